@@ -1,0 +1,104 @@
+"""The fitting problem in the form that the search works on: POD coordinates and centred time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from grassgeo import loss
+from grassgeo._numerics import epsilon, matmul
+from grassgeo._starts import midpoints
+from grassgeo.geodesic import Geodesic
+
+
+class Problem(NamedTuple):
+    """Features with orthogonal rows of falling energy, which sum to 1 with `outside`."""
+
+    Y: Array  # (m, K), in order of time
+    tau: Array  # (K,), from -1/2 to 1/2
+    energies: Array  # (m,)
+    outside: Array  # the energy of the features that are left out
+    tiny: Array  # whether the error can fall to where `loss.squared_error` cancels
+
+    @classmethod
+    def of(cls, Y: Array, tau: Array, rank: Array) -> "Problem":
+        """From features (m, K) in POD coordinates with unit norm, and times in any order."""
+        order = jnp.argsort(tau)
+        energies = jnp.sum(Y**2, axis=1)
+        tiny = pod_energy(energies, 2 * rank) < 30 * epsilon(Y) ** 0.5
+        return cls(Y[:, order], tau[order], energies, jnp.zeros((), Y.dtype), tiny)
+
+    def leading(self, count: int) -> "Problem":
+        """The same cost, for geodesics that stay inside the first `count` features."""
+        outside = self.outside + jnp.sum(self.energies[count:])
+        return self._replace(Y=self.Y[:count], energies=self.energies[:count], outside=outside)
+
+    def cost(self, geodesic: Geodesic) -> Array:
+        """The squared relative error."""
+        return loss.squared_error(geodesic, self.Y, self.tau, self.outside, self.tiny)
+
+    def midpoint_cost(self, geodesic: Geodesic) -> Array:
+        """The squared error halfway between the snapshots, which exposes aliased angles."""
+        return loss.residual_energy(geodesic, midpoints(self.Y), midpoints(self.tau))
+
+    def precondition(self, geodesic: Geodesic, cost: Array, gradient: Geodesic) -> Geodesic:
+        """Divide the gradient by an estimate of the curvature.
+
+        A step of the frame T is a rotation of the feature space, (G T^T - T G^T) T, and turning
+        feature a into feature b has a curvature near e_a + e_b. Rotations among the faint
+        features past the first 3r hardly move the frame, so they are not formed.
+        """
+        frame, slope = geodesic.frame, gradient.frame
+        damping = 0.3 * cost + epsilon(cost) ** 2  # without it, faint features take huge steps
+        head = leading_count(len(geodesic.angles))
+        rotation = matmul(slope, frame[:head].T)
+        if head >= len(frame):
+            rotation -= rotation.T
+        else:
+            rotation -= matmul(frame, slope[:head].T)
+        rotation /= self.energies[:, None] + self.energies[None, :head] + damping
+        step = matmul(rotation, frame[:head])
+        if head < len(frame):
+            step = step.at[:head].add(-matmul(rotation[head:].T, frame[head:]))
+        curvature = angle_curvature(geodesic.compress(self.Y, self.tau), self.tau)
+        return Geodesic(step, gradient.angles / (curvature + damping / 6))
+
+
+def leading_count(rank: int) -> int:
+    """How many features hold nearly all of a good frame."""
+    return max(3 * rank, 2 * rank + 8)
+
+
+def angle_curvature(coordinates: Array, tau: Array) -> Array:
+    """The Gauss-Newton curvature (r,) of the squared error in each angle."""
+    return 2 * matmul(coordinates**2, tau**2)
+
+
+def pod_energy(energies: Array, rank: Array) -> Array:
+    """The energy that the first `rank` features leave out."""
+    return jnp.sum(jnp.where(jnp.arange(len(energies), dtype=rank.dtype) < rank, 0, energies))
+
+
+def pod_modes(Y: Array, also_span: Array) -> Array:
+    """Orthonormal modes (n, m) in which `Y` (n, K) has orthogonal rows of falling energy.
+
+    They span the data and the columns of `also_span` (n, p), and m = min(n, K + p).
+    """
+    n, count = Y.shape
+    if n > count + also_span.shape[1]:
+        span = jnp.linalg.qr(jnp.concatenate([Y, also_span], axis=1))[0]
+        return matmul(span, pod_modes(matmul(span.T, Y), matmul(span.T, also_span)))
+
+    # Features from `fit` are in that form already, and the decomposition can outlast the search.
+    gram = matmul(Y, Y.T)
+    energies = jnp.diagonal(gram)
+    norms, eps = jnp.sqrt(energies), epsilon(Y)
+    slack = eps**0.5 * norms + 100 * eps * norms[0]
+    crosstalk = jnp.abs(gram - jnp.diag(energies))
+    orthogonal = jnp.all(crosstalk <= norms[:, None] * slack[None] + slack[:, None] * norms[None])
+    falling = jnp.all(norms[1:] <= norms[:-1] + slack[1:])
+    return lax.cond(
+        orthogonal & falling,
+        lambda: jnp.eye(n, dtype=Y.dtype),
+        lambda: jnp.linalg.svd(Y, full_matrices=n > count)[0],
+    )

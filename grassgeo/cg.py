@@ -1,0 +1,258 @@
+"""Riemannian conjugate gradient and Adam, for any cost over a pytree with Stiefel leaves.
+
+Both are one compiled loop with one evaluation of the cost a turn, so that restarts under `vmap`
+never wait for each other's line searches.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from grassgeo._adam import riemannian_adam
+from grassgeo._numerics import PyTree, combine, epsilon, inner, nonzero, select
+from grassgeo._space import Mask, Space
+from grassgeo.status import Status
+
+__all__ = ["Result", "adam", "conjugate_gradient", "run_restarts"]
+
+Cost = Callable[[PyTree], Array]
+Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]
+
+_RUNNING = -1
+
+
+class Result(NamedTuple):
+    """Where a solver stopped."""
+
+    point: PyTree
+    cost: Array
+    grad_norm: Array  # of the Riemannian gradient
+    steps: Array  # evaluations of the cost after the first
+    status: Array  # a `Status` code
+    history: Array | None  # (history + 1,): the cost at the start and after each step, then NaN
+
+
+class _Iterate(NamedTuple):
+    point: PyTree
+    cost: Array
+    gradient: PyTree
+
+
+class _Stopping(NamedTuple):
+    grad_tol: ArrayLike
+    stall_tol: ArrayLike
+    max_steps: ArrayLike
+    squared: bool
+    stall_steps: int
+
+
+class _Search(NamedTuple):
+    """What conjugate gradient remembers from one step to the next."""
+
+    direction: PyTree
+    length: Array
+    scaled_gradient: PyTree  # the gradient after preconditioning
+
+
+def conjugate_gradient(
+    cost: Cost,
+    start: PyTree,
+    *,
+    stiefel: Mask = None,
+    precondition: Preconditioner | None = None,
+    grad_tol: ArrayLike = 1e-6,
+    stall_tol: ArrayLike = 0.0,
+    stall_steps: int = 10,
+    max_steps: ArrayLike = 1000,
+    squared: bool = False,
+    history: int | None = None,
+) -> Result:
+    """Minimise `cost` by Riemannian conjugate gradient.
+
+    Args:
+        cost: a differentiable scalar function of a pytree like `start`.
+        start: a pytree of real arrays with at least one Stiefel leaf.
+        stiefel: marks Stiefel leaves besides those of geodesics; see `riemannian_adam`.
+        precondition: maps (point, cost, gradient) to a tangent vector. It should be symmetric and
+            positive in the gradient, and close to the inverse Hessian.
+        grad_tol: stop when the Riemannian gradient's norm is at most this.
+        stall_tol, stall_steps: stop when that many steps gain at most this share of the cost;
+            0 turns the rule off.
+        max_steps: stop after this many steps, accepted or not.
+        squared: the cost is the square of a relative error. The tolerances and the result then
+            refer to its root, and a root at round-off stops the search.
+        history: how many steps to record the cost of.
+    """
+    space = Space.of(start, stiefel)
+    start = jax.tree.map(jnp.asarray, start)
+
+    def step(here: _Iterate, search: _Search, first: Array) -> tuple[_Iterate, _Search, Array]:
+        # The retraction is only well conditioned for short steps.
+        frame_part = space.map(lambda frame: frame, jnp.zeros_like, search.direction)
+        search = search._replace(length=jnp.minimum(search.length, 1 / nonzero(_norm(frame_part))))
+        move = combine((search.length, search.direction))
+        there = _evaluate(cost, space, space.retract(here.point, move))
+        sufficient, shrink = _line_search(here, there, move)
+
+        scaled = there.gradient if precondition is None else precondition(*there)
+        onward = _conjugate(space, here, there, search, scaled)
+        first_length = 1 / nonzero(_norm(scaled)) if precondition is None else 0.5
+        onward = onward._replace(length=jnp.where(first, first_length, onward.length))
+        retry = search._replace(length=shrink * search.length)
+
+        too_short = ~first & (_norm(move) < epsilon(here.cost))
+        here, search = select(first | sufficient, (there, onward), (here, retry))
+        return here, search, jnp.where(too_short, Status.ROUND_OFF.value, _RUNNING)
+
+    zeros = jax.tree.map(jnp.zeros_like, start)
+    stopping = _Stopping(grad_tol, stall_tol, max_steps, squared, stall_steps)
+    return _drive(step, start, _Search(zeros, _norm(zeros), zeros), stopping, history)
+
+
+def _line_search(here: _Iterate, there: _Iterate, move: PyTree) -> tuple[Array, Array]:
+    """Whether `move` lowered the cost enough (Armijo), and by what factor to shrink it if not."""
+    slope, end_slope = inner(here.gradient, move), inner(there.gradient, move)
+    change = there.cost - here.cost
+    # Near the optimum round-off swamps the difference of two costs long before it does the slopes.
+    blurred = jnp.abs(change) <= epsilon(change) ** 0.5 * jnp.abs(here.cost)
+    change = jnp.where(blurred, (slope + end_slope) / 2, change)
+    sufficient = (change <= 1e-4 * slope) & jnp.isfinite(change + end_slope)
+    secant = slope / nonzero(slope - end_slope)
+    return sufficient, jnp.where((secant > 0) & (secant < 0.5), jnp.maximum(secant, 0.1), 0.5)
+
+
+def _conjugate(
+    space: Space, here: _Iterate, there: _Iterate, search: _Search, scaled: PyTree
+) -> _Search:
+    """The next direction and step length, by Shanno's form of conjugate gradient.
+
+    After an exact line search it is the Hestenes-Stiefel direction. Its extra terms make up for
+    an inexact one, so that one evaluation a step is enough.
+    """
+    change = combine((1, there.gradient), (-1, here.gradient))
+    curvature = inner(change, search.direction)
+    overlap = inner(change, scaled)
+    spread = overlap - inner(change, search.scaled_gradient)
+    convex = (curvature > 0) & (spread > 0)
+    overshoot = jnp.where(convex, inner(there.gradient, search.direction) / nonzero(curvature), 0)
+    beta = jnp.where(convex, (overlap - 2 * overshoot * spread) / nonzero(curvature), 0)
+    direction = combine(
+        (overshoot - 1, scaled), (-overshoot, search.scaled_gradient), (beta, search.direction)
+    )
+    # Transport is a projection, so one of the sum carries both of the old vectors along.
+    direction = space.project(there.point, direction)
+    descends = inner(direction, there.gradient) < 0
+    return _Search(
+        select(descends, direction, combine((-1, scaled))),
+        search.length * jnp.where(convex, curvature / nonzero(spread), 3),
+        scaled,
+    )
+
+
+def adam(
+    cost: Cost,
+    start: PyTree,
+    *,
+    stiefel: Mask = None,
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    grad_tol: ArrayLike = 1e-6,
+    stall_tol: ArrayLike = 0.0,
+    stall_steps: int = 100,
+    max_steps: ArrayLike = 2000,
+    squared: bool = False,
+    history: int | None = None,
+) -> Result:
+    """Minimise `cost` by `riemannian_adam`, and return the best point on the way.
+
+    The arguments are those of `conjugate_gradient`. `learning_rate` is a number or a schedule;
+    by default it is 0.05 / (1 + step / 200).
+    """
+    space = Space.of(start, stiefel)
+    start = jax.tree.map(jnp.asarray, start)
+    start = space.retract(start, jax.tree.map(jnp.zeros_like, start))
+    rate = _decaying_rate if learning_rate is None else learning_rate
+    optimiser = riemannian_adam(rate, stiefel=stiefel)
+
+    def step(best: _Iterate, memory: Any, first: Array) -> tuple[_Iterate, Any, Array]:
+        point, state = memory
+        here = _evaluate(cost, space, point)
+        update, state = optimiser.update(here.gradient, state, point)
+        improved = here.cost <= best.cost + 4 * epsilon(best.cost) * jnp.abs(best.cost)
+        status = jnp.where(jnp.isfinite(here.cost), _RUNNING, Status.NON_FINITE.value)
+        memory = optax.apply_updates(point, update), state
+        return select(first | improved, here, best), memory, status
+
+    stopping = _Stopping(grad_tol, stall_tol, max_steps, squared, stall_steps)
+    return _drive(step, start, (start, optimiser.init(start)), stopping, history)
+
+
+def _decaying_rate(step: ArrayLike) -> Array:
+    return 0.05 / (1 + jnp.asarray(step, jnp.float32) / 200)
+
+
+def run_restarts(
+    solver: Callable[..., Result], cost: Cost, starts: PyTree, **options: Any
+) -> Result:
+    """Run `solver` from a batch of starts in parallel, each to its own stop.
+
+    Every leaf of `starts`, and of the result, has the restarts along its first axis.
+    """
+    return jax.vmap(lambda start: solver(cost, start, **options))(starts)
+
+
+def _drive(
+    step: Callable, start: PyTree, memory: Any, stopping: _Stopping, history: int | None
+) -> Result:
+    """Repeat `step` until a rule stops it.
+
+    The first turn only evaluates the start, which keeps one copy of the cost in the program.
+    """
+
+    def turn(state: tuple) -> tuple:
+        here, memory, recent, last = state
+        here, memory, status = step(here, memory, last.steps < 0)
+        steps, value, grad_norm = last.steps + 1, here.cost, _norm(here.gradient)
+        exact = jnp.array(False)
+        if stopping.squared:
+            value = jnp.sqrt(jnp.maximum(value, 0))
+            grad_norm, exact = grad_norm / nonzero(2 * value), value <= 4 * epsilon(value)
+        stalled = recent[0] - value <= stall_tol * jnp.abs(value)
+        rules = {  # a later rule overrules an earlier one
+            Status.MAX_STEPS: (steps >= stopping.max_steps) & (status == _RUNNING),
+            Status.STALLED: stalled & (stall_tol > 0),
+            Status.ROUND_OFF: exact,
+            Status.CONVERGED: grad_norm <= grad_tol,
+            Status.NON_FINITE: ~jnp.isfinite(value + grad_norm),
+        }
+        for code, applies in rules.items():
+            status = jnp.where(applies, code.value, status)
+        record = None if history is None else last.history.at[steps].set(value, mode="drop")
+        result = Result(None, value, grad_norm, steps, status.astype(jnp.int32), record)
+        return here, memory, jnp.concatenate([recent[1:], value[None]]), result
+
+    zeros = jax.tree.map(jnp.zeros_like, start)
+    zero = _norm(zeros)
+    grad_tol, stall_tol = (jnp.asarray(tolerance, zero.dtype) for tolerance in stopping[:2])
+    record = None if history is None else jnp.full(history + 1, jnp.nan, zero.dtype)
+    state = (
+        _Iterate(start, zero, zeros),
+        memory,
+        jnp.full(stopping.stall_steps, jnp.inf, zero.dtype),
+        Result(None, zero, zero, jnp.int32(-1), jnp.int32(_RUNNING), record),
+    )
+    here, _, _, result = lax.while_loop(lambda state: state[-1].status == _RUNNING, turn, state)
+    return result._replace(point=here.point)
+
+
+def _evaluate(cost: Cost, space: Space, point: PyTree) -> _Iterate:
+    value, gradient = jax.value_and_grad(cost)(point)
+    return _Iterate(point, value.astype(_norm(point).dtype), space.project(point, gradient))
+
+
+def _norm(tree: PyTree) -> Array:
+    return jnp.sqrt(inner(tree, tree))

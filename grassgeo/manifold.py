@@ -1,0 +1,56 @@
+"""The Stiefel manifold St(n, p) of n x p matrices with orthonormal columns.
+
+The metric is the one inherited from the matrices. Leading axes are batch axes throughout.
+"""
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from grassgeo._numerics import matmul
+
+__all__ = ["project", "retract", "transport"]
+
+
+@jax.jit
+def project(frame: Array, vector: Array) -> Array:
+    """The part of `vector` (n, p) that is tangent at `frame` (n, p)."""
+    chex.assert_equal_shape([frame, vector])
+    overlap = matmul(frame.mT, vector)
+    return vector - matmul(frame, (overlap + overlap.mT) / 2)
+
+
+@jax.jit
+def retract(frame: Array, tangent: Array) -> Array:
+    """Step from `frame` (n, p) along `tangent` (n, p) and return to the manifold.
+
+    The result is the Q factor of `frame + tangent` whose R factor has a positive diagonal.
+    """
+    chex.assert_equal_shape([frame, tangent])
+    return orthonormalize(frame + tangent)
+
+
+@jax.jit
+def transport(frame: Array, new_frame: Array, tangent: Array) -> Array:
+    """Carry `tangent` (n, p) from `frame` to `new_frame`, by projection."""
+    chex.assert_equal_shape([frame, new_frame])
+    return project(new_frame, tangent)
+
+
+def orthonormalize(matrix: Array) -> Array:
+    """The Q factor (n, p) of any `matrix` (n, p), with R's diagonal made positive."""
+    q, r = jnp.linalg.qr(matrix)
+    diagonal = jnp.diagonal(r, axis1=-2, axis2=-1)[..., None, :]
+    return jnp.where(diagonal < 0, -q, q)
+
+
+def cholesky_orthonormalize(matrix: Array) -> Array:
+    """`orthonormalize` at about half the cost, for a well-conditioned `matrix` (n, p).
+
+    Columns of zeros stay zero, which lets a small frame travel padded inside a wider one.
+    """
+    gram = matmul(matrix.mT, matrix)
+    diagonal = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=bool), gram.shape)
+    factor = lax.linalg.cholesky(jnp.where(diagonal & (gram == 0), 1, gram), symmetrize_input=False)
+    return lax.linalg.triangular_solve(factor, matrix, lower=True, transpose_a=True)
