@@ -1,0 +1,36 @@
+"""Time-varying low-rank bases along geodesics of the Grassmannian, in JAX."""
+
+from grassgeo import cg, loss, manifold
+from grassgeo._adam import riemannian_adam
+from grassgeo._fit import fit, sweep
+from grassgeo._inputs import Snapshots
+from grassgeo._model import DynamicBasis, load
+from grassgeo._notices import GrassgeoWarning
+from grassgeo._report import Report
+from grassgeo._solve import Solution, solve
+from grassgeo.geodesic import Geodesic
+from grassgeo.piecewise import PiecewiseGeodesic
+from grassgeo.readers import read
+from grassgeo.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DynamicBasis",
+    "Geodesic",
+    "GrassgeoWarning",
+    "PiecewiseGeodesic",
+    "Report",
+    "Snapshots",
+    "Solution",
+    "Status",
+    "cg",
+    "fit",
+    "load",
+    "loss",
+    "manifold",
+    "read",
+    "riemannian_adam",
+    "solve",
+    "sweep",
+]

@@ -1,0 +1,75 @@
+"""Fit all pieces of a `PiecewiseGeodesic` together."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from grassgeo import cg, loss
+from grassgeo._compile import solver_jit
+from grassgeo._numerics import take
+from grassgeo._search import Limits, Plan
+from grassgeo._solve import Restarts
+from grassgeo.geodesic import Geodesic
+from grassgeo.piecewise import PiecewiseGeodesic, pieces
+
+# A change to one piece moves all later ones, so a chain converges more slowly than one geodesic.
+_STALL_STEPS = {"cg": 50, "adam": 100}
+
+
+class Grouped(NamedTuple):
+    """Snapshots sorted into the pieces, each padded to one length with columns of zeros."""
+
+    Y: Array  # (m, n, L)
+    local: Array  # (m, L), the time s along the piece
+
+
+class _SideBySide(NamedTuple):
+    """The pieces, each acting on its own group of snapshots."""
+
+    pieces: Geodesic
+
+    def compress(self, Y: Array, tau: Array) -> Array:
+        return jax.vmap(Geodesic.compress)(self.pieces, Y, tau)
+
+    def decompress(self, Z: Array, tau: Array) -> Array:
+        return jax.vmap(Geodesic.decompress)(self.pieces, Z, tau)
+
+
+def _solve_chain(
+    starts: PiecewiseGeodesic,
+    data: Grouped,
+    between: Grouped,
+    tiny: Array,
+    limits: Limits,
+    plan: Plan,
+) -> tuple[PiecewiseGeodesic, Restarts, Array]:
+    """The best chain, the report of the restarts and the winner's index.
+
+    Args:
+        starts: a batch. The winner is never worse than where the last of them leads.
+        data: the snapshots, with unit norm in all.
+        between: the midpoints of neighbouring snapshots, where fast angles show their overfit.
+        tiny: see `loss.squared_error`.
+        limits, plan: as for `solve`.
+    """
+
+    def cost(path: PiecewiseGeodesic) -> Array:
+        return loss.squared_error(_SideBySide(pieces(path)), *data, jnp.zeros(()), tiny)
+
+    solver = cg.conjugate_gradient if plan.solver == "cg" else cg.adam
+    options = {"history": plan.history, "stall_steps": _STALL_STEPS[plan.solver]}
+    runs = cg.run_restarts(solver, cost, starts, squared=True, **options, **limits._asdict())
+
+    chains = jax.vmap(pieces)(runs.point)
+    captured = jax.vmap(lambda chain: jnp.sum(_SideBySide(chain).compress(*between) ** 2))(chains)
+    scores = runs.cost**2 + (jnp.sum(between.Y**2) - captured)
+    best = jnp.argmin(jnp.where(runs.cost <= runs.cost[-1], scores, jnp.inf))
+    headings = chains.frame[best, ..., plan.width :]
+    winner = dataclasses.replace(take(runs.point, best), directions=headings)
+    return winner, Restarts(runs.cost, runs.steps, runs.status, runs.history), best
+
+
+solve_chain = solver_jit(_solve_chain, "plan")

@@ -1,0 +1,112 @@
+"""Make sense of what a user passes as snapshots."""
+
+import dataclasses
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from grassgeo._labels import Labels, is_labelled, time_axes
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Snapshots:
+    """What `read` found. `fit`, `sweep` and a model's methods take it in place of an array.
+
+    Attributes:
+        values: field shape + (K,), time last. A NumPy array, or for a big file a lazy array that
+            can be sliced.
+        times: (K,), or None if the file has none.
+        variables: the names of what was read; several are stacked along the first axis.
+        notes: the choices that were made in reading, as sentences.
+    """
+
+    values: Any
+    times: np.ndarray | None = None
+    variables: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    _labels: Labels | None = None
+    _file_time_axis: int = -1
+
+    def __repr__(self) -> str:
+        times = "no times" if self.times is None else f"times {self.times[0]} to {self.times[-1]}"
+        names = f"{', '.join(self.variables)}: " if self.variables else ""
+        return f"Snapshots({names}shape {self.values.shape}, {self.values.dtype}, {times})"
+
+
+class Unpacked(NamedTuple):
+    """An array that can be sliced, with what its container knew about it."""
+
+    array: Any
+    time_axis: int
+    times: Any
+    labels: Labels | None
+
+
+def unpack(snapshots: Any, time_axis: int | str | None) -> Unpacked:
+    """Take `snapshots` out of their container, and find the time axis."""
+    if isinstance(snapshots, Snapshots):
+        array = sliceable(snapshots.values)
+        if time_axis not in (None, -1, len(array.shape) - 1):
+            raise ValueError("read has put time last already. Pass time_axis to read instead.")
+        return Unpacked(array, len(array.shape) - 1, snapshots.times, snapshots._labels)
+    array = sliceable(snapshots)
+    if len(array.shape) < 2 or 0 in array.shape:
+        raise ValueError(
+            f"snapshots has the shape {tuple(array.shape)}, but needs a time axis and at least "
+            "one field axis, none of them empty: for instance (N, K) for K snapshots of size N."
+        )
+    if not is_labelled(snapshots):
+        axis = axis_index(-1 if time_axis is None else time_axis, array, "time_axis")
+        return Unpacked(array, axis, None, None)
+    if time_axis is None:
+        candidates = time_axes(snapshots)
+        if len(candidates) != 1:
+            raise ValueError(
+                f"Cannot tell which of the dimensions {snapshots.dims} is time. "
+                "Name it with time_axis."
+            )
+        time_axis = candidates[0]
+    axis = axis_index(time_axis, snapshots, "time_axis")
+    dim = snapshots.dims[axis]
+    times = snapshots[dim].values if dim in snapshots.coords else None
+    return Unpacked(array, axis, times, Labels.of(snapshots, axis))
+
+
+def sliceable(snapshots: Any) -> Any:
+    """`snapshots` as an object of numbers with a shape, a dtype and slices, read no further."""
+    if isinstance(snapshots, str | os.PathLike):
+        raise ValueError("snapshots is a path. Pass grassgeo.read(path) instead.")
+    if hasattr(snapshots, "data_vars"):
+        raise ValueError(f"snapshots is a Dataset. Pass one of {list(snapshots.data_vars)}.")
+    if is_labelled(snapshots):
+        variable = snapshots.variable
+        snapshots = variable.data if getattr(variable, "_in_memory", False) else variable
+    lazy = hasattr(snapshots, "shape") and hasattr(snapshots, "__getitem__")
+    typed = isinstance(getattr(snapshots, "dtype", None), np.dtype | type)
+    if not (lazy and typed) or hasattr(snapshots, "iloc") or isinstance(snapshots, np.matrix):
+        snapshots = np.asarray(snapshots)
+    dtype = np.dtype(snapshots.dtype)
+    if dtype.kind not in "biufc" and not jnp.issubdtype(dtype, jnp.floating):
+        raise ValueError(f"snapshots must hold numbers, not {dtype}. Convert them to floats.")
+    return snapshots
+
+
+def axis_index(axis: Any, array: Any, option: str) -> int:
+    """An axis of `array` given by its number or, for xarray, its name, as a number from zero."""
+    dims, count = tuple(getattr(array, "dims", ())), len(array.shape)
+    if isinstance(axis, str) and axis in dims:
+        return dims.index(axis)
+    if not isinstance(axis, int | np.integer) or not -count <= axis < count:
+        names = f" or one of {dims}" if is_labelled(array) else ""
+        raise ValueError(
+            f"{option} must be a number from {-count} to {count - 1}{names}, not {axis!r}."
+        )
+    return int(axis) % count
+
+
+def is_jax(array: Any) -> bool:
+    """Whether `array` is a JAX array or a tracer."""
+    return isinstance(array, jax.Array)

@@ -1,0 +1,1 @@
+"""The command line, on Typer (the `cli` extra). Not a Python interface."""

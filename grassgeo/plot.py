@@ -1,0 +1,245 @@
+"""Pictures of a fit, with Matplotlib (the `plot` extra).
+
+Each function draws into `ax`, or a new figure, and returns the axes. Of a complex field the real
+part is shown. `part` indexes the field down to one or two axes; by default leading axes are taken
+at 0 until that is so.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from grassgeo._model import DynamicBasis
+from grassgeo._notices import require
+from grassgeo._report import Report, columns
+from grassgeo._solve import Solution
+
+__all__ = [
+    "animate",
+    "convergence",
+    "coordinates",
+    "error_against_rank",
+    "mode",
+    "reconstruction",
+    "summary",
+]
+
+Axes = Any
+_FEW_ROWS = 10  # a leading axis shorter than this lists variables; it is no image
+
+
+def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
+    """The rows of a `sweep` beside their rivals; held-out errors are dashed."""
+    ax, reports = _axes(ax), sorted(reports, key=lambda report: report.rank)
+    ranks = [report.rank for report in reports]
+    styles = ("C3", "o"), ("C0", "s"), ("0.45", "x"), ("C2", "^")
+    for (name, title), (color, marker) in zip(columns(reports[0].segments).items(), styles):
+        ax.plot(
+            ranks, [getattr(row, name) for row in reports], color=color, marker=marker, label=title
+        )
+        if reports[0].holdout_error is not None:
+            ax.plot(ranks, [getattr(row, f"holdout_{name}") for row in reports], "--", color=color)
+    if reports[0].holdout_error is not None:
+        ax.plot([], [], "k--", label="held out")
+    _error_axis(ax, [report.error for report in reports])
+    ax.set_xlabel("rank r")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend()
+    return ax
+
+
+def convergence(result: DynamicBasis | Solution, *, ax: Axes = None) -> Axes:
+    """The error at each step of each restart, for a fit or solution made with `history=True`."""
+    history = (result.report if isinstance(result, DynamicBasis) else result).restarts.history
+    if history is None:
+        raise ValueError("This result has no history. Fit or solve with history=True.")
+    ax = _axes(ax)
+    for index, errors in enumerate(np.asarray(history)):
+        ax.plot(errors[~np.isnan(errors)], label=f"restart {index}")
+    _error_axis(ax, history)
+    ax.set_xlabel("step")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def coordinates(
+    model: DynamicBasis, snapshots: Any, t: Any = None, *, count: int = 6, ax: Axes = None
+) -> Axes:
+    """The first `count` coordinates of `snapshots` over time."""
+    ax, times = _axes(ax), np.asarray(model._accept(snapshots, t).times)
+    Z, order = np.asarray(model.compress(snapshots, t)), np.argsort(times)
+    label = "time"
+    if times.dtype.kind in "Om":  # Matplotlib cannot place model calendars or time spans
+        times, label = model.normalize_time(times), "normalised time"
+    for index, series in enumerate(Z[:count]):
+        ax.plot(times[order], series[order], label=f"$z_{{{index}}}$")
+    ax.set(xlabel=label, ylabel="coordinate")
+    ax.legend(fontsize="small", ncols=3)
+    return ax
+
+
+def mode(
+    model: DynamicBasis,
+    snapshots: Any,
+    t: Any = None,
+    *,
+    index: int = 0,
+    at: Any = None,
+    part: Any = None,
+    ax: Axes = None,
+) -> Axes:
+    """Column `index` of the basis at the times `at`, beside that POD mode of `snapshots`."""
+    if not 0 <= index < model.rank:
+        raise ValueError(f"index must be from 0 to {model.rank - 1}, not {index}.")
+    at = model._window.physical([0, 0.5, 1]) if at is None else at
+    fields = {f"t = {_text(time)}": model.basis(time)[..., index] for time in at}
+    fields["POD"] = model._pod_modes(snapshots, t, index + 1)[..., index]
+    return _compare(_axes(ax), model, fields, part, f"mode {index}")
+
+
+def reconstruction(
+    model: DynamicBasis, snapshot: Any, t: Any = None, *, part: Any = None, ax: Axes = None
+) -> Axes:
+    """One snapshot at the scalar time `t`, its projection and their difference."""
+    given = model._accept(snapshot, t)
+    if np.ndim(given.times):
+        raise ValueError("reconstruction takes one snapshot and its time. Pick one out.")
+    field = np.ma.filled(given.array[..., 0] * 1.0, np.nan)
+    projected = np.ma.filled(model.project(field, given.times), np.nan)
+    fields = {"snapshot": field, "reconstruction": projected, "error": field - projected}
+    return _compare(_axes(ax), model, fields, part, f"t = {_text(given.times)}")
+
+
+def animate(
+    model: DynamicBasis, *, index: int = 0, frames: int = 40, part: Any = None, ax: Axes = None
+) -> Any:
+    """Column `index` turning through the window. Returns the Matplotlib animation, to show or save."""
+    ax, times = _axes(ax), model._window.physical(np.linspace(0, 1, frames))
+    fields = [_drawable(model.basis(time)[..., index], part) for time in times]
+    limit = 1.05 * np.nanmax(np.abs(fields))
+    if fields[0].ndim == 1:
+        update = ax.plot(fields[0])[0].set_ydata
+        ax.set(xlabel=_axis_names(model)[1], ylabel=f"mode {index}", ylim=(-limit, limit))
+    else:
+        image = _image(ax, model, fields[0], (-limit, limit))
+        ax.figure.colorbar(image, ax=ax, label=f"mode {index}")
+        update = image.set_data
+
+    def draw(frame: int) -> None:
+        update(fields[frame])
+        ax.set_title(f"t = {_text(times[frame])}")
+
+    return require("matplotlib.animation", "plot").FuncAnimation(
+        ax.figure, draw, frames, interval=80
+    )
+
+
+def summary(model: DynamicBasis, snapshots: Any, t: Any = None) -> Any:
+    """One page on a fit. Returns the Matplotlib figure."""
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 12), layout="constrained")
+    axes = figure.subplot_mosaic("ab;cc;dd;ee", height_ratios=[1, 1, 1, 0.8])
+    report, given = model.report, model._accept(snapshots, t)
+    prefix = "" if report.holdout_error is None else "holdout_"
+    errors = {
+        title: getattr(report, prefix + name) for name, title in columns(report.segments).items()
+    }
+    bars = axes["a"].bar(list(errors), list(errors.values()), color=["C3", "C0", "0.6", "C2"])
+    axes["a"].bar_label(bars, fmt="%.3g")
+    axes["a"].margins(y=0.12)
+    axes["a"].set_ylabel(f"relative error, {'held out' if prefix else 'training'}")
+    if report.restarts.history is None:
+        axes["b"].plot(report.restarts.steps, report.restarts.error, "o")
+        axes["b"].set(xlabel="steps of each restart", ylabel="relative error")
+    else:
+        convergence(model, ax=axes["b"])
+    mode(model, snapshots, t, ax=axes["c"])
+    middle = int(np.argsort(given.times)[len(given.times) // 2])
+    snapshot = np.asanyarray(given.array[(slice(None),) * given.time_axis + (middle,)])
+    reconstruction(model, snapshot, given.times[middle], ax=axes["d"])
+    coordinates(model, snapshots, t, ax=axes["e"])
+    figure.suptitle(f"Rank {model.rank}" + f", {report.segments} segments" * (report.segments > 1))
+    return figure
+
+
+def _axes(ax: Axes) -> Axes:
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(figsize=(8, 3.6), layout="constrained")[1]
+
+
+def _error_axis(ax: Axes, errors: Any) -> None:
+    """Logarithmic, if the errors span enough for that to be readable."""
+    wide = np.nanmax(errors) > 10 * np.nanmin(errors) > 0
+    ax.set(ylabel="relative error", yscale="log" if wide else "linear")
+
+
+def _compare(ax: Axes, model: DynamicBasis, fields: dict[str, Any], part: Any, title: str) -> Axes:
+    """Lines over each other, or images side by side. The last of `fields` is the odd one out."""
+    *alike, odd = fields = {name: _drawable(field, part) for name, field in fields.items()}
+    if fields[odd].ndim == 1:
+        for name in alike:
+            ax.plot(fields[name], label=name)
+        ax.plot(fields[odd], "k--", linewidth=1, label=odd)
+        ax.set(xlabel=_axis_names(model)[1], ylabel="value", title=title)
+        ax.legend(fontsize="small")
+        return ax
+
+    ax.set_axis_off()
+    ax.set_title(title, pad=20)
+    shared, pitch = _limits([fields[name] for name in alike]), 0.84 / len(fields)
+    for position, (name, field) in enumerate(fields.items()):
+        panel = ax.inset_axes([position * pitch + 0.11 * (name == odd), 0, 0.96 * pitch, 1])
+        image = _image(panel, model, field, _limits([field]) if name == odd else shared)
+        panel.set_title(name, fontsize="medium")
+        if position:
+            panel.set(ylabel="", yticks=[])
+        if name in (alike[-1], odd):
+            ax.figure.colorbar(image, cax=panel.inset_axes([1.03, 0, 0.05, 1]))
+    return ax
+
+
+def _image(ax: Axes, model: DynamicBasis, field: np.ndarray, limits: tuple[float, float]) -> Any:
+    colors = require("matplotlib", "plot").colormaps[
+        "RdBu_r" if limits[0] == -limits[1] else "viridis"
+    ]
+    rows, cells = _axis_names(model)
+    ax.set(xlabel=cells, ylabel=rows)
+    return ax.imshow(
+        field,
+        colors.with_extremes(bad="0.7"),
+        vmin=limits[0],
+        vmax=limits[1],
+        origin="lower",
+        aspect="auto",
+    )
+
+
+def _limits(fields: list[np.ndarray]) -> tuple[float, float]:
+    """Symmetric about zero for a signed field."""
+    low, high = float(np.nanmin(fields)), float(np.nanmax(fields))
+    return (-max(-low, high), max(-low, high)) if low < 0 < high else (low, high)
+
+
+def _drawable(field: Any, part: Any) -> np.ndarray:
+    field = np.real(np.asarray(field))
+    field = np.squeeze(field if part is None else field[part])
+    while part is None and (field.ndim > 2 or (field.ndim == 2 and len(field) < _FEW_ROWS)):
+        field = field[0]
+    if field.ndim not in (1, 2):
+        raise ValueError(f"part must leave one or two axes of the field, not {field.shape}.")
+    return field
+
+
+def _axis_names(model: DynamicBasis) -> tuple[str, str]:
+    dims = model._layout.labels.dims if model._layout.labels else ()
+    # A dollar sign in a name from a file would switch Matplotlib to mathematics.
+    names = ["row", "cell", *(f"{dim} index".replace("$", r"\$") for dim in dims)]
+    return names[-2], names[-1]
+
+
+def _text(time: Any) -> str:
+    time = np.asarray(time)
+    if time.dtype.kind == "M":
+        return str(np.datetime_as_string(time.astype("datetime64[s]"), "auto"))
+    return f"{time:.4g}" if time.dtype.kind in "fiu" else str(time)

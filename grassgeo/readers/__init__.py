@@ -1,0 +1,5 @@
+"""Read snapshots from the files of solvers and experiments."""
+
+from grassgeo.readers._read import read
+
+__all__ = ["read"]
