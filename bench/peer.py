@@ -40,7 +40,7 @@ class Objective:
         return [self.Y @ lifted.T, (pull * across) @ self.tau]
 
 
-def optimise(objective: Objective, rank: int, seed: int, iterations: int):
+def optimise(objective: Objective, rank: int, seed: int, iterations: int, limit: float = np.inf):
     """One run from the paper's start: a random frame and N(0, 1) angles."""
     rng, n = np.random.default_rng(seed), len(objective.Y)
     space = pymanopt.manifolds.Product(
@@ -56,7 +56,7 @@ def optimise(objective: Objective, rank: int, seed: int, iterations: int):
         min_gradient_norm=GRAD_TOL,
         max_iterations=iterations,
         max_cost_evaluations=sys.maxsize,
-        max_time=np.inf,
+        max_time=limit,
         verbosity=0,
     )
     start = [np.linalg.qr(rng.normal(size=(n, 2 * rank)))[0], rng.normal(size=rank)]
@@ -73,20 +73,21 @@ def best_thread_count(objective: Objective, rank: int) -> int | None:
     return min((1, None), key=seconds)
 
 
-def solve(Y: np.ndarray, tau: np.ndarray, rank: int) -> dict:
+def solve(Y: np.ndarray, tau: np.ndarray, rank: int, limit: float = np.inf) -> dict:
     """The best of five starts. The time leaves out the search for the thread count."""
     objective = Objective(Y, tau)
     probing = time.perf_counter()
     threads = best_thread_count(objective, rank)
     with threadpool_limits(threads):
         started = time.perf_counter()
-        runs = [optimise(objective, rank, seed, MAX_ITERATIONS) for seed in range(STARTS)]
+        runs = [optimise(objective, rank, seed, MAX_ITERATIONS, limit) for seed in range(STARTS)]
         seconds = time.perf_counter() - started
     best = min(runs, key=lambda run: run.cost)
     return {
         "seconds": seconds,
         "probe_seconds": started - probing,
         "threads": threads,
+        "cut_short": any(run.time >= limit for run in runs),
         "error": float(best.cost),
         "iterations": [run.iterations for run in runs],
         "frame": best.point[0].tolist(),
@@ -96,4 +97,5 @@ def solve(Y: np.ndarray, tau: np.ndarray, rank: int) -> dict:
 
 if __name__ == "__main__":
     arrays = np.load(sys.argv[1])
-    print(json.dumps([solve(arrays["Y"], arrays["tau"], int(rank)) for rank in sys.argv[2:]]))
+    problem, limit = (arrays["Y"], arrays["tau"]), float(arrays["limit"])
+    print(json.dumps([solve(*problem, int(rank), limit) for rank in sys.argv[2:]]))

@@ -64,8 +64,8 @@ def _solve_chain(
     runs = cg.run_restarts(solver, cost, starts, squared=True, **options, **limits._asdict())
 
     chains = jax.vmap(pieces)(runs.point)
-    captured = jax.vmap(lambda chain: jnp.sum(_SideBySide(chain).compress(*between) ** 2))(chains)
-    scores = runs.cost**2 + (jnp.sum(between.Y**2) - captured)
+    missed = jax.vmap(lambda chain: loss.missed_energy(_SideBySide(chain), *between))(chains)
+    scores = runs.cost**2 + missed
     best = jnp.argmin(jnp.where(runs.cost <= runs.cost[-1], scores, jnp.inf))
     headings = chains.frame[best, ..., plan.width :]
     winner = dataclasses.replace(take(runs.point, best), directions=headings)

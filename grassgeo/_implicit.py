@@ -5,6 +5,7 @@ H dx = -(dg/dY dY + dg/dtau dtau) with the Riemannian Hessian H. That system is 
 forming H, so memory depends neither on its size nor on the steps that the fit took.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -15,7 +16,7 @@ from grassgeo import manifold
 from grassgeo._numerics import PyTree, combine, epsilon, inner, matmul, nonzero, select
 from grassgeo._problem import angle_curvature
 from grassgeo.geodesic import Geodesic, rotation
-from grassgeo.loss import residual_energy
+from grassgeo.loss import relative_error, residual_energy
 
 _MAX_ITERATIONS = 3000
 
@@ -56,6 +57,21 @@ def _follow_data_jvp(primals: tuple, tangents: tuple) -> tuple[Geodesic, Geodesi
     push = jax.jvp(lambda Y, tau: gradient(optimum, Y, tau), (Y, tau), tangents[1:3])[1]
     u = lax.custom_linear_solve(damped_hessian, scale(push), _linear_cg, symmetric=True)
     return optimum, combine((-1, scale(u)))
+
+
+@jax.custom_jvp
+def follow_errors(errors: Array, optima: Geodesic, Y: Array, tau: Array) -> Array:
+    """The `errors` of a batch of `optima`, with their first derivative in `Y` and `tau`.
+
+    At an optimum the error does not feel the geodesic move, so this needs no linear solve.
+    """
+    return errors
+
+
+@follow_errors.defjvp
+def _follow_errors_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    measure = functools.partial(jax.vmap(relative_error, (0, None, None)), primals[1])
+    return follow_errors(*primals), jax.jvp(measure, primals[2:], tangents[2:])[1]
 
 
 def _inverse_root_curvature(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import loss
-from grassgeo._numerics import epsilon, matmul
+from grassgeo._numerics import epsilon, matmul, nonzero
 from grassgeo._starts import midpoints
 from grassgeo.geodesic import Geodesic
 
@@ -39,18 +39,18 @@ class Problem(NamedTuple):
 
     def midpoint_cost(self, geodesic: Geodesic) -> Array:
         """The squared error halfway between the snapshots, which exposes aliased angles."""
-        return loss.residual_energy(geodesic, midpoints(self.Y), midpoints(self.tau))
+        return loss.missed_energy(geodesic, midpoints(self.Y), midpoints(self.tau))
 
     def precondition(self, geodesic: Geodesic, cost: Array, gradient: Geodesic) -> Geodesic:
         """Divide the gradient by an estimate of the curvature.
 
         A step of the frame T is a rotation of the feature space, (G T^T - T G^T) T, and turning
         feature a into feature b has a curvature near e_a + e_b. Rotations among the faint
-        features past the first 3r hardly move the frame, so they are not formed.
+        features past about 3r hardly move the frame, so a large problem does not form them.
         """
         frame, slope = geodesic.frame, gradient.frame
         damping = 0.3 * cost + epsilon(cost) ** 2  # without it, faint features take huge steps
-        head = leading_count(len(geodesic.angles))
+        head = len(frame) if len(frame) <= 80 else 3 * len(geodesic.angles) + 8
         rotation = matmul(slope, frame[:head].T)
         if head >= len(frame):
             rotation -= rotation.T
@@ -64,9 +64,9 @@ class Problem(NamedTuple):
         return Geodesic(step, gradient.angles / (curvature + damping / 6))
 
 
-def leading_count(rank: int) -> int:
-    """How many features hold nearly all of a good frame."""
-    return max(3 * rank, 2 * rank + 8)
+def leading_count(rank: int, total: int) -> int:
+    """How many of `total` features hold nearly all of a good frame."""
+    return max(3 * rank, 2 * rank + 8, total // 8)
 
 
 def angle_curvature(coordinates: Array, tau: Array) -> Array:
@@ -79,26 +79,30 @@ def pod_energy(energies: Array, rank: Array) -> Array:
     return jnp.sum(jnp.where(jnp.arange(len(energies), dtype=rank.dtype) < rank, 0, energies))
 
 
-def pod_modes(Y: Array, also_span: Array) -> Array:
-    """Orthonormal modes (n, m) in which `Y` (n, K) has orthogonal rows of falling energy.
+def pod_coordinates(Y: Array, also_span: Array) -> tuple[Array, Array]:
+    """Orthonormal modes (n, m), and `Y` (n, K) in them: (m, K), orthogonal rows of falling energy.
 
-    They span the data and the columns of `also_span` (n, p), and m = min(n, K + p).
+    The modes span the data and the columns of `also_span` (n, p), and m = min(n, K + p).
     """
     n, count = Y.shape
     if n > count + also_span.shape[1]:
         span = jnp.linalg.qr(jnp.concatenate([Y, also_span], axis=1))[0]
-        return matmul(span, pod_modes(matmul(span.T, Y), matmul(span.T, also_span)))
+        modes, Y = pod_coordinates(matmul(span.T, Y), matmul(span.T, also_span))
+        return matmul(span, modes), Y
+
+    def decompose() -> tuple[Array, Array]:
+        modes = jnp.linalg.svd(Y, full_matrices=n > count)[0]
+        return modes, matmul(modes.T, Y)
 
     # Features from `fit` are in that form already, and the decomposition can outlast the search.
-    gram = matmul(Y, Y.T)
-    energies = jnp.diagonal(gram)
-    norms, eps = jnp.sqrt(energies), epsilon(Y)
-    slack = eps**0.5 * norms + 100 * eps * norms[0]
-    crosstalk = jnp.abs(gram - jnp.diag(energies))
-    orthogonal = jnp.all(crosstalk <= norms[:, None] * slack[None] + slack[:, None] * norms[None])
-    falling = jnp.all(norms[1:] <= norms[:-1] + slack[1:])
-    return lax.cond(
-        orthogonal & falling,
-        lambda: jnp.eye(n, dtype=Y.dtype),
-        lambda: jnp.linalg.svd(Y, full_matrices=n > count)[0],
-    )
+    return lax.cond(_is_pod(Y), lambda: (jnp.eye(n, dtype=Y.dtype), Y), decompose)
+
+
+def _is_pod(Y: Array) -> Array:
+    """Whether Y Y^T is diagonal and falling, judged by its product with one irregular vector."""
+    norms, root_eps = jnp.linalg.norm(Y, axis=1), epsilon(Y) ** 0.5
+    sizes = nonzero(norms + root_eps * norms[0])
+    probe = jnp.cos(jnp.arange(len(Y), dtype=Y.dtype) ** 2) / sizes
+    crosstalk = matmul(Y, matmul(probe, Y)) - norms**2 * probe
+    orthogonal = jnp.all(jnp.abs(crosstalk) <= 4 * root_eps * len(Y) ** 0.5 * sizes)
+    return orthogonal & jnp.all(jnp.diff(norms) <= root_eps * sizes[1:])

@@ -43,7 +43,7 @@ def search_guided(
 
     Most steps are taken in the leading features alone, where they are cheap.
     """
-    head = problem.leading(leading_count(plan.width))
+    head = problem.leading(leading_count(plan.width, len(problem.Y)))
     rough = _rough_runs(key, head, rank, plan, limits)
     rough = rough._replace(point=_pad(rough.point, len(problem.Y)))
     pod_error = jnp.sqrt(pod_energy(problem.energies, rank))

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from grassgeo import _search, loss
 from grassgeo._compile import solver_jit
-from grassgeo._implicit import follow_data
+from grassgeo._implicit import follow_data, follow_errors
 from grassgeo._numerics import magnitude, matmul, nonzero, take
-from grassgeo._problem import Problem, pod_modes
+from grassgeo._problem import Problem, pod_coordinates
 from grassgeo._search import STALL_TOL, Limits, Plan
 from grassgeo.geodesic import Geodesic, check_rank, shift
 from grassgeo.status import Status
@@ -165,8 +165,8 @@ def _solve(
     turns = (report.status[best] != Status.POD_FALLBACK.value).astype(Y.dtype)
     winner = follow_data(winner, Y, tau, turns)
     error = loss.relative_error(winner, Y, tau)
-    # At an optimum the error does not feel the geodesic move, so the losers need no solve.
-    errors = jax.vmap(loss.relative_error, (0, None, None))(everyone, Y, tau).at[best].set(error)
+    errors = follow_errors(report.error, everyone, Y, tau).at[best].set(error)
+    errors = jnp.where(valid, errors, jnp.nan)
     status = jnp.where(valid, report.status, Status.BAD_INPUT.value)
     winner = jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), winner)
     return Solution(
@@ -193,8 +193,8 @@ def _optimise(
 ) -> tuple[Geodesic, Geodesic, Restarts, Array]:
     """The winner and all restarts in the coordinates of `Y`, their report, the winner's index."""
     room = jnp.zeros((len(Y), 2 * plan.width), Y.dtype) if start is None else start.frame
-    modes = pod_modes(Y, room)
-    problem = Problem.of(matmul(modes.T, Y), tau, rank)
+    modes, Y = pod_coordinates(Y, room)
+    problem = Problem.of(Y, tau, rank)
     if guided:
         runs, best = _search.search_guided(key, problem, rank, plan, limits)
     else:

@@ -31,6 +31,11 @@ def residual_energy(geodesic: _Projects, Y: Array, tau: ArrayLike) -> Array:
     return jnp.sum((Y - geodesic.project(Y, tau)) ** 2)
 
 
+def missed_energy(geodesic: PyTree, Y: Array, tau: Array) -> Array:
+    """The same from the coordinates alone: one product, but only good to round-off in ||Y||^2."""
+    return jnp.sum(Y**2) - jnp.sum(geodesic.compress(Y, tau) ** 2)
+
+
 def squared_error(geodesic: PyTree, Y: Array, tau: Array, outside: Array, tiny: Array) -> Array:
     """The solver's cost: the squared relative error, in two large products with its gradient.
 

@@ -94,7 +94,9 @@ def mode(
         raise ValueError(f"index must be from 0 to {model.rank - 1}, not {index}.")
     at = model._window.physical([0, 0.5, 1]) if at is None else at
     fields = {f"t = {_text(time)}": model.basis(time)[..., index] for time in at}
-    fields["POD"] = model._pod_modes(snapshots, t, index + 1)[..., index]
+    pod = model._pod_modes(snapshots, t, index + 1)[..., index]
+    agreement = np.nansum(np.conj(pod) * np.asarray(next(iter(fields.values())))).real
+    fields["POD"] = -pod if agreement < 0 else pod  # its sign is arbitrary
     return _compare(_axes(ax), model, fields, part, f"mode {index}")
 
 
@@ -153,7 +155,8 @@ def summary(model: DynamicBasis, snapshots: Any, t: Any = None) -> Any:
         axes["b"].set(xlabel="steps of each restart", ylabel="relative error")
     else:
         convergence(model, ax=axes["b"])
-    mode(model, snapshots, t, ax=axes["c"])
+    turning = np.abs(np.atleast_2d(model.angles)).sum(axis=0) > 0.3
+    mode(model, snapshots, t, index=int(np.argmax(turning)), ax=axes["c"])
     middle = int(np.argsort(given.times)[len(given.times) // 2])
     snapshot = np.asanyarray(given.array[(slice(None),) * given.time_axis + (middle,)])
     reconstruction(model, snapshot, given.times[middle], ax=axes["d"])

@@ -1,0 +1,113 @@
+"""`grassgeo fit` on a generated file of the airfoil case's size, beside the SVD and PCA.
+
+The full run writes 2.3 GB to the temporary folder, and NumPy's SVD needs about 18 GiB of memory.
+Peak memory is the resident high-water mark, mapped pages included. Linux only.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from bench import common
+
+ROWS, SNAPSHOTS, SLAB = 666_630, 800, 8192
+
+
+def generate(path: Path, rows: int) -> None:
+    """The synthetic wake's features, on random modes, in float32."""
+    from bench import cases
+
+    rng, features = np.random.default_rng(0), cases.feature_space("wake")[0].astype(np.float32)
+    out = np.lib.format.open_memmap(path, "w+", np.float32, (rows, SNAPSHOTS))
+    for start in range(0, rows, SLAB):
+        slab = out[start : start + SLAB]
+        slab[:] = 10 + rng.standard_normal((len(slab), len(features)), np.float32) @ features
+    out.flush()
+
+
+def measure(task: str, path: str, *options: str) -> dict[str, float]:
+    """One contender, in this fresh process."""
+    row: dict[str, float] = {}
+    if task == "grassgeo":
+        import contextlib
+        import io
+
+        from grassgeo.__main__ import main as command_line
+
+        sys.argv = ["grassgeo", "fit", path, "--json", "--force", "-o", path + ".npz", *options]
+        with contextlib.redirect_stdout(io.StringIO()) as output, contextlib.suppress(SystemExit):
+            command_line()
+        row["error"] = json.loads(output.getvalue())["error"]
+    elif task == "svd":
+        data = np.load(path)
+        data -= data.mean(axis=1, keepdims=True)
+        started = time.perf_counter()
+        np.linalg.svd(data, full_matrices=False)
+        row["s"] = time.perf_counter() - started
+    elif task == "pca":
+        from sklearn.decomposition import PCA
+
+        # With time as the features, covariance_eigh is the Gram method; it centres the other axis.
+        data, solver = np.load(path), options[0]
+        started = time.perf_counter()
+        if solver == "covariance_eigh":
+            data -= data.mean(axis=1, keepdims=True)
+            PCA(40, svd_solver=solver).fit_transform(data)
+        else:
+            PCA(40, svd_solver=solver, random_state=0).fit(data.T)
+        row["s"] = time.perf_counter() - started
+    else:
+        data, row["s"] = np.load(path, mmap_mode="r"), 0.0
+        for start in range(0, len(data), SLAB):
+            slab = data[start : start + SLAB].astype(np.float64)
+            started = time.perf_counter()
+            slab.T @ slab
+            row["s"] += time.perf_counter() - started
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return row | {"peak GiB": int(peak) / 2**20}
+
+
+def main() -> None:
+    options = common.arguments(__doc__).parse_args()
+    results, rows = common.Results(), ROWS // 10 if options.quick else ROWS
+    with tempfile.TemporaryDirectory() as folder:
+        whole, tenth = Path(folder) / "whole.npy", Path(folder) / "tenth.npy"
+        generate(whole, rows)
+        generate(tenth, rows // 10)
+        contenders = {
+            "NumPy's thin SVD alone": ("svd", whole),
+            "scikit-learn PCA(40), randomized": ("pca", whole, "randomized"),
+            "scikit-learn PCA(40), covariance_eigh in float32": ("pca", whole, "covariance_eigh"),
+            "the float64 Gram product alone": ("gram", whole),
+            "grassgeo fit --rank 20, a tenth of the rows": ("grassgeo", tenth, "--rank=20"),
+            "grassgeo fit --rank 20": ("grassgeo", whole, "--rank=20"),
+            "grassgeo fit --rank 80": ("grassgeo", whole, "--rank=80"),
+            "grassgeo fit --rank 200 --n-features 600": (
+                "grassgeo",
+                whole,
+                "--rank=200",
+                "--n-features=600",
+            ),
+        }
+        svd_seconds = None
+        for name, task in list(contenders.items())[: 6 if options.quick else None]:
+            # The rivals time their own step; grassgeo's time is the whole process, from cold.
+            process_seconds, row = common.child("-m", "bench.large", "--measure", *task)
+            seconds = row.get("s", process_seconds)
+            svd_seconds = svd_seconds or seconds
+            shown = {"s": seconds, "SVD / this": svd_seconds / seconds, "peak GiB": row["peak GiB"]}
+            results.add(
+                f"{rows:,} x {SNAPSHOTS}", {"what": name} | shown | {"error": row.get("error", "")}
+            )
+    results.finish(options.json)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps(measure(*sys.argv[2:])))
+    else:
+        main()
