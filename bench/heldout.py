@@ -11,7 +11,7 @@ from bench import cases, common
 NAMED = {"ostia": (2, 3, 5, 8), "combustor": (5, 10), "nls": (2,), "heat": (1,)}
 CHAINS = ("transport", 4, 16), ("ks", 5, 4), ("kdv", 4, 4)
 CHAIN = """
-import json, time, grassgeo
+import json, time, warnings, grassgeo
 from bench import cases
 train, test = cases.split("{name}")
 options = dict(rank={rank}, reference="mean" if train.center else "zero")
@@ -20,9 +20,9 @@ model = grassgeo.fit(train.snapshots, train.times, segments={segments}, **option
 seconds = time.perf_counter() - started
 whole = cases.CASES["{name}"]()
 single = grassgeo.fit(whole.snapshots, whole.times, holdout=True, **options).report
-rivals = grassgeo.sweep(
-    whole.snapshots, whole.times, ranks=[options.pop("rank")], segments={segments}, holdout=True, **options
-)[0]
+options |= dict(segments={segments}, holdout=True, max_steps=0)  # POD needs no search
+warnings.simplefilter("ignore")
+rivals = grassgeo.fit(whole.snapshots, whole.times, **options).report
 print(json.dumps({{
     "one geodesic": single.holdout_error,
     "windowed POD": rivals.holdout_windowed_pod_error,

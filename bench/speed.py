@@ -89,7 +89,7 @@ def main() -> None:
         "--peer-limit",
         type=float,
         default=float("inf"),
-        help="seconds after which a start of the peer is cut short; its ratio is then a lower bound",
+        help="cut each start of the peer short after this many seconds, for a lower bound",
     )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

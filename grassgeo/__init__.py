@@ -1,6 +1,6 @@
 """Time-varying low-rank bases along geodesics of the Grassmannian, in JAX."""
 
-from grassgeo import cg, loss, manifold
+from grassgeo import cg, examples, loss, manifold, plot
 from grassgeo._adam import riemannian_adam
 from grassgeo._fit import fit, sweep
 from grassgeo._inputs import Snapshots
@@ -25,10 +25,12 @@ __all__ = [
     "Solution",
     "Status",
     "cg",
+    "examples",
     "fit",
     "load",
     "loss",
     "manifold",
+    "plot",
     "read",
     "riemannian_adam",
     "solve",

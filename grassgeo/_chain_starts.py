@@ -1,4 +1,4 @@
-"""Starting points for a chain of geodesics. In NumPy: they are small, and would be slow to compile."""
+"""Starts for a chain of geodesics. In NumPy: they are small, and would be slow to compile."""
 
 import jax
 import numpy as np

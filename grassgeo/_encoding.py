@@ -51,7 +51,7 @@ class Encoding:
         return rows, values
 
     def restricted(self, cells: np.ndarray) -> tuple["Encoding", np.ndarray]:
-        """The encoding of some flat `cells` (c,) as a field of their own, and its rows in this one."""
+        """Some flat `cells` (c,) as a field of their own, and its rows in this state."""
         imaginary = [cells + math.prod(self.field_shape)] * self.is_complex
         rows = self.rows[np.concatenate([cells, *imaginary])]
         kept = rows >= 0

@@ -150,9 +150,10 @@ def _smallest_rank(study: Study, target: float, options: Options) -> Outcome:
     best = None if pod_errors[high] <= target and floor <= target else attempt(high)
     if best is not None and max(best.report.error, floor) > target:
         raise ValueError(
-            f"target_error={target:g} cannot be met. The best is {max(best.report.error, floor):.3g}, "
-            f"at rank {high}; the state size, the snapshots, their precision and the number of "
-            "features allow no more. Raise the target, or change segments or n_features."
+            f"target_error={target:g} cannot be met. "
+            f"The best is {max(best.report.error, floor):.3g}, at rank {high}; the state size, "
+            "the snapshots, their precision and the number of features allow no more. "
+            "Raise the target, or change segments or n_features."
         )
     while low < high:
         outcome = attempt(middle := (low + high) // 2)

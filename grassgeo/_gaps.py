@@ -60,7 +60,7 @@ class Gaps:
         if total:
             entry = int(np.argmin(np.where(counts > 0, self.tally[2], self.count)))
             raise ValueError(
-                f"The snapshots hold {total} non-finite value{'s' * int(total > 1)} (NaN, masked or "
-                f"infinite), the first in snapshot {self.tally[2, entry]} at cell "
+                f"The snapshots hold {total} non-finite value{'s' * int(total > 1)} (NaN, masked "
+                f"or infinite), the first in snapshot {self.tally[2, entry]} at cell "
                 f"{place(entry, self.field_shape)}. {rule}: fill these in, or drop their snapshots."
             )

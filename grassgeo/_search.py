@@ -1,4 +1,4 @@
-"""The search for the best geodesic: trial starts, restarts in stages, and the choice of a winner."""
+"""The search for the best geodesic: trial starts, restarts in stages, and a winner."""
 
 import functools
 from typing import NamedTuple

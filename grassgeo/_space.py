@@ -75,7 +75,7 @@ def _in_geodesics(tree: PyTree) -> list[bool]:
 
 
 def _marked(point: PyTree, stiefel: Mask) -> list[bool]:
-    """For each leaf, whether the mask marks it. As in Optax, a mask may be a prefix or a function."""
+    """For each leaf, whether the mask marks it. As in Optax, it may be a prefix or a function."""
     if callable(stiefel) and all(callable(leaf) for leaf in jax.tree.leaves(stiefel)):
         stiefel = stiefel(point)
     try:

@@ -45,7 +45,7 @@ class Study:
     features: _features.Features
 
     def __init__(self, snapshots: Any, times: Any, request: Request, rank: int | None) -> None:
-        """Do every check that needs no pass over the data. `rank` is the largest, if known."""
+        """Check the sizes, times and segments. `rank` is the largest, if known."""
         data = unpack(snapshots, request.time_axis)
         if isinstance(data.array, jax.core.Tracer):
             raise ValueError("fit cannot be traced by jit, vmap or grad. Use solve there.")
@@ -63,9 +63,7 @@ class Study:
         self.window = Window.around(times[self.train])
         self.tau = self.window.normalize(times)
         self.knots = knots_of(request.segments, self.window, self.tau[self.train], rank or 1)
-        self.norm = spell_out(
-            data, self.train, order[0], request.reference, request.weights, request.scale_axis
-        )
+        self._data, self._request = data, request
         self.dtype = np.dtype(np.finfo(working_dtype(data.array.dtype)).dtype)
         found = snapshots if isinstance(snapshots, Snapshots) else Snapshots(None)
         masked = isinstance(data.array, np.ma.MaskedArray)
@@ -101,11 +99,14 @@ class Study:
         is_wide = size < source.count and not sharded
         self._check_memory(size, is_wide, wanted, rank or 1, restarts, stored * keep_modes)
 
+        request = self._request
+        choices = request.reference, request.weights, request.scale_axis
+        norm = spell_out(self._data, self.train, self.sorted_train[0], *choices)
         if is_jax(source.array):
             fields = jnp.moveaxis(automatic(source.array), source.time_axis, -1)
-            self.matrix = DeviceMatrix(fields, self.norm)
+            self.matrix = DeviceMatrix(fields, norm)
         else:
-            self.matrix = StreamedMatrix(source, self.norm)
+            self.matrix = StreamedMatrix(source, norm)
         depth = source.count if precise else stored
         input_eps = float(np.finfo(self.dtype).eps)
         self.features = _features.extract(

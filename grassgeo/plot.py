@@ -116,7 +116,7 @@ def reconstruction(
 def animate(
     model: DynamicBasis, *, index: int = 0, frames: int = 40, part: Any = None, ax: Axes = None
 ) -> Any:
-    """Column `index` turning through the window. Returns the Matplotlib animation, to show or save."""
+    """Column `index` turning through the window. Returns the animation, to show or save."""
     ax, times = _axes(ax), model._window.physical(np.linspace(0, 1, frames))
     fields = [_drawable(model.basis(time)[..., index], part) for time in times]
     limit = 1.05 * np.nanmax(np.abs(fields))

@@ -240,7 +240,7 @@ def _prepare(given: dict[str, Any]) -> Snapshots:
 
 
 def _read_like_the_fit(given: dict[str, Any], model: grassgeo.DynamicBasis) -> Snapshots:
-    """Read with the fit's variables and time axis, where the options and the file leave them open."""
+    """Read with the fit's variables and time axis, where the options leave them open."""
     layout, field, paths = model._layout, model.reference.shape, files_of(given["files"])[0]
     held = open_file(paths[0], one_snapshot=len(paths) > 1).variables
     if not given["variables"] and layout.variables and set(layout.variables) <= set(held):

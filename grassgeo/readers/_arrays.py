@@ -69,7 +69,8 @@ def _npz_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
 
     def read(box: Box) -> np.ndarray:
         if not streams:
-            streams.append(zipfile.ZipFile(path).open(member))
+            with zipfile.ZipFile(path) as again:  # the member keeps the file open
+                streams.append(again.open(member))
         streams[0].seek(header_size + box[0].start * row_bytes)
         data = streams[0].read((box[0].stop - box[0].start) * row_bytes)
         return np.frombuffer(data, dtype).reshape(-1, *stored[1:])[(slice(None), *box[1:])].copy()

@@ -144,7 +144,10 @@ def _time_of(
     unused = f" ({', '.join(clocks)} has another length)" if clocks else ""
     if axis is not None:
         return axis, None, f"Time is axis {axis}. Found no times{unused}, so steps are even."
-    note = f"Found no times{unused}, so time is the last axis in even steps; time_axis= (--time-axis) changes that."
+    note = (
+        f"Found no times{unused}, so time is the last axis in even steps; "
+        "time_axis= (--time-axis) changes that."
+    )
     return len(shape) - 1, None, note
 
 

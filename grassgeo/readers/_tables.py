@@ -38,10 +38,9 @@ def open_matrix(path: Path) -> Contents:
     timed = [
         index
         for index, column in enumerate(columns)
-        if column.dtype.kind == "M" or (names and _bare(names[index]) in TIME_NAMES)
+        if column.dtype.kind == "M" or (names and _is_clock(names[index], column, index))
     ]
-    # In a header such as time,T1,T2 or time,p,T only the first match is the time.
-    if timed and (timed[0] == 0 or not names or names[timed[0]].strip() != "T"):
+    if timed:
         times = columns.pop(timed[0])
         notes.append(f"Column {timed[0] + 1} holds the times, so each row is a snapshot.")
         return Contents({"table": Variable(_matrix(columns), 0, times)}, notes)
@@ -112,7 +111,8 @@ def read_table(path: Path) -> Table:
     for number, row in zip(numbers_of_lines, rows):
         if len(row) < width:
             raise ValueError(
-                f"Line {number} has {len(row)} values where others have {width}. Complete or remove it."
+                f"Line {number} has {len(row)} values where others have {width}. "
+                "Complete or remove it."
             )
     columns = [_column(cells, numbers_of_lines) for cells in list(zip(*rows))[:width]]
     _check_one_decimal_mark(rows, numbers_of_lines)
@@ -238,9 +238,12 @@ def _bad_cell(line: int, cell: str) -> ValueError:
     )
 
 
-def _bare(name: str) -> str:
-    """A column's name without its unit: "Time [s]" is "time"."""
-    return re.split(r"[\s(\[/]|_(?:s|ms|sec|min|h)$", name.strip().lower())[0]
+def _is_clock(name: str, column: np.ndarray, index: int) -> bool:
+    """Whether a column is the time, by its name without a unit: "Time [s]" is."""
+    bare = re.split(r"[\s(\[/]|_(?:s|ms|sec|min|h)$", name)[0]
+    if bare == "T":  # as often a temperature, so it must come first and rise
+        return index == 0 and bool(np.all(column[1:] > column[:-1]))
+    return bare.lower() in TIME_NAMES
 
 
 def _matrix(columns: list[np.ndarray]) -> np.ndarray:

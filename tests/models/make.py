@@ -1,0 +1,32 @@
+"""Write the sample files of the current format version: python -m tests.models.make
+
+Run it once, when the version is raised. The files of earlier versions stay as they are.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import grassgeo
+from grassgeo._storage import FORMAT_VERSION
+from tests.helpers import T, waves
+
+
+def write(kind, snapshots, times, **options):
+    stem = Path(__file__).parent / f"v{FORMAT_VERSION}-{kind}"
+    if Path(f"{stem}.npz").exists():
+        raise SystemExit(f"{stem.name}.npz exists. A released file must never change.")
+    model = grassgeo.fit(snapshots, times, rank=2, **options)
+    model.save(f"{stem}.npz")
+    Z, projected = model.compress(snapshots, times), model.project(snapshots, times)
+    np.savez(f"{stem}-results.npz", snapshots=snapshots, times=times, Z=Z, projected=projected)
+
+
+if __name__ == "__main__":
+    write("single", waves(12), T)
+    field = (waves(8) + 1j * waves(8, T + 1, seed=1)).T.reshape(40, 2, 4)
+    field[:, 1, 2] = np.nan
+    days = np.datetime64("2024-01-01", "ns") + np.timedelta64(1, "D") * np.arange(40)
+    labelled = xr.DataArray(field, {"time": days, "x": [0, 1, 3, 6]}, ("time", "part", "x"), "psi")
+    write("chain", labelled, days, segments=2, weights=[1, 2, 3, 4], scale_axis="part")
