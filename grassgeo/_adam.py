@@ -35,7 +35,8 @@ def riemannian_adam(
 
     def init(params: PyTree) -> optax.OptState:
         Space.of(params, stiefel)
-        return flat_adam.init(params)
+        # A flat list, because Flax NNX would turn a geodesic in the state into a dictionary.
+        return flat_adam.init(jax.tree.leaves(params))
 
     def update(
         gradient: PyTree, state: PyTree, params: PyTree = None
@@ -50,10 +51,11 @@ def riemannian_adam(
             is_leaf=lambda node: node is None,
         )
         space = Space.of(params, stiefel)
-        step, (moments, *rest) = flat_adam.update(space.project(params, gradient), state)
-        step = space.map(_move, lambda _, flat: flat, params, step)
-        arrived = optax.apply_updates(params, step)
-        return step, (moments._replace(mu=space.project(arrived, moments.mu)), *rest)
+        points, slopes = jax.tree.leaves(params), jax.tree.leaves(gradient)
+        step, (moments, *rest) = flat_adam.update(space.project(points, slopes), state)
+        step = space.map(_move, lambda _, flat: flat, points, step)
+        moments = moments._replace(mu=space.project(optax.apply_updates(points, step), moments.mu))
+        return jax.tree.unflatten(jax.tree.structure(gradient), step), (moments, *rest)
 
     return optax.GradientTransformation(init, update)
 

@@ -34,8 +34,8 @@ def cut_up(geodesic: Geodesic, knots: tuple[float, ...]) -> PiecewiseGeodesic:
     phase = np.outer(knots[:-1], geodesic.angles)[:, None]
     unturned = np.tile(np.eye(first.shape[1]), (len(phase), 1, 1))
     directions = second * np.cos(phase) - first * np.sin(phase)
-    parts: tuple = first, directions, unturned, np.outer(np.diff(knots), geodesic.angles)
-    return PiecewiseGeodesic(*parts, knots=knots)
+    parts: tuple = first, directions, unturned, np.outer(np.diff(knots), geodesic.angles), knots
+    return PiecewiseGeodesic(*parts)
 
 
 def _local_modes(Y: np.ndarray, distance: np.ndarray, rank: int) -> np.ndarray:
@@ -55,5 +55,5 @@ def _shortest_path(bases: list[np.ndarray], knots: tuple[float, ...]) -> Piecewi
         direction = (q * np.where(np.diag(r) < 0, -1, 1))[:, : rank - 1 : -1]
         joint = (joint @ turn * np.cos(angles) + direction * np.sin(angles)) @ turn.T
         steps.append((direction, turn, angles))
-    parts: tuple = bases[0], *map(np.stack, zip(*steps))
-    return PiecewiseGeodesic(*parts, knots=knots)
+    parts: tuple = bases[0], *map(np.stack, zip(*steps)), knots
+    return PiecewiseGeodesic(*parts)

@@ -35,7 +35,7 @@ class OnHost:
         self.modes, self.path, self.dtype = to_host(modes), path, modes.dtype
         self.encoding = encoding.on_host()
 
-    def along_path(self, method: str, *arguments: Any) -> np.ndarray:
+    def along_path(self, method: str, *arguments: Any) -> Any:
         """A method of the small path, or "slope" for its basis's derivative in tau."""
         with own_settings():
             wide = (to_host(argument).astype(float) for argument in arguments)
@@ -135,7 +135,7 @@ class OnDevice:
         self.dtype, self.encoding, self.path = dtype, encoding, path
         self.modes = jnp.asarray(modes, dtype)
 
-    def along_path(self, method: str, *arguments: Any) -> jax.Array:
+    def along_path(self, method: str, *arguments: Any) -> Any:
         # Fast angles want the small arithmetic in the widest float that is switched on.
         path, arguments = jax.tree.map(lambda x: jnp.asarray(x, float), (self.path, arguments))
         return _along_path(path, method, *arguments).astype(self.dtype)

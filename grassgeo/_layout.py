@@ -80,7 +80,7 @@ class Layout:
         with_time = array if time_dim in array.dims else array.expand_dims(time_dim, time_axis)
         return array, time_axis, t, Labels.of(with_time, time_axis)
 
-    def present(self, fields: np.ndarray, t: Any, labels: Labels | None) -> Any:
+    def present(self, fields: Any, t: Any, labels: Labels | None) -> Any:
         """NumPy `fields`, whose axes are in order already, in the container that suits them."""
         if labels is not None:
             return labels.attach(fields, np.asarray(t), self.time_axis)

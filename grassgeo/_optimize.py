@@ -29,7 +29,7 @@ class Options(NamedTuple):
     """How to search."""
 
     seed: int
-    init: str | Path
+    init: Any  # "auto", "random", or a path in the features
     plan: Plan
     limits: Limits
     noise_guard: bool
@@ -136,9 +136,7 @@ def _search_single(Y: Any, tau: Any, rank: int, options: Options) -> tuple:
     return geodesic, solution.restarts, solution.best, bool(solution.status == Status.POD_FALLBACK)
 
 
-def _search_chain(
-    Y: np.ndarray, tau: np.ndarray, rank: int, options: Options, knots: tuple[float, ...]
-) -> tuple:
+def _search_chain(Y: Any, tau: Any, rank: int, options: Options, knots: tuple[float, ...]) -> tuple:
     """The same for a chain of geodesics. One restart goes on from the single geodesic, cut up."""
     data, between = group(Y, tau, knots), group(midpoints(Y), midpoints(tau), knots)
     tiny = np.sum(Y[len(knots) * rank :] ** 2) < 1e-6

@@ -1,7 +1,7 @@
 """The search for the best geodesic: trial starts, restarts in stages, and a winner."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,9 +31,9 @@ class Plan(NamedTuple):
 class Limits(NamedTuple):
     """The options that can change without a new compilation."""
 
-    grad_tol: Array
-    stall_tol: Array
-    max_steps: Array
+    grad_tol: Any
+    stall_tol: Any
+    max_steps: Any
 
 
 def search_guided(

@@ -53,7 +53,7 @@ def piece_of(knots: Any, tau: np.ndarray) -> np.ndarray:
     return np.searchsorted(np.asarray(knots)[1:-1], tau, side="right")
 
 
-def group(Y: np.ndarray, tau: np.ndarray, knots: tuple[float, ...]) -> Grouped:
+def group(Y: Any, tau: Any, knots: tuple[float, ...]) -> Grouped:
     """Features (n, K) at `tau` (K,), piece by piece."""
     index, counts = piece_of(knots, tau), _counts(knots, tau)
     values = np.zeros((len(counts), len(Y), counts.max()))

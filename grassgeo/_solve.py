@@ -118,7 +118,7 @@ def settings(
         raise ValueError("history=True sizes an array by max_steps, so that cannot be traced.")
     recorded = int(max_steps) if history else None  # type: ignore[arg-type]
     plan = Plan(int(width), solver, int(restarts), bool(race), recorded)
-    return plan, Limits(grad_tol, stall_tol, max_steps)  # type: ignore[arg-type]
+    return plan, Limits(grad_tol, stall_tol, max_steps)
 
 
 def solve_padded(
@@ -131,7 +131,7 @@ def solve_padded(
     start = init if isinstance(init, Geodesic) else None
     guided = start is None and init == "auto"
     # One set of dtypes, so that 0 in place of 0.0 does not compile again.
-    dtypes = Limits(Y.dtype, Y.dtype, jnp.int32)  # type: ignore[arg-type]
+    dtypes = Limits(Y.dtype, Y.dtype, jnp.int32)
     limits = Limits(*(jnp.asarray(limit, dtype) for limit, dtype in zip(limits, dtypes)))
     return _compiled_solve(key, Y, tau, jnp.int32(rank), start, limits, plan, guided)
 

@@ -67,8 +67,9 @@ class Space:
 def _in_geodesics(tree: PyTree) -> list[bool]:
     """For each leaf, whether it is one that a geodesic keeps orthonormal."""
     flags = []
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_stiefel_fields")):
-        fields = getattr(node, "_stiefel_fields", ())
+    # By the type, since a wrapper such as nnx.Param forwards the attributes of what it holds.
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(type(node), "_stiefel_fields")):
+        fields = getattr(type(node), "_stiefel_fields", ())
         for path, _ in jax.tree.leaves_with_path(node):
             flags.append(bool(path) and _name(path[0]) in fields)
     return flags

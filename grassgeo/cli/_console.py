@@ -16,7 +16,7 @@ from grassgeo.cli._output import tell
 
 def keep_compilations() -> None:
     """Cache compiled solvers on disk. This process is ours, so JAX's settings are too."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):
             folder = platformdirs.user_cache_dir("grassgeo", appauthor=False, ensure_exists=True)
             if os.access(folder, os.W_OK):

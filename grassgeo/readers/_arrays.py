@@ -36,7 +36,8 @@ def open_npz(path: Path) -> Contents:
     """The arrays of a .npz file: big ones memory-mapped, unless they are compressed."""
     if is_model(path):
         raise ValueError("It is a saved model, not snapshots. Open it with grassgeo.load.")
-    variables, pickled = {}, False
+    variables: dict[str, Variable] = {}
+    pickled = False
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):

@@ -101,7 +101,7 @@ def _only_candidate(contents: Contents, path: Path, clocks: dict[str, np.ndarray
 
 def _time_of(
     contents: Contents, path: Path, name: str, clocks: dict[str, np.ndarray], given: Any, axis: Any
-) -> tuple[int, np.ndarray | None, str]:
+) -> tuple[int, Any, str]:
     """The time axis of one variable, its times, and a sentence on where they came from."""
     variable = contents.find(name, path)
     shape, labelled = variable.shape, variable.labelled

@@ -38,7 +38,8 @@ class LazyArray:
         if len(before) + len(after) > self.ndim:
             raise IndexError(f"Too many indices for an array of shape {self.shape}.")
         index = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
-        box, within = [], []
+        box: list[slice] = []
+        within: list[int | slice] = []
         for part, size in zip(index, self.shape):
             picked = range(size)[part]
             if isinstance(picked, int):

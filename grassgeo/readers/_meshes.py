@@ -1,5 +1,6 @@
 """VTK meshes, through PyVista."""
 
+import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,7 +14,11 @@ def open_mesh(path: Path) -> Contents:
     """The point and cell data of one mesh."""
     pyvista = require("pyvista", "vtk")
     # VTK reports a damaged file to its log, and goes on with what it could read.
-    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as log:
+    with (
+        pyvista.vtk_verbosity("off"),
+        pyvista.VtkErrorCatcher(send_to_logging=False) as log,
+        warnings.catch_warnings(action="ignore"),
+    ):
         mesh = pyvista.read(path)
     if isinstance(mesh, pyvista.MultiBlock):
         mesh = mesh.combine()
