@@ -52,7 +52,9 @@ def riemannian_adam(
         )
         space = Space.of(params, stiefel)
         points, slopes = jax.tree.leaves(params), jax.tree.leaves(gradient)
-        step, (moments, *rest) = flat_adam.update(space.project(points, slopes), state)
+        slopes = space.project(points, slopes)
+        with jax.numpy_dtype_promotion("standard"):  # Optax raises floats to its integer count
+            step, (moments, *rest) = flat_adam.update(slopes, state)
         step = space.map(_move, lambda _, flat: flat, points, step)
         moments = moments._replace(mu=space.project(optax.apply_updates(points, step), moments.mu))
         return jax.tree.unflatten(jax.tree.structure(gradient), step), (moments, *rest)

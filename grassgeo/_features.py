@@ -98,7 +98,7 @@ def _decompose(
     count, rng = int(train.sum()), np.random.default_rng(0)
     if not uses_gram(len(train), wanted):
         guess = rng.normal(size=(count, min(wanted + _OVERSAMPLING, count)))
-        return _iterate(blocks, train, guess, _ITERATIONS, noise_floor)
+        return _iterate(blocks, train, guess, noise_floor)
 
     # A few random combinations of the rows keep what squaring them loses.
     gram, probes = np.zeros((len(train), len(train))), np.zeros((2, len(train)))
@@ -115,7 +115,7 @@ def _decompose(
     if floor**2 < blur and values[depth:].sum() < 1e3 * blur:
         hidden = np.linalg.norm(probes[:, train] @ vectors[:, ~resolved])
         if hidden > floor * count**0.5 or values[resolved][-1] < 1e3 * blur:
-            return _iterate(blocks, train, vectors, 1, noise_floor)
+            return _refine(blocks, train, vectors, floor)
     _check_any(resolved)
 
     sizes = np.sqrt(values[resolved])
@@ -127,42 +127,66 @@ def _decompose(
     return _Spectrum(projected, coefficients, energies, is_complete)
 
 
+def _refine(blocks: Blocks, train: np.ndarray, vectors: np.ndarray, floor: float) -> _Spectrum:
+    """The spectrum to round-off, from a pass in all the eigenvectors of the Gram matrix."""
+    gram, overlap, energies = _sketch(blocks, _over_all_columns(vectors, train))
+    used, lengths, values, axes = _scaled_eigh(gram)
+    root = (axes * np.sqrt(values)).T * lengths
+    _, sizes, turn = np.linalg.svd(root, full_matrices=False)
+    _check_any(resolved := sizes > floor)
+    sizes, turn = sizes[resolved, None], turn[resolved]
+    directions = turn @ vectors[:, used].T
+    projected = turn / sizes @ overlap[used]
+    projected[:, train] = sizes * directions
+    return _Spectrum(projected, _over_all_columns((directions / sizes).T, train), energies, True)
+
+
 def _iterate(
-    blocks: Blocks, train: np.ndarray, guess: np.ndarray, passes: int, noise_floor: Callable
+    blocks: Blocks, train: np.ndarray, guess: np.ndarray, noise_floor: Callable
 ) -> _Spectrum:
     """Subspace iteration from right singular vectors `guess`, without storing the left ones."""
-    for _ in range(passes):
+    for _ in range(_ITERATIONS):
         right = _over_all_columns(guess, train)
-        gram, overlap = np.zeros((guess.shape[1],) * 2), np.zeros(right.T.shape)
-        energies = np.zeros(len(train))
-        for block in blocks():
-            with np.errstate(over="ignore", invalid="ignore"):
-                left = block @ right
-                gram += cross(left, left)
-                overlap += cross(left, block)
-                energies += to_host((block**2).sum(axis=0))
+        gram, overlap, energies = _sketch(blocks, right)
         floor = noise_floor(energies[train].sum())
         guess = _orthonormal(overlap[:, train].T)
 
-    # The columns of `left` are close to orthogonal. Scaled to unit length, their Gram matrix is
-    # well conditioned however steeply they fall.
-    lengths = np.sqrt(np.diag(gram))
-    used = lengths > _EPS * lengths.max() / 10
-    values, vectors = np.linalg.eigh(
-        (gram[np.ix_(used, used)] / lengths[used]) / lengths[used, None]
-    )
-    whiten = vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10]) / lengths[used, None]
+    used, lengths, values, axes = _scaled_eigh(gram)
+    whiten = axes / np.sqrt(values) / lengths[:, None]
     projected = whiten.T @ overlap[used]
     turn, sizes, directions = np.linalg.svd(projected[:, train], full_matrices=False)
-    resolved = sizes > floor
-    _check_any(resolved)
+    _check_any(resolved := sizes > floor)
     projected = turn[:, resolved].T @ projected
     projected[:, train] = sizes[resolved, None] * directions[resolved]
     coefficients = right[:, used] @ (whiten @ turn[:, resolved])
-    is_complete = floor < 1e-9 * sizes[0] and (
-        resolved.sum() < len(used) or len(used) == train.sum()
-    )
+    is_complete = floor < 1e-9 * sizes[0] and resolved.sum() < len(used)
     return _Spectrum(projected, coefficients, energies, is_complete)
+
+
+def _sketch(blocks: Blocks, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """B^T B and B^T M for B = M @ `right`, and the energies of M's columns, in one pass."""
+    gram, overlap = np.zeros((right.shape[1],) * 2), np.zeros(right.T.shape)
+    energies = np.zeros(len(right))
+    for block in blocks():
+        with np.errstate(over="ignore", invalid="ignore"):
+            left = block @ right
+            gram += cross(left, left)
+            overlap += cross(left, block)
+            energies += to_host((block**2).sum(axis=0))
+    return gram, overlap, energies
+
+
+def _scaled_eigh(gram: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Which columns of B count, their lengths, and the eigenpairs of their cosines.
+
+    Scaled to unit length, columns that are nearly orthogonal stay resolved however steeply they
+    fall.
+    """
+    lengths = np.sqrt(np.diag(gram))
+    used = lengths > _EPS * lengths.max() / 10
+    lengths = lengths[used]
+    values, axes = np.linalg.eigh(gram[np.ix_(used, used)] / lengths / lengths[:, None])
+    return used, lengths, values[values > 1e-12], axes[:, values > 1e-12]
 
 
 def form_modes(matrix: Matrix, features: Features, frame: np.ndarray, dtype: np.dtype) -> Any:

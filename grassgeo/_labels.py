@@ -78,7 +78,7 @@ class Labels:
 
 def is_labelled(array: Any) -> bool:
     """Whether `array` is an xarray DataArray, without importing xarray."""
-    return "xarray" in sys.modules and isinstance(array, sys.modules["xarray"].DataArray)
+    return isinstance(array, getattr(sys.modules.get("xarray"), "DataArray", ()))
 
 
 def time_axes(array: Any) -> list[int]:

@@ -81,7 +81,7 @@ def shared_widths(study: Study, ranks: list[int], options: Options) -> dict[int,
 
     def work(width: int) -> float:
         """Of a solve, in units of one compilation."""
-        return 3e-7 * width**2 * (study.train.sum() + 4 * width)
+        return 1e-6 * width**2 * (study.train.sum() + 4 * width)
 
     # Padding is left to ranks whose frames lie within the data.
     waiting = sorted((rank for rank in widths if 2 * rank <= len(study.features.Y)), reverse=True)

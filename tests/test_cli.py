@@ -117,7 +117,7 @@ def test_nothing_on_disk_is_lost(cli, tmp_path):
     [
         ("fit absent.npy --rank 2", "does not exist"),
         ("fit u.npy", "--rank or --target-error"),
-        ("fit u.npy --rank two", "not a valid int"),
+        ("fit u.npy --rank two", "Invalid value for '--rank'"),
         ("fit u.npy --rank 31", "state size"),
         ("fit u.npy --rank 2 -o no/model.npz", "does not exist"),
         ("sweep u.npy --ranks 4:2", "--ranks takes"),

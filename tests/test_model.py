@@ -158,7 +158,7 @@ def spoiled(*places):
         ({"time_axis": 2}, "time_axis must be"),
         ({"restart": 3}, "Unknown option restart"),
         ({"solver": "newton"}, "solver must be"),
-        ({"segments": 20}, "at most segments=13"),
+        ({"segments": 20, "rank": 3}, "at most segments=10"),
         ({"segments": [4.0, 3.0]}, "must ascend"),
         ({"segments": 0}, "positive integer"),
     ],

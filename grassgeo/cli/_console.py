@@ -40,7 +40,7 @@ def run(arguments: list[str]) -> int:
             return 130
         except Exception as error:
             if hasattr(error, "format_message"):  # Typer's own, about the arguments
-                tell("error", f"{error.format_message()} See --help.")
+                tell("error", f"{error.format_message().rstrip('.')}. See --help.")
                 return 2
             expected = isinstance(error, ValueError | OSError | ImportError | MemoryError)
             tell("error", str(error) if expected else f"{type(error).__name__}: {error}")
