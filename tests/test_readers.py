@@ -137,6 +137,7 @@ CLEAN = "time,a,b\n0.5,1.25,-2\n1.5,300.0,4e-3\n2.5,5,6\n"
     [
         CLEAN.encode(),
         CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("b\n", "b\ns,m,K\n").encode(),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-le"),
         CLEAN.replace("a,", "°C,").encode("cp1252"),
@@ -160,6 +161,8 @@ def test_tables_as_people_save_them(tmp_path, raw):
         (CLEAN.replace("1.25", "1.2.5"), "Line 2 has '1.2.5'"),
         (CLEAN.replace(",4e-3", ""), "Line 3 has 2 values"),
         (CLEAN.replace("300.0", '"1,300"'), "could mark decimals or group"),
+        (CLEAN.replace("0.5", "#VALUE!"), "Line 2 has '#VALUE!'"),
+        (CLEAN.replace("0.5", "oops"), "Line 2 has 'oops'"),
         ("time,a,b\n", "no rows of numbers"),
     ],
 )

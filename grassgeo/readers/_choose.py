@@ -39,7 +39,7 @@ def choose(
     if (
         len({array.shape for array in arrays}) > 1
         or len(dims) > 1
-        or not all(np.array_equal(times, other[1]) for other in readings)
+        or not all(np.array_equal(times, other[1]) for other in readings[1:])
     ):
         raise ValueError(
             f"Cannot stack {contents.listing(name.lstrip('/') for name in names)}: they must have "

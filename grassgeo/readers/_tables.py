@@ -17,7 +17,7 @@ _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
 _ISO_DATE = re.compile(
     r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d?:\d\d(:\d\d([.,]\d+)?)?)? ?(Z|[-+]\d\d:?\d\d)?"
 )
-_COMMENT = re.compile(r"#(?!N/A)|%|//")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # but not a spreadsheet's #VALUE!
 _MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -94,12 +94,26 @@ def read_table(path: Path) -> Table:
     width = max(_used_width(row) for row in rows[first:])
     above = [line for number, line in lines if number < data[first][0]]
     names = _header(above[-1], separator, width) if above else None
+    earlier = _header(above[-2], separator, width) if len(above) > 1 else None
+    if (
+        names
+        and earlier
+        and len(earlier) == len(names)
+        and _names_time(earlier)
+        and not _names_time(names)
+    ):
+        names = earlier  # the later line holds their units
     width = len(names) if names else width
     for (number, _), row in list(zip(data, rows))[begin:first]:
         # A damaged first row must not pass for a title or a header.
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in row[1:])
         words = [cell for cell in row[1:] if not _is_value(cell)]
-        labelled_by_times = number == data[first - 1][0] and not words and not row[0][:1].isdigit()
+        labelled_by_times = (
+            number == data[first - 1][0]
+            and not words
+            and not row[0][:1].isdigit()
+            and earlier is None
+        )
         if len(row) >= width and (numbers or _NUMBER.fullmatch(row[0])) and not labelled_by_times:
             raise _bad_cell(number, next(cell for cell in row if not _is_value(cell)))
     skipped = first - (names is not None and not _COMMENT.match(above[-1].lstrip()))
@@ -236,6 +250,10 @@ def _bad_cell(line: int, cell: str) -> ValueError:
         f"Line {line} has {cell!r} where a plain number, or a date like 2024-01-31, should be. "
         "Correct or remove it."
     )
+
+
+def _names_time(names: list[str]) -> bool:
+    return any(_is_clock(name, np.zeros(1), index) for index, name in enumerate(names))
 
 
 def _is_clock(name: str, column: np.ndarray, index: int) -> bool:
