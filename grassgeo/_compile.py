@@ -26,12 +26,13 @@ def solver_jit(function: Callable[..., Output], *static_argnames: str) -> Callab
     def tuned() -> Callable[..., Output]:
         return jax.jit(function, static_argnames=static_argnames, compiler_options=_known_options())
 
-    def call(*arguments: Any) -> Output:
+    def call(*arguments: Any, compile_only: bool = False) -> Any:
         # JAX takes compiler options only outside every transformation. Inside jit, even an
         # operation on constants gives a tracer.
         traced = (lax.neg(0), *jax.tree.leaves(arguments))
         nested = any(isinstance(leaf, jax.core.Tracer) for leaf in traced)
-        return (plain if nested or jax.default_backend() != "cpu" else tuned())(*arguments)
+        jitted: Any = plain if nested or jax.default_backend() != "cpu" else tuned()
+        return jitted.lower(*arguments).compile() if compile_only else jitted(*arguments)
 
     return call
 

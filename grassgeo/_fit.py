@@ -1,6 +1,5 @@
 """`fit` and `sweep`: from snapshots to a model, or to a table of ranks."""
 
-import concurrent.futures
 import dataclasses
 import numbers
 from collections.abc import Iterable
@@ -121,19 +120,9 @@ def sweep(
     with own_settings():
         study = Study(snapshots, times, request, max(ranks))
         study.extract(max(ranks), options.plan.restarts, precise=False, keep_modes=False)
-    widths = shared_widths(study, ranks, options)
-
-    def one(rank: int) -> Outcome:
-        with own_settings():
-            return optimize(study, rank, widths[rank], options)
-
-    # One small solve leaves cores idle. The widths come first, so that they compile side by side.
-    order = sorted(widths, key=lambda rank: (rank != widths[rank], -rank))
-    pool = concurrent.futures.ThreadPoolExecutor(2)
-    try:
-        outcomes = dict(zip(order, pool.map(one, order)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        widths = shared_widths(study, ranks, options)
+        # In turn: two solves from two threads at once can hang XLA's CPU runtime.
+        outcomes = {rank: optimize(study, rank, width, options) for rank, width in widths.items()}
     for outcome in outcomes.values():
         outcome.warn(study)
     return Sweep(outcomes[rank].report for rank in ranks)

@@ -81,7 +81,7 @@ def shared_widths(study: Study, ranks: list[int], options: Options) -> dict[int,
 
     def work(width: int) -> float:
         """Of a solve, in units of one compilation."""
-        return 1e-6 * width**2 * (study.train.sum() + 4 * width)
+        return 5e-7 * width**2 * (study.train.sum() + 4 * width)
 
     # Padding is left to ranks whose frames lie within the data.
     waiting = sorted((rank for rank in widths if 2 * rank <= len(study.features.Y)), reverse=True)
@@ -141,21 +141,20 @@ def _search_chain(Y: Any, tau: Any, rank: int, options: Options, knots: tuple[fl
     data, between = group(Y, tau, knots), group(midpoints(Y), midpoints(tau), knots)
     tiny = np.sum(Y[len(knots) * rank :] ** 2) < 1e-6
 
-    def run(incumbent: PiecewiseGeodesic, limits: Limits) -> tuple:
+    def run(incumbent: PiecewiseGeodesic, compile_only: bool = False) -> Any:
         starts = chain_starts(options.seed, Y, tau, incumbent, options.plan.restarts)
-        limits = Limits(float(limits[0]), float(limits[1]), int(limits[2]))
+        arguments = starts, data, between, tiny, options.limits, options.plan
         with own_settings():
-            solved = _chain.solve_chain(starts, data, between, tiny, limits, options.plan)
-            return *jax.device_get(solved), False
+            return _chain.solve_chain(*arguments, compile_only=compile_only)
 
-    if isinstance(options.init, PiecewiseGeodesic):
-        return run(options.init, options.limits)
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        # A run of no steps compiles the chain's solver while the single geodesic's compiles too.
-        blank: tuple = np.eye(len(Y), 2 * rank), np.zeros(rank)
-        pool.submit(run, cut_up(Geodesic(*blank), knots), options.limits._replace(max_steps=0))
-        single = _search_single(Y, tau, rank, options)[0]
-    return run(cut_up(single, knots), options.limits)
+    incumbent = options.init
+    if not isinstance(incumbent, PiecewiseGeodesic):
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            # The chain's solver compiles while the single geodesic is found.
+            blank: tuple = np.eye(len(Y), 2 * rank), np.zeros(rank)
+            pool.submit(run, cut_up(Geodesic(*blank), knots), compile_only=True)
+            incumbent = cut_up(_search_single(Y, tau, rank, options)[0], knots)
+    return *jax.device_get(run(incumbent)), False
 
 
 def _is_chance(Y: np.ndarray, rank: int, error: float) -> bool:
