@@ -56,6 +56,18 @@ def test_the_papers_protocol(x64, data, rank):
     )
 
 
+@pytest.mark.parametrize(("name", "rank"), [("periodic", 8), ("ks", 5)])
+def test_float32_is_as_accurate(x64, data, name, rank):
+    Y, tau = cases.feature_space(name)[:2]
+    single, double = (
+        np.median(
+            [solve(key, Y.astype(dtype), tau, rank).error for key in jax.random.split(KEY, 5)]
+        )
+        for dtype in ("f4", "f8")
+    )
+    assert single <= 1.02 * double
+
+
 def test_fast_angles_do_not_overfit_monthly_data(data):
     case = cases.ostia()
     report = fit(case.snapshots, case.times, rank=5, holdout=True).report
