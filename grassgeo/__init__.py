@@ -3,15 +3,15 @@
 from grassgeo import cg, examples, loss, manifold, plot
 from grassgeo._adam import riemannian_adam
 from grassgeo._fit import fit, sweep
+from grassgeo._geodesic import Geodesic
 from grassgeo._inputs import Snapshots
 from grassgeo._model import DynamicBasis, load
 from grassgeo._notices import GrassgeoWarning
+from grassgeo._piecewise import PiecewiseGeodesic
 from grassgeo._report import Report
 from grassgeo._solve import Solution, solve
-from grassgeo.geodesic import Geodesic
-from grassgeo.piecewise import PiecewiseGeodesic
+from grassgeo._status import Status
 from grassgeo.readers import read
-from grassgeo.status import Status
 
 __version__ = "0.1.0"
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from grassgeo import cg, loss
+from grassgeo import _energy, cg
 from grassgeo._compile import solver_jit
+from grassgeo._geodesic import Geodesic
 from grassgeo._numerics import take
+from grassgeo._piecewise import PiecewiseGeodesic, pieces
 from grassgeo._search import Limits, Plan
 from grassgeo._solve import Restarts
-from grassgeo.geodesic import Geodesic
-from grassgeo.piecewise import PiecewiseGeodesic, pieces
 
 # A change to one piece moves all later ones, so a chain converges more slowly than one geodesic.
 _STALL_STEPS = {"cg": 50, "adam": 100}
@@ -52,19 +52,19 @@ def _solve_chain(
         starts: a batch. The winner is never worse than where the last of them leads.
         data: the snapshots, with unit norm in all.
         between: the midpoints of neighbouring snapshots, where fast angles show their overfit.
-        tiny: see `loss.squared_error`.
+        tiny: see `_energy.squared_error`.
         limits, plan: as for `solve`.
     """
 
     def cost(path: PiecewiseGeodesic) -> Array:
-        return loss.squared_error(_SideBySide(pieces(path)), *data, jnp.zeros(()), tiny)
+        return _energy.squared_error(_SideBySide(pieces(path)), *data, jnp.zeros(()), tiny)
 
     solver = cg.conjugate_gradient if plan.solver == "cg" else cg.adam
     options = {"history": plan.history, "stall_steps": _STALL_STEPS[plan.solver]}
     runs = cg.run_restarts(solver, cost, starts, squared=True, **options, **limits._asdict())
 
     chains = jax.vmap(pieces)(runs.point)
-    missed = jax.vmap(lambda chain: loss.missed_energy(_SideBySide(chain), *between))(chains)
+    missed = jax.vmap(lambda chain: _energy.missed_energy(_SideBySide(chain), *between))(chains)
     scores = runs.cost**2 + missed
     best = jnp.argmin(jnp.where(runs.cost <= runs.cost[-1], scores, jnp.inf))
     headings = chains.frame[best, ..., plan.width :]

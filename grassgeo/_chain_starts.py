@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from grassgeo.geodesic import Geodesic
-from grassgeo.piecewise import PiecewiseGeodesic
+from grassgeo._geodesic import Geodesic
+from grassgeo._piecewise import PiecewiseGeodesic
 
 # The widths, in pieces, of the Gaussian time windows behind the restarts' local POD bases. Narrow
 # ones start far from the snapshots between the knots, but lead to the better minima.

@@ -29,6 +29,10 @@ class Features(NamedTuple):
     coefficients: np.ndarray  # (K, q) with U = A @ coefficients; U (n, q) itself if `is_wide`
     is_wide: bool
 
+    def leading(self, count: int) -> np.ndarray:
+        """The first `count` rows of Y, with zeros if the data has fewer."""
+        return np.pad(self.Y[:count], ((0, max(count - len(self.Y), 0)), (0, 0)))
+
 
 class _Spectrum(NamedTuple):
     """Of a matrix M that comes in blocks of rows."""

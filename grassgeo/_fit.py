@@ -5,18 +5,17 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from grassgeo._devices import own_settings
-from grassgeo._features import form_modes, to_features
+from grassgeo._features import form_modes
+from grassgeo._geodesic import Geodesic, check_rank
 from grassgeo._model import DynamicBasis, change_coordinates
-from grassgeo._optimize import Options, Outcome, Path, optimize, shared_widths
+from grassgeo._optimize import Options, Outcome, optimize, shared_widths
 from grassgeo._report import Sweep
 from grassgeo._study import Request, Study
-from grassgeo.geodesic import Geodesic, check_rank, shift
-from grassgeo.manifold import orthonormalize
-from grassgeo.piecewise import PiecewiseGeodesic
+from grassgeo._target import smallest_rank
+from grassgeo._warm_start import carry_over, check_earlier
 
 
 def fit(
@@ -54,8 +53,8 @@ def fit(
         scale_axis: an axis of `snapshots` that lists physical variables. Each is scaled to a unit
             root mean square about the reference.
         holdout: fit every other snapshot, and report the errors on the rest too.
-        noise_guard: return POD(r) when what it leaves is white in time and a turning basis gains
-            no more on it than chance would.
+        noise_guard: return POD(r) when a turning basis gains no more than chance would, and the
+            data is too rough in time for that gain to hold between the snapshots.
         seed: for the starts.
         **solve_options: those of `solve`. `init` may be an earlier model to go on from.
     """
@@ -75,14 +74,14 @@ def fit(
     with own_settings():
         study = Study(snapshots, times, request, rank)
         if earlier is not None:
-            _check_earlier(earlier, study, rank)
+            check_earlier(earlier, study, rank)
         precise = target_error is not None and target_error < 1e-4
         study.extract(rank, options.plan.restarts, precise=precise, keep_modes=True)
         if rank is None:
-            outcome = _smallest_rank(study, float(target_error or 0), options)
+            outcome = smallest_rank(study, float(target_error or 0), options)
         else:
             if earlier is not None:
-                options = options._replace(init=_carry_over(earlier, study))
+                options = options._replace(init=carry_over(earlier, study))
             outcome = optimize(study, int(rank), int(rank), options)
         outcome.warn(study)
         return _assemble(study, outcome)
@@ -128,49 +127,6 @@ def sweep(
     return Sweep(outcomes[rank].report for rank in ranks)
 
 
-def _smallest_rank(study: Study, target: float, options: Options) -> Outcome:
-    """Bisect between the ranks at which POD((m + 1) r) and POD(r) meet the target."""
-    Y, outside = study.features.Y[:, study.train], study.features.outside[study.train]
-    left = np.cumsum(np.append(np.sum(Y**2, axis=1), outside.sum())[::-1])[::-1]
-    pod_errors = np.sqrt(left / left[0])  # of POD(0), POD(1), ...
-    # No model does better than the dtype in which it is stored.
-    floor = 10 * float(np.finfo(study.dtype).eps)
-    enough = min(int(np.sum(pod_errors > max(target, floor))), len(Y))
-    high = min(enough, study.largest_rank())
-    low = min(-(-enough // (study.segments + 1)), high)
-    widths = shared_widths(
-        study, sorted({*np.linspace(low, high, 4).astype(int).tolist()}), options
-    )
-
-    def attempt(rank: int) -> Outcome:
-        width = min(width for width in widths.values() if width >= rank)
-        padded = shared_widths(study, [rank, width], options)[rank]
-        return optimize(study, rank, padded, options)
-
-    # POD(high) meets the target unless the data ran out first, so that solve can usually wait.
-    best = None if pod_errors[high] <= target and floor <= target else attempt(high)
-    if best is not None and max(best.report.error, floor) > target:
-        raise ValueError(
-            f"target_error={target:g} cannot be met. "
-            f"The best is {max(best.report.error, floor):.3g}, at rank {high}; the state size, "
-            "the snapshots, their precision and the number of features allow no more. "
-            "Raise the target, or change segments or n_features."
-        )
-    while low < high:
-        outcome = attempt(middle := (low + high) // 2)
-        if outcome.report.error <= target:
-            high, best = middle, outcome
-        else:
-            low = middle + 1
-    best = best or attempt(high)
-    if best.report.error > target:  # only starts without POD as a fallback can miss it
-        raise ValueError(
-            f"target_error={target:g} was not met: the best is {best.report.error:.3g}, at rank "
-            f'{high}. Use init="auto", or raise max_steps.'
-        )
-    return best
-
-
 def _assemble(study: Study, outcome: Outcome) -> DynamicBasis:
     """Form the state-sized modes that the path uses, and restate the path in them."""
     path = outcome.path
@@ -186,34 +142,3 @@ def _assemble(study: Study, outcome: Outcome) -> DynamicBasis:
     return DynamicBasis(
         modes, study.matrix.agree(path), encoding, study.window, study.layout, outcome.report
     )
-
-
-def _check_earlier(earlier: DynamicBasis, study: Study, rank: int | None) -> None:
-    encoding, source = earlier._encoding, study.source
-    theirs = earlier.rank, encoding.field_shape, encoding.is_complex
-    if theirs != (ours := (rank, source.field_shape, source.is_complex)):
-        raise ValueError(
-            f"init has (rank, field shape, complex) = {theirs}, but this fit has {ours}. "
-            "They must agree."
-        )
-    ends = earlier._window.normalize(study.window.physical([0, 1]))
-    if isinstance(path := earlier._path, PiecewiseGeodesic) and not (
-        len(path.knots) == len(study.knots)
-        and np.allclose([*ends, *path.knots], [0, 1, *study.knots])
-    ):
-        raise ValueError("init has several segments, so its times and segments must be this fit's.")
-
-
-def _carry_over(earlier: DynamicBasis, study: Study) -> Path:
-    """An earlier model's path, in this study's features and time."""
-    if not np.array_equal(earlier._encoding.rows, study.matrix.encoding.rows):
-        raise ValueError("init was fitted with another mask. Fit without init.")
-    count = max(min(study.feature_count(earlier.rank), len(study.features.Y)), 2 * earlier.rank)
-    overlap = to_features(study.matrix, study.features, earlier._modes)[:count]
-    path = change_coordinates(earlier._path, np.pad(overlap, ((0, count - len(overlap)), (0, 0))))
-    if isinstance(path, PiecewiseGeodesic):
-        start, directions = orthonormalize(path.start), orthonormalize(path.directions)
-        path = dataclasses.replace(path, start=start, directions=directions, knots=study.knots)
-        return jax.device_get(path)
-    first, last = earlier._window.normalize(study.window.physical([0, 1]))
-    return shift(Geodesic(orthonormalize(path.frame), path.angles), first, last - first)

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import manifold
+from grassgeo._energy import residual_energy
+from grassgeo._geodesic import Geodesic, rotation
 from grassgeo._numerics import PyTree, combine, epsilon, inner, matmul, nonzero, select
 from grassgeo._problem import angle_curvature
-from grassgeo.geodesic import Geodesic, rotation
-from grassgeo.loss import relative_error, residual_energy
+from grassgeo.loss import relative_error
 
 _MAX_ITERATIONS = 3000
 

@@ -15,16 +15,16 @@ from grassgeo._devices import own_settings
 from grassgeo._encoding import Encoding
 from grassgeo._evaluate import Backend, OnDevice, OnHost
 from grassgeo._features import extract, form_modes
+from grassgeo._geodesic import Geodesic
 from grassgeo._inputs import is_jax
 from grassgeo._labels import Labels, is_labelled
 from grassgeo._layout import Given, Layout
 from grassgeo._matrix import StreamedMatrix
 from grassgeo._numerics import matmul
+from grassgeo._piecewise import Path, PiecewiseGeodesic
 from grassgeo._report import Report
 from grassgeo._source import Source, working_dtype
 from grassgeo._times import Window, warn_if_outside
-from grassgeo.geodesic import Geodesic
-from grassgeo.piecewise import PiecewiseGeodesic
 
 
 class DynamicBasis:
@@ -40,7 +40,7 @@ class DynamicBasis:
     def __init__(
         self,
         modes: Any,
-        path: Geodesic | PiecewiseGeodesic,
+        path: Path,
         encoding: Encoding,
         window: Window,
         layout: Layout,
@@ -174,6 +174,13 @@ class DynamicBasis:
             f"DynamicBasis(rank={self.rank}{pieces}, field={self._encoding.field_shape}, {kind}, "
             f"t from {self._window.physical(0)} to {self._window.physical(1)})\n{self.report}"
         )
+
+    def _error_of(self, Z: np.ndarray, snapshots: Any) -> float:
+        """`projection_error` in one pass, for snapshots whose coordinates `Z` are known."""
+        given = self._accept(snapshots, None)
+        backend = OnHost(self._modes, self._path, self._encoding)
+        weights = backend.along_path("decompress", Z, self._window.normalize(given.times))
+        return backend.relative_residual(given, weights)
 
     def _pod_modes(self, snapshots: Any, t: Any, count: int) -> np.ndarray:
         """The leading POD modes of `snapshots` in this model's norm, as `basis` lays them out."""

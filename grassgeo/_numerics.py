@@ -84,3 +84,8 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 def take(batch: PyTree, index: Array | int) -> PyTree:
     """One member of a batch of pytrees."""
     return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def midpoints(columns: Any) -> Any:
+    """The averages of neighbours along the last axis."""
+    return (columns[..., 1:] + columns[..., :-1]) / 2

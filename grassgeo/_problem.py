@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grassgeo import loss
+from grassgeo import _energy
+from grassgeo._geodesic import Geodesic
 from grassgeo._numerics import epsilon, matmul, nonzero
-from grassgeo._starts import midpoints
-from grassgeo.geodesic import Geodesic
 
 
 class Problem(NamedTuple):
@@ -18,7 +17,7 @@ class Problem(NamedTuple):
     tau: Array  # (K,), from -1/2 to 1/2
     energies: Array  # (m,)
     outside: Array  # the energy of the features that are left out
-    tiny: Array  # whether the error can fall to where `loss.squared_error` cancels
+    tiny: Array  # whether the error can fall to where `_energy.squared_error` cancels
 
     @classmethod
     def of(cls, Y: Array, tau: Array, rank: Array) -> "Problem":
@@ -35,11 +34,7 @@ class Problem(NamedTuple):
 
     def cost(self, geodesic: Geodesic) -> Array:
         """The squared relative error."""
-        return loss.squared_error(geodesic, self.Y, self.tau, self.outside, self.tiny)
-
-    def midpoint_cost(self, geodesic: Geodesic) -> Array:
-        """The squared error halfway between the snapshots, which exposes aliased angles."""
-        return loss.missed_energy(geodesic, midpoints(self.Y), midpoints(self.tau))
+        return _energy.squared_error(geodesic, self.Y, self.tau, self.outside, self.tiny)
 
     def precondition(self, geodesic: Geodesic, cost: Array, gradient: Geodesic) -> Geodesic:
         """Divide the gradient by an estimate of the curvature.

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grassgeo import _starts, cg
+from grassgeo import _overfit, _starts, cg
+from grassgeo._geodesic import Geodesic, shift
 from grassgeo._numerics import epsilon, nonzero, select, take
 from grassgeo._problem import Problem, leading_count, pod_energy
-from grassgeo.geodesic import Geodesic, shift
-from grassgeo.manifold import orthonormalize
-from grassgeo.status import Status
+from grassgeo._qr import orthonormalize
+from grassgeo._status import Status
 
 _TRIAL_STEPS, _RACE_STEPS = 25, 30
 STALL_TOL = 5e-4
@@ -38,8 +38,8 @@ class Limits(NamedTuple):
 
 def search_guided(
     key: Array, problem: Problem, rank: Array, plan: Plan, limits: Limits
-) -> tuple[cg.Result, Array]:
-    """Every restart from the data's guidance, and the winner's index.
+) -> tuple[cg.Result, Array, Array]:
+    """Every restart from the data's guidance, the winner's index, and whether it won by chance.
 
     Most steps are taken in the leading features alone, where they are cheap.
     """
@@ -47,12 +47,12 @@ def search_guided(
     rough = _rough_runs(key, head, rank, plan, limits)
     rough = rough._replace(point=_pad(rough.point, len(problem.Y)))
     pod_error = jnp.sqrt(pod_energy(problem.energies, rank))
-    runs = _finish(problem, rough, _scores(problem, rough), plan, limits)
+    runs = _finish(problem, rough, _overfit.scores(problem, rough.point, rough.cost), plan, limits)
 
     # A restart that is behind POD(r) cannot win, however well it does between the snapshots.
     beats_pod = runs.cost < pod_error - 8 * epsilon(pod_error)
     finished = runs.status != Status.DROPPED.value
-    best = _least(jnp.where(beats_pod & finished, _scores(problem, runs), jnp.inf))
+    best, by_chance = _overfit.winner(problem, rank, runs.point, runs.cost, beats_pod & finished)
     fallback = ~jnp.any(beats_pod & finished)
     best = jnp.where(fallback, _least(jnp.where(finished, runs.cost, jnp.inf)), best)
     pod = take(runs, best)._replace(
@@ -60,7 +60,7 @@ def search_guided(
         cost=pod_error,
         status=jnp.int32(Status.POD_FALLBACK),
     )
-    return select(fallback, _put(runs, best, pod), runs), best
+    return select(fallback, _put(runs, best, pod), runs), best, by_chance & ~fallback
 
 
 def search_from(
@@ -130,7 +130,7 @@ def _rough_runs(key: Array, head: Problem, rank: Array, plan: Plan, limits: Limi
             ),
         )
         runs = _resume(head, earlier, plan, rough_limits)
-        score = _scores(head, runs)
+        score = _overfit.scores(head, runs.point, runs.cost)
         better = (index == 0) | resuming | (score < kept_score) | jnp.isnan(kept_score)
         return index + 1, last, *jax.vmap(select)(better, (runs, score), (kept, kept_score))
 
@@ -192,11 +192,6 @@ def _solver(problem: Problem, plan: Plan) -> functools.partial[cg.Result]:
     return functools.partial(
         cg.conjugate_gradient, precondition=problem.precondition, squared=True, history=plan.history
     )
-
-
-def _scores(problem: Problem, runs: cg.Result) -> Array:
-    """The squared error on the snapshots plus that between them, where fast angles overfit."""
-    return runs.cost**2 + jax.vmap(problem.midpoint_cost)(runs.point)
 
 
 def _least(scores: Array) -> Array:

@@ -1,7 +1,7 @@
 """`solve`: fit a geodesic to features. Works under jit, vmap and grad."""
 
 import numbers
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from grassgeo import _search, loss
 from grassgeo._compile import solver_jit
+from grassgeo._geodesic import Geodesic, check_rank, shift
 from grassgeo._implicit import follow_data, follow_errors
 from grassgeo._numerics import magnitude, matmul, nonzero, take
 from grassgeo._problem import Problem, pod_coordinates
 from grassgeo._search import STALL_TOL, Limits, Plan
-from grassgeo.geodesic import Geodesic, check_rank, shift
-from grassgeo.status import Status
+from grassgeo._status import Status
 
 
 class Restarts(NamedTuple):
@@ -85,19 +85,22 @@ def solve(
     plan, limits = settings(
         rank, solver, restarts, init, grad_tol, stall_tol, max_steps, race, history
     )
-    return solve_padded(key, Y, tau, rank, init, plan, limits)
+    return solve_padded(key, Y, tau, rank, init, plan, limits)[0]
+
+
+DEFAULTS: dict[str, Any] = dict(solve.__kwdefaults__ or {})  # for those who pass options on
 
 
 def settings(
     width: int,
-    solver: str = "cg",
-    restarts: int = 5,
-    init: str | Geodesic = "auto",
-    grad_tol: ArrayLike = 1e-4,
-    stall_tol: ArrayLike = STALL_TOL,
-    max_steps: ArrayLike = 5000,
-    race: bool = False,
-    history: bool = False,
+    solver: str,
+    restarts: int,
+    init: str | Geodesic,
+    grad_tol: ArrayLike,
+    stall_tol: ArrayLike,
+    max_steps: ArrayLike,
+    race: bool,
+    history: bool,
 ) -> tuple[Plan, Limits]:
     """Check the options of `solve`, and sort them into the static and the traced."""
     if solver not in ("cg", "adam"):
@@ -123,10 +126,11 @@ def settings(
 
 def solve_padded(
     key: Array, Y: Array, tau: Array, rank: int, init: str | Geodesic, plan: Plan, limits: Limits
-) -> Solution:
-    """`solve` after its checks. With `init="auto"` and CG, `plan.width` may exceed the rank.
+) -> tuple[Solution, Array]:
+    """`solve` after its checks, and whether a guided search beat POD(r) only by chance.
 
-    Ranks padded to one width share a compilation. The planes past the rank come back as zeros.
+    With `init="auto"` and CG, `plan.width` may exceed the rank. Ranks padded to one width share a
+    compilation. The planes past the rank come back as zeros.
     """
     start = init if isinstance(init, Geodesic) else None
     guided = start is None and init == "auto"
@@ -145,7 +149,7 @@ def _solve(
     limits: Limits,
     plan: Plan,
     guided: bool,
-) -> Solution:
+) -> tuple[Solution, Array]:
     valid = jnp.all(jnp.isfinite(Y)) & jnp.all(jnp.isfinite(tau))
     # The optimum does not depend on these scales, so they are constants to every derivative.
     Y = Y / magnitude(Y)
@@ -160,7 +164,7 @@ def _solve(
 
     clean = jnp.where(valid, Y, 0), jnp.where(valid, tau, 0)
     frozen = lax.stop_gradient((*clean, start, limits))
-    winner, everyone, report, best = _optimise(key, rank, *frozen, plan, guided)
+    winner, everyone, report, best, by_chance = _optimise(key, rank, *frozen, plan, guided)
 
     turns = (report.status[best] != Status.POD_FALLBACK.value).astype(Y.dtype)
     winner = follow_data(winner, Y, tau, turns)
@@ -169,13 +173,14 @@ def _solve(
     errors = jnp.where(valid, errors, jnp.nan)
     status = jnp.where(valid, report.status, Status.BAD_INPUT.value)
     winner = jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), winner)
-    return Solution(
+    solution = Solution(
         shift(winner, -middle / span, 1 / span),
         error,
         status[best],
         report._replace(error=errors, status=status),
         best,
     )
+    return solution, by_chance
 
 
 _compiled_solve = solver_jit(_solve, "plan", "guided")
@@ -190,13 +195,13 @@ def _optimise(
     limits: Limits,
     plan: Plan,
     guided: bool,
-) -> tuple[Geodesic, Geodesic, Restarts, Array]:
-    """The winner and all restarts in the coordinates of `Y`, their report, the winner's index."""
+) -> tuple[Geodesic, Geodesic, Restarts, Array, Array]:
+    """The winner and all restarts in the coordinates of `Y`, their report, and the verdict."""
     room = jnp.zeros((len(Y), 2 * plan.width), Y.dtype) if start is None else start.frame
     modes, Y = pod_coordinates(Y, room)
     problem = Problem.of(Y, tau, rank)
     if guided:
-        runs, best = _search.search_guided(key, problem, rank, plan, limits)
+        runs, best, by_chance = _search.search_guided(key, problem, rank, plan, limits)
     else:
         if start is None:
             starts = _search.random_starts(key, len(problem.Y), plan, Y.dtype)
@@ -204,13 +209,14 @@ def _optimise(
             start = Geodesic(matmul(modes.T, start.frame), start.angles)
             starts = _search.starts_around(key, start, plan)
         runs, best = _search.search_from(starts, problem, plan, limits)
+        by_chance = jnp.array(False)
 
     def lift(geodesic: Geodesic) -> Geodesic:
         return Geodesic(matmul(modes, geodesic.frame), geodesic.angles)
 
     winner = lift(_search.canonical(take(runs.point, best), problem))
     report = Restarts(runs.cost, runs.steps, runs.status, runs.history)
-    return winner, jax.vmap(lift)(runs.point), report, best
+    return winner, jax.vmap(lift)(runs.point), report, best, by_chance
 
 
 def _checked_data(Y: ArrayLike, tau: ArrayLike) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import itertools
 import math
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -65,8 +65,7 @@ class Source:
     def boxes(self, whole: Whole) -> list[Box]:
         """Slices that cover the array: whole chunks, grown along the axes that vary fastest."""
         extents = self._smallest_tile(whole)
-        strides = getattr(self.array, "strides", None) or range(len(self.shape), 0, -1)
-        for axis in np.argsort(np.abs(strides), kind="stable"):
+        for axis in np.argsort(np.abs(strides_of(self.array)), kind="stable"):
             growth = max(self._tile_size // math.prod(extents), 1)
             extents[axis] = min(extents[axis] * growth, max(self.shape[axis], 1))
         cuts = [
@@ -136,3 +135,8 @@ def chunks_of(array: Any) -> tuple[int, ...]:
     if not isinstance(chunks, tuple | list):
         return (1,) * len(array.shape)
     return tuple(int(np.max(chunk)) for chunk in chunks)  # Dask lists every chunk
+
+
+def strides_of(array: Any) -> Sequence[int]:
+    """Numbers that order the axes of `array` from fastest to slowest; C order if it has none."""
+    return getattr(array, "strides", None) or range(len(array.shape), 0, -1)

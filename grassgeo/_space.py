@@ -9,6 +9,7 @@ from jax import Array
 
 from grassgeo import manifold
 from grassgeo._numerics import PyTree
+from grassgeo._qr import cholesky_orthonormalize
 
 Mask = PyTree | Callable[[PyTree], PyTree]
 
@@ -57,7 +58,7 @@ class Space:
     def retract(self, point: PyTree, tangent: PyTree) -> PyTree:
         """The QR retraction, for steps of a norm up to about one."""
         return self.map(
-            lambda frame, step: manifold.cholesky_orthonormalize(frame + step),
+            lambda frame, step: cholesky_orthonormalize(frame + step),
             jnp.add,
             point,
             tangent,

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grassgeo._numerics import matmul, nonzero
-from grassgeo.geodesic import Geodesic, shift
-from grassgeo.manifold import orthonormalize
+from grassgeo._geodesic import Geodesic, shift
+from grassgeo._numerics import matmul, midpoints, nonzero
+from grassgeo._qr import orthonormalize
 
 
 class _Recipe(NamedTuple):
@@ -118,8 +118,3 @@ def _best_rotation(frame: Array, Y: Array, tau: Array) -> Geodesic:
     height = jnp.take_along_axis(spectrum, peak[:, None], axis=1)[:, 0]
     phase = (jnp.angle(height).astype(Y.dtype) + angles) / 2  # at the middle of the window
     return Geodesic(shift(Geodesic(frame, phase), 1.0).frame, angles)
-
-
-def midpoints(columns: Array) -> Array:
-    """The averages of neighbours along the last axis."""
-    return (columns[..., 1:] + columns[..., :-1]) / 2

@@ -14,13 +14,13 @@ from jax.experimental import multihost_utils
 from grassgeo._atomic import atomic_path
 from grassgeo._devices import own_settings, spans_hosts, to_host
 from grassgeo._encoding import Encoding
+from grassgeo._geodesic import Geodesic
 from grassgeo._labels import Labels
 from grassgeo._layout import Layout
+from grassgeo._piecewise import Path, PiecewiseGeodesic
 from grassgeo._report import Report, scalars
 from grassgeo._solve import Restarts
 from grassgeo._times import Window
-from grassgeo.geodesic import Geodesic
-from grassgeo.piecewise import PiecewiseGeodesic
 
 FORMAT_VERSION = 1
 _CHAIN = "start", "directions", "rotations", "angles", "knots"
@@ -30,7 +30,7 @@ class Parts(NamedTuple):
     """Everything that a `DynamicBasis` is made of."""
 
     modes: Any
-    path: Geodesic | PiecewiseGeodesic
+    path: Path
     encoding: Encoding
     window: Window
     layout: Layout
@@ -129,7 +129,7 @@ def _pack(parts: Parts) -> dict[str, Any]:
 
 def _unpack(arrays: dict[str, Any]) -> Parts:
     header, modes = json.loads(str(arrays["header"])), arrays["modes"]
-    path: Geodesic | PiecewiseGeodesic
+    path: Path
     if "knots" in arrays:
         path = PiecewiseGeodesic(*(arrays[name] for name in _CHAIN))
     else:

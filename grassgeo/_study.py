@@ -10,6 +10,7 @@ import numpy as np
 
 from grassgeo import _features
 from grassgeo._devices import automatic
+from grassgeo._geodesic import check_rank
 from grassgeo._inputs import Snapshots, is_jax, unpack
 from grassgeo._labels import is_labelled
 from grassgeo._layout import Layout
@@ -20,7 +21,6 @@ from grassgeo._notices import warn
 from grassgeo._segments import knots_of, largest_rank
 from grassgeo._source import Source, working_dtype
 from grassgeo._times import Window, checked_times, time_order
-from grassgeo.geodesic import check_rank
 
 _OPEN_ENDED_FEATURES = 384  # how many to extract when the rank is still to be found
 
@@ -80,10 +80,9 @@ class Study:
         """m."""
         return len(self.knots) - 1
 
-    def feature_count(self, rank: int) -> int:
-        """How many features to search in, if the data has them."""
-        # The optimal frame draws on modes past the first 2r, but hardly on those past 6r.
-        return self.n_features or max(64, 6 * rank, (self.segments + 3) * rank)
+    def search_size(self, rank: int) -> int:
+        """How many features to search in: at least 2r, even if the data has fewer."""
+        return max(min(self._wanted_features(rank), len(self.features.Y)), 2 * rank)
 
     def largest_rank(self) -> int:
         """The largest rank that the data and the options allow."""
@@ -94,7 +93,7 @@ class Study:
         """Find the features, for ranks up to `rank`. This is the long work."""
         source, stored = self.source, (self.segments + 1) * (rank or 1)
         size = (1 + source.is_complex) * math.prod(source.field_shape)
-        wanted = max(self.feature_count(rank or 1), stored, 0 if rank else _OPEN_ENDED_FEATURES)
+        wanted = max(self._wanted_features(rank or 1), stored, 0 if rank else _OPEN_ENDED_FEATURES)
         sharded = is_jax(source.array) and len(source.array.sharding.device_set) > 1
         is_wide = size < source.count and not sharded
         self._check_memory(size, is_wide, wanted, rank or 1, restarts, stored * keep_modes)
@@ -122,6 +121,10 @@ class Study:
                 f"rank {rank} is high for {count} snapshots: with fewer than about {needed} the "
                 "basis overfits between them. Lower the rank, or check with holdout=True."
             )
+
+    def _wanted_features(self, rank: int) -> int:
+        # The optimal frame draws on modes past the first 2r, but hardly on those past 6r.
+        return self.n_features or max(64, 6 * rank, (self.segments + 3) * rank)
 
     def _check_sizes(self, rank: int | None, size: int) -> None:
         rank, count = 1 if rank is None else rank, int(self.train.sum())

@@ -16,12 +16,12 @@ from jax.typing import ArrayLike
 from grassgeo._adam import riemannian_adam
 from grassgeo._numerics import PyTree, combine, epsilon, inner, nonzero, select
 from grassgeo._space import Mask, Space
-from grassgeo.status import Status
+from grassgeo._status import Status
 
 __all__ = ["Result", "adam", "conjugate_gradient", "run_restarts"]
 
-Cost = Callable[[PyTree], Array]
-Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]
+_Cost = Callable[[PyTree], Array]
+_Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]
 
 _RUNNING = -1
 
@@ -60,11 +60,11 @@ class _Search(NamedTuple):
 
 
 def conjugate_gradient(
-    cost: Cost,
+    cost: _Cost,
     start: PyTree,
     *,
     stiefel: Mask = None,
-    precondition: Preconditioner | None = None,
+    precondition: _Preconditioner | None = None,
     grad_tol: ArrayLike = 1e-6,
     stall_tol: ArrayLike = 0.0,
     stall_steps: int = 10,
@@ -155,7 +155,7 @@ def _conjugate(
 
 
 def adam(
-    cost: Cost,
+    cost: _Cost,
     start: PyTree,
     *,
     stiefel: Mask = None,
@@ -196,7 +196,7 @@ def _decaying_rate(step: ArrayLike) -> Array:
 
 
 def run_restarts(
-    solver: Callable[..., Result], cost: Cost, starts: PyTree, **options: Any
+    solver: Callable[..., Result], cost: _Cost, starts: PyTree, **options: Any
 ) -> Result:
     """Run `solver` from a batch of starts in parallel, each to its own stop.
 
@@ -249,7 +249,7 @@ def _drive(
     return result._replace(point=here.point)
 
 
-def _evaluate(cost: Cost, space: Space, point: PyTree) -> _Iterate:
+def _evaluate(cost: _Cost, space: Space, point: PyTree) -> _Iterate:
     value, gradient = jax.value_and_grad(cost)(point)
     return _Iterate(point, value.astype(_norm(point).dtype), space.project(point, gradient))
 

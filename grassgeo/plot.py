@@ -25,11 +25,11 @@ __all__ = [
     "summary",
 ]
 
-Axes = Any
+_Axes = Any
 _FEW_ROWS = 10  # a leading axis shorter than this lists variables; it is no image
 
 
-def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
+def error_against_rank(reports: Sequence[Report], *, ax: _Axes = None) -> _Axes:
     """The rows of a `sweep` beside their rivals; held-out errors are dashed."""
     ax, reports = _axes(ax), sorted(reports, key=lambda report: report.rank)
     ranks = [report.rank for report in reports]
@@ -49,7 +49,7 @@ def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
     return ax
 
 
-def convergence(result: DynamicBasis | Solution, *, ax: Axes = None) -> Axes:
+def convergence(result: DynamicBasis | Solution, *, ax: _Axes = None) -> _Axes:
     """The error at each step of each restart, for a fit or solution made with `history=True`."""
     history = (result.report if isinstance(result, DynamicBasis) else result).restarts.history
     if history is None:
@@ -64,8 +64,8 @@ def convergence(result: DynamicBasis | Solution, *, ax: Axes = None) -> Axes:
 
 
 def coordinates(
-    model: DynamicBasis, snapshots: Any, t: Any = None, *, count: int = 6, ax: Axes = None
-) -> Axes:
+    model: DynamicBasis, snapshots: Any, t: Any = None, *, count: int = 6, ax: _Axes = None
+) -> _Axes:
     """The first `count` coordinates of `snapshots` over time."""
     ax, times = _axes(ax), np.asarray(model._accept(snapshots, t).times)
     Z, order = np.asarray(model.compress(snapshots, t)), np.argsort(times)
@@ -87,8 +87,8 @@ def mode(
     index: int = 0,
     at: Any = None,
     part: Any = None,
-    ax: Axes = None,
-) -> Axes:
+    ax: _Axes = None,
+) -> _Axes:
     """Column `index` of the basis at the times `at`, beside that POD mode of `snapshots`."""
     if not 0 <= index < model.rank:
         raise ValueError(f"index must be from 0 to {model.rank - 1}, not {index}.")
@@ -101,8 +101,8 @@ def mode(
 
 
 def reconstruction(
-    model: DynamicBasis, snapshot: Any, t: Any = None, *, part: Any = None, ax: Axes = None
-) -> Axes:
+    model: DynamicBasis, snapshot: Any, t: Any = None, *, part: Any = None, ax: _Axes = None
+) -> _Axes:
     """One snapshot at the scalar time `t`, its projection and their difference."""
     given = model._accept(snapshot, t)
     if np.ndim(given.times):
@@ -114,7 +114,7 @@ def reconstruction(
 
 
 def animate(
-    model: DynamicBasis, *, index: int = 0, frames: int = 40, part: Any = None, ax: Axes = None
+    model: DynamicBasis, *, index: int = 0, frames: int = 40, part: Any = None, ax: _Axes = None
 ) -> Any:
     """Column `index` turning through the window. Returns the animation, to show or save."""
     ax, times = _axes(ax), model._window.physical(np.linspace(0, 1, frames))
@@ -165,19 +165,21 @@ def summary(model: DynamicBasis, snapshots: Any, t: Any = None) -> Any:
     return figure
 
 
-def _axes(ax: Axes) -> Axes:
+def _axes(ax: _Axes) -> _Axes:
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot").subplots(figsize=(8, 3.6), layout="constrained")[1]
 
 
-def _error_axis(ax: Axes, errors: Any) -> None:
+def _error_axis(ax: _Axes, errors: Any) -> None:
     """Logarithmic, if the errors span enough for that to be readable."""
     wide = np.nanmax(errors) > 10 * np.nanmin(errors) > 0
     ax.set(ylabel="relative error", yscale="log" if wide else "linear")
 
 
-def _compare(ax: Axes, model: DynamicBasis, fields: dict[str, Any], part: Any, title: str) -> Axes:
+def _compare(
+    ax: _Axes, model: DynamicBasis, fields: dict[str, Any], part: Any, title: str
+) -> _Axes:
     """Lines over each other, or images side by side. The last of `fields` is the odd one out."""
     *alike, odd = fields = {name: _drawable(field, part) for name, field in fields.items()}
     if fields[odd].ndim == 1:
@@ -202,7 +204,7 @@ def _compare(ax: Axes, model: DynamicBasis, fields: dict[str, Any], part: Any, t
     return ax
 
 
-def _image(ax: Axes, model: DynamicBasis, field: np.ndarray, limits: tuple[float, float]) -> Any:
+def _image(ax: _Axes, model: DynamicBasis, field: np.ndarray, limits: tuple[float, float]) -> Any:
     colors = require("matplotlib", "plot").colormaps[
         "RdBu_r" if limits[0] == -limits[1] else "viridis"
     ]

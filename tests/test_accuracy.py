@@ -68,10 +68,12 @@ def test_float32_is_as_accurate(x64, data, name, rank):
     assert single <= 1.02 * double
 
 
-def test_fast_angles_do_not_overfit_monthly_data(data):
+@pytest.mark.parametrize(("rank", "published_method"), [(5, 0.2785), (8, 0.2514)])
+def test_fast_angles_do_not_overfit_monthly_data(data, rank, published_method):
     case = cases.ostia()
-    report = fit(case.snapshots, case.times, rank=5, holdout=True).report
-    assert report.holdout_error < 0.28 < report.holdout_pod_error
+    for seed in range(5):
+        report = fit(case.snapshots, case.times, rank=rank, holdout=True, seed=seed).report
+        assert report.holdout_error < min(1.02 * published_method, report.holdout_pod_error)
 
 
 def test_white_noise_keeps_pod_unless_the_guard_is_off():
@@ -82,3 +84,26 @@ def test_white_noise_keeps_pod_unless_the_guard_is_off():
     )
     assert guarded.is_pod and guarded.holdout_error == pytest.approx(guarded.holdout_pod_error)
     assert free.error < free.pod_error and free.holdout_error > free.holdout_pod_error
+
+
+def test_noise_that_is_correlated_in_time_is_not_overfitted():
+    ratios = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        series = rng.normal(size=(20, 60))
+        for step in range(1, 60):
+            series[:, step] += 0.6 * series[:, step - 1]
+        noise = rng.normal(size=(60, 20)) * 0.8 ** np.arange(20) @ series
+        report = fit(noise, rank=7, holdout=True).report
+        ratios.append(report.holdout_error / report.holdout_pod_error)
+    assert max(ratios) < 1.02
+
+
+@pytest.mark.parametrize("per_step", [0.5, 1.2, 1.5])
+def test_a_fast_wave_is_not_taken_for_noise(per_step):
+    """It is as rough as noise, and POD(2) misses only the faint wave beside it."""
+    x, t = 2 * np.pi * np.arange(60)[:, None] / 60, np.arange(80) / 2
+    field = np.cos(x - per_step * t) + 0.03 * np.cos(2 * x + 0.3 * t)
+    field += 0.003 * np.random.default_rng(0).normal(size=field.shape)
+    report = fit(field, t, rank=2, reference="zero", holdout=True).report
+    assert report.holdout_error < 0.2 * report.holdout_pod_error

@@ -8,7 +8,9 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 from grassgeo import Geodesic, PiecewiseGeodesic, loss, manifold
+from grassgeo._energy import squared_error
 from grassgeo._numerics import cos_sin
+from grassgeo._qr import cholesky_orthonormalize
 from tests.helpers import basis_by_hand, drift, error_by_hand, q_factor
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -39,7 +41,7 @@ def test_manifold_operations(shape, seed):
     assert_allclose(manifold.retract(frame, 0 * tangent), frame, atol=1e-14)
     moved = manifold.retract(frame, tangent)
     assert_allclose(moved, q_factor(frame + tangent), atol=1e-13)
-    assert_allclose(manifold.cholesky_orthonormalize(frame + tangent), moved, atol=1e-12)
+    assert_allclose(cholesky_orthonormalize(frame + tangent), moved, atol=1e-12)
     assert drift(manifold.retract(frame, 1e12 * tangent)) < 1e-14
     carried = manifold.transport(frame, moved, tangent)
     assert_allclose(moved.T @ carried, -carried.T @ moved, atol=1e-13)
@@ -99,7 +101,7 @@ def test_solver_cost_matches_autodiff_of_the_residual(tiny):
     rng = np.random.default_rng(1)
     path, Y, tau = single(rng), rng.normal(size=(9, 20)), rng.uniform(size=20)
     Y /= np.linalg.norm(Y)
-    value, fast = jax.value_and_grad(loss.squared_error)(path, Y, tau, 0.0, tiny)
+    value, fast = jax.value_and_grad(squared_error)(path, Y, tau, 0.0, tiny)
     expected, slow = jax.value_and_grad(lambda p: loss.relative_error(p, Y, tau) ** 2)(path)
     assert_allclose(value, expected)
     assert_allclose(fast.angles, slow.angles, atol=1e-13)

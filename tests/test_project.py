@@ -14,8 +14,9 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python\n" in page.read_text()
 ]
-CORE = {"_numerics", "manifold", "geodesic", "piecewise", "loss", "status", "_space", "_adam", "cg"}
-CORE |= {"_starts", "_problem", "_search", "_implicit", "_compile", "_solve", "_chain"}
+CORE = {"_numerics", "_qr", "manifold", "_geodesic", "_piecewise", "loss", "_energy", "_status"}
+CORE |= {"_space", "_adam", "cg", "_starts", "_problem", "_overfit", "_search", "_implicit"}
+CORE |= {"_compile", "_solve", "_chain"}
 EDGE = {"readers", "cli", "plot", "examples", "__main__", "__init__"}
 
 

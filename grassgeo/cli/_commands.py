@@ -1,4 +1,4 @@
-"""The commands. Each hands its `locals()` to the helpers that read the shared options."""
+"""The commands. Each hands its arguments, by name, to the helpers that read the shared options."""
 
 import contextlib
 import math
@@ -14,7 +14,6 @@ from grassgeo import plot as plots
 from grassgeo._inputs import Snapshots
 from grassgeo._notices import require
 from grassgeo._report import table
-from grassgeo._search import STALL_TOL
 from grassgeo._storage import is_model
 from grassgeo.cli import _files, _output
 from grassgeo.cli import _options as opt
@@ -102,37 +101,16 @@ def info(
 
 
 @app.command(epilog="Example: grassgeo fit run.mat --variable u --rank 10 -o model.npz")
+@opt.with_fit_options
 def fit(
     files: opt.Files,
     rank: Annotated[int | None, Option(help="The number of coordinates.")] = None,
     target_error: Annotated[float | None, Option(help="Find the rank that meets this.")] = None,
     output: Annotated[Path | None, Option("--output", "-o", help="Save the model here.")] = None,
-    variables: opt.Variables = None,
-    times: opt.Times = None,
-    time_axis: opt.TimeAxis = None,
-    shape: opt.Shape = None,
-    segments: opt.Segments = 1,
-    breakpoints: opt.Breakpoints = None,
-    n_features: opt.Features = None,
-    reference: opt.Reference = "mean",
-    weights: opt.Weights = None,
-    scale_axis: opt.ScaleAxis = None,
-    holdout: opt.Holdout = False,
-    noise_guard: opt.NoiseGuard = True,
-    seed: opt.Seed = 0,
-    solver: opt.Solver = "cg",
-    init: opt.Init = "auto",
-    restarts: opt.Restarts = 5,
-    max_steps: opt.MaxSteps = 5000,
-    grad_tol: opt.GradTol = 1e-4,
-    stall_tol: opt.StallTol = STALL_TOL,
-    race: opt.Race = False,
-    plot: opt.Plot = None,
-    force: opt.Force = False,
-    as_json: opt.Json = False,
+    **shared: Any,
 ) -> None:
     """Fit a dynamic basis, and print its error beside POD's."""
-    given = dict(locals())
+    given, plot = shared | {"files": files, "output": output}, shared["plot"]
     if (rank is None) == (target_error is None):
         raise ValueError("Give either --rank or --target-error.")
     found = _prepare(given)
@@ -145,39 +123,18 @@ def fit(
         lines.append(f"Saved {output}")
     if plot:
         _output.save_picture(plots.summary(model, found), plot)
-    finish(as_json, report_data(model.report) | {"notes": found.notes}, lines)
+    finish(shared["as_json"], report_data(model.report) | {"notes": found.notes}, lines)
 
 
 @app.command(epilog="Example: grassgeo sweep run.nc --ranks 2:20:2 --holdout --plot ranks.png")
+@opt.with_fit_options
 def sweep(
     files: opt.Files,
     ranks: Annotated[str, Option(help="Such as 2,4,8 or 2:20:2; both ends count.")],
-    variables: opt.Variables = None,
-    times: opt.Times = None,
-    time_axis: opt.TimeAxis = None,
-    shape: opt.Shape = None,
-    segments: opt.Segments = 1,
-    breakpoints: opt.Breakpoints = None,
-    n_features: opt.Features = None,
-    reference: opt.Reference = "mean",
-    weights: opt.Weights = None,
-    scale_axis: opt.ScaleAxis = None,
-    holdout: opt.Holdout = False,
-    noise_guard: opt.NoiseGuard = True,
-    seed: opt.Seed = 0,
-    solver: opt.Solver = "cg",
-    init: opt.Init = "auto",
-    restarts: opt.Restarts = 5,
-    max_steps: opt.MaxSteps = 5000,
-    grad_tol: opt.GradTol = 1e-4,
-    stall_tol: opt.StallTol = STALL_TOL,
-    race: opt.Race = False,
-    plot: opt.Plot = None,
-    force: opt.Force = False,
-    as_json: opt.Json = False,
+    **shared: Any,
 ) -> None:
     """Print the error at many ranks, from one pass over the data."""
-    given, wanted = dict(locals()), opt.ranks_in(ranks)
+    given, plot, wanted = shared | {"files": files}, shared["plot"], opt.ranks_in(ranks)
     found = _prepare(given)
     reports = grassgeo.sweep(found, ranks=wanted, **opt.fit_options(given, found))
     if plot:
@@ -185,7 +142,7 @@ def sweep(
         plots.error_against_rank(reports, ax=figure.subplots())
         _output.save_picture(figure, plot)
     data = {"rows": [report_data(report) for report in reports], "notes": found.notes}
-    finish(as_json, data, table(reports).splitlines())
+    finish(shared["as_json"], data, table(reports).splitlines())
 
 
 @app.command(epilog="Example: grassgeo compress model.npz run.nc -o coordinates.npz")
@@ -205,7 +162,8 @@ def compress(
     _output.check_outputs([output], opt.inputs_of(given), force)
     basis = grassgeo.load(model)
     found = _read_like_the_fit(given, basis)
-    Z, error = basis.compress(found), basis.projection_error(found)
+    Z = basis.compress(found)
+    error = basis._error_of(Z, found)
     _files.write_coordinates(output, Z, found.times)  # type: ignore[arg-type]
     line = f"Saved {output}: {Z.shape[0]} coordinates at {Z.shape[1]} times, error {error:.4g}"
     finish(as_json, {"output": str(output), "shape": Z.shape, "error": error}, [line])

@@ -1,6 +1,7 @@
 """The options that the commands share, and their translation from text."""
 
 import dataclasses
+import inspect
 import math
 import re
 from pathlib import Path
@@ -12,6 +13,7 @@ from typer import Argument, Option
 from grassgeo._inputs import Snapshots
 from grassgeo._model import load
 from grassgeo._notices import require
+from grassgeo._solve import DEFAULTS
 from grassgeo._times import without_calendar
 from grassgeo.readers import read
 from grassgeo.readers._formats import open_file
@@ -24,36 +26,67 @@ Files = Annotated[
 ]
 Model = Annotated[Path, Argument(metavar="MODEL", help="A saved model.")]
 Variables = Annotated[
-    list[str] | None, Option("--variable", help="What to read. Repeat it to stack several.")
+    list[str] | None,
+    Option("--variable", metavar="NAME", help="What to read. Repeat it to stack several."),
 ]
 Times = Annotated[
     str | None, Option(help="The times: a variable, a FILE[:NAME], or a table's column from 1.")
 ]
 TimeAxis = Annotated[str | None, Option(help="The file's time axis, by number or name.")]
-Shape = Annotated[str | None, Option(help="Reshape a flat field, such as 9,535.")]
-Segments = Annotated[int, Option(help="The number of geodesic pieces.")]
-Breakpoints = Annotated[str | None, Option(help="The times between the pieces, with commas.")]
-Features = Annotated[int | None, Option(help="How many POD modes to search in.")]
-Reference = Annotated[str, Option(help="mean, first, zero, or a FILE[:NAME].")]
-Weights = Annotated[str | None, Option(help="A FILE[:NAME] of cell sizes.")]
-ScaleAxis = Annotated[
-    str | None, Option(help="The field axis that lists variables, to even them out.")
-]
-Holdout = Annotated[bool, Option("--holdout", help="Fit every other snapshot, test on the rest.")]
-NoiseGuard = Annotated[bool, Option(help="Keep POD when turning only fits noise.")]
-Seed = Annotated[int, Option(help="For the starts.")]
-Solver = Annotated[str, Option(help="cg or adam.")]
-Init = Annotated[str, Option(help="auto, random, or for fit a saved model to go on from.")]
-Restarts = Annotated[int, Option(help="How many searches run in parallel.")]
-MaxSteps = Annotated[int, Option(help="The most steps for each restart.")]
-GradTol = Annotated[float, Option(help="Stop at this norm of the gradient.")]
-StallTol = Annotated[float, Option(help="Stop when ten steps gain less than this share.")]
-Race = Annotated[bool, Option("--race", help="Faster: finish only the leading restart.")]
 Plot = Annotated[Path | None, Option(help="Write a one-page summary: .png, .pdf or .svg.")]
 Force = Annotated[bool, Option("--force", help="Replace files that exist.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
+_Init = Annotated[str, Option(help="auto, random, or for fit a saved model to go on from.")]
+_Restarts = Annotated[int, Option(help="How many searches run in parallel.")]
+_MaxSteps = Annotated[int, Option(help="The most steps for each restart.")]
+_GradTol = Annotated[float, Option(help="Stop at this norm of the gradient.")]
+_StallTol = Annotated[float, Option(help="Stop when ten steps gain less than this share.")]
+_Race = Annotated[bool, Option("--race", help="Faster: finish only the leading restart.")]
+
 _PASSED_ON = "n_features holdout noise_guard seed solver restarts max_steps grad_tol stall_tol race"
+
+
+def _shared_by_fit_and_sweep(
+    variables: Variables = None,
+    times: Times = None,
+    time_axis: TimeAxis = None,
+    shape: Annotated[str | None, Option(help="Reshape a flat field, such as 9,535.")] = None,
+    segments: Annotated[int, Option(help="The number of geodesic pieces.")] = 1,
+    breakpoints: Annotated[
+        str | None, Option(help="The times between the pieces, with commas.")
+    ] = None,
+    n_features: Annotated[int | None, Option(help="How many POD modes to search in.")] = None,
+    reference: Annotated[str, Option(help="mean, first, zero, or a FILE[:NAME].")] = "mean",
+    weights: Annotated[str | None, Option(help="A FILE[:NAME] of cell sizes.")] = None,
+    scale_axis: Annotated[
+        str | None, Option(help="The field axis that lists variables, to even them out.")
+    ] = None,
+    holdout: Annotated[
+        bool, Option("--holdout", help="Fit every other snapshot, test on the rest.")
+    ] = False,
+    noise_guard: Annotated[bool, Option(help="Keep POD when turning only fits noise.")] = True,
+    seed: Annotated[int, Option(help="For the starts.")] = 0,
+    solver: Annotated[str, Option(help="cg or adam.")] = DEFAULTS["solver"],
+    init: _Init = DEFAULTS["init"],
+    restarts: _Restarts = DEFAULTS["restarts"],
+    max_steps: _MaxSteps = DEFAULTS["max_steps"],
+    grad_tol: _GradTol = DEFAULTS["grad_tol"],
+    stall_tol: _StallTol = DEFAULTS["stall_tol"],
+    race: _Race = DEFAULTS["race"],
+    plot: Plot = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Only the signature is used."""
+
+
+def with_fit_options(command: Any) -> Any:
+    """Have Typer offer the options above, and pass them as the command's last `**` argument."""
+    *own, _ = inspect.signature(command).parameters.values()
+    shared = inspect.signature(_shared_by_fit_and_sweep).parameters.values()
+    command.__signature__ = inspect.Signature([*own, *shared])
+    return command
 
 
 def snapshots_from(given: dict[str, Any]) -> Snapshots:

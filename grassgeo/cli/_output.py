@@ -9,7 +9,7 @@ from typing import Any
 from grassgeo._atomic import atomic_path, check_writable
 from grassgeo._notices import require
 from grassgeo._report import Report, scalars
-from grassgeo.status import Status
+from grassgeo._status import Status
 
 
 def tell(kind: str, message: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from grassgeo._memory import release_pages
-from grassgeo._source import Box, chunks_of, working_dtype
+from grassgeo._source import Box, chunks_of, strides_of, working_dtype
 
 SMALL = 2**26  # bytes up to which an array is simply loaded
 
@@ -73,7 +73,7 @@ def transposed(array: Any, axes: Sequence[int]) -> Any:
 
     shape, chunks, strides = (
         [values[axis] for axis in axes]
-        for values in (array.shape, chunks_of(array), _strides(array))
+        for values in (array.shape, chunks_of(array), strides_of(array))
     )
     return LazyArray(read, shape, array.dtype, chunks, strides)
 
@@ -84,7 +84,7 @@ def mapped(array: Any, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) 
     def read(box: Box) -> np.ndarray:
         return np.asarray(convert(fetch(array, box)), dtype)
 
-    return LazyArray(read, array.shape, dtype, chunks_of(array), _strides(array))
+    return LazyArray(read, array.shape, dtype, chunks_of(array), strides_of(array))
 
 
 def stacked(arrays: Sequence[Any]) -> LazyArray:
@@ -94,7 +94,7 @@ def stacked(arrays: Sequence[Any]) -> LazyArray:
     def read(box: Box) -> np.ndarray:
         return np.stack([fetch(array, box[1:]) for array in arrays[box[0]]]).astype(dtype)
 
-    strides = max(_strides(first)) + 1, *_strides(first)
+    strides = max(strides_of(first)) + 1, *strides_of(first)
     return LazyArray(read, (len(arrays), *first.shape), dtype, (1, *chunks_of(first)), strides)
 
 
@@ -111,7 +111,3 @@ def fetch(array: Any, box: Any = ...) -> np.ndarray:
     part = np.array(part) if isinstance(part, np.memmap) else np.asarray(part)
     release_pages(array)
     return part
-
-
-def _strides(array: Any) -> Sequence[int]:
-    return getattr(array, "strides", None) or range(len(array.shape), 0, -1)

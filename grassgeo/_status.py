@@ -2,8 +2,6 @@
 
 import enum
 
-__all__ = ["Status"]
-
 
 class Status(enum.IntEnum):
     """The codes in `status` arrays. Compare with `==`, or get a name with `Status(int(code))`."""

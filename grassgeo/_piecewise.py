@@ -9,11 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from grassgeo._geodesic import BATCH_HINT, Geodesic, columns_and_times, scalar_time
 from grassgeo._numerics import matmul, take
-from grassgeo.geodesic import BATCH_HINT, Geodesic, columns_and_times, scalar_time
-from grassgeo.manifold import cholesky_orthonormalize
-
-__all__ = ["PiecewiseGeodesic"]
+from grassgeo._qr import cholesky_orthonormalize
 
 
 @jax.tree_util.register_dataclass
@@ -97,6 +95,9 @@ class PiecewiseGeodesic:
         knots = jnp.asarray(self.knots, tau.dtype)
         index = jnp.searchsorted(knots[1:-1], tau, side="right", method="compare_all")
         return index.astype(jnp.int32), (tau - knots[index]) / jnp.diff(knots)[index]
+
+
+Path = Geodesic | PiecewiseGeodesic
 
 
 def pieces(path: PiecewiseGeodesic) -> Geodesic:

@@ -10,9 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._numerics import cos_sin, matmul
-from grassgeo.manifold import orthonormalize
-
-__all__ = ["Geodesic"]
+from grassgeo._qr import orthonormalize
 
 
 @jax.tree_util.register_dataclass
