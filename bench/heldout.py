@@ -1,6 +1,7 @@
 """Errors between the snapshots: `fit` against Pymanopt and POD, and chains of geodesics."""
 
 import itertools
+import statistics
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,9 +34,9 @@ print(json.dumps({{
 
 
 def coarse_and_noisy() -> Iterator[tuple[str, cases.Case]]:
-    """Sixty snapshots of five kinds, with noise at 10 % and 50 % of the signal."""
+    """Sixty snapshots of five kinds, with noise from 2 % to 100 % of the signal."""
     x, t = np.linspace(0, 1, 300)[:, None], np.linspace(0, 1, 60)
-    for seed, noise in enumerate((0.1, 0.5), start=100):
+    for seed, noise in enumerate((0.1, 0.5, 0.02, 0.05, 0.2, 1.0), start=100):
         rng = np.random.default_rng(seed)
         shapes, white = rng.normal(size=(300, 20)) * 0.8 ** np.arange(20), rng.normal(size=(20, 60))
         red = np.array(list(itertools.accumulate(white.T, lambda old, new: 0.8 * old + 0.6 * new)))
@@ -50,11 +51,11 @@ def coarse_and_noisy() -> Iterator[tuple[str, cases.Case]]:
         }
         for name, signal in signals.items():
             noisy = signal + noise * signal.std() * rng.normal(size=signal.shape)
-            yield f"{name} + {noise:.0%}", cases.Case(noisy, t, 29, center=True)
+            yield name, cases.Case(noisy, t, 29, center=True)
 
 
-def compare(results: common.Results, table: str, name: str, case: cases.Case, ranks: tuple) -> None:
-    """The held-out error of each side, over the whole state."""
+def compare(case: cases.Case, ranks: tuple, seeds: int) -> Iterator[dict]:
+    """For each rank the held-out errors over the whole state; ours for each seed."""
     train, test = cases.split(case)
     Y, tau, Y_test, tau_test = cases.feature_space(case)
     total = np.sum((test.snapshots - train.snapshots.mean(axis=1, keepdims=True)) ** 2)
@@ -62,10 +63,41 @@ def compare(results: common.Results, table: str, name: str, case: cases.Case, ra
         phase, inside = np.outer(peer["angles"], tau_test), np.array(peer["frame"]).T @ Y_test
         Z = np.cos(phase) * inside[:rank] + np.sin(phase) * inside[rank:]
         theirs, pod = (float(np.sqrt(1 - np.sum(kept**2) / total)) for kept in (Z, Y_test[:rank]))
-        model = grassgeo.fit(train.snapshots, train.times, rank=rank)
-        error = model.projection_error(test.snapshots, test.times)
-        row = {"case": name, "r": rank, "POD(r)": pod, "peer": theirs, "grassgeo": error}
-        results.add(table, row | {"/ POD(r)": error / pod, "/ peer": error / theirs})
+        models = (
+            grassgeo.fit(train.snapshots, train.times, rank=rank, seed=seed)
+            for seed in range(seeds)
+        )
+        errors = np.array([model.projection_error(test.snapshots, test.times) for model in models])
+        yield {"r": rank, "POD(r)": pod, "peer": theirs, "grassgeo": errors}
+
+
+def real_data(results: common.Results, name: str) -> None:
+    """The median of five seeds, and the ratios of the worst."""
+    for row in compare(cases.CASES[name](), NAMED[name], seeds=5):
+        errors = row["grassgeo"]
+        worst = {f"worst / {rival}": errors.max() / row[rival] for rival in ("POD(r)", "peer")}
+        results.add("real data", {"case": name} | row | {"grassgeo": np.median(errors)} | worst)
+
+
+def generated_data(results: common.Results) -> None:
+    """For each kind of signal, how often each side is above POD(r), and we above the peer."""
+    kinds: dict[str, list[tuple]] = {}
+    for name, case in coarse_and_noisy():
+        for row in compare(case, (2, 4, 7), seeds=1):
+            kinds.setdefault(name, []).append((row["POD(r)"], row["peer"], *row["grassgeo"]))
+    for name, rows in kinds.items():
+        pod, peer, ours = np.transpose(rows)
+        summary = {
+            "signal": name,
+            "fits": len(rows),
+            "peer above POD(r)": int(np.sum(peer > pod)),
+            "grassgeo above POD(r)": int(np.sum(ours > (1 + 1e-9) * pod)),
+            "worst / POD(r)": max(ours / pod),
+            "above 1.02 x peer": int(np.sum(ours > 1.02 * peer)),
+            "worst / peer": max(ours / peer),
+            "geometric mean / peer": statistics.geometric_mean(ours / peer),
+        }
+        results.add("coarse and noisy", summary)
 
 
 def main() -> None:
@@ -79,13 +111,13 @@ def main() -> None:
             continue
         row = common.child("-c", CHAIN.format(name=name, rank=rank, segments=segments))[1]
         results.add("chains", {"case": name, "r": rank, "m": segments} | row)
-    for name, ranks in NAMED.items():
+    for name in NAMED:
         try:
-            compare(results, "real data", name, cases.CASES[name](), ranks)
+            real_data(results, name)
         except FileNotFoundError:
             print(f"skipped {name}: its data is absent")
-    for name, case in [] if options.quick else coarse_and_noisy():
-        compare(results, "coarse and noisy", name, case, (2, 4))
+    if not options.quick:
+        generated_data(results)
     results.finish(options.json)
 
 

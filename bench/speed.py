@@ -72,14 +72,16 @@ def compare_rows(results: common.Results, rows: list[tuple[str, int]], limit: fl
         results.add("summary", summary)
 
 
-def compare_sweep(results: common.Results, ranks: list[int]) -> None:
-    """Whole processes. The peer's gets its features, and its choice of threads, for free."""
-    seconds, peer = common.run_peer(*cases.feature_space("transport")[:2], ranks)
-    peer_seconds = seconds - sum(run["probe_seconds"] for run in peer)
-    our_seconds, errors = common.child("-c", SWEEP.format(ranks=ranks))
-    row = {"peer s": peer_seconds, "grassgeo s": our_seconds, "ratio": peer_seconds / our_seconds}
-    worst = max(error / run["error"] for error, run in zip(errors, peer))
-    results.add("the paper's sweep, from cold", row | {"worst error / peer's": worst})
+def compare_sweep(results: common.Results, ranks: list[int], repeats: int) -> None:
+    """Whole processes, in turn. The peer's gets its features and its choice of threads for free."""
+    for _ in range(repeats):
+        seconds, peer = common.run_peer(*cases.feature_space("transport")[:2], ranks)
+        peer_seconds = seconds - sum(run["probe_seconds"] for run in peer)
+        our_seconds, errors = common.child("-c", SWEEP.format(ranks=ranks))
+        row = {"peer s": peer_seconds, "grassgeo s": our_seconds}
+        row["ratio"] = peer_seconds / our_seconds
+        row["worst error / peer's"] = max(mine / run["error"] for mine, run in zip(errors, peer))
+        results.add("the paper's sweep, from cold", row)
 
 
 def main() -> None:
@@ -97,7 +99,7 @@ def main() -> None:
     if options.only != "sweep":
         compare_rows(results, QUICK_ROWS if options.quick else cases.ROWS, options.peer_limit)
     if options.only != "rows":
-        compare_sweep(results, list(range(2, 27, 2)))
+        compare_sweep(results, list(range(2, 27, 2)), 1 if options.quick else 5)
     results.finish(options.json)
 
 

@@ -8,10 +8,10 @@ from grassgeo._inputs import Snapshots
 from grassgeo._model import DynamicBasis, load
 from grassgeo._notices import GrassgeoWarning
 from grassgeo._piecewise import PiecewiseGeodesic
+from grassgeo._readers import read
 from grassgeo._report import Report
 from grassgeo._solve import Solution, solve
 from grassgeo._status import Status
-from grassgeo.readers import read
 
 __version__ = "0.1.0"
 

@@ -16,7 +16,7 @@ def main() -> None:
             require(package, "cli")
     except ImportError as error:
         sys.exit(f"error: {error}")
-    from grassgeo.cli import _console
+    from grassgeo._cli import _console
 
     _console.keep_compilations()
     sys.exit(_console.run(sys.argv[1:]))

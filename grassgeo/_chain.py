@@ -12,8 +12,7 @@ from grassgeo._compile import solver_jit
 from grassgeo._geodesic import Geodesic
 from grassgeo._numerics import take
 from grassgeo._piecewise import PiecewiseGeodesic, pieces
-from grassgeo._search import Limits, Plan
-from grassgeo._solve import Restarts
+from grassgeo._plan import Limits, Plan, Restarts
 
 # A change to one piece moves all later ones, so a chain converges more slowly than one geodesic.
 _STALL_STEPS = {"cg": 50, "adam": 100}
@@ -69,7 +68,7 @@ def _solve_chain(
     best = jnp.argmin(jnp.where(runs.cost <= runs.cost[-1], scores, jnp.inf))
     headings = chains.frame[best, ..., plan.width :]
     winner = dataclasses.replace(take(runs.point, best), directions=headings)
-    return winner, Restarts(runs.cost, runs.steps, runs.status, runs.history), best
+    return winner, Restarts.of(runs), best
 
 
 solve_chain = solver_jit(_solve_chain, "plan")

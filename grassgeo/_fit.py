@@ -81,7 +81,7 @@ def fit(
             outcome = smallest_rank(study, float(target_error or 0), options)
         else:
             if earlier is not None:
-                options = options._replace(init=carry_over(earlier, study))
+                options = options._replace(start=carry_over(earlier, study))
             outcome = optimize(study, int(rank), int(rank), options)
         outcome.warn(study)
         return _assemble(study, outcome)
@@ -121,7 +121,10 @@ def sweep(
         study.extract(max(ranks), options.plan.restarts, precise=False, keep_modes=False)
         widths = shared_widths(study, ranks, options)
         # In turn: two solves from two threads at once can hang XLA's CPU runtime.
-        outcomes = {rank: optimize(study, rank, width, options) for rank, width in widths.items()}
+        outcomes = {
+            rank: optimize(study, rank, width, options.quickened(study, width))
+            for rank, width in widths.items()
+        }
     for outcome in outcomes.values():
         outcome.warn(study)
     return Sweep(outcomes[rank].report for rank in ranks)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 PyTree = Any
 
@@ -37,6 +38,7 @@ def magnitude(array: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit  # traced once for each shape
 def cos_sin(phase: Array) -> tuple[Array, Array]:
     """Cosine and sine to round-off, by their series.
 
@@ -79,6 +81,13 @@ def combine(*terms: tuple[Array | float, PyTree]) -> PyTree:
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """One of two pytrees, by a traced scalar."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    """`tree` with its floating-point leaves in `dtype`."""
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
+    )
 
 
 def take(batch: PyTree, index: Array | int) -> PyTree:

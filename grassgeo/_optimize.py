@@ -9,16 +9,17 @@ import numpy as np
 
 from grassgeo import _chain, _solve
 from grassgeo._chain_starts import chain_starts, cut_up
+from grassgeo._compile import solver_jit
 from grassgeo._devices import own_settings
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesic import Geodesic, shift
 from grassgeo._notices import warn
 from grassgeo._numerics import midpoints
 from grassgeo._piecewise import Path, PiecewiseGeodesic
+from grassgeo._plan import Limits, Plan, Restarts, settings
 from grassgeo._report import Report
 from grassgeo._rivals import measure
-from grassgeo._search import Limits, Plan
+from grassgeo._search import Found, search
 from grassgeo._segments import group
-from grassgeo._solve import Restarts
 from grassgeo._status import Status
 from grassgeo._study import Study
 
@@ -27,7 +28,7 @@ class Options(NamedTuple):
     """How to search."""
 
     seed: int
-    init: Any  # "auto", "random", or a path in the features
+    start: Any  # a path in the features to go on from, or None
     plan: Plan
     limits: Limits
     noise_guard: bool
@@ -46,12 +47,13 @@ class Options(NamedTuple):
         given = known | given
         if not isinstance(given["init"], str):
             raise ValueError('init must be "auto", "random" or, for fit, an earlier model.')
-        return cls(int(seed), given["init"], *_solve.settings(1, **given), noise_guard)
+        return cls(int(seed), None, *settings(1, **given), noise_guard)
 
-    @property
-    def is_guided(self) -> bool:
-        """Whether the starts are the default ones."""
-        return isinstance(self.init, str) and self.init == "auto"
+    def quickened(self, study: Study, width: int) -> "Options":
+        """With the rough stage in float32, if the error at this width is far above its rounding."""
+        energies = np.sum(study.features.Y[:, study.train] ** 2, axis=1)
+        coarse = energies[2 * width :].sum() > 0.03**2 * energies.sum()
+        return self._replace(plan=self.plan._replace(rough_in_float32=bool(coarse)))
 
 
 class Outcome(NamedTuple):
@@ -74,7 +76,7 @@ class Outcome(NamedTuple):
 def shared_widths(study: Study, ranks: list[int], options: Options) -> dict[int, int]:
     """The rank that each rank is padded to, so that they share compilations where that pays."""
     widths = {rank: rank for rank in ranks}
-    if not options.is_guided or options.plan.solver != "cg" or study.segments > 1:
+    if not options.plan.guided or options.plan.solver != "cg" or study.segments > 1:
         return widths
 
     def work(width: int) -> float:
@@ -96,13 +98,13 @@ def optimize(study: Study, rank: int, width: int, options: Options) -> Outcome:
     features, columns, count = study.features, study.sorted_train, study.search_size(width)
     Y, tau = features.leading(count)[:, columns], study.tau[columns]
     inside = np.linalg.norm(Y)
-    search = (
+    find = (
         _search_single
         if study.segments == 1
         else functools.partial(_search_chain, knots=study.knots)
     )
     options = options._replace(plan=options.plan._replace(width=width))
-    path, restarts, best, is_pod = search(Y / inside, tau, rank, options)
+    path, restarts, best, is_pod = find(Y / inside, tau, rank, options)
 
     if restarts.status[best] == Status.NON_FINITE:
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
@@ -122,15 +124,27 @@ def _search_single(Y: Any, tau: Any, rank: int, options: Options) -> tuple:
 
     `Y` (n_f, K) is in order of time and has unit norm.
     """
-    seed, init, plan, limits, noise_guard = options
-    solved = _solve.solve_padded(jax.random.key(seed), Y, tau, rank, init, plan, limits)
-    solution, by_chance = jax.device_get(solved)
+    seed, start, plan, limits, noise_guard = options
+    arguments = np.int64(seed), Y, tau, np.int32(rank), start, limits.strictly(Y.dtype), plan
+    winner, _, restarts, best, by_chance = jax.device_get(_compiled_search(*arguments))
     if noise_guard and by_chance:
         pod: tuple = np.eye(len(Y), 2 * rank), np.zeros(rank)
-        return Geodesic(*pod), solution.restarts, solution.best, True
+        return Geodesic(*pod), restarts, best, True
     live = np.r_[:rank, plan.width : plan.width + rank]
-    geodesic = Geodesic(solution.geodesic.frame[:, live], solution.geodesic.angles[:rank])
-    return geodesic, solution.restarts, solution.best, bool(solution.status == Status.POD_FALLBACK)
+    geodesic = Geodesic(winner.frame[:, live], winner.angles[:rank])
+    return geodesic, restarts, best, bool(restarts.status[best] == Status.POD_FALLBACK)
+
+
+def _search_window(
+    seed: Any, Y: Any, tau: Any, rank: Any, start: Geodesic | None, limits: Limits, plan: Plan
+) -> Found:
+    """`search` for tau from 0 to 1. Features need none of the preparation that `solve` compiles."""
+    start = None if start is None else shift(start, 0.5)
+    found = search(jax.random.key(seed), Y, tau - 0.5, rank, start, limits, plan)
+    return found._replace(winner=shift(found.winner, -0.5))
+
+
+_compiled_search = solver_jit(_search_window, "plan")
 
 
 def _search_chain(Y: Any, tau: Any, rank: int, options: Options, knots: tuple[float, ...]) -> tuple:
@@ -144,7 +158,7 @@ def _search_chain(Y: Any, tau: Any, rank: int, options: Options, knots: tuple[fl
         with own_settings():
             return _chain.solve_chain(*arguments, compile_only=compile_only)
 
-    incumbent = options.init
+    incumbent = options.start
     if not isinstance(incumbent, PiecewiseGeodesic):
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             # The chain's solver compiles while the single geodesic is found.

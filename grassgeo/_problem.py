@@ -21,11 +21,10 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, Y: Array, tau: Array, rank: Array) -> "Problem":
-        """From features (m, K) in POD coordinates with unit norm, and times in any order."""
-        order = jnp.argsort(tau)
+        """From features (m, K) in POD coordinates with unit norm, in order of time."""
         energies = jnp.sum(Y**2, axis=1)
         tiny = pod_energy(energies, 2 * rank) < 30 * epsilon(Y) ** 0.5
-        return cls(Y[:, order], tau[order], energies, jnp.zeros((), Y.dtype), tiny)
+        return cls(Y, tau, energies, jnp.zeros((), Y.dtype), tiny)
 
     def leading(self, count: int) -> "Problem":
         """The same cost, for geodesics that stay inside the first `count` features."""

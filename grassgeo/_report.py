@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from grassgeo._solve import Restarts
+from grassgeo._plan import Restarts
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,42 +1,68 @@
 """The search for the best geodesic: trial starts, restarts in stages, and a winner."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import _overfit, _starts, cg
-from grassgeo._geodesic import Geodesic, shift
-from grassgeo._numerics import epsilon, nonzero, select, take
+from grassgeo._geodesic import Geodesic
+from grassgeo._numerics import cast, epsilon, nonzero, select, take
+from grassgeo._plan import STALL_TOL, Limits, Plan, Restarts
 from grassgeo._problem import Problem, leading_count, pod_energy
-from grassgeo._qr import orthonormalize
 from grassgeo._status import Status
 
 _TRIAL_STEPS, _RACE_STEPS = 25, 30
-STALL_TOL = 5e-4
 
 
-class Plan(NamedTuple):
-    """The options that shape the program."""
+class Found(NamedTuple):
+    """What a search found."""
 
-    width: int  # the rank, or the rank that it is padded to
-    solver: str
-    restarts: int
-    race: bool
-    history: int | None
-
-
-class Limits(NamedTuple):
-    """The options that can change without a new compilation."""
-
-    grad_tol: Any
-    stall_tol: Any
-    max_steps: Any
+    winner: Geodesic
+    everyone: Geodesic  # a batch: where each restart ended
+    restarts: Restarts
+    best: Array  # the winner's index
+    by_chance: Array  # whether it beat POD(r) only by fitting noise; judged for guided starts
 
 
-def search_guided(
+def search(
+    key: Array,
+    Y: Array,
+    tau: Array,
+    rank: Array,
+    start: Geodesic | None,
+    limits: Limits,
+    plan: Plan,
+) -> Found:
+    """Search from `start`, or else from guided or random starts.
+
+    Args:
+        key: for the starts.
+        Y: (m, K), in POD coordinates and in order of time, with unit norm.
+        tau: (K,), from -1/2 to 1/2.
+        rank: r. With guided starts and CG it may be less than `plan.width`, so that ranks share a
+            compilation. The planes past it come back as zeros.
+        start, limits, plan: as for `solve`.
+    """
+    problem = Problem.of(Y, tau, rank)
+    # Measuring time from its middle can shorten the gradient by up to the root of 2.
+    limits = limits._replace(grad_tol=limits.grad_tol / 2**0.5)
+    by_chance = jnp.array(False)
+    if start is not None:
+        runs, best = _search_from(_starts.starts_around(key, start, plan), problem, plan, limits)
+    elif plan.guided:
+        runs, best, by_chance = _search_guided(key, problem, rank, plan, limits)
+    else:
+        runs, best = _search_from(
+            _starts.random_starts(key, len(Y), plan, Y.dtype), problem, plan, limits
+        )
+    winner = _canonical(take(runs.point, best), problem)
+    return Found(winner, runs.point, Restarts.of(runs), best, by_chance)
+
+
+def _search_guided(
     key: Array, problem: Problem, rank: Array, plan: Plan, limits: Limits
 ) -> tuple[cg.Result, Array, Array]:
     """Every restart from the data's guidance, the winner's index, and whether it won by chance.
@@ -44,7 +70,8 @@ def search_guided(
     Most steps are taken in the leading features alone, where they are cheap.
     """
     head = problem.leading(leading_count(plan.width, len(problem.Y)))
-    rough = _rough_runs(key, head, rank, plan, limits)
+    rough_dtype = jnp.float32 if plan.rough_in_float32 else problem.Y.dtype
+    rough = cast(_rough_runs(key, cast(head, rough_dtype), rank, plan, limits), problem.Y.dtype)
     rough = rough._replace(point=_pad(rough.point, len(problem.Y)))
     pod_error = jnp.sqrt(pod_energy(problem.energies, rank))
     runs = _finish(problem, rough, _overfit.scores(problem, rough.point, rough.cost), plan, limits)
@@ -56,14 +83,14 @@ def search_guided(
     fallback = ~jnp.any(beats_pod & finished)
     best = jnp.where(fallback, _least(jnp.where(finished, runs.cost, jnp.inf)), best)
     pod = take(runs, best)._replace(
-        point=pod_geodesic(len(problem.Y), rank, plan.width, problem.Y.dtype),
+        point=_pod_geodesic(len(problem.Y), rank, plan.width, problem.Y.dtype),
         cost=pod_error,
         status=jnp.int32(Status.POD_FALLBACK),
     )
     return select(fallback, _put(runs, best, pod), runs), best, by_chance & ~fallback
 
 
-def search_from(
+def _search_from(
     starts: Geodesic, problem: Problem, plan: Plan, limits: Limits
 ) -> tuple[cg.Result, Array]:
     """Every restart from given starts, in all features, and the index of the least error."""
@@ -75,23 +102,7 @@ def search_from(
     return _finish(problem, rough, rough.cost, plan, limits), _least(rough.cost)
 
 
-def random_starts(key: Array, size: int, plan: Plan, dtype: jnp.dtype) -> Geodesic:
-    """The paper's starts, moved to the middle of the window."""
-    draw = functools.partial(Geodesic.random, n=size, rank=plan.width, dtype=dtype)
-    return jax.vmap(lambda key: shift(draw(key), 0.5))(jax.random.split(key, plan.restarts))
-
-
-def starts_around(key: Array, start: Geodesic, plan: Plan) -> Geodesic:
-    """`start` itself, and small disturbances of it for the other restarts."""
-    size, dtype = len(start.frame), start.frame.dtype
-    noise = jax.random.normal(key, (plan.restarts, size + 1, 2 * plan.width), dtype).at[0].set(0)
-    return Geodesic(
-        orthonormalize(start.frame[None] + 0.02 / size**0.5 * noise[:, 1:]),
-        start.angles[None] + 0.1 * noise[:, 0, : plan.width],
-    )
-
-
-def pod_geodesic(size: int, rank: Array, width: int, dtype: jnp.dtype) -> Geodesic:
+def _pod_geodesic(size: int, rank: Array, width: int, dtype: jnp.dtype) -> Geodesic:
     """POD(r) in POD coordinates: zero angles, with the next r modes to fill the frame."""
     plane = jnp.arange(width, dtype=rank.dtype)
     mode = jnp.concatenate([jnp.where(plane < rank, plane + offset, -1) for offset in (0, rank)])
@@ -207,7 +218,7 @@ def _pad(batch: Geodesic, size: int) -> Geodesic:
     return Geodesic(jnp.pad(batch.frame, ((0, 0), rows, (0, 0))), batch.angles)
 
 
-def canonical(geodesic: Geodesic, problem: Problem) -> Geodesic:
+def _canonical(geodesic: Geodesic, problem: Problem) -> Geodesic:
     """The same basis with a fixed order and sign, which do not depend on the coordinates.
 
     Columns fall in energy, angles are not negative, and each coordinate is positive the first

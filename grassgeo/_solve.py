@@ -1,6 +1,5 @@
 """`solve`: fit a geodesic to features. Works under jit, vmap and grad."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -8,23 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from grassgeo import _search, loss
+from grassgeo import loss
 from grassgeo._compile import solver_jit
 from grassgeo._geodesic import Geodesic, check_rank, shift
 from grassgeo._implicit import follow_data, follow_errors
-from grassgeo._numerics import magnitude, matmul, nonzero, take
-from grassgeo._problem import Problem, pod_coordinates
-from grassgeo._search import STALL_TOL, Limits, Plan
+from grassgeo._numerics import cast, magnitude, matmul, nonzero
+from grassgeo._plan import STALL_TOL, Limits, Plan, Restarts, settings
+from grassgeo._problem import pod_coordinates
+from grassgeo._search import Found, search
 from grassgeo._status import Status
-
-
-class Restarts(NamedTuple):
-    """How each restart fared."""
-
-    error: Array  # (restarts,), relative, over all features
-    steps: Array  # (restarts,)
-    status: Array  # (restarts,), `Status` codes
-    history: Array | None  # (restarts, max_steps + 1): the error at each step, then NaN
 
 
 class Solution(NamedTuple):
@@ -85,71 +76,16 @@ def solve(
     plan, limits = settings(
         rank, solver, restarts, init, grad_tol, stall_tol, max_steps, race, history
     )
-    return solve_padded(key, Y, tau, rank, init, plan, limits)[0]
+    start = init if isinstance(init, Geodesic) else None
+    return _compiled_solve(key, Y, tau, start, limits.strictly(Y.dtype), plan)
 
 
 DEFAULTS: dict[str, Any] = dict(solve.__kwdefaults__ or {})  # for those who pass options on
 
 
-def settings(
-    width: int,
-    solver: str,
-    restarts: int,
-    init: str | Geodesic,
-    grad_tol: ArrayLike,
-    stall_tol: ArrayLike,
-    max_steps: ArrayLike,
-    race: bool,
-    history: bool,
-) -> tuple[Plan, Limits]:
-    """Check the options of `solve`, and sort them into the static and the traced."""
-    if solver not in ("cg", "adam"):
-        raise ValueError(f'solver must be "cg" or "adam", not {solver!r}.')
-    if not isinstance(init, Geodesic) and not (
-        isinstance(init, str) and init in ("auto", "random")
-    ):
-        raise ValueError(f'init must be "auto", "random" or an earlier fit, not {init!r}.')
-    if not isinstance(restarts, numbers.Integral) or int(restarts) < 1:
-        raise ValueError(f"restarts must be a positive integer, not {restarts!r}.")
-    given = {"grad_tol": grad_tol, "stall_tol": stall_tol, "max_steps": max_steps}
-    for name, value in given.items():
-        if isinstance(value, jax.core.Tracer):
-            continue
-        if not isinstance(value, numbers.Real | Array) or not 0 <= float(value) < float("inf"):
-            raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
-    if history and isinstance(max_steps, jax.core.Tracer):
-        raise ValueError("history=True sizes an array by max_steps, so that cannot be traced.")
-    recorded = int(max_steps) if history else None  # type: ignore[arg-type]
-    plan = Plan(int(width), solver, int(restarts), bool(race), recorded)
-    return plan, Limits(grad_tol, stall_tol, max_steps)
-
-
-def solve_padded(
-    key: Array, Y: Array, tau: Array, rank: int, init: str | Geodesic, plan: Plan, limits: Limits
-) -> tuple[Solution, Array]:
-    """`solve` after its checks, and whether a guided search beat POD(r) only by chance.
-
-    With `init="auto"` and CG, `plan.width` may exceed the rank. Ranks padded to one width share a
-    compilation. The planes past the rank come back as zeros.
-    """
-    start = init if isinstance(init, Geodesic) else None
-    guided = start is None and init == "auto"
-    # One set of dtypes, so that 0 in place of 0.0 does not compile again.
-    dtypes = Limits(Y.dtype, Y.dtype, jnp.int32)
-    limits = Limits(*(jnp.asarray(limit, dtype) for limit, dtype in zip(limits, dtypes)))
-    return _compiled_solve(key, Y, tau, jnp.int32(rank), start, limits, plan, guided)
-
-
 def _solve(
-    key: Array,
-    Y: Array,
-    tau: Array,
-    rank: Array,
-    start: Geodesic | None,
-    limits: Limits,
-    plan: Plan,
-    guided: bool,
-) -> tuple[Solution, Array]:
+    key: Array, Y: Array, tau: Array, start: Geodesic | None, limits: Limits, plan: Plan
+) -> Solution:
     valid = jnp.all(jnp.isfinite(Y)) & jnp.all(jnp.isfinite(tau))
     # The optimum does not depend on these scales, so they are constants to every derivative.
     Y = Y / magnitude(Y)
@@ -158,13 +94,11 @@ def _solve(
     middle, span = (first + last) / 2, nonzero(last - first)
     tau = (tau - middle) / span
     if start is not None:
-        start = shift(jax.tree.map(lambda leaf: leaf.astype(Y.dtype), start), middle, span)
-    # Measuring time from its middle can shorten the gradient by up to the root of 2.
-    limits = limits._replace(grad_tol=limits.grad_tol / 2**0.5)
+        start = shift(cast(start, Y.dtype), middle, span)
 
     clean = jnp.where(valid, Y, 0), jnp.where(valid, tau, 0)
     frozen = lax.stop_gradient((*clean, start, limits))
-    winner, everyone, report, best, by_chance = _optimise(key, rank, *frozen, plan, guided)
+    winner, everyone, report, best, _ = _search_anywhere(key, *frozen, plan)
 
     turns = (report.status[best] != Status.POD_FALLBACK.value).astype(Y.dtype)
     winner = follow_data(winner, Y, tau, turns)
@@ -173,50 +107,33 @@ def _solve(
     errors = jnp.where(valid, errors, jnp.nan)
     status = jnp.where(valid, report.status, Status.BAD_INPUT.value)
     winner = jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), winner)
-    solution = Solution(
+    return Solution(
         shift(winner, -middle / span, 1 / span),
         error,
         status[best],
         report._replace(error=errors, status=status),
         best,
     )
-    return solution, by_chance
 
 
-_compiled_solve = solver_jit(_solve, "plan", "guided")
+_compiled_solve = solver_jit(_solve, "plan")
 
 
-def _optimise(
-    key: Array,
-    rank: Array,
-    Y: Array,
-    tau: Array,
-    start: Geodesic | None,
-    limits: Limits,
-    plan: Plan,
-    guided: bool,
-) -> tuple[Geodesic, Geodesic, Restarts, Array, Array]:
-    """The winner and all restarts in the coordinates of `Y`, their report, and the verdict."""
+def _search_anywhere(
+    key: Array, Y: Array, tau: Array, start: Geodesic | None, limits: Limits, plan: Plan
+) -> Found:
+    """`search`, for `Y` and the geodesics in any coordinates."""
     room = jnp.zeros((len(Y), 2 * plan.width), Y.dtype) if start is None else start.frame
     modes, Y = pod_coordinates(Y, room)
-    problem = Problem.of(Y, tau, rank)
-    if guided:
-        runs, best, by_chance = _search.search_guided(key, problem, rank, plan, limits)
-    else:
-        if start is None:
-            starts = _search.random_starts(key, len(problem.Y), plan, Y.dtype)
-        else:
-            start = Geodesic(matmul(modes.T, start.frame), start.angles)
-            starts = _search.starts_around(key, start, plan)
-        runs, best = _search.search_from(starts, problem, plan, limits)
-        by_chance = jnp.array(False)
+    if start is not None:
+        start = Geodesic(matmul(modes.T, start.frame), start.angles)
+    order, rank = jnp.argsort(tau), jnp.int32(plan.width)
+    found = search(key, Y[:, order], tau[order], rank, start, limits, plan)
 
     def lift(geodesic: Geodesic) -> Geodesic:
         return Geodesic(matmul(modes, geodesic.frame), geodesic.angles)
 
-    winner = lift(_search.canonical(take(runs.point, best), problem))
-    report = Restarts(runs.cost, runs.steps, runs.status, runs.history)
-    return winner, jax.vmap(lift)(runs.point), report, best, by_chance
+    return found._replace(winner=lift(found.winner), everyone=jax.vmap(lift)(found.everyone))
 
 
 def _checked_data(Y: ArrayLike, tau: ArrayLike) -> tuple[Array, Array]:

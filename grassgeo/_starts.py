@@ -1,9 +1,10 @@
-"""Starting points guided by the data.
+"""Starting points: guided by the data, random, or around a given geodesic.
 
-Everything here works in the leading 2w POD coordinates, for a frame of width w. The rank r <= w
-may be traced: the planes past it are columns of zeros.
+The guided ones lie in the leading 2w POD coordinates, for a frame of width w. The rank r <= w may
+be traced: the planes past it are columns of zeros.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jax import Array, lax
 
 from grassgeo._geodesic import Geodesic, shift
 from grassgeo._numerics import matmul, midpoints, nonzero
+from grassgeo._plan import Plan
 from grassgeo._qr import orthonormalize
 
 
@@ -80,6 +82,22 @@ def draw_starts(
     scanned = jnp.asarray([restart for restart in range(count) if not recipes[restart][0].spread])
     tuned = lax.map(lambda frame: _best_rotation(frame, Y, tau), frames[scanned])
     return jax.tree.map(lambda every, some: every.at[scanned].set(some), starts, tuned)
+
+
+def random_starts(key: Array, size: int, plan: Plan, dtype: jnp.dtype) -> Geodesic:
+    """The paper's starts, moved to the middle of the window."""
+    draw = functools.partial(Geodesic.random, n=size, rank=plan.width, dtype=dtype)
+    return jax.vmap(lambda key: shift(draw(key), 0.5))(jax.random.split(key, plan.restarts))
+
+
+def starts_around(key: Array, start: Geodesic, plan: Plan) -> Geodesic:
+    """`start` itself, and small disturbances of it for the other restarts."""
+    size, dtype = len(start.frame), start.frame.dtype
+    noise = jax.random.normal(key, (plan.restarts, size + 1, 2 * plan.width), dtype).at[0].set(0)
+    return Geodesic(
+        orthonormalize(start.frame[None] + 0.02 / size**0.5 * noise[:, 1:]),
+        start.angles[None] + 0.1 * noise[:, 0, : plan.width],
+    )
 
 
 def _rotation_planes(Y: Array) -> Array:

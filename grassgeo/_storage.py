@@ -18,8 +18,8 @@ from grassgeo._geodesic import Geodesic
 from grassgeo._labels import Labels
 from grassgeo._layout import Layout
 from grassgeo._piecewise import Path, PiecewiseGeodesic
+from grassgeo._plan import Restarts
 from grassgeo._report import Report, scalars
-from grassgeo._solve import Restarts
 from grassgeo._times import Window
 
 FORMAT_VERSION = 1

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import grassgeo
-from grassgeo.cli._console import run
+from grassgeo._cli._console import run
 from tests.helpers import T, python, waves
 
 Q = waves()
@@ -152,4 +152,4 @@ def test_a_second_run_compiles_nothing(tmp_path, monkeypatch):
         return {path.name for path in tmp_path.rglob("*-cache")}
 
     first = cached()
-    assert any("solve" in name for name in first) and cached() == first
+    assert any("search" in name for name in first) and cached() == first

@@ -16,8 +16,8 @@ PAGES = [
 ]
 CORE = {"_numerics", "_qr", "manifold", "_geodesic", "_piecewise", "loss", "_energy", "_status"}
 CORE |= {"_space", "_adam", "cg", "_starts", "_problem", "_overfit", "_search", "_implicit"}
-CORE |= {"_compile", "_solve", "_chain"}
-EDGE = {"readers", "cli", "plot", "examples", "__main__", "__init__"}
+CORE |= {"_compile", "_plan", "_solve", "_chain"}
+EDGE = {"_readers", "_cli", "plot", "examples", "__main__", "__init__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -34,6 +34,27 @@ def test_the_api_page_names_everything_public():
     text = (ROOT / "docs/api.md").read_text()
     assert not [name for name in grassgeo.__all__ if f"`{name}" not in text]
     assert importlib.metadata.version("grassgeo") == grassgeo.__version__
+
+
+PUBLIC = {
+    "grassgeo": "DynamicBasis Geodesic GrassgeoWarning PiecewiseGeodesic Report Snapshots Solution "
+    "Status cg examples fit load loss manifold plot read riemannian_adam solve sweep",
+    "grassgeo.cg": "Result adam conjugate_gradient run_restarts",
+    "grassgeo.examples": "parabola transport vortex_street",
+    "grassgeo.loss": "relative_error",
+    "grassgeo.manifold": "project retract transport",
+    "grassgeo.plot": "animate convergence coordinates error_against_rank mode reconstruction "
+    "summary",
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names_are_these(name):
+    """They are a promise: add one with care, and never take one away."""
+    module = importlib.import_module(name)
+    defined = {key for key, x in vars(module).items() if getattr(x, "__module__", None) == name}
+    assert module.__all__ == PUBLIC[name].split()
+    assert {key for key in defined if not key.startswith("_")} <= set(module.__all__)
 
 
 def test_imports_point_down():

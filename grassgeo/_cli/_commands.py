@@ -11,15 +11,15 @@ from typer import Argument, Option
 import grassgeo
 from grassgeo import examples
 from grassgeo import plot as plots
+from grassgeo._cli import _files, _output
+from grassgeo._cli import _options as opt
+from grassgeo._cli._output import finish, report_data
 from grassgeo._inputs import Snapshots
 from grassgeo._notices import require
+from grassgeo._readers._formats import open_file
+from grassgeo._readers._read import files_of
 from grassgeo._report import table
 from grassgeo._storage import is_model
-from grassgeo.cli import _files, _output
-from grassgeo.cli import _options as opt
-from grassgeo.cli._output import finish, report_data
-from grassgeo.readers._formats import open_file
-from grassgeo.readers._read import files_of
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 

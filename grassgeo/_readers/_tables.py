@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from grassgeo.readers._contents import Contents, Variable
-from grassgeo.readers._text import NUMBER, is_clock, read_table, to_float
+from grassgeo._readers._contents import Contents, Variable
+from grassgeo._readers._text import NUMBER, is_clock, read_table, to_float
 
 
 def open_matrix(path: Path) -> Contents:

@@ -12,8 +12,8 @@ from grassgeo._atomic import atomic_path
 from grassgeo._labels import Labels
 from grassgeo._model import DynamicBasis
 from grassgeo._notices import require
+from grassgeo._readers._formats import reading
 from grassgeo._times import with_calendar, without_calendar
-from grassgeo.readers._formats import reading
 
 FIELD_SUFFIXES = ".npy", ".h5", ".nc"
 

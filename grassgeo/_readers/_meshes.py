@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from grassgeo._notices import require
-from grassgeo.readers._contents import Contents, Variable
+from grassgeo._readers._contents import Contents, Variable
 
 
 def open_mesh(path: Path) -> Contents:

@@ -1,5 +1,5 @@
 """Read snapshots from the files of solvers and experiments."""
 
-from grassgeo.readers._read import read
+from grassgeo._readers._read import read
 
 __all__ = ["read"]

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from grassgeo._inputs import Snapshots
-from grassgeo.readers._choose import choose
-from grassgeo.readers._formats import kind_of, open_file, reading
-from grassgeo.readers._meshes import collection
-from grassgeo.readers._series import expand, read_series
+from grassgeo._readers._choose import choose
+from grassgeo._readers._formats import kind_of, open_file, reading
+from grassgeo._readers._meshes import collection
+from grassgeo._readers._series import expand, read_series
 
 PathLike = str | os.PathLike[str]
 

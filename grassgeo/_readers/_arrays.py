@@ -12,10 +12,10 @@ import numpy as np
 from grassgeo._inputs import sliceable
 from grassgeo._labels import time_axes
 from grassgeo._notices import require
+from grassgeo._readers._contents import Contents, Variable
+from grassgeo._readers._lazy import LazyArray, mapped, transposed
 from grassgeo._source import Box
 from grassgeo._storage import is_model
-from grassgeo.readers._contents import Contents, Variable
-from grassgeo.readers._lazy import LazyArray, mapped, transposed
 
 _NO_PICKLE = "It holds Python objects, which are never loaded. Save plain numeric arrays."
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from grassgeo._inputs import Snapshots, axis_index
 from grassgeo._labels import TIME_NAMES, Labels
+from grassgeo._readers._contents import Contents, Variable
+from grassgeo._readers._lazy import fetch, loaded_if_small, stacked, transposed
+from grassgeo._readers._series import numbers_in
 from grassgeo._times import checked_times
-from grassgeo.readers._contents import Contents, Variable
-from grassgeo.readers._lazy import fetch, loaded_if_small, stacked, transposed
-from grassgeo.readers._series import numbers_in
 
 
 def choose(

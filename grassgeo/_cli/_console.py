@@ -9,9 +9,9 @@ import jax
 import platformdirs
 import typer
 
+from grassgeo._cli._commands import app
+from grassgeo._cli._output import tell
 from grassgeo._notices import GrassgeoWarning
-from grassgeo.cli._commands import app
-from grassgeo.cli._output import tell
 
 
 def keep_compilations() -> None:

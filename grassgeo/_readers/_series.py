@@ -13,10 +13,10 @@ import numpy as np
 from grassgeo._inputs import Snapshots
 from grassgeo._labels import TIME_NAMES
 from grassgeo._notices import progress
+from grassgeo._readers._contents import Contents
+from grassgeo._readers._formats import MESHES, OPENERS, TABLES, kind_of, open_file
+from grassgeo._readers._lazy import LazyArray, fetch, loaded_if_small, transposed
 from grassgeo._source import Box, working_dtype
-from grassgeo.readers._contents import Contents
-from grassgeo.readers._formats import MESHES, OPENERS, TABLES, kind_of, open_file
-from grassgeo.readers._lazy import LazyArray, fetch, loaded_if_small, transposed
 
 # A minus is a sign only where it cannot be a hyphen, as in t=-1 or t_-1 but not step-1.
 _NUMBER = re.compile(r"((?:(?<![A-Za-z\d])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")

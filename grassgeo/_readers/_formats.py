@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from grassgeo.readers import _arrays, _meshes, _tables
-from grassgeo.readers._contents import Contents
+from grassgeo._readers import _arrays, _meshes, _tables
+from grassgeo._readers._contents import Contents
 
 TABLES = ".csv", ".tsv", ".txt", ".dat"
 MESHES = ".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".vtm"

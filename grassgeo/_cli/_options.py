@@ -13,13 +13,13 @@ from typer import Argument, Option
 from grassgeo._inputs import Snapshots
 from grassgeo._model import load
 from grassgeo._notices import require
+from grassgeo._readers import read
+from grassgeo._readers._formats import open_file
+from grassgeo._readers._lazy import fetch
+from grassgeo._readers._read import files_of
+from grassgeo._readers._series import expand
 from grassgeo._solve import DEFAULTS
 from grassgeo._times import without_calendar
-from grassgeo.readers import read
-from grassgeo.readers._formats import open_file
-from grassgeo.readers._lazy import fetch
-from grassgeo.readers._read import files_of
-from grassgeo.readers._series import expand
 
 Files = Annotated[
     list[str], Argument(metavar="FILE...", help="A file, or a series: files, a glob or a folder.")
