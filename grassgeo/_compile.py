@@ -1,6 +1,7 @@
 """`jax.jit` with CPU compiler options that suit a long loop of small operations."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 
+# Solvers that run at once from several threads can deadlock XLA's CPU runtime.
+_ONE_AT_A_TIME = threading.Lock()
+
 
 def solver_jit(function: Callable[..., Output], *static_argnames: str) -> Callable[..., Output]:
     """Compile `function`, with the options above when it is the outermost program on a CPU."""
@@ -31,8 +35,14 @@ def solver_jit(function: Callable[..., Output], *static_argnames: str) -> Callab
         # operation on constants gives a tracer.
         traced = (lax.neg(0), *jax.tree.leaves(arguments))
         nested = any(isinstance(leaf, jax.core.Tracer) for leaf in traced)
-        jitted: Any = plain if nested or jax.default_backend() != "cpu" else tuned()
-        return jitted.lower(*arguments).compile() if compile_only else jitted(*arguments)
+        alone = not nested and jax.default_backend() == "cpu"
+        jitted: Any = tuned() if alone else plain
+        if compile_only:
+            return jitted.lower(*arguments).compile()
+        if not alone:
+            return jitted(*arguments)
+        with _ONE_AT_A_TIME:
+            return jax.block_until_ready(jitted(*arguments))
 
     return call
 

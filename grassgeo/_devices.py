@@ -50,7 +50,7 @@ def own_settings() -> Iterator[None]:
     """Float64, and nothing of the caller's trace, mesh or strictness; for this thread and block."""
     with (
         jax.core.eval_context(),
-        jax.set_mesh(None),
+        jax.set_mesh(Mesh(np.empty((), object), ())),  # no mesh; older JAX refuses None
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

@@ -120,7 +120,6 @@ def sweep(
         study = Study(snapshots, times, request, max(ranks))
         study.extract(max(ranks), options.plan.restarts, precise=False, keep_modes=False)
         widths = shared_widths(study, ranks, options)
-        # In turn: two solves from two threads at once can hang XLA's CPU runtime.
         outcomes = {
             rank: optimize(study, rank, width, options.quickened(study, width))
             for rank, width in widths.items()

@@ -134,3 +134,18 @@ assert not jax.config.jax_enable_x64
 
 def test_seeds_run_on_the_devices_of_their_keys():
     python("-c", SHARDED_KEYS, JAX_NUM_CPU_DEVICES="4")
+
+
+THREADS = """
+import concurrent.futures, faulthandler, jax, numpy as np, grassgeo
+faulthandler.dump_traceback_later(200, exit=True)
+Y, tau = np.random.default_rng(0).normal(size=(200, 250)), np.linspace(0, 1, 250)
+def error(seed):
+    return float(grassgeo.solve(jax.random.key(seed), Y, tau, 26, max_steps=10).error)
+with concurrent.futures.ThreadPoolExecutor(4) as pool:
+    assert list(pool.map(error, [0, 1] * 8)) == [error(0), error(1)] * 8
+"""
+
+
+def test_solves_from_several_threads_do_not_deadlock():
+    python("-c", THREADS)
