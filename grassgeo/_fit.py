@@ -59,7 +59,7 @@ def fit(
         **solve_options: those of `solve`. `init` may be an earlier model to go on from.
     """
     if (rank is None) == (target_error is None):
-        raise ValueError("Give either rank or target_error, and not both.")
+        raise ValueError("Give either rank or target_error" + (", not both." if rank else "."))
     if target_error is not None and not (
         isinstance(target_error, numbers.Real) and 0 < target_error < 1
     ):

@@ -71,6 +71,7 @@ class Geodesic:
 
 
 BATCH_HINT = "The methods take one geodesic; map them over a batch with jax.vmap."
+STATIC_HINT = "Fix it in a closure, or list it in static_argnames of jax.jit."
 
 
 def rotation(angles: Array, tau: Array) -> tuple[Array, Array]:
@@ -90,6 +91,8 @@ def shift(geodesic: Geodesic, origin: Array | float, unit: Array | float = 1.0) 
 
 def check_rank(rank: int, n: int) -> None:
     """Raise unless a geodesic of this rank fits in n dimensions."""
+    if isinstance(rank, jax.core.Tracer):
+        raise ValueError(f"rank sets the shapes, so it cannot be traced. {STATIC_HINT}")
     if isinstance(rank, bool) or not hasattr(rank, "__index__") or rank < 1:
         raise ValueError(f"rank must be a positive integer, not {rank!r}.")
     if 2 * rank > n:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from grassgeo._labels import Labels, is_labelled, time_axes
+from grassgeo._labels import TIME_NAMES, Labels, is_labelled, time_axes
+from grassgeo._times import as_text
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +32,9 @@ class Snapshots:
     _file_time_axis: int = -1
 
     def __repr__(self) -> str:
-        times = "no times" if self.times is None else f"times {self.times[0]} to {self.times[-1]}"
+        times = "no times"
+        if self.times is not None:
+            times = f"times {as_text(self.times[0])} to {as_text(self.times[-1])}"
         names = f"{', '.join(self.variables)}: " if self.variables else ""
         return f"Snapshots({names}shape {self.values.shape}, {self.values.dtype}, {times})"
 
@@ -58,6 +61,8 @@ def unpack(snapshots: Any, time_axis: int | str | None) -> Unpacked:
             f"snapshots has the shape {tuple(array.shape)}, but needs a time axis and at least "
             "one field axis, none of them empty: for instance (N, K) for K snapshots of size N."
         )
+    if hasattr(snapshots, "iloc"):
+        return _unpack_frame(snapshots, array, time_axis)
     if not is_labelled(snapshots):
         axis = axis_index(-1 if time_axis is None else time_axis, array, "time_axis")
         return Unpacked(array, axis, None, None)
@@ -75,12 +80,26 @@ def unpack(snapshots: Any, time_axis: int | str | None) -> Unpacked:
     return Unpacked(array, axis, times, Labels.of(snapshots, axis))
 
 
+def _unpack_frame(frame: Any, array: np.ndarray, time_axis: int | str | None) -> Unpacked:
+    """A pandas DataFrame: the labels along time are the times, if they are numbers or dates."""
+    if time_axis is None:
+        timed = frame.index.dtype.kind in "mM" or str(frame.index.name).lower() in TIME_NAMES
+        time_axis = 0 if timed else 1
+    axis = axis_index(time_axis, array, "time_axis")
+    labels = frame.axes[axis]
+    usable = labels.dtype.kind in "fiumM" and labels.is_unique
+    return Unpacked(array, axis, np.asarray(labels) if usable else None, None)
+
+
 def sliceable(snapshots: Any) -> Any:
     """`snapshots` as an object of numbers with a shape, a dtype and slices, read no further."""
     if isinstance(snapshots, str | os.PathLike):
         raise ValueError("snapshots is a path. Pass grassgeo.read(path) instead.")
     if hasattr(snapshots, "data_vars"):
-        raise ValueError(f"snapshots is a Dataset. Pass one of {list(snapshots.data_vars)}.")
+        raise ValueError(
+            f"snapshots is a Dataset. Pass one of {list(snapshots.data_vars)}, or all of them as "
+            'dataset.to_dataarray() with scale_axis="variable".'
+        )
     if is_labelled(snapshots):
         variable = snapshots.variable
         snapshots = variable.data if getattr(variable, "_in_memory", False) else variable

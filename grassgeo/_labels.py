@@ -35,9 +35,11 @@ class Labels:
         name = None if array.name is None else str(array.name)
         return cls(name, dims, str(time_dim), _plain(array.attrs), coords)
 
-    def stacked(self, names: tuple[str, ...]) -> "Labels":
+    def stacked(self, names: tuple[str, ...], units: list[str]) -> "Labels":
         """The labels of several such variables along a new first axis."""
         coords = {**self.coords, "variable": (("variable",), np.array(names), {})}
+        if any(units):
+            coords["variable_units"] = ("variable",), np.array(units), {}
         return Labels(None, ("variable", *self.dims), self.time_dim, {}, coords)
 
     def attach(self, values: Any, times: np.ndarray, time_axis: int) -> Any:
@@ -70,9 +72,11 @@ class Labels:
                 else np.array_equal(fitted, given)
             )
             if not same:
+                remedy = "Reindex or interpolate onto their grid."
+                if fitted.dtype.kind == "U":
+                    remedy = f"Select {fitted.tolist()}, in that order."
                 raise ValueError(
-                    f"The coordinate {name!r} differs from the snapshots that were fitted. "
-                    "Reindex or interpolate onto their grid."
+                    f"The coordinate {name!r} differs from the snapshots that were fitted. {remedy}"
                 )
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grassgeo._inputs import Snapshots, sliceable
+from grassgeo._inputs import Snapshots, sliceable, unpack
 from grassgeo._labels import Labels, is_labelled, time_axes
 from grassgeo._times import checked_times
 
@@ -29,10 +29,16 @@ class Layout:
     variables: tuple[str, ...]  # what `read` took from the file
     file_time_axis: int  # where time was in that file
 
+    @property
+    def file_has_time_first(self) -> bool:
+        """Whether each variable in the fitted file had time as its first axis."""
+        return self.file_time_axis == (len(self.variables) > 1)
+
     def accept(self, snapshots: Any, t: Any, field_shape: tuple[int, ...]) -> Given:
         """Check `snapshots` against the fitted field, and find their times if `t` is None."""
         time_axis, labels = self.time_axis, None
         if isinstance(snapshots, Snapshots):
+            self._check_order(snapshots.variables)
             if self.labels and snapshots._labels:
                 coords = snapshots._labels.coords
                 self.labels.check_same_grid({name: coord[1] for name, coord in coords.items()})
@@ -40,6 +46,8 @@ class Layout:
             snapshots, time_axis = snapshots.values, len(field_shape)
         elif is_labelled(snapshots):
             snapshots, time_axis, t, labels = self._accept_labelled(snapshots, t, field_shape)
+        elif t is None and hasattr(snapshots, "columns"):  # pandas
+            t = unpack(snapshots, time_axis).times
         if t is None:
             raise ValueError("These snapshots carry no times. Pass t, one time for each.")
 
@@ -64,8 +72,19 @@ class Layout:
                 f"({', '.join(expected)}) with K times, or {field_shape} with a scalar time."
             )
         if np.shape(t) != (shape[time_axis],):
-            t = checked_times(t, shape[time_axis : time_axis + 1], 0)
+            t = checked_times(t, shape, time_axis, movable=False)
         return Given(array, time_axis, t, labels)
+
+    def _check_order(self, variables: tuple[str, ...]) -> None:
+        """Other names may be another file's; a fitted name in another place is a mistake."""
+        if len(variables) == len(self.variables) and any(
+            given != fitted and given in self.variables
+            for given, fitted in zip(variables, self.variables)
+        ):
+            raise ValueError(
+                f"The variables are {', '.join(variables)}, but the model was fitted to "
+                f"{', '.join(self.variables)}. Give them in that order."
+            )
 
     def _accept_labelled(self, array: Any, t: Any, field_shape: tuple[int, ...]) -> tuple:
         time_axis, time_dim = self.time_axis, self.labels.time_dim if self.labels else "time"

@@ -24,7 +24,7 @@ from grassgeo._numerics import matmul
 from grassgeo._piecewise import Path, PiecewiseGeodesic
 from grassgeo._report import Report
 from grassgeo._source import Source, working_dtype
-from grassgeo._times import Window, warn_if_outside
+from grassgeo._times import Window, as_text, warn_if_outside
 
 
 class DynamicBasis:
@@ -170,9 +170,10 @@ class DynamicBasis:
     def __repr__(self) -> str:
         kind = "complex " * self._encoding.is_complex + str(self._modes.dtype)
         pieces = f", segments={self.report.segments}" * (self.report.segments > 1)
+        first, last = map(as_text, self._window.physical([0, 1]))
         return (
             f"DynamicBasis(rank={self.rank}{pieces}, field={self._encoding.field_shape}, {kind}, "
-            f"t from {self._window.physical(0)} to {self._window.physical(1)})\n{self.report}"
+            f"t from {first} to {last})\n{self.report}"
         )
 
     def _error_of(self, Z: np.ndarray, snapshots: Any) -> float:

@@ -83,7 +83,7 @@ def spell_out(
             ) from None
 
     blend, fixed = train / train.sum(), None
-    if not isinstance(reference, str):
+    if not isinstance(reference, str | None):
         fixed = entries_of(over_field(reference, "reference")[..., None], source.is_complex)
         fixed = fixed[:, 0].astype(float)
     elif reference == "zero":

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo import cg
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesic import STATIC_HINT, Geodesic
 
 STALL_TOL = 5e-4
 
@@ -64,12 +64,18 @@ def settings(
     history: bool,
 ) -> tuple[Plan, Limits]:
     """Check the options of `solve`, and sort them into the static and the traced."""
+    if any(isinstance(option, jax.core.Tracer) for option in (restarts, race, history)):
+        raise ValueError(f"restarts, race and history cannot be traced. {STATIC_HINT}")
     if solver not in ("cg", "adam"):
         raise ValueError(f'solver must be "cg" or "adam", not {solver!r}.')
     if not isinstance(init, Geodesic) and not (
         isinstance(init, str) and init in ("auto", "random")
     ):
-        raise ValueError(f'init must be "auto", "random" or an earlier fit, not {init!r}.')
+        given_init = repr(init) if isinstance(init, str) else f"a {type(init).__name__}"
+        raise ValueError(
+            f'init must be "auto", "random" or where to go on from, not {given_init}. For solve '
+            "that is a Geodesic in the coordinates of Y, and for fit a model."
+        )
     if not isinstance(restarts, numbers.Integral) or int(restarts) < 1:
         raise ValueError(f"restarts must be a positive integer, not {restarts!r}.")
     given = {"grad_tol": grad_tol, "stall_tol": stall_tol, "max_steps": max_steps}

@@ -64,6 +64,8 @@ def solve(
         race: finish only the restart that leads after 30 steps.
         history: record the error at each step; `max_steps` then sets an array's size.
     """
+    if isinstance(key, int):
+        raise ValueError(f"key must be a JAX random key, such as jax.random.key({key}).")
     Y, tau = _checked_data(Y, tau)
     check_rank(rank, len(Y))
     if isinstance(init, Geodesic):

@@ -54,8 +54,10 @@ def warn_if_outside(tau: np.ndarray) -> None:
         )
 
 
-def checked_times(times: Any, shape: tuple[int, ...], time_axis: int) -> np.ndarray:
-    """One time for each snapshot of an array of this shape, as a vector."""
+def checked_times(
+    times: Any, shape: tuple[int, ...], time_axis: int, *, movable: bool = True
+) -> np.ndarray:
+    """One time for each snapshot, as a vector. `movable`: the user can pick another time axis."""
     times = _array(times)
     if times.ndim == 2 and 1 in times.shape:  # as MATLAB stores a vector
         times = times.ravel()
@@ -63,7 +65,7 @@ def checked_times(times: Any, shape: tuple[int, ...], time_axis: int) -> np.ndar
         raise ValueError(f"times must be a vector, but it has the shape {times.shape}.")
     if len(times) != shape[time_axis]:
         remedy = "Give one time for each snapshot."
-        if len(times) in shape:
+        if movable and len(times) in shape:
             axis = shape.index(len(times))
             remedy = f"If time is axis {axis}, pass time_axis={axis}."
         raise ValueError(
@@ -86,6 +88,14 @@ def time_order(times: np.ndarray) -> np.ndarray:
             f"{first} and {second}. Drop the duplicate snapshots{rounded}."
         )
     return order
+
+
+def as_text(time: Any) -> str:
+    """One time for people: a date without the digits that it does not need."""
+    time = np.asarray(time)
+    if time.dtype.kind == "M":
+        return str(np.datetime_as_string(time, "auto")).replace("T", " ")
+    return f"{time / np.timedelta64(1, 's'):g} s" if time.dtype.kind == "m" else str(time)
 
 
 def with_calendar(values: np.ndarray, calendar: str | None) -> np.ndarray:

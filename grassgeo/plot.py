@@ -1,10 +1,11 @@
 """Pictures of a fit, with Matplotlib (the `plot` extra).
 
 Each function draws into `ax`, or a new figure, and returns the axes. Of a complex field the real
-part is shown. `part` indexes the field down to one or two axes; by default leading axes are taken
-at 0 until that is so.
+part is shown. `part` indexes the field down to one or two axes, or names one of the variables that
+`read` stacked; by default leading axes are taken at 0.
 """
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from grassgeo._model import DynamicBasis
 from grassgeo._notices import require
 from grassgeo._report import Report, columns
 from grassgeo._solve import Solution
+from grassgeo._times import as_text
+from grassgeo._view import View
 
 __all__ = [
     "animate",
@@ -26,7 +29,6 @@ __all__ = [
 ]
 
 _Axes = Any
-_FEW_ROWS = 10  # a leading axis shorter than this lists variables; it is no image
 
 
 def error_against_rank(reports: Sequence[Report], *, ax: _Axes = None) -> _Axes:
@@ -54,9 +56,10 @@ def convergence(result: DynamicBasis | Solution, *, ax: _Axes = None) -> _Axes:
     history = (result.report if isinstance(result, DynamicBasis) else result).restarts.history
     if history is None:
         raise ValueError("This result has no history. Fit or solve with history=True.")
-    ax = _axes(ax)
+    ax, winner = _axes(ax), _winner(result)
     for index, errors in enumerate(np.asarray(history)):
-        ax.plot(errors[~np.isnan(errors)], label=f"restart {index}")
+        label = f"restart {index}" + ", the winner" * (index == winner)
+        ax.plot(errors[~np.isnan(errors)], label=label, linewidth=2.5 if index == winner else 1.2)
     _error_axis(ax, history)
     ax.set_xlabel("step")
     ax.legend(fontsize="small")
@@ -75,6 +78,9 @@ def coordinates(
     for index, series in enumerate(Z[:count]):
         ax.plot(times[order], series[order], label=f"$z_{{{index}}}$")
     ax.set(xlabel=label, ylabel="coordinate")
+    if times.dtype.kind == "M":
+        dates = require("matplotlib.dates", "plot")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.legend(fontsize="small", ncols=3)
     return ax
 
@@ -90,14 +96,13 @@ def mode(
     ax: _Axes = None,
 ) -> _Axes:
     """Column `index` of the basis at the times `at`, beside that POD mode of `snapshots`."""
-    if not 0 <= index < model.rank:
-        raise ValueError(f"index must be from 0 to {model.rank - 1}, not {index}.")
-    at = model._window.physical([0, 0.5, 1]) if at is None else at
-    fields = {f"t = {_text(time)}": model.basis(time)[..., index] for time in at}
+    _check_index(model, index)
+    view, at = View(model, part), model._window.physical([0, 0.5, 1]) if at is None else at
+    fields = {f"t = {_label(time)}": model.basis(time)[..., index] for time in np.atleast_1d(at)}
     pod = model._pod_modes(snapshots, t, index + 1)[..., index]
     agreement = np.nansum(np.conj(pod) * np.asarray(next(iter(fields.values())))).real
     fields["POD"] = -pod if agreement < 0 else pod  # its sign is arbitrary
-    return _compare(_axes(ax), model, fields, part, f"mode {index}")
+    return _compare(_axes(ax), view, fields, f"mode {index}")
 
 
 def reconstruction(
@@ -110,34 +115,39 @@ def reconstruction(
     field = np.ma.filled(given.array[..., 0] * 1.0, np.nan)
     projected = np.ma.filled(model.project(field, given.times), np.nan)
     fields = {"snapshot": field, "reconstruction": projected, "error": field - projected}
-    return _compare(_axes(ax), model, fields, part, f"t = {_text(given.times)}")
+    return _compare(_axes(ax), View(model, part), fields, f"t = {_label(given.times)}")
 
 
 def animate(
     model: DynamicBasis, *, index: int = 0, frames: int = 40, part: Any = None, ax: _Axes = None
 ) -> Any:
     """Column `index` turning through the window. Returns the animation, to show or save."""
-    ax, times = _axes(ax), model._window.physical(np.linspace(0, 1, frames))
-    fields = [_drawable(model.basis(time)[..., index], part) for time in times]
+    _check_index(model, index)
+    ax, times, view = (
+        _axes(ax),
+        model._window.physical(np.linspace(0, 1, frames)),
+        View(model, part),
+    )
+    fields = [view(model.basis(time)[..., index]) for time in times]
     limit = 1.05 * np.nanmax(np.abs(fields))
     if fields[0].ndim == 1:
-        update = ax.plot(fields[0])[0].set_ydata
-        ax.set(xlabel=_axis_names(model)[1], ylabel=f"mode {index}", ylim=(-limit, limit))
+        update = ax.plot(view.rulers[0].positions, fields[0])[0].set_ydata
+        ax.set(xlabel=view.rulers[0].label, ylabel=f"mode {index}", ylim=(-limit, limit))
     else:
-        image = _image(ax, model, fields[0], (-limit, limit))
+        image = _image(ax, view, fields[0], (-limit, limit))
         ax.figure.colorbar(image, ax=ax, label=f"mode {index}")
         update = image.set_data
 
     def draw(frame: int) -> None:
         update(fields[frame])
-        ax.set_title(f"t = {_text(times[frame])}")
+        ax.set_title(view.titled(f"t = {_label(times[frame])}"))
 
     return require("matplotlib.animation", "plot").FuncAnimation(
         ax.figure, draw, frames, interval=80
     )
 
 
-def summary(model: DynamicBasis, snapshots: Any, t: Any = None) -> Any:
+def summary(model: DynamicBasis, snapshots: Any, t: Any = None, *, part: Any = None) -> Any:
     """One page on a fit. Returns the Matplotlib figure."""
     figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 12), layout="constrained")
     axes = figure.subplot_mosaic("ab;cc;dd;ee", height_ratios=[1, 1, 1, 0.8])
@@ -151,15 +161,17 @@ def summary(model: DynamicBasis, snapshots: Any, t: Any = None) -> Any:
     axes["a"].margins(y=0.12)
     axes["a"].set_ylabel(f"relative error, {'held out' if prefix else 'training'}")
     if report.restarts.history is None:
-        axes["b"].plot(report.restarts.steps, report.restarts.error, "o")
-        axes["b"].set(xlabel="steps of each restart", ylabel="relative error")
+        winner = _winner(model)
+        for index, error in enumerate(report.restarts.error):
+            axes["b"].plot(f"{index}" + "\nwinner" * (index == winner), error, "o")
+        axes["b"].set(xlabel="restart", ylabel="relative error, training")
     else:
         convergence(model, ax=axes["b"])
     turning = np.abs(np.atleast_2d(model.angles)).sum(axis=0) > 0.3
-    mode(model, snapshots, t, index=int(np.argmax(turning)), ax=axes["c"])
+    mode(model, snapshots, t, index=int(np.argmax(turning)), part=part, ax=axes["c"])
     middle = int(np.argsort(given.times)[len(given.times) // 2])
     snapshot = np.asanyarray(given.array[(slice(None),) * given.time_axis + (middle,)])
-    reconstruction(model, snapshot, given.times[middle], ax=axes["d"])
+    reconstruction(model, snapshot, given.times[middle], part=part, ax=axes["d"])
     coordinates(model, snapshots, t, ax=axes["e"])
     figure.suptitle(f"Rank {model.rank}" + f", {report.segments} segments" * (report.segments > 1))
     return figure
@@ -177,26 +189,33 @@ def _error_axis(ax: _Axes, errors: Any) -> None:
     ax.set(ylabel="relative error", yscale="log" if wide else "linear")
 
 
-def _compare(
-    ax: _Axes, model: DynamicBasis, fields: dict[str, Any], part: Any, title: str
-) -> _Axes:
+def _check_index(model: DynamicBasis, index: int) -> None:
+    if not 0 <= index < model.rank:
+        raise ValueError(f"index must be from 0 to {model.rank - 1}, not {index}.")
+
+
+def _compare(ax: _Axes, view: View, fields: dict[str, Any], title: str) -> _Axes:
     """Lines over each other, or images side by side. The last of `fields` is the odd one out."""
-    *alike, odd = fields = {name: _drawable(field, part) for name, field in fields.items()}
+    *alike, odd = fields = {name: view(field) for name, field in fields.items()}
+    title = view.titled(title)
     if fields[odd].ndim == 1:
+        label, positions = view.rulers[0]
         for name in alike:
-            ax.plot(fields[name], label=name)
-        ax.plot(fields[odd], "k--", linewidth=1, label=odd)
-        ax.set(xlabel=_axis_names(model)[1], ylabel="value", title=title)
+            ax.plot(positions, fields[name], label=name)
+        ax.plot(positions, fields[odd], "k--", linewidth=1, label=odd)
+        ax.set(xlabel=label, ylabel="value", title=title)
         ax.legend(fontsize="small")
         return ax
 
     ax.set_axis_off()
-    ax.set_title(title, pad=20)
+    # A date and its time of day are too long for one line above a panel.
+    titles = {name: "\n".join(textwrap.wrap(name, 16, break_on_hyphens=False)) for name in fields}
+    ax.set_title(title, pad=8 + 12 * max(len(text.splitlines()) for text in titles.values()))
     shared, pitch = _limits([fields[name] for name in alike]), 0.84 / len(fields)
     for position, (name, field) in enumerate(fields.items()):
-        panel = ax.inset_axes([position * pitch + 0.11 * (name == odd), 0, 0.96 * pitch, 1])
-        image = _image(panel, model, field, _limits([field]) if name == odd else shared)
-        panel.set_title(name, fontsize="medium")
+        panel = ax.inset_axes([position * pitch + 0.11 * (name == odd), 0, 0.91 * pitch, 1])
+        image = _image(panel, view, field, _limits([field]) if name == odd else shared)
+        panel.set_title(titles[name], fontsize="medium")
         if position:
             panel.set(ylabel="", yticks=[])
         if name in (alike[-1], odd):
@@ -204,20 +223,14 @@ def _compare(
     return ax
 
 
-def _image(ax: _Axes, model: DynamicBasis, field: np.ndarray, limits: tuple[float, float]) -> Any:
-    colors = require("matplotlib", "plot").colormaps[
-        "RdBu_r" if limits[0] == -limits[1] else "viridis"
-    ]
-    rows, cells = _axis_names(model)
-    ax.set(xlabel=cells, ylabel=rows)
-    return ax.imshow(
-        field,
-        colors.with_extremes(bad="0.7"),
-        vmin=limits[0],
-        vmax=limits[1],
-        origin="lower",
-        aspect="auto",
-    )
+def _image(ax: _Axes, view: View, field: np.ndarray, limits: tuple[float, float]) -> Any:
+    name = "RdBu_r" if limits[0] == -limits[1] else "viridis"
+    colors = require("matplotlib", "plot").colormaps[name].with_extremes(bad="0.7")
+    y, x = view.rulers
+    image = ax.imshow(field, colors, origin="lower", aspect="auto", extent=(*x.edges, *y.edges))
+    image.set_clim(limits)
+    ax.set(xlabel=x.label, ylabel=y.label, xlim=sorted(x.edges), ylim=sorted(y.edges))
+    return image
 
 
 def _limits(fields: list[np.ndarray]) -> tuple[float, float]:
@@ -226,25 +239,16 @@ def _limits(fields: list[np.ndarray]) -> tuple[float, float]:
     return (-max(-low, high), max(-low, high)) if low < 0 < high else (low, high)
 
 
-def _drawable(field: Any, part: Any) -> np.ndarray:
-    field = np.real(np.asarray(field))
-    field = np.squeeze(field if part is None else field[part])
-    while part is None and (field.ndim > 2 or (field.ndim == 2 and len(field) < _FEW_ROWS)):
-        field = field[0]
-    if field.ndim not in (1, 2):
-        raise ValueError(f"part must leave one or two axes of the field, not {field.shape}.")
-    return field
-
-
-def _axis_names(model: DynamicBasis) -> tuple[str, str]:
-    dims = model._layout.labels.dims if model._layout.labels else ()
-    # A dollar sign in a name from a file would switch Matplotlib to mathematics.
-    names = ["row", "cell", *(f"{dim} index".replace("$", r"\$") for dim in dims)]
-    return names[-2], names[-1]
-
-
-def _text(time: Any) -> str:
+def _label(time: Any) -> str:
     time = np.asarray(time)
-    if time.dtype.kind == "M":
-        return str(np.datetime_as_string(time.astype("datetime64[s]"), "auto"))
-    return f"{time:.4g}" if time.dtype.kind in "fiu" else str(time)
+    if time.dtype.kind in "fiu":
+        return f"{time:.4g}"
+    return as_text(time.astype("datetime64[s]") if time.dtype.kind == "M" else time)
+
+
+def _winner(result: DynamicBasis | Solution) -> int | None:
+    """The index of the restart that gave the basis; None if POD(r) took its place."""
+    if isinstance(result, Solution):
+        return int(result.best)
+    report = result.report
+    return None if report.is_pod else int(np.nanargmin(abs(report.restarts.error - report.error)))

@@ -70,6 +70,40 @@ def test_round_trip_keeps_the_files_shape_and_units(cli, suffix):
     )
 
 
+def test_several_variables_come_back_as_they_went_in(cli):
+    arrays = {
+        name: (("time", "x"), part.T, {"units": unit})
+        for name, part, unit in zip("up", np.split(Q, 2), ("m/s", "Pa"))
+    }
+    (data := xr.Dataset(arrays, {"time": T, "x": np.arange(30) / 3})).to_netcdf("run.nc")
+    cli("fit run.nc --variable u --variable p --rank 2 -o model.npz")
+    cli("compress model.npz run.nc -o z.npz")
+    cli("decompress model.npz z.npz -o back.nc")
+    back = xr.load_dataset("back.nc")
+    xr.testing.assert_identical(back.copy(data=dict(data)), data)
+    assert_allclose(np.hstack([back.u, back.p]).T, grassgeo.fit(Q, T, rank=2).project(Q, T))
+    cli("decompress model.npz z.npz --points 3,31 -o probes.nc")
+    probes = xr.load_dataarray("probes.nc")
+    assert probes.dims == ("time", "cell")
+    assert_allclose(probes.sel(cell=31), back.p[:, 1])
+
+
+def test_files_that_do_not_belong_to_the_model_are_refused(cli, capsys):
+    np.savez("uv.npz", u=Q[:30], v=Q[30:], t=T)
+    cli("fit uv.npz --variable u --variable v --rank 2 -o uv-model.npz")
+    swapped = "compress uv-model.npz uv.npz --variable v --variable u -o z.npz"
+    assert "in that order" in cli(swapped, fails=True)
+    np.save("timeless.npy", Q.reshape(2, 30, 40))
+    assert "--times" in cli("compress uv-model.npz timeless.npy -o z.npz", fails=True)
+
+    cli("fit u.npy --rank 2 -o model.npz")
+    np.save("late.npy", Q[:, 20:])
+    for name, warns in ("u.npy", False), ("late.npy", True):
+        assert run(f"compress model.npz {name} -o z.npz --force".split()) == 0
+        assert ("numbered from 0" in capsys.readouterr().err) == warns
+    assert "Another model" in cli("decompress uv-model.npz z.npz -o back.npy", fails=True)
+
+
 def test_options_reach_the_fit(cli):
     np.save("first.npy", Q.T)
     np.savez("more.npz", sizes=(sizes := np.arange(1.0, 21)), t=T**2)

@@ -3,6 +3,7 @@
 import cftime
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -151,3 +152,10 @@ def test_xarray_in_and_out(refit, expected):
         model.compress(array.isel(x=slice(None, None, -1)))
     with pytest.raises(ValueError, match="which of the dimensions"):
         fit(xr.DataArray(Q), rank=2)
+
+
+def test_a_data_frame_brings_its_times():
+    t = T**2
+    expected = fit(Q, t, rank=2).report.error
+    for frame in pd.DataFrame(Q, columns=t), pd.DataFrame(Q.T, pd.Index(t, name="time")):
+        assert_allclose(fit(frame, rank=2).projection_error(frame), expected)

@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from grassgeo import fit, plot, sweep
@@ -59,3 +60,17 @@ def test_images_and_animation(ax, tmp_path):
     animation = plot.animate(model, frames=3, ax=(moving := plt.subplots()[1]))
     animation.save(tmp_path / "turning.gif", writer="pillow")
     assert_allclose(moving.images[0].get_array(), model.basis(T[-1])[..., 0])
+
+
+def test_labelled_fields_are_drawn_over_their_coordinates(ax):
+    coords = {"field": ["u", "v"], "y": np.arange(6.0)[::-1], "x": np.arange(10) / 2, "time": T}
+    array = xr.DataArray(Q.reshape(2, 6, 10, 40), coords)
+    array.x.attrs["units"] = "m"
+    model, snapshot = fit(array, rank=2), array[..., 3]
+    panel = plot.reconstruction(model, snapshot, part=1, ax=ax).child_axes[0]
+    assert "field = v" in ax.get_title() and panel.get_xlabel() == "x (m)"
+    assert_allclose(panel.images[0].get_extent(), [-0.25, 4.75, 5.5, -0.5])
+    assert_allclose(panel.images[0].get_array(), snapshot[1])
+    across = plot.reconstruction(model, snapshot, part=np.s_[0, :, 4])
+    assert across.get_xlabel() == "y" and "field = u, x = 2" in across.get_title()
+    assert_allclose(across.lines[0].get_xydata().T, [array.y, snapshot[0, :, 4]])

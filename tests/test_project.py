@@ -17,7 +17,7 @@ PAGES = [
 CORE = {"_numerics", "_qr", "manifold", "_geodesic", "_piecewise", "loss", "_energy", "_status"}
 CORE |= {"_space", "_adam", "cg", "_starts", "_problem", "_overfit", "_search", "_implicit"}
 CORE |= {"_compile", "_plan", "_solve", "_chain"}
-EDGE = {"_readers", "_cli", "plot", "examples", "__main__", "__init__"}
+EDGE = {"_readers", "_cli", "plot", "_view", "examples", "__main__", "__init__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

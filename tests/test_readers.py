@@ -187,6 +187,18 @@ def test_matrices_with_and_without_headers(tmp_path):
     assert_allclose(read(path, times=1).values, matrix)
 
 
+@pytest.mark.parametrize("extra", ["time", "index time", "step time", "index step", "time t"])
+def test_counters_and_second_clocks_are_not_data(tmp_path, extra):
+    table, extra = pd.DataFrame(waves().T).add_prefix("probe"), extra.split()
+    columns = {"time": T, "step": 100 * np.arange(40), "t": 2 * T}
+    for name in reversed([name for name in extra if name in columns]):
+        table.insert(0, name, columns[name])
+    table.to_csv(tmp_path / "a.csv", index="index" in extra)
+    found = read(tmp_path / "a.csv")
+    assert_allclose(found.values, waves())
+    assert_allclose(found.times, columns["time" if "time" in extra else "step"])
+
+
 def test_a_series_is_ordered_by_its_number_and_drops_coordinates(tmp_path):
     times = [0.0005, 0.001, 2, 10]
     for time in times:

@@ -109,3 +109,14 @@ def test_race_and_history_with_more_rows_than_snapshots():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve(KEY, **{"Y": Y, "tau": TAU, "rank": 2} | arguments)
+
+
+def test_mistakes_with_jax_name_their_remedy():
+    with pytest.raises(ValueError, match="static_argnames"):
+        jax.jit(solve)(KEY, Y, TAU, 2)
+    with pytest.raises(ValueError, match="static_argnames"):
+        jax.jit(solve, static_argnums=3)(KEY, Y, TAU, 2, race=True)
+    with pytest.raises(ValueError, match=r"jax.random.key\(0\)"):
+        solve(0, Y, TAU, 2)
+    with pytest.raises(ValueError, match="Geodesic in the coordinates of Y"):
+        solve(KEY, Y, TAU, 2, init=Y)

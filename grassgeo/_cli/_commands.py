@@ -1,7 +1,5 @@
 """The commands. Each hands its arguments, by name, to the helpers that read the shared options."""
 
-import contextlib
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +11,7 @@ from grassgeo import examples
 from grassgeo import plot as plots
 from grassgeo._cli import _files, _output
 from grassgeo._cli import _options as opt
+from grassgeo._cli._like_the_fit import read_like_the_fit
 from grassgeo._cli._output import finish, report_data
 from grassgeo._inputs import Snapshots
 from grassgeo._notices import require
@@ -56,7 +55,8 @@ def demo(
     if plot:
         _output.save_picture(plots.summary(model, pulse, times), plot)
     title = "A travelling pulse on 1,024 points: 250 snapshots fitted, 250 held out."
-    finish(as_json, report_data(model.report), [title, *table([model.report]).splitlines()])
+    lines = [title, *table([model.report]).splitlines()] + [f"Saved {plot}"] * bool(plot)
+    finish(as_json, report_data(model.report), lines)
 
 
 @app.command(epilog="Example: grassgeo info run.nc")
@@ -84,7 +84,7 @@ def info(
     lines = [f"{paths[0]}{f', the first of {len(paths)} files,' * (len(paths) > 1)} holds:"]
     lines += [f"  {name}  {x['shape']}  {x['dtype']}" for name, x in arrays.items()]
     try:
-        found = opt.snapshots_from(given)
+        found = opt.numbered(opt.snapshots_from(given))
     except ValueError as error:
         # An open choice is an answer here; a wrong option or a damaged file is still an error.
         if variables or times or time_axis or "(--" not in str(error):
@@ -123,6 +123,7 @@ def fit(
         lines.append(f"Saved {output}")
     if plot:
         _output.save_picture(plots.summary(model, found), plot)
+        lines.append(f"Saved {plot}")
     finish(shared["as_json"], report_data(model.report) | {"notes": found.notes}, lines)
 
 
@@ -142,7 +143,7 @@ def sweep(
         plots.error_against_rank(reports, ax=figure.subplots())
         _output.save_picture(figure, plot)
     data = {"rows": [report_data(report) for report in reports], "notes": found.notes}
-    finish(shared["as_json"], data, table(reports).splitlines())
+    finish(shared["as_json"], data, table(reports).splitlines() + [f"Saved {plot}"] * bool(plot))
 
 
 @app.command(epilog="Example: grassgeo compress model.npz run.nc -o coordinates.npz")
@@ -161,10 +162,10 @@ def compress(
     _output.check_suffix(output, ".npz")
     _output.check_outputs([output], opt.inputs_of(given), force)
     basis = grassgeo.load(model)
-    found = _read_like_the_fit(given, basis)
+    found = _announced(read_like_the_fit(given, basis), given)
     Z = basis.compress(found)
     error = basis._error_of(Z, found)
-    _files.write_coordinates(output, Z, found.times)  # type: ignore[arg-type]
+    _files.write_coordinates(output, basis, Z, found.times)
     line = f"Saved {output}: {Z.shape[0]} coordinates at {Z.shape[1]} times, error {error:.4g}"
     finish(as_json, {"output": str(output), "shape": Z.shape, "error": error}, [line])
 
@@ -182,9 +183,8 @@ def decompress(
     _output.check_suffix(output, *_files.FIELD_SUFFIXES)
     _output.check_outputs([output], [model, coordinates], force)
     cells = None if points is None else opt.integers(points, "--points")
-    shape = _files.write_fields(
-        output, grassgeo.load(model), *_files.read_coordinates(coordinates), cells
-    )
+    basis = grassgeo.load(model)
+    shape = _files.write_fields(output, basis, *_files.read_coordinates(coordinates, basis), cells)
     finish(as_json, {"output": str(output), "shape": shape}, [f"Saved {output}: shape {shape}"])
 
 
@@ -194,30 +194,7 @@ def _prepare(given: dict[str, Any]) -> Snapshots:
     _output.check_outputs(
         [given.get("output"), given["plot"]], opt.inputs_of(given), given["force"]
     )
-    return _announced(opt.snapshots_from(given), given)
-
-
-def _read_like_the_fit(given: dict[str, Any], model: grassgeo.DynamicBasis) -> Snapshots:
-    """Read with the fit's variables and time axis, where the options leave them open."""
-    layout, field, paths = model._layout, model.reference.shape, files_of(given["files"])[0]
-    held = open_file(paths[0], one_snapshot=len(paths) > 1).variables
-    if not given["variables"] and layout.variables and set(layout.variables) <= set(held):
-        given = given | {"variables": list(layout.variables)}
-    attempts = [given]
-    if (
-        given["time_axis"] is None
-        and len(paths) == 1
-        and layout.file_time_axis == (len(layout.variables) > 1)
-    ):
-        attempts.insert(0, given | {"time_axis": "0"})
-    for attempt in attempts:
-        with contextlib.suppress(*[ValueError] * (attempt is not given)):
-            found = opt.snapshots_from(attempt)
-            if found.values.shape[:-1] == (math.prod(field),) != field:
-                found = opt.reshaped(found, field)
-            if found.values.shape[:-1] == field:
-                break
-    return _announced(found, given)
+    return _announced(opt.numbered(opt.snapshots_from(given)), given)
 
 
 def _announced(found: Snapshots, given: dict[str, Any]) -> Snapshots:

@@ -90,7 +90,7 @@ def with_fit_options(command: Any) -> Any:
 
 
 def snapshots_from(given: dict[str, Any]) -> Snapshots:
-    """Read what the arguments of a command name. Without times, the snapshots are numbered."""
+    """Read what the arguments of a command name."""
     times = given["times"]
     if times is not None:
         times = array_in(times).ravel() if _file_in(times) else number_or_name(times)
@@ -100,9 +100,13 @@ def snapshots_from(given: dict[str, Any]) -> Snapshots:
         times=times,
         time_axis=number_or_name(given["time_axis"]),
     )
-    if found.times is None:
-        found = dataclasses.replace(found, times=np.arange(found.values.shape[-1]))
     return reshaped(found, integers(given["shape"], "--shape")) if given.get("shape") else found
+
+
+def numbered(found: Snapshots) -> Snapshots:
+    """With the times 0, 1, 2, ... if the file has none."""
+    times = np.arange(found.values.shape[-1]) if found.times is None else found.times
+    return dataclasses.replace(found, times=times)
 
 
 def reshaped(found: Snapshots, shape: list[int] | tuple[int, ...]) -> Snapshots:

@@ -48,7 +48,8 @@ def choose(
     labelled = contents.find(names[0], path).labelled
     labels = None if labelled is None else Labels.of(labelled, axis)
     if len(names) > 1:
-        labels = labels and labels.stacked(names)
+        attrs = [getattr(contents.find(name, path).labelled, "attrs", {}) for name in names]
+        labels = labels and labels.stacked(names, [str(x.get("units", "")) for x in attrs])
         arrays, axis = [stacked(arrays)], axis + 1
     return Snapshots(loaded_if_small(arrays[0]), times, names, (*notes, note), labels, axis)
 

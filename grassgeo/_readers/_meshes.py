@@ -14,11 +14,8 @@ def open_mesh(path: Path) -> Contents:
     """The point and cell data of one mesh."""
     pyvista = require("pyvista", "vtk")
     # VTK reports a damaged file to its log, and goes on with what it could read.
-    with (
-        pyvista.vtk_verbosity("off"),
-        pyvista.VtkErrorCatcher(send_to_logging=False) as log,
-        warnings.catch_warnings(action="ignore"),
-    ):
+    log = pyvista.VtkErrorCatcher(send_to_logging=False)
+    with pyvista.vtk_verbosity("off"), log, warnings.catch_warnings(action="ignore"):
         mesh = pyvista.read(path)
     if isinstance(mesh, pyvista.MultiBlock):
         mesh = mesh.combine()
