@@ -71,7 +71,8 @@ def draw_starts(
     recipes = [_RECIPES[restart % len(_RECIPES)] for restart in range(count)]
     guide, jitter, spread = jnp.asarray(recipes, Y.dtype)[:, trial].T
     noise = jax.random.normal(key, (count, size + 1, size), Y.dtype)
-    frames = guides[guide.astype(jnp.int32)] + jitter[:, None, None] * noise[:, 1:] / size**0.5
+    jitter = jitter * lax.rsqrt(2 * rank.astype(Y.dtype))
+    frames = guides[guide.astype(jnp.int32)] + jitter[:, None, None] * noise[:, 1:]
 
     live = jnp.arange(size, dtype=rank.dtype) < 2 * rank
     frames = orthonormalize(jnp.where(live[None, :, None], frames, 0))
