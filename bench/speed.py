@@ -72,6 +72,25 @@ def compare_rows(results: common.Results, rows: list[tuple[str, int]], limit: fl
         results.add("summary", summary)
 
 
+def compilation(results: common.Results, rows: list[tuple[str, int]]) -> None:
+    """The first call less the second, both stopped at once: the same program, without its noise."""
+    problems, key = [], jax.random.key(0)
+    for name, rank in rows:
+        with contextlib.suppress(FileNotFoundError):
+            problems.append((*map(jnp.asarray, cases.feature_space(name)[:2]), rank))
+    jax.clear_caches()
+    for mode, race in ("default", False), ("race", True):
+        seconds = []
+        for problem in problems:
+            first, second = (
+                common.timed(grassgeo.solve, key, *problem, race=race, max_steps=0)[0]
+                for _ in range(2)
+            )
+            seconds.append(first - second)
+        row = {"best s": min(seconds), "median s": statistics.median(seconds)}
+        results.add("compilation", {"mode": mode} | row | {"worst s": max(seconds)})
+
+
 def compare_sweep(results: common.Results, ranks: list[int], repeats: int) -> None:
     """Whole processes, in turn. The peer's gets its features and its choice of threads for free."""
     for _ in range(repeats):
@@ -86,7 +105,7 @@ def compare_sweep(results: common.Results, ranks: list[int], repeats: int) -> No
 
 def main() -> None:
     parser = common.arguments(__doc__)
-    parser.add_argument("--only", choices=["rows", "sweep"], help="run one of the two parts")
+    parser.add_argument("--only", choices=["rows", "compile", "sweep"], help="run one part")
     parser.add_argument(
         "--peer-limit",
         type=float,
@@ -96,9 +115,12 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     results = common.Results()
-    if options.only != "sweep":
-        compare_rows(results, QUICK_ROWS if options.quick else cases.ROWS, options.peer_limit)
-    if options.only != "rows":
+    rows = QUICK_ROWS if options.quick else cases.ROWS
+    if options.only in (None, "rows"):
+        compare_rows(results, rows, options.peer_limit)
+    if options.only in (None, "compile"):
+        compilation(results, rows)
+    if options.only in (None, "sweep"):
         compare_sweep(results, list(range(2, 27, 2)), 1 if options.quick else 5)
     results.finish(options.json)
 
