@@ -51,8 +51,8 @@ def seeds(results: common.Results, counts: tuple[int, ...]) -> None:
     one = functools.partial(grassgeo.solve, Y=Y, tau=tau, rank=USUAL["r"])
     for count in counts:
         keys = jax.random.split(jax.random.key(0), count)
-        looped = warm(lambda keys: [one(key) for key in keys], keys, repeats=1)[0]
-        batched, compiling, _ = warm(jax.jit(jax.vmap(one)), keys, repeats=1)
+        looped = warm(lambda keys: [one(key) for key in keys], keys)[0]
+        batched, compiling, _ = warm(jax.jit(jax.vmap(one)), keys)
         row = {"loop s": looped, "vmap s": batched, "loop / vmap": looped / batched}
         results.add("seeds", {"seeds": count} | row | {"vmap compile s": compiling})
 

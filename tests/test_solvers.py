@@ -158,6 +158,11 @@ class FlaxModel(nnx.Module):
         self.geodesic = nnx.Param(Geodesic.random(rngs(), 6, 2))
 
 
+def value_of(param):
+    """Also with the older Flax that the lowest JAX needs."""
+    return param.get_value() if hasattr(type(param), "get_value") else param.value
+
+
 def test_training_in_flax():
     model = FlaxModel()
     optimiser = nnx.Optimizer(model, riemannian_adam(0.02), wrt=nnx.Param)
@@ -165,13 +170,13 @@ def test_training_in_flax():
     @nnx.jit
     def step(model, optimiser):
         value, gradient = nnx.value_and_grad(
-            lambda m: reconstruction_loss(m.encoder, m.geodesic.get_value(), m.decoder)
+            lambda m: reconstruction_loss(m.encoder, value_of(m.geodesic), m.decoder)
         )(model)
         optimiser.update(model, gradient)
         return value
 
     losses = [step(model, optimiser) for _ in range(200)]
-    assert losses[-1] < losses[0] / 10 and drift(model.geodesic.get_value().frame) < 1e-5
+    assert losses[-1] < losses[0] / 10 and drift(value_of(model.geodesic).frame) < 1e-5
 
 
 def test_a_geodesic_that_flax_hides_is_refused_even_beside_a_visible_one():
