@@ -35,6 +35,12 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[floa
     return time.perf_counter() - started, result
 
 
+def compile_seconds(solve: Callable[..., Any], *args: Any, **kwargs: Any) -> float:
+    """The first call less the second, both stopped at once: the same program, without its noise."""
+    first, second = (timed(solve, *args, max_steps=0, **kwargs)[0] for _ in range(2))
+    return first - second
+
+
 def child(*command: Any) -> tuple[float, Any]:
     """Run Python from cold, without a compilation cache: its seconds and the JSON it prints."""
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}

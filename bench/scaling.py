@@ -23,20 +23,19 @@ def problem(n_f: int, K: int, r: int) -> tuple[jax.Array, jax.Array]:
     return jnp.asarray(modes.T @ Y), jnp.asarray(tau)
 
 
-def warm(function: Any, *args: Any, repeats: int = 3, **kwargs: Any) -> tuple[float, float, Any]:
-    """The best warm time, what the first call took beyond it, and the result."""
-    first, result = common.timed(function, *args, **kwargs)
-    seconds = min(common.timed(function, *args, **kwargs)[0] for _ in range(repeats))
-    return seconds, first - seconds, result
+def warm(function: Any, *args: Any, repeats: int = 3, **kwargs: Any) -> tuple[float, Any]:
+    """The best time after a first call, and the result."""
+    _, result = common.timed(function, *args, **kwargs)
+    return min(common.timed(function, *args, **kwargs)[0] for _ in range(repeats)), result
 
 
 def sizes(results: common.Results, key: jax.Array) -> None:
     """Ten times each size in turn. A tenfold rank needs twice the features to fit."""
     for change in {}, {"n_f": 1000}, {"K": 2500}, {"r": 100, "n_f": 200, "K": 500}:
         size = USUAL | change
-        seconds, compiling, solution = warm(
-            grassgeo.solve, key, *problem(**size), size["r"], repeats=1
-        )
+        data = key, *problem(**size), size["r"]
+        compiling = common.compile_seconds(grassgeo.solve, *data)
+        seconds, solution = warm(grassgeo.solve, *data, repeats=1)
         row = {
             "warm s": seconds,
             "compile s": compiling,
@@ -49,10 +48,12 @@ def seeds(results: common.Results, counts: tuple[int, ...]) -> None:
     """`vmap` over keys beside a Python loop."""
     Y, tau = problem(**USUAL)
     one = functools.partial(grassgeo.solve, Y=Y, tau=tau, rank=USUAL["r"])
+    batch = jax.jit(jax.vmap(one))
     for count in counts:
         keys = jax.random.split(jax.random.key(0), count)
         looped = warm(lambda keys: [one(key) for key in keys], keys)[0]
-        batched, compiling, _ = warm(jax.jit(jax.vmap(one)), keys)
+        compiling, program = common.timed(lambda keys: batch.lower(keys).compile(), keys)
+        batched = warm(program, keys)[0]
         row = {"loop s": looped, "vmap s": batched, "loop / vmap": looped / batched}
         results.add("seeds", {"seeds": count} | row | {"vmap compile s": compiling})
 

@@ -73,20 +73,14 @@ def compare_rows(results: common.Results, rows: list[tuple[str, int]], limit: fl
 
 
 def compilation(results: common.Results, rows: list[tuple[str, int]]) -> None:
-    """The first call less the second, both stopped at once: the same program, without its noise."""
+    """The programs of all the rows, compiled back to back."""
     problems, key = [], jax.random.key(0)
     for name, rank in rows:
         with contextlib.suppress(FileNotFoundError):
             problems.append((*map(jnp.asarray, cases.feature_space(name)[:2]), rank))
     jax.clear_caches()
     for mode, race in ("default", False), ("race", True):
-        seconds = []
-        for problem in problems:
-            first, second = (
-                common.timed(grassgeo.solve, key, *problem, race=race, max_steps=0)[0]
-                for _ in range(2)
-            )
-            seconds.append(first - second)
+        seconds = [common.compile_seconds(grassgeo.solve, key, *one, race=race) for one in problems]
         row = {"best s": min(seconds), "median s": statistics.median(seconds)}
         results.add("compilation", {"mode": mode} | row | {"worst s": max(seconds)})
 
