@@ -218,12 +218,13 @@ def test_a_series_is_ordered_by_its_number_and_drops_coordinates(tmp_path):
         read(tmp_path)
 
 
+@pytest.mark.parametrize("binary", [True, False])
 @pytest.mark.parametrize("suffix", ["vtu", "vtk"])
-def test_meshes(tmp_path, suffix):
+def test_meshes(tmp_path, suffix, binary):
     mesh, entries = pyvista.ImageData(dimensions=(3, 2, 2)).cast_to_unstructured_grid(), ""
     for step in range(3):
         mesh["p"], mesh["U"] = step + np.arange(12.0), step * mesh.points
-        mesh.save(tmp_path / f"step{step}.{suffix}")
+        mesh.save(tmp_path / f"step{step}.{suffix}", binary=binary)
         entries += f'<DataSet timestep="{step / 4}" file="step{step}.{suffix}"/>'
     (tmp_path / "run.pvd").write_text(f"<VTKFile><Collection>{entries}</Collection></VTKFile>")
     found = read(tmp_path / "run.pvd", ["p", "U"])
@@ -231,7 +232,7 @@ def test_meshes(tmp_path, suffix):
     assert_allclose(found.values[..., 2], [mesh["p"], *mesh["U"].T])
     assert read(tmp_path / f"*.{suffix}").values.shape == (4, 12, 3)
     last = tmp_path / f"step2.{suffix}"
-    last.write_bytes(last.read_bytes()[:-60])
+    last.write_bytes(last.read_bytes()[:-40])
     with pytest.raises(ValueError, match="step2"):
         read(tmp_path)
 
