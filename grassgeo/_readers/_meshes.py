@@ -34,7 +34,7 @@ def open_mesh(path: Path) -> Contents:
         vtk.vtkOutputWindow.SetInstance(usual_log)
     if isinstance(mesh, pyvista.MultiBlock):
         mesh = mesh.combine()
-    if re.search("^(ERROR|Error)", log.GetOutput(), re.MULTILINE) or mesh.n_points == 0:
+    if re.search("ERROR|Error", log.GetOutput()) or mesh.n_points == 0:
         raise ValueError("VTK could not read a whole mesh from it; it may be truncated.")
     variables = {name: Variable(np.array(array)) for name, array in mesh.point_data.items()}
     for name, array in mesh.cell_data.items():
