@@ -1,17 +1,23 @@
 """Time-varying low-rank bases along geodesics of the Grassmannian, in JAX."""
 
 from grassgeo import cg, examples, loss, manifold, plot
-from grassgeo._adam import riemannian_adam
-from grassgeo._fit import fit, sweep
+from grassgeo._fitting.fit import fit, sweep
+from grassgeo._formats.read import read
 from grassgeo._geodesic import Geodesic
-from grassgeo._inputs import Snapshots
-from grassgeo._model import DynamicBasis, load
-from grassgeo._notices import GrassgeoWarning
+from grassgeo._host.notices import GrassgeoWarning
+from grassgeo._model.basis import DynamicBasis, load
+from grassgeo._model.report import Report
+from grassgeo._moved import forward_old_modules as _forward_old_modules
+from grassgeo._moved import result_type as _result_type
+from grassgeo._optim.adam import riemannian_adam
+from grassgeo._optim.results import Status
 from grassgeo._piecewise import PiecewiseGeodesic
-from grassgeo._readers import read
-from grassgeo._report import Report
-from grassgeo._solve import Solution, solve
-from grassgeo._status import Status
+from grassgeo._search.solution import Solution
+from grassgeo._search.solve import solve
+from grassgeo._snapshots.containers import Snapshots
+
+_forward_old_modules()
+__getattr__ = _result_type
 
 __version__ = "0.1.0"
 

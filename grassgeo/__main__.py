@@ -3,7 +3,7 @@
 import sys
 
 from grassgeo import __version__
-from grassgeo._notices import require
+from grassgeo._host.notices import require
 
 
 def main() -> None:
@@ -16,10 +16,10 @@ def main() -> None:
             require(package, "cli")
     except ImportError as error:
         sys.exit(f"error: {error}")
-    from grassgeo._cli import _console
+    from grassgeo._cli import console
 
-    _console.keep_compilations()
-    sys.exit(_console.run(sys.argv[1:]))
+    console.keep_compilations()
+    sys.exit(console.run(sys.argv[1:]))
 
 
 if __name__ == "__main__":

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from grassgeo._numerics import cos_sin, matmul
-from grassgeo._qr import orthonormalize
+from grassgeo._linalg.arithmetic import cos_sin, matmul
+from grassgeo._linalg.qr import orthonormalize
+from grassgeo._public import public_in
 
 
+@public_in("grassgeo")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Geodesic:

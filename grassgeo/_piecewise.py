@@ -6,14 +6,20 @@ from typing import ClassVar
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from grassgeo._geodesic import BATCH_HINT, Geodesic, columns_and_times, scalar_time
-from grassgeo._numerics import matmul, take
-from grassgeo._qr import cholesky_orthonormalize
+from grassgeo._linalg.arithmetic import matmul
+from grassgeo._linalg.qr import cholesky_orthonormalize
+from grassgeo._linalg.trees import take
+from grassgeo._public import public_in
+
+_Piece = tuple[Array, Geodesic, Array]  # its number, its geodesic and its rotation
 
 
+@public_in("grassgeo")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PiecewiseGeodesic:
@@ -61,7 +67,7 @@ class PiecewiseGeodesic:
         Y, tau = columns_and_times(Y, tau, len(self.start), chain.angles)
         index, local = self._locate(tau)
 
-        def add(total: Array, piece: tuple) -> tuple[Array, None]:
+        def add(total: Array, piece: _Piece) -> tuple[Array, None]:
             number, geodesic, rotation = piece
             Z = matmul(rotation, geodesic.compress(Y, local))
             return jnp.where((index == number)[None], Z, total), None
@@ -75,7 +81,7 @@ class PiecewiseGeodesic:
         Z, tau = columns_and_times(Z, tau, self.start.shape[1], chain.angles)
         index, local = self._locate(tau)
 
-        def add(total: Array, piece: tuple) -> tuple[Array, None]:
+        def add(total: Array, piece: _Piece) -> tuple[Array, None]:
             number, geodesic, rotation = piece
             Y = geodesic.decompress(matmul(rotation.T, Z), local)
             return jnp.where((index == number)[None], Y, total), None
@@ -117,3 +123,14 @@ def _advance(
     heading = cholesky_orthonormalize(direction - matmul(joint, matmul(joint.T, direction)))
     piece = Geodesic(jnp.concatenate([matmul(joint, rotation), heading], axis=1), angles)
     return matmul(piece.basis(1.0), rotation.T), piece
+
+
+def change_coordinates(path: Path, matrix: Array | np.ndarray) -> Path:
+    """The path with every vector v replaced by `matrix @ v`; in NumPy for a NumPy `matrix`."""
+
+    def moved(vectors: Array) -> Array:
+        return matmul(matrix, vectors) if isinstance(matrix, Array) else np.matmul(matrix, vectors)
+
+    if isinstance(path, Geodesic):
+        return Geodesic(moved(path.frame), path.angles)
+    return dataclasses.replace(path, start=moved(path.start), directions=moved(path.directions))

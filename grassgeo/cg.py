@@ -13,28 +13,22 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from grassgeo._adam import riemannian_adam
-from grassgeo._numerics import PyTree, combine, epsilon, inner, nonzero, select
-from grassgeo._space import Mask, Space
-from grassgeo._status import Status
+from grassgeo._linalg.arithmetic import epsilon, nonzero
+from grassgeo._linalg.trees import PyTree, combine, inner, select
+from grassgeo._optim.adam import riemannian_adam
+from grassgeo._optim.results import Result, Status
+from grassgeo._optim.space import Mask, Space
 
 __all__ = ["Result", "adam", "conjugate_gradient", "run_restarts"]
 
 _Cost = Callable[[PyTree], Array]
 _Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]
 
+_AdamMemory = tuple[PyTree, optax.OptState]  # the next point to evaluate, and the moments
+
 _RUNNING = -1
-
-
-class Result(NamedTuple):
-    """Where a solver stopped."""
-
-    point: PyTree
-    cost: Array
-    grad_norm: Array  # of the Riemannian gradient
-    steps: Array  # evaluations of the cost after the first
-    status: Array  # a `Status` code
-    history: Array | None  # (history + 1,): the cost at the start and after each step, then NaN
+_ARMIJO = 1e-4  # the share of the decrease that its slope promises, which a step must deliver
+_GROWTH = 3  # of the step's length, where the cost does not curve upwards
 
 
 class _Iterate(NamedTuple):
@@ -57,6 +51,18 @@ class _Search(NamedTuple):
     direction: PyTree
     length: Array
     scaled_gradient: PyTree  # the gradient after preconditioning
+
+
+class _Loop(NamedTuple):
+    here: _Iterate
+    memory: PyTree  # the solver's own
+    recent: Array  # (stall_steps,): the last costs, oldest first
+    result: Result  # so far, without its point
+
+
+# From an iterate, the solver's memory and whether this is the first turn, to the next iterate, the
+# next memory and a status.
+_Step = Callable[[_Iterate, PyTree, Array], tuple[_Iterate, PyTree, Array]]
 
 
 def conjugate_gradient(
@@ -121,7 +127,7 @@ def _line_search(here: _Iterate, there: _Iterate, move: PyTree) -> tuple[Array, 
     # Near the optimum round-off swamps the difference of two costs long before it does the slopes.
     blurred = jnp.abs(change) <= epsilon(change) ** 0.5 * jnp.abs(here.cost)
     change = jnp.where(blurred, (slope + end_slope) / 2, change)
-    sufficient = (change <= 1e-4 * slope) & jnp.isfinite(change + end_slope)
+    sufficient = (change <= _ARMIJO * slope) & jnp.isfinite(change + end_slope)
     secant = slope / nonzero(slope - end_slope)
     return sufficient, jnp.where((secant > 0) & (secant < 0.5), jnp.maximum(secant, 0.1), 0.5)
 
@@ -144,12 +150,12 @@ def _conjugate(
     direction = combine(
         (overshoot - 1, scaled), (-overshoot, search.scaled_gradient), (beta, search.direction)
     )
-    # Transport is a projection, so one of the sum carries both of the old vectors along.
-    direction = space.project(there.point, direction)
+    # Transport is linear and leaves new tangents alone, so one call carries both old vectors.
+    direction = space.transport(here.point, there.point, direction)
     descends = inner(direction, there.gradient) < 0
     return _Search(
         select(descends, direction, combine((-1, scaled))),
-        search.length * jnp.where(convex, curvature / nonzero(spread), 3),
+        search.length * jnp.where(convex, curvature / nonzero(spread), _GROWTH),
         scaled,
     )
 
@@ -178,7 +184,9 @@ def adam(
     rate = _decaying_rate if learning_rate is None else learning_rate
     optimiser = riemannian_adam(rate, stiefel=stiefel)
 
-    def step(best: _Iterate, memory: Any, first: Array) -> tuple[_Iterate, Any, Array]:
+    def step(
+        best: _Iterate, memory: _AdamMemory, first: Array
+    ) -> tuple[_Iterate, _AdamMemory, Array]:
         point, state = memory
         here = _evaluate(cost, space, point)
         update, state = optimiser.update(here.gradient, state, point)
@@ -206,14 +214,14 @@ def run_restarts(
 
 
 def _drive(
-    step: Callable, start: PyTree, memory: Any, stopping: _Stopping, history: int | None
+    step: _Step, start: PyTree, memory: PyTree, stopping: _Stopping, history: int | None
 ) -> Result:
     """Repeat `step` until a rule stops it.
 
     The first turn only evaluates the start, which keeps one copy of the cost in the program.
     """
 
-    def turn(state: tuple) -> tuple:
+    def turn(state: _Loop) -> _Loop:
         here, memory, recent, last = state
         here, memory, status = step(here, memory, last.steps < 0)
         steps, value, grad_norm = last.steps + 1, here.cost, _norm(here.gradient)
@@ -231,22 +239,23 @@ def _drive(
         }
         for code, applies in rules.items():
             status = jnp.where(applies, code.value, status)
-        record = None if history is None else last.history.at[steps].set(value, mode="drop")
+        record = None if last.history is None else last.history.at[steps].set(value, mode="drop")
         result = Result(None, value, grad_norm, steps, status.astype(jnp.int32), record)
-        return here, memory, jnp.concatenate([recent[1:], value[None]]), result
+        return _Loop(here, memory, jnp.concatenate([recent[1:], value[None]]), result)
 
     zeros = jax.tree.map(jnp.zeros_like, start)
     zero = _norm(zeros)
-    grad_tol, stall_tol = (jnp.asarray(tolerance, zero.dtype) for tolerance in stopping[:2])
+    grad_tol = jnp.asarray(stopping.grad_tol, zero.dtype)
+    stall_tol = jnp.asarray(stopping.stall_tol, zero.dtype)
     record = None if history is None else jnp.full(history + 1, jnp.nan, zero.dtype)
-    state = (
+    state = _Loop(
         _Iterate(start, zero, zeros),
         memory,
         jnp.full(stopping.stall_steps, jnp.inf, zero.dtype),
         Result(None, zero, zero, jnp.int32(-1), jnp.int32(_RUNNING), record),
     )
-    here, _, _, result = lax.while_loop(lambda state: state[-1].status == _RUNNING, turn, state)
-    return result._replace(point=here.point)
+    state = lax.while_loop(lambda state: state.result.status == _RUNNING, turn, state)
+    return state.result._replace(point=state.here.point)
 
 
 def _evaluate(cost: _Cost, space: Space, point: PyTree) -> _Iterate:

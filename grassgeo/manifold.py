@@ -3,12 +3,14 @@
 The metric is the one inherited from the matrices. Leading axes are batch axes throughout.
 """
 
+import functools
+
 import chex
 import jax
 from jax import Array
 
-from grassgeo import _qr
-from grassgeo._numerics import matmul
+from grassgeo._linalg.arithmetic import matmul
+from grassgeo._linalg.qr import cholesky_orthonormalize, orthonormalize
 
 __all__ = ["project", "retract", "transport"]
 
@@ -21,14 +23,18 @@ def project(frame: Array, vector: Array) -> Array:
     return vector - matmul(frame, (overlap + overlap.mT) / 2)
 
 
-@jax.jit
-def retract(frame: Array, tangent: Array) -> Array:
+@functools.partial(jax.jit, static_argnames="short")
+def retract(frame: Array, tangent: Array, *, short: bool = False) -> Array:
     """Step from `frame` (n, p) along `tangent` (n, p) and return to the manifold.
 
     The result is the Q factor of `frame + tangent` whose R factor has a positive diagonal.
+    `short` promises a step with a norm up to about one, for which a Cholesky factor gives the same
+    result at half the cost.
     """
     chex.assert_equal_shape([frame, tangent])
-    return _qr.orthonormalize(frame + tangent)
+    if short:
+        return cholesky_orthonormalize(frame + tangent)
+    return orthonormalize(frame + tangent)
 
 
 @jax.jit

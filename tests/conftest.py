@@ -6,10 +6,15 @@ import pytest
 
 from bench import cases
 
-# Tests share shapes, and a cache lets the workers and child processes share their compilations.
-_CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="grassgeo-"))
-jax.config.update("jax_compilation_cache_dir", _CACHE)
 os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def pytest_configure(config):
+    """Tests share shapes, and a cache lets workers, child processes and runs share compilations."""
+    folder = config.cache.mkdir("jax") if hasattr(config, "cache") else tempfile.mkdtemp()
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

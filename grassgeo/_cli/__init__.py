@@ -1,1 +1,1 @@
-"""The command line, on Typer (the `cli` extra). Not a Python interface."""
+"""The command line, on Typer (the `cli` extra). It may import every room; none imports it."""

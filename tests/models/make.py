@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import grassgeo
-from grassgeo._storage import FORMAT_VERSION
+from grassgeo._model.storage import FORMAT_VERSION
 from tests.helpers import T, waves
 
 

@@ -1,0 +1,92 @@
+"""The files of `compress` and `decompress`: coordinates, and fields written block by block."""
+
+import copy
+import dataclasses
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grassgeo._cli.netcdf import netcdf_array
+from grassgeo._formats.registry import reading
+from grassgeo._host.arrays import (
+    TimesLike,
+)
+from grassgeo._host.atomic import atomic_path
+from grassgeo._host.notices import require
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._snapshots.labels import Labels
+from grassgeo._snapshots.times import with_calendar, without_calendar
+
+FIELD_SUFFIXES = ".npy", ".h5", ".nc"
+
+
+def write_coordinates(path: Path, model: DynamicBasis, Z: np.ndarray, times: TimesLike) -> None:
+    """A .npz with `Z` (r, K), `times` (K,), `model_checksum` and any model `calendar`."""
+    times, calendar = without_calendar(times)
+    arrays: dict[str, Any] = {"Z": Z, "times": times, "model_checksum": _checksum(model)}
+    arrays |= {"calendar": calendar} if calendar else {}
+    with atomic_path(path) as draft, open(draft, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def read_coordinates(path: Path, model: DynamicBasis) -> tuple[np.ndarray, np.ndarray]:
+    """Z and its times. A file without a checksum is taken to suit `model`."""
+    with reading(path), open(path, "rb") as file:
+        arrays = np.load(path, allow_pickle=False) if zipfile.is_zipfile(file) else {}
+        if not {"Z", "times"} <= set(arrays):
+            raise ValueError("It must be a .npz with the arrays Z and times, as compress writes.")
+        if "model_checksum" in arrays and arrays["model_checksum"] != _checksum(model):
+            raise ValueError(
+                "Another model wrote these coordinates. Give that model, or compress again."
+            )
+        calendar = str(arrays["calendar"]) if "calendar" in arrays else None
+        return arrays["Z"], with_calendar(arrays["times"], calendar)
+
+
+def _checksum(model: DynamicBasis) -> int:
+    """Of the modes. Files keep it, so it must never change for a saved model."""
+    return zlib.crc32(np.ascontiguousarray(model._modes).data)
+
+
+def write_fields(
+    path: Path, model: DynamicBasis, Z: np.ndarray, times: np.ndarray, points: list[int] | None
+) -> tuple[int, ...]:
+    """Decompress into a file, with time where the fitted file had it. Returns the shape."""
+    layout, field = model._layout, model._encoding.field_shape
+    axis, labels = layout.file_time_axis, layout.labels
+    if points is not None:
+        axis, field = int(not layout.file_has_time_first), (len(points),)
+        labels = Labels(None, ("cell",), "time", {}, {"cell": (("cell",), np.array(points), {})})
+    model = copy.copy(model)
+    model._layout = dataclasses.replace(layout, time_axis=axis)
+    shape = *field[:axis], len(times), *field[axis:]
+    dtype = model.reference.dtype
+    name = layout.variables[0].rpartition("/")[2] if len(layout.variables) == 1 else "values"
+
+    with atomic_path(path) as draft:
+        if path.suffix.lower() == ".npy":
+            out = np.lib.format.open_memmap(draft, "w+", dtype, shape)
+            model.decompress(Z, times, out=out, points=points).flush()
+        elif path.suffix.lower() == ".h5":
+            with require("h5py", "io").File(draft, "w") as file:
+                file["time"] = _seconds(times)
+                out = file.create_dataset(name, shape, dtype)
+                model.decompress(Z, times, out=out, points=points)
+        else:
+            dims = tuple(f"axis{i}" for i in range(len(field)))
+            labels = labels or Labels(None, dims, "time", {}, {})
+            is_stack = layout.labels and points is None and len(layout.variables) > 1
+            names = layout.variables if is_stack else (name,)
+            with netcdf_array(draft, names, labels, times, axis, shape, dtype) as out:
+                model.decompress(Z, times, out=out, points=points)
+    return shape
+
+
+def _seconds(times: np.ndarray) -> np.ndarray:
+    """HDF5 has no dates: they become seconds since 1970."""
+    times = without_calendar(times)[0]
+    times = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
+    return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times

@@ -1,0 +1,50 @@
+"""The options that `fit` and `sweep` share."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from grassgeo._host.arrays import FieldLike, TimesLike
+from grassgeo._search.options import SearchOptions
+from grassgeo._search.solve import DEFAULTS
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class FitOptions:
+    """As `fit` documents them. Those that depend on the data are checked when it is known."""
+
+    segments: int | TimesLike
+    n_features: int | None
+    reference: str | FieldLike
+    weights: FieldLike | None
+    scale_axis: int | str | None
+    noise_guard: bool
+    seed: int
+    search: SearchOptions
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.seed, int | np.integer) or not 0 <= self.seed < 2**63:
+            raise ValueError(f"seed must be an integer that is not negative, not {self.seed!r}.")
+
+    def with_search(self, **changes: object) -> Self:
+        """A copy with some options of the search changed."""
+        return dataclasses.replace(self, search=self.search.replace(**changes))
+
+    def wanted_features(self, rank: int, segments: int) -> int:
+        """How many POD features to search in, if the data has as many."""
+        # The optimal frame draws on modes past the first 2r, but hardly on those past 6r.
+        return self.n_features or max(64, 6 * rank, (segments + 3) * rank)
+
+
+def search_options(given: dict[str, Any]) -> SearchOptions:
+    """From the keywords that `fit` and `sweep` pass on to `solve`. The width is set later."""
+    if unknown := sorted(set(given) - set(DEFAULTS)):
+        raise ValueError(
+            f"Unknown option {', '.join(unknown)}. Besides its own arguments, this function "
+            f"takes the solver's: {', '.join(DEFAULTS)}."
+        )
+    given = DEFAULTS | given
+    if not isinstance(given["init"], str):
+        raise ValueError('init must be "auto", "random" or, for fit, an earlier model.')
+    return SearchOptions.checked(width=1, **given)

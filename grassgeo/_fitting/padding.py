@@ -1,0 +1,28 @@
+"""Let the ranks of a sweep share compilations, by padding them to a common width."""
+
+from grassgeo._fitting.options import FitOptions
+from grassgeo._fitting.training import TrainingSet
+
+_COMPILATION = 2e6  # takes as long as a solve with this value of r^2 (K + 4r)
+
+
+def shared_widths(
+    training: TrainingSet, ranks: list[int], segments: int, options: FitOptions
+) -> dict[int, int]:
+    """The rank that each rank is padded to, where that costs less than compiling again."""
+    widths = {rank: rank for rank in ranks}
+    if not options.search.guided or options.search.solver != "cg" or segments > 1:
+        return widths
+
+    def work(width: int) -> int:
+        return width**2 * (len(training.snapshots.train_order) + 4 * width)
+
+    # Padding is left to ranks whose frames lie within the data.
+    available = len(training.features.Y)
+    waiting = sorted((rank for rank in widths if 2 * rank <= available), reverse=True)
+    width = max(waiting, default=0)
+    for position, rank in enumerate(waiting):
+        if (work(width) - work(rank)) * (len(waiting) - position) > _COMPILATION:
+            width = rank
+        widths[rank] = width
+    return widths

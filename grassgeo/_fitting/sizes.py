@@ -1,0 +1,63 @@
+"""Whether the snapshots, and the machine, are large enough for a fit."""
+
+import numpy as np
+
+from grassgeo._geodesic import check_rank
+from grassgeo._host.arrays import is_jax
+from grassgeo._host.memory import check_fits
+from grassgeo._host.notices import warn
+from grassgeo._pod.features import is_wide
+from grassgeo._pod.spectrum import uses_gram
+from grassgeo._snapshots.checked import CheckedSnapshots
+
+_FLOAT = 8  # bytes
+_COPIES = 5  # of its input, that a decomposition or a search holds at its peak
+_COPIES_OF_COORDINATES = 8  # for each restart, in a step's cost and gradient
+_BYTES_FOR_EACH_ENTRY = 6 * _FLOAT  # the reference, the gain, the row numbers and their drafts
+
+
+def check_sizes(snapshots: CheckedSnapshots, rank: int, n_features: int | None) -> None:
+    """Raise unless there are enough cells, snapshots and features for this rank."""
+    source, count = snapshots.source, len(snapshots.train_order)
+    check_rank(rank, source.entry_count)
+    if count < max(3, rank + 1):
+        raise ValueError(
+            f"Too few snapshots: rank {rank} needs at least {max(3, rank + 1)} to fit, but "
+            f"there are {count} along axis {source.time_axis} of {source.shape}"
+            f"{'' if snapshots.train.all() else ' after holding out half'}. Lower the rank, add "
+            "snapshots, or check time_axis."
+        )
+    if n_features is not None and not (
+        isinstance(n_features, int | np.integer) and n_features >= 2 * rank
+    ):
+        raise ValueError(
+            f"n_features must be an integer of at least 2r = {2 * rank}, not {n_features!r}."
+        )
+
+
+def check_memory(
+    snapshots: CheckedSnapshots, *, rank: int, features: int, restarts: int, modes: int
+) -> None:
+    """Raise unless the decomposition, the search and a model with so many `modes` fit."""
+    source = snapshots.source
+    size, count = source.entry_count, source.count
+    side = size if is_wide(source) else count
+    features = min(features, side)
+    decomposition = _COPIES * side * (side if uses_gram(side, features) else features)
+    search = count * (_COPIES * features + _COPIES_OF_COORDINATES * restarts * rank)
+    model = size * (modes * snapshots.dtype.itemsize + _BYTES_FOR_EACH_ENTRY)
+    check_fits(
+        _FLOAT * (decomposition + search) + (0 if is_jax(source.array) else model),
+        f"A fit of rank {rank} to {count:,} snapshots of size {size:,}",
+        "Lower the rank, n_features or restarts, or shard the rows over several hosts.",
+    )
+
+
+def warn_if_few_snapshots(snapshots: CheckedSnapshots, rank: int, segments: int) -> None:
+    """Warn of a rank at which every start overfits."""
+    count, needed = len(snapshots.train_order), (segments + 2) * rank
+    if count < needed:
+        warn(
+            f"rank {rank} is high for {count} snapshots: with fewer than about {needed} the "
+            "basis overfits between them. Lower the rank, or check with holdout=True."
+        )

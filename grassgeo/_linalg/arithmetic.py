@@ -1,0 +1,69 @@
+"""Arithmetic that the whole core shares."""
+
+import math
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Columns = TypeVar("Columns", Array, np.ndarray)
+Waves = tuple[Array, Array]  # cosines and sines
+
+# The terms at which the series of cosine and sine reach round-off, up to a phase of pi / 2.
+_DOUBLE_TERMS, _SINGLE_TERMS = 11, 7
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product at full precision: an accelerator's default would break orthonormality."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(array: Array) -> float:
+    """The machine epsilon of the array's dtype."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def safe_sqrt(square: Array) -> Array:
+    """The square root, with a derivative of zero rather than NaN at the tip of its cone."""
+    at_tip = square <= 0
+    return jnp.where(at_tip, 0, jnp.sqrt(jnp.where(at_tip, 1, square)))
+
+
+def nonzero(divisor: Array) -> Array:
+    """`divisor`, with 1 in place of 0."""
+    return jnp.where(divisor == 0, 1, divisor)
+
+
+def magnitude(array: Array) -> Array:
+    """The largest entry, as a constant: dividing by it keeps squares within float32's range."""
+    return nonzero(lax.stop_gradient(jnp.max(jnp.abs(array))))
+
+
+@jax.custom_jvp
+@jax.jit  # traced once for each shape
+def cos_sin(phase: Array) -> Waves:
+    """Cosine and sine to round-off, by their series.
+
+    XLA's own functions run one element at a time on a CPU, and took most of a solver step.
+    """
+    half_turns = jnp.round(phase / math.pi)
+    rest = phase - half_turns * math.pi
+    cos = sin = jnp.zeros_like(phase)
+    for k in reversed(range(_DOUBLE_TERMS if phase.dtype == jnp.float64 else _SINGLE_TERMS)):
+        cos = 1 / math.factorial(2 * k) - rest * rest * cos
+        sin = 1 / math.factorial(2 * k + 1) - rest * rest * sin
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))
+    return sign * cos, sign * rest * sin
+
+
+@cos_sin.defjvp
+def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Waves, Waves]:
+    cos, sin = cos_sin(*primals)
+    return (cos, sin), (-sin * tangents[0], cos * tangents[0])
+
+
+def midpoints(columns: Columns) -> Columns:
+    """The averages of neighbours along the last axis."""
+    return (columns[..., 1:] + columns[..., :-1]) / 2

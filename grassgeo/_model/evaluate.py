@@ -1,0 +1,247 @@
+"""The state-sized arithmetic behind a model's methods: streamed in NumPy, or whole in JAX."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from grassgeo._host.arrays import (
+    HostOrDevice,
+    LikeInput,
+    PointsLike,
+    SameKind,
+    Sliceable,
+    Writable,
+    is_jax,
+    is_traced,
+)
+from grassgeo._host.devices import automatic, own_settings, to_host
+from grassgeo._host.memory import check_fits, release_pages
+from grassgeo._host.notices import progress
+from grassgeo._linalg.arithmetic import magnitude, matmul, nonzero, safe_sqrt
+from grassgeo._piecewise import Path
+from grassgeo._pod.encoding import Encoding
+from grassgeo._pod.gaps import Gaps
+from grassgeo._snapshots.layout import Given
+from grassgeo._snapshots.tiles import TiledArray
+
+Target = TypeVar("Target", bound=Writable)
+
+_MASK_RULE = "The model has values there"
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _along_path(path: Path, method: str, *arguments: jax.Array) -> jax.Array:
+    if method == "slope":
+        return jax.jacfwd(path.basis)(*arguments)
+    return getattr(path, method)(*arguments)
+
+
+class Backend(Protocol):
+    """`OnHost` or `OnDevice`. Each takes back the kind of array that it gives."""
+
+    dtype: np.dtype
+
+    def along_path(self, method: str, *arguments: HostOrDevice) -> LikeInput: ...
+    def overlap(self, given: Given) -> LikeInput: ...
+    def relative_residual(self, given: Given, weights: LikeInput) -> LikeInput: ...
+    def fields(self, weights: LikeInput) -> LikeInput: ...
+    def snapshots(self, weights: LikeInput, time_axis: int, single: bool) -> LikeInput: ...
+    def partial(
+        self,
+        weights: LikeInput,
+        time_axis: int,
+        single: bool,
+        points: PointsLike,
+        out: Writable | None,
+    ) -> LikeInput: ...
+
+
+class OnHost:
+    """NumPy in and out. Snapshots are read in tiles, and summed in float64."""
+
+    def __init__(self, modes: HostOrDevice, path: Path, encoding: Encoding) -> None:
+        self.modes, self.path, self.dtype = to_host(modes), path, modes.dtype
+        self.encoding = encoding.on_host()
+
+    def along_path(self, method: str, *arguments: HostOrDevice) -> np.ndarray:
+        """A method of the small path, or "slope" for its basis's derivative in tau."""
+        with own_settings():
+            wide = (to_host(argument).astype(float) for argument in arguments)
+            return np.asarray(_along_path(self.path, method, *wide))
+
+    def overlap(self, given: Given) -> np.ndarray:
+        """The states of the snapshots in the modes: (p, K)."""
+        product = np.zeros((self.modes.shape[1], given.array.shape[given.time_axis]))
+        for rows, columns, states in self._states(given, "compressing"):
+            product[:, columns] += self.modes[rows].T @ states
+        return product
+
+    def relative_residual(self, given: Given, weights: np.ndarray) -> float:
+        """||states - modes @ weights|| / ||states||."""
+        left = total = 0.0
+        for rows, columns, states in self._states(given, "measuring"):
+            total += np.einsum("ij,ij", states, states)
+            states -= self.modes[rows] @ weights[:, columns]
+            left += np.einsum("ij,ij", states, states)
+        return math.sqrt(left / total) if total else 0.0
+
+    def fields(self, weights: np.ndarray) -> np.ndarray:
+        """Field shape + (k,) for `weights` (p, k) of the modes, without the reference."""
+        return self.encoding.to_fields(self.modes @ weights.astype(self.dtype), with_offset=False)
+
+    def snapshots(self, weights: np.ndarray, time_axis: int, single: bool) -> np.ndarray:
+        """The snapshots for `weights` (p, K), without a time axis if `single`."""
+        shape = self._shape(weights, time_axis)
+        check_fits(
+            math.prod(shape) * self._field_dtype().itemsize,
+            f"A result of shape {shape}",
+            "Use decompress with out=, an array on disk, or with points=.",
+        )
+        fields = self._fill(np.empty(shape, self._field_dtype()), weights, time_axis)
+        return fields.squeeze(time_axis) if single else fields
+
+    def partial(
+        self,
+        weights: np.ndarray,
+        time_axis: int,
+        single: bool,
+        points: PointsLike,
+        out: Writable | None,
+    ) -> Sliceable:
+        """The snapshots at some `points` only, or written into `out`."""
+        if points is None and out is not None and not single:
+            self._check_target(out, self._shape(weights, time_axis))
+            return self._fill(out, weights, time_axis)
+        if points is None:
+            values = self.snapshots(weights, time_axis, single)
+        else:
+            cells = _flat_cells(points, self.encoding.field_shape)
+            values = self._at(cells, weights)
+            values = _as_series(values.astype(self._field_dtype()), time_axis, single)
+        if out is None:
+            return values
+        self._check_target(out, values.shape)
+        out[...] = values
+        return out
+
+    def _states(self, given: Given, label: str) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
+        encoding = self.encoding
+        source = TiledArray(given.array, given.time_axis, as_complex=encoding.is_complex)
+        gaps = Gaps(encoding.field_shape, encoding.is_complex, source.count)
+        for tile in source.tiles(None, label):
+            gaps.add(tile)
+            rows, states = encoding.encode_tile(tile)
+            yield rows, tile.columns, states
+        gaps.refuse(encoding.kept, _MASK_RULE)
+
+    def _at(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        encoding, rows = self.encoding.restricted(cells)
+        return encoding.to_fields(self.modes[rows] @ weights, with_offset=True)
+
+    def _fill(self, out: Target, weights: np.ndarray, time_axis: int) -> Target:
+        target = TiledArray(out, time_axis)
+        for box in progress(target.boxes(None), "decompressing"):
+            cells, part = target.cells(box), weights[:, box[time_axis]]
+            out[box] = target.unflatten(box, self._at(cells, part))
+            release_pages(out)
+        return out
+
+    def _shape(self, weights: np.ndarray, time_axis: int) -> tuple[int, ...]:
+        field = self.encoding.field_shape
+        return (*field[:time_axis], weights.shape[1], *field[time_axis:])
+
+    def _field_dtype(self) -> np.dtype:
+        return np.result_type(self.dtype, np.complex64) if self.encoding.is_complex else self.dtype
+
+    def _check_target(self, out: Writable, shape: tuple[int, ...]) -> None:
+        kinds = "c" if self.encoding.is_complex else "fc"
+        if tuple(out.shape) != shape or np.dtype(out.dtype).kind not in kinds:
+            raise ValueError(
+                f"out has the shape {tuple(out.shape)} and dtype {out.dtype}, but the result is "
+                f"{shape} of {self._field_dtype()}. Create it so."
+            )
+
+
+class OnDevice:
+    """JAX in and out, with the same methods. Can be traced, and keeps shards where they are."""
+
+    def __init__(
+        self, modes: HostOrDevice, path: Path, encoding: Encoding, dtype: np.dtype
+    ) -> None:
+        self.dtype, self.encoding, self.path = dtype, encoding, path
+        self.modes = jnp.asarray(modes, dtype)
+
+    def along_path(self, method: str, *arguments: HostOrDevice) -> jax.Array:
+        # Fast angles want the small arithmetic in the widest float that is switched on.
+        path, arguments = jax.tree.map(lambda x: jnp.asarray(x, float), (self.path, arguments))
+        return _along_path(path, method, *arguments).astype(self.dtype)
+
+    def overlap(self, given: Given) -> jax.Array:
+        fields = self._fields(given)
+        if not is_traced(fields):
+            gaps = Gaps(self.encoding.field_shape, self.encoding.is_complex, fields.shape[-1])
+            with own_settings():
+                gaps.add_device(fields)
+            gaps.refuse(self.encoding.kept, _MASK_RULE)
+        return matmul(self.modes.T, self.encoding.encode(fields, self.dtype))
+
+    def relative_residual(self, given: Given, weights: jax.Array) -> jax.Array:
+        states = self.encoding.encode(self._fields(given), self.dtype)
+        unit = magnitude(states)
+        left = jnp.sum(((states - matmul(self.modes, weights)) / unit) ** 2)
+        return safe_sqrt(left / nonzero(jnp.sum((states / unit) ** 2)))
+
+    def fields(self, weights: jax.Array) -> jax.Array:
+        return self.encoding.to_fields(matmul(self.modes, weights), with_offset=False)
+
+    def snapshots(self, weights: jax.Array, time_axis: int, single: bool) -> jax.Array:
+        fields = self.encoding.to_fields(matmul(self.modes, weights), with_offset=True)
+        return fields[..., 0] if single else jnp.moveaxis(fields, -1, time_axis)
+
+    def partial(
+        self,
+        weights: jax.Array,
+        time_axis: int,
+        single: bool,
+        points: PointsLike,
+        out: Writable | None,
+    ) -> jax.Array:
+        if out is not None:
+            raise ValueError("out= cannot be written under a JAX transformation.")
+        cells = _flat_cells(points, self.encoding.field_shape)
+        encoding, rows = self.encoding.restricted(cells)
+        values = encoding.to_fields(matmul(self.modes[rows], weights), with_offset=True)
+        return _as_series(values, time_axis, single)
+
+    def _fields(self, given: Given) -> jax.Array:
+        array = automatic(given.array) if is_jax(given.array) else jnp.asarray(given.array)
+        return jnp.moveaxis(array, given.time_axis, -1)
+
+
+def _flat_cells(points: PointsLike, field_shape: tuple[int, ...]) -> np.ndarray:
+    cells = np.arange(math.prod(field_shape))
+    per_axis = isinstance(points, tuple) and len(points) == len(field_shape)
+    try:
+        if per_axis or np.asarray(points).dtype == bool:
+            chosen = cells.reshape(field_shape)[points]
+        else:
+            chosen = cells[np.asarray(points)]
+        if chosen.ndim > 1 and not per_axis:
+            raise IndexError(f"an array of shape {np.shape(points)} is none of these")
+    except IndexError as error:
+        raise ValueError(
+            "points must be flat indices, a tuple with indices for each axis, or a boolean field, "
+            f"for the shape {field_shape}: {error}"
+        ) from None
+    return np.ravel(chosen)
+
+
+def _as_series(values: SameKind, time_axis: int, single: bool) -> SameKind:
+    if single:
+        return values[:, 0]
+    return values.T if time_axis == 0 else values

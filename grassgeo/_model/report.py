@@ -1,0 +1,80 @@
+"""How good a fit is, beside its rivals."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from grassgeo._optim.results import Restarts
+from grassgeo._public import public_in
+
+
+@public_in("grassgeo")
+@dataclasses.dataclass(frozen=True, eq=False)
+class Report:
+    """Every error is ||Q - projection|| / ||Q - reference|| over the whole state.
+
+    Attributes:
+        rank: r.
+        segments: m, the number of geodesic pieces.
+        n_features: the number of POD features that the search worked in.
+        error: of the dynamic basis, on the snapshots that it was fitted to.
+        pod_error: of POD(r), which has as many coordinates.
+        pod_2r_error: of POD(2r), which no single geodesic beats.
+        pod_bound_error: of POD((m + 1) r), which stores as many modes and bounds `error`.
+        windowed_pod_error: of m + 1 windows with a POD(r) each, which store as many modes too.
+        holdout_error, holdout_pod_error, ...: the same on the held-out snapshots, or None.
+        is_pod: whether the basis is POD(r) with zero angles, because nothing did better.
+        restarts: the error, steps and status of each restart, and the history if it was asked for.
+    """
+
+    rank: int
+    segments: int
+    n_features: int
+    is_pod: bool
+    restarts: Restarts
+    error: float
+    pod_error: float
+    pod_2r_error: float
+    pod_bound_error: float
+    windowed_pod_error: float
+    holdout_error: float | None = None
+    holdout_pod_error: float | None = None
+    holdout_pod_2r_error: float | None = None
+    holdout_pod_bound_error: float | None = None
+    holdout_windowed_pod_error: float | None = None
+
+    def __repr__(self) -> str:
+        return table([self])
+
+
+@public_in("grassgeo")
+class Sweep(tuple[Report, ...]):
+    """A `Report` for each rank. Prints as a table."""
+
+    def __repr__(self) -> str:
+        return table(self)
+
+
+def scalars(report: Report) -> dict[str, float | None]:
+    """All of a report but its restarts."""
+    return {name: value for name, value in vars(report).items() if name != "restarts"}
+
+
+def columns(segments: int) -> dict[str, str]:
+    """The errors that are worth showing, with their titles."""
+    ours = {"error": "geodesic", "pod_error": "POD(r)"}
+    if segments == 1:
+        return ours | {"pod_2r_error": "POD(2r)"}
+    return ours | {"pod_bound_error": f"POD({segments + 1}r)", "windowed_pod_error": "windowed POD"}
+
+
+def table(reports: Sequence[Report]) -> str:
+    """A line for each report, and another for its held-out errors."""
+    shown = columns(reports[0].segments if reports else 1)
+    lines = [f"rank  {'error on':<9}" + "".join(f"{title:>14}" for title in shown.values())]
+    for report in reports:
+        for prefix, label in ("", "training"), ("holdout_", "held-out"):
+            errors = [getattr(report, prefix + name) for name in shown]
+            if errors[0] is not None:
+                cells = "".join(f"{error:>#14.4g}" for error in errors)
+                lines.append(f"{report.rank:>4}  {label:<9}{cells}")
+    return "\n".join(lines)

@@ -1,0 +1,168 @@
+"""The model file: one .npz of plain arrays and a JSON header. See docs/model-file.md."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from grassgeo._geodesic import Geodesic
+from grassgeo._host.arrays import (
+    HostOrDevice,
+)
+from grassgeo._host.atomic import atomic_path
+from grassgeo._host.devices import own_settings, spans_hosts, to_host
+from grassgeo._host.signature import is_model
+from grassgeo._model.report import Report, scalars
+from grassgeo._optim.results import Restarts
+from grassgeo._piecewise import Path, PiecewiseGeodesic
+from grassgeo._pod.encoding import Encoding
+from grassgeo._snapshots.labels import Labels
+from grassgeo._snapshots.layout import Layout
+from grassgeo._snapshots.times import Window
+
+FORMAT_VERSION = 1
+_CHAIN = "start", "directions", "rotations", "angles", "knots"
+
+
+class Parts(NamedTuple):
+    """Everything that a `DynamicBasis` is made of."""
+
+    modes: HostOrDevice
+    path: Path
+    encoding: Encoding
+    window: Window
+    layout: Layout
+    report: Report
+
+
+def write(file: str | os.PathLike[str], parts: Parts) -> None:
+    """Save `parts` under exactly this name. Of several processes, the first writes."""
+    arrays = {name: to_host(value) for name, value in _pack(parts).items() if value is not None}
+    shared, failure = spans_hosts(parts.modes), None
+    if not shared or jax.process_index() == 0:
+        try:
+            with atomic_path(file) as draft, open(draft, "wb") as stream:
+                np.savez(stream, **arrays)  # type: ignore[arg-type]
+        except OSError as error:
+            failure = error
+    if shared:  # the others wait, and learn how it went
+        with own_settings():
+            if multihost_utils.broadcast_one_to_all(np.int32(failure is not None)):
+                failure = failure or OSError(f"Process 0 could not write {file}; see its error.")
+    if failure is not None:
+        raise failure
+
+
+def read(file: str | os.PathLike[str]) -> Parts:
+    """Load and check a model file."""
+    with open(file, "rb") as stream:
+        if not is_model(file):
+            raise ValueError(
+                f"{file} is not a grassgeo model, or is truncated. Give a file that model.save or "
+                "grassgeo fit wrote."
+            )
+        try:
+            with np.load(stream, allow_pickle=False) as archive:
+                version = int(archive["format_version"])
+                if version <= FORMAT_VERSION:
+                    return _checked(_unpack(dict(archive)))
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            LookupError,
+            TypeError,
+            ValueError,
+        ) as error:
+            raise ValueError(
+                f"{file} is damaged ({type(error).__name__}: {error}). Restore it or fit again."
+            ) from error
+    raise ValueError(
+        f"{file} has format version {version}, newer than the {FORMAT_VERSION} that this grassgeo "
+        "reads. Upgrade grassgeo."
+    )
+
+
+def _pack(parts: Parts) -> dict[str, Any]:
+    modes, path, encoding, window, layout, report = parts
+    arrays = {
+        "format_version": FORMAT_VERSION,
+        "modes": modes,
+        "reference": encoding.offset,
+        "kept": encoding.kept,
+        "gain": encoding.gain,
+        "time_origin": window.origin,
+        **{name: getattr(path, name, None) for name in _CHAIN},
+        **{f"restarts_{name}": value for name, value in report.restarts._asdict().items()},
+    }
+    labels = None
+    if layout.labels is not None:
+        coords = layout.labels.coords
+        listed = [[name, dims, attrs] for name, (dims, _, attrs) in coords.items()]
+        labels = vars(layout.labels) | {"coords": listed}
+        arrays |= {f"coord_{index}": coord[1] for index, coord in enumerate(coords.values())}
+    header = {
+        "field_shape": encoding.field_shape,
+        "is_complex": encoding.is_complex,
+        "time_span": window.span,
+        "calendar": window.calendar,
+        "time_axis": layout.time_axis,
+        "container": layout.container,
+        "variables": layout.variables,
+        "file_time_axis": layout.file_time_axis,
+        "labels": labels,
+        "report": scalars(report),
+    }
+    return arrays | {"header": json.dumps(header)}
+
+
+def _unpack(arrays: dict[str, Any]) -> Parts:
+    header, modes = json.loads(str(arrays["header"])), arrays["modes"]
+    path: Path
+    if "knots" in arrays:
+        path = PiecewiseGeodesic(*(arrays[name] for name in _CHAIN))
+    else:
+        path = Geodesic(np.eye(modes.shape[1]), arrays["angles"])  # type: ignore[arg-type]
+    if labels := header["labels"]:
+        coords = {
+            name: (tuple(dims), arrays[f"coord_{index}"], attrs)
+            for index, (name, dims, attrs) in enumerate(labels["coords"])
+        }
+        labels = Labels(**labels | {"dims": tuple(labels["dims"]), "coords": coords})
+    shape, variables = tuple(header["field_shape"]), tuple(header["variables"])
+    restarts = [arrays[f"restarts_{name}"] for name in ("error", "steps", "status")]
+    return Parts(
+        modes,
+        path,
+        Encoding(
+            shape, header["is_complex"], arrays.get("kept"), arrays["reference"], arrays.get("gain")
+        ),
+        Window(arrays["time_origin"], header["time_span"], header["calendar"]),
+        Layout(
+            header["time_axis"], header["container"], labels, variables, header["file_time_axis"]
+        ),
+        Report(
+            restarts=Restarts._make([*restarts, arrays.get("restarts_history")]), **header["report"]
+        ),
+    )
+
+
+def _checked(parts: Parts) -> Parts:
+    encoding, path = parts.encoding, parts.path
+    entries = (1 + encoding.is_complex) * math.prod(encoding.field_shape)
+    size = entries if encoding.kept is None else int(encoding.kept.reshape(entries).sum())
+    width = 2 * len(path.angles) if isinstance(path, Geodesic) else len(path.start)
+    vectors = [vector for vector in (encoding.offset, encoding.gain) if vector is not None]
+    if parts.modes.shape != (size, width) or any(vector.shape != (size,) for vector in vectors):
+        raise ValueError("the sizes of its arrays disagree")
+    if not all(
+        np.isfinite(array).all() for array in [parts.modes, *vectors, *jax.tree.leaves(path)]
+    ):
+        raise ValueError("it holds values that are not finite")
+    return parts

@@ -1,0 +1,112 @@
+"""The search space of a pytree: Stiefel manifolds for some leaves, flat space for the rest."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from grassgeo import manifold
+from grassgeo._linalg.trees import PyTree
+
+Mask = PyTree | Callable[[PyTree], PyTree]
+
+# The fields by which a geodesic is recognised after a library has turned it into a dictionary.
+_DISGUISES = {"frame": {"angles"}, "directions": {"start", "rotations", "angles"}}
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """The product manifold on which a pytree lives; `is_frame` has an entry for each leaf."""
+
+    is_frame: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, point: PyTree, stiefel: Mask = None) -> "Space":
+        """Find the Stiefel leaves of `point`: those of geodesics, and those `stiefel` marks."""
+        is_frame = [a or b for a, b in zip(_in_geodesics(point), _marked(point, stiefel))]
+        leaves = jax.tree.leaves_with_path(point)
+        _refuse_disguised_geodesics([path for path, _ in leaves], is_frame)
+        if not any(is_frame):
+            raise ValueError(
+                "Found no Stiefel leaf among the parameters. Hold the frame in a Geodesic, or "
+                "mark it with stiefel=, a tree of booleans shaped like the parameters."
+            )
+        for (path, leaf), marked in zip(leaves, is_frame):
+            shape = jnp.shape(leaf)
+            if marked and (len(shape) < 2 or shape[-2] < shape[-1] or jnp.iscomplexobj(leaf)):
+                raise ValueError(
+                    f"The Stiefel leaf {jax.tree_util.keystr(path)} has shape {shape} and dtype "
+                    f"{jnp.result_type(leaf)}. It must be a real (n, p) matrix with n >= p; "
+                    "transpose it, or take it out of the mask."
+                )
+        return cls(tuple(is_frame))
+
+    def map(
+        self, on_frames: Callable[..., Array], on_others: Callable[..., Array], *trees: PyTree
+    ) -> PyTree:
+        """Like `jax.tree.map`, with one function for the Stiefel leaves and one for the rest."""
+        is_frame = iter(self.is_frame)
+        return jax.tree.map(lambda *x: (on_frames if next(is_frame) else on_others)(*x), *trees)
+
+    def project(self, point: PyTree, vector: PyTree) -> PyTree:
+        """The part of `vector` that is tangent at `point`."""
+        return self.map(manifold.project, lambda _, flat: flat, point, vector)
+
+    def retract(self, point: PyTree, tangent: PyTree) -> PyTree:
+        """Step along `tangent`, whose norm may be up to about one."""
+        return self.map(functools.partial(manifold.retract, short=True), jnp.add, point, tangent)
+
+    def transport(self, point: PyTree, new_point: PyTree, tangent: PyTree) -> PyTree:
+        """Carry `tangent` from `point` to `new_point`."""
+        return self.map(manifold.transport, lambda _, __, flat: flat, point, new_point, tangent)
+
+
+def _in_geodesics(tree: PyTree) -> list[bool]:
+    """For each leaf, whether it is one that a geodesic keeps orthonormal."""
+    flags = []
+    # By the type, since a wrapper such as nnx.Param forwards the attributes of what it holds.
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(type(node), "_stiefel_fields")):
+        fields = getattr(type(node), "_stiefel_fields", ())
+        for path, _ in jax.tree.leaves_with_path(node):
+            flags.append(bool(path) and _name(path[0]) in fields)
+    return flags
+
+
+def _marked(point: PyTree, stiefel: Mask) -> list[bool]:
+    """For each leaf, whether the mask marks it. As in Optax, it may be a prefix or a function."""
+    if callable(stiefel) and all(callable(leaf) for leaf in jax.tree.leaves(stiefel)):
+        stiefel = stiefel(point)
+    try:
+        spread = jax.tree.map(
+            lambda flag, branch: jax.tree.map(lambda _: bool(flag), branch),
+            stiefel,
+            point,
+            is_leaf=lambda node: node is None,
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"stiefel= must be a tree of booleans shaped like the parameters: {error}"
+        ) from error
+    return jax.tree.leaves(spread)
+
+
+def _refuse_disguised_geodesics(paths: list[jax.tree_util.KeyPath], is_frame: list[bool]) -> None:
+    names = [tuple(_name(key) for key in path) for path in paths]
+    nodes = {name[:end] for name in names for end in range(1, len(name) + 1)}
+    for path, name, marked in zip(paths, names, is_frame):
+        for depth, field in enumerate(() if marked else name):
+            siblings = _DISGUISES.get(field)
+            if siblings and all((*name[:depth], other) in nodes for other in siblings):
+                raise ValueError(
+                    f"{jax.tree_util.keystr(path)} looks like part of a geodesic whose type is "
+                    "hidden, so it would not be kept orthonormal. In Flax NNX write "
+                    "nnx.Param(Geodesic(...)), not Geodesic(nnx.Param(...), ...); or mark the "
+                    "leaf with stiefel=."
+                )
+
+
+def _name(key: object) -> str:
+    return str(getattr(key, "name", getattr(key, "key", key)))

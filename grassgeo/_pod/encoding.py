@@ -1,0 +1,111 @@
+"""The map between physical fields and the flat real state in which the basis is orthonormal."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from grassgeo._host.arrays import (
+    HostOrDevice,
+    SameKind,
+    is_jax,
+)
+from grassgeo._host.devices import to_host
+from grassgeo._snapshots.tiles import Tile
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Encoding:
+    """state = gain * (entries - offset), over the entries that are kept.
+
+    The entries of a field are its cells in C order; for a complex field, all real parts and then
+    all imaginary parts.
+    """
+
+    field_shape: tuple[int, ...]
+    is_complex: bool
+    kept: np.ndarray | None  # (entries,) of bool; None if nothing is masked
+    offset: HostOrDevice  # (n,), the reference state
+    gain: np.ndarray | None  # (n,), the root of the weight over the scale; None for ones
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """(entries,): each entry's row in the state, or -1."""
+        if self.kept is None:
+            return np.arange(len(self.offset))
+        return np.where(self.kept, np.cumsum(self.kept) - 1, -1)
+
+    @property
+    def size(self) -> int:
+        """n, the size of the state."""
+        return len(self.offset)
+
+    def on_host(self) -> "Encoding":
+        """The same, with the reference in NumPy."""
+        if not is_jax(self.offset):
+            return self
+        return dataclasses.replace(self, offset=to_host(self.offset))
+
+    def encode_tile(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        """The rows (c,) of the state that `tile` covers, and their values (c, k), in place."""
+        rows, values = self.rows[tile.entries], tile.values
+        if self.kept is not None:
+            rows, values = rows[rows >= 0], values[rows >= 0]
+        values -= self.offset[rows, None]
+        if self.gain is not None:
+            values *= self.gain[rows, None]
+        return rows, values
+
+    def restricted(self, cells: np.ndarray) -> tuple["Encoding", np.ndarray]:
+        """Some flat `cells` (c,) as a field of their own, and its rows in this state."""
+        entries = cells
+        if self.is_complex:
+            entries = np.concatenate([cells, cells + math.prod(self.field_shape)])
+        rows = self.rows[entries]
+        kept = rows >= 0
+        rows = rows[kept] if kept.any() else np.zeros(1, int)  # `to_fields` needs a row to index
+        gain = None if self.gain is None else self.gain[rows]
+        mask = None if kept.all() else kept
+        return Encoding((len(cells),), self.is_complex, mask, self.offset[rows], gain), rows
+
+    def encode(self, fields: jax.Array, dtype: DTypeLike) -> jax.Array:
+        """The states (n, K) of JAX `fields`, field shape + (K,)."""
+        states = entries_of(fields, self.is_complex).astype(dtype)
+        if self.kept is not None:
+            states = states[np.flatnonzero(self.kept)]
+        states = states - self.offset.astype(dtype)[:, None]
+        return states if self.gain is None else states * self.gain.astype(dtype)[:, None]
+
+    def to_fields(self, states: SameKind, *, with_offset: bool) -> SameKind:
+        """Field shape + (K,) in physical units, from NumPy or JAX `states` (n, K)."""
+        if self.gain is not None:
+            states = states / self.gain.astype(states.dtype)[:, None]
+        if with_offset:
+            states = states + self.offset.astype(states.dtype)[:, None]
+        if self.kept is not None:
+            xp = jnp if is_jax(states) else np
+            states = xp.where(self.kept[:, None], states[self.rows], np.nan)
+        if self.is_complex:
+            half = len(states) // 2
+            as_complex = np.result_type(states.dtype, np.complex64)
+            states = states[:half].astype(as_complex) + 1j * states[half:].astype(as_complex)
+        return states.reshape(*self.field_shape, states.shape[-1])
+
+
+def entries_of(fields: SameKind, is_complex: bool) -> SameKind:
+    """Real entries (entries, K) of NumPy or JAX `fields`, field shape + (K,)."""
+    xp = jnp if is_jax(fields) else np
+    flat = fields.reshape(-1, fields.shape[-1])
+    if not is_complex:
+        return flat
+    gaps = xp.isnan(flat)
+    return xp.concatenate([xp.where(gaps, np.nan, part) for part in (flat.real, flat.imag)])
+
+
+def place(entry: int, field_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """An entry's index in the field."""
+    return tuple(int(i) for i in np.unravel_index(entry % math.prod(field_shape), field_shape))

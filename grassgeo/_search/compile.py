@@ -1,0 +1,62 @@
+"""`jax.jit` with CPU compiler options that suit a long loop of small operations."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+Output = TypeVar("Output")
+
+# The first two halve the time to compile a solver; the last keeps its many small operations on
+# one thread. They hold for one program only.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+
+# Solvers that run at once from several threads can deadlock XLA's CPU runtime.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def solver_jit(function: Callable[..., Output]) -> Callable[..., Output]:
+    """Compile `function`, with the options above when it is the outermost program on a CPU."""
+    plain = jax.jit(function)
+
+    @functools.cache
+    def tuned() -> Callable[..., Output]:
+        return jax.jit(function, compiler_options=_known_options())
+
+    def call(*arguments: Any, compile_only: bool = False) -> Any:
+        # JAX takes compiler options only outside every transformation. Inside jit, even an
+        # operation on constants gives a tracer.
+        traced = (lax.neg(0), *jax.tree.leaves(arguments))
+        nested = any(isinstance(leaf, jax.core.Tracer) for leaf in traced)
+        alone = not nested and jax.default_backend() == "cpu"
+        jitted: Any = tuned() if alone else plain
+        if compile_only:
+            return jitted.lower(*arguments).compile()
+        if not alone:
+            return jitted(*arguments)
+        with _ONE_AT_A_TIME:
+            return jax.block_until_ready(jitted(*arguments))
+
+    return call
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA accepts."""
+    trivial = jax.jit(lambda: ()).lower()
+
+    def known(name: str) -> bool:
+        try:
+            trivial.compile({name: _CPU_OPTIONS[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _CPU_OPTIONS.items() if known(name)}

@@ -1,0 +1,114 @@
+"""The options of a search."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from grassgeo._geodesic import STATIC_HINT, Geodesic
+from grassgeo._optim.results import Result
+
+STALL_TOL = 5e-4
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SearchOptions:
+    """A pytree: its three leaves can change without a new compilation, and the rest cannot."""
+
+    grad_tol: Array
+    stall_tol: Array
+    max_steps: Array
+    width: int = dataclasses.field(metadata=_STATIC)  # the rank, perhaps padded
+    solver: str = dataclasses.field(metadata=_STATIC)
+    restarts: int = dataclasses.field(metadata=_STATIC)
+    guided: bool = dataclasses.field(metadata=_STATIC)  # starts from the data
+    race: bool = dataclasses.field(metadata=_STATIC)
+    history: int | None = dataclasses.field(metadata=_STATIC)  # how many steps to record
+    # Faster, but its rounding can steer a restart elsewhere.
+    rough_in_float32: bool = dataclasses.field(default=False, metadata=_STATIC)
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        width: int,
+        solver: str,
+        restarts: int,
+        init: str | Geodesic,
+        grad_tol: ArrayLike,
+        stall_tol: ArrayLike,
+        max_steps: ArrayLike,
+        race: bool,
+        history: bool,
+    ) -> Self:
+        """From the arguments of `solve`."""
+        if any(isinstance(option, jax.core.Tracer) for option in (restarts, race, history)):
+            raise ValueError(f"restarts, race and history cannot be traced. {STATIC_HINT}")
+        if solver not in ("cg", "adam"):
+            raise ValueError(f'solver must be "cg" or "adam", not {solver!r}.')
+        _check_init(init)
+        if not isinstance(restarts, numbers.Integral) or int(restarts) < 1:
+            raise ValueError(f"restarts must be a positive integer, not {restarts!r}.")
+        if history and isinstance(max_steps, jax.core.Tracer):
+            raise ValueError("history=True sizes an array by max_steps, so that cannot be traced.")
+        limit = _checked_limit("max_steps", max_steps)
+        return cls(
+            grad_tol=_checked_limit("grad_tol", grad_tol),
+            stall_tol=_checked_limit("stall_tol", stall_tol),
+            max_steps=limit,
+            width=int(width),
+            solver=solver,
+            restarts=int(restarts),
+            guided=isinstance(init, str) and init == "auto",
+            race=bool(race),
+            history=int(limit) if history else None,
+        )
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some options changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def bind(self, solver: Callable[..., Result]) -> Callable[..., Result]:
+        """A solver of `cg` with these limits, for a squared error."""
+        return functools.partial(
+            solver,
+            grad_tol=self.grad_tol,
+            stall_tol=self.stall_tol,
+            max_steps=self.max_steps,
+            history=self.history,
+            squared=True,
+        )
+
+    def in_dtype(self, dtype: DTypeLike) -> Self:
+        """With leaves of fixed dtypes, so that 0 in place of 0.0 does not compile again."""
+        return self.replace(
+            grad_tol=jnp.asarray(self.grad_tol, dtype),
+            stall_tol=jnp.asarray(self.stall_tol, dtype),
+            max_steps=jnp.asarray(self.max_steps, jnp.int32),
+        )
+
+
+def _check_init(init: object) -> None:
+    if isinstance(init, Geodesic) or (isinstance(init, str) and init in ("auto", "random")):
+        return
+    given = repr(init) if isinstance(init, str) else f"a {type(init).__name__}"
+    raise ValueError(
+        f'init must be "auto", "random" or where to go on from, not {given}. For solve '
+        "that is a Geodesic in the coordinates of Y, and for fit a model."
+    )
+
+
+def _checked_limit(name: str, value: Any) -> Array:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if not isinstance(value, numbers.Real | Array) or not 0 <= float(value) < float("inf"):
+        raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
+    return value  # type: ignore[return-value]

@@ -1,0 +1,107 @@
+"""The fitting problem in the form that the search works on: POD coordinates and centred time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from grassgeo import loss
+from grassgeo._geodesic import Geodesic
+from grassgeo._linalg.arithmetic import epsilon, matmul, nonzero
+
+_TINY = 30  # times the root of epsilon: a cost below this has lost half its digits to cancellation
+_DAMPING = 0.3  # times the cost: without it, faint features take huge steps
+_FEW_FEATURES = 80  # up to here the preconditioner forms every rotation
+
+
+class Problem(NamedTuple):
+    """Features with orthogonal rows of falling energy, which sum to 1 with `outside`."""
+
+    Y: Array  # (m, K), in order of time
+    tau: Array  # (K,), from -1/2 to 1/2
+    energies: Array  # (m,)
+    outside: Array  # the energy of the features that are left out
+    tiny: Array  # whether the error can fall to where `loss._squared_error` cancels
+
+    @classmethod
+    def of(cls, Y: Array, tau: Array, rank: Array) -> "Problem":
+        """From features (m, K) in POD coordinates with unit norm, in order of time."""
+        energies = jnp.sum(Y**2, axis=1)
+        tiny = pod_energy(energies, 2 * rank) < _TINY * epsilon(Y) ** 0.5
+        return cls(Y, tau, energies, jnp.zeros((), Y.dtype), tiny)
+
+    def leading(self, count: int) -> "Problem":
+        """The same cost, for geodesics that stay inside the first `count` features."""
+        outside = self.outside + jnp.sum(self.energies[count:])
+        return self._replace(Y=self.Y[:count], energies=self.energies[:count], outside=outside)
+
+    def cost(self, geodesic: Geodesic) -> Array:
+        """The squared relative error."""
+        return loss._squared_error(geodesic, self.Y, self.tau, self.outside, self.tiny)
+
+    def precondition(self, geodesic: Geodesic, cost: Array, gradient: Geodesic) -> Geodesic:
+        """Divide the gradient by an estimate of the curvature.
+
+        A step of the frame T is a rotation of the feature space, (G T^T - T G^T) T, and turning
+        feature a into feature b has a curvature near e_a + e_b. Rotations among the faint
+        features past about 3r hardly move the frame, so a large problem does not form them.
+        """
+        frame, slope = geodesic.frame, gradient.frame
+        damping = _DAMPING * cost + epsilon(cost) ** 2
+        head = len(frame) if len(frame) <= _FEW_FEATURES else 3 * len(geodesic.angles) + 8
+        rotation = matmul(slope, frame[:head].T)
+        if head >= len(frame):
+            rotation -= rotation.T
+        else:
+            rotation -= matmul(frame, slope[:head].T)
+        rotation /= self.energies[:, None] + self.energies[None, :head] + damping
+        step = matmul(rotation, frame[:head])
+        if head < len(frame):
+            step = step.at[:head].add(-matmul(rotation[head:].T, frame[head:]))
+        curvature = angle_curvature(geodesic.compress(self.Y, self.tau), self.tau)
+        # The curvature of an angle is 2 mean(tau^2) = 1/6 of its column's energy.
+        return Geodesic(step, gradient.angles / (curvature + damping / 6))
+
+
+def leading_count(rank: int, total: int) -> int:
+    """How many of `total` features hold nearly all of a good frame."""
+    return max(3 * rank, 2 * rank + 8, total // 8)
+
+
+def angle_curvature(coordinates: Array, tau: Array) -> Array:
+    """The Gauss-Newton curvature (r,) of the squared error in each angle."""
+    return 2 * matmul(coordinates**2, tau**2)
+
+
+def pod_energy(energies: Array, rank: Array) -> Array:
+    """The energy that the first `rank` features leave out."""
+    return jnp.sum(jnp.where(jnp.arange(len(energies), dtype=rank.dtype) < rank, 0, energies))
+
+
+def pod_coordinates(Y: Array, also_span: Array) -> tuple[Array, Array]:
+    """Orthonormal modes (n, m), and `Y` (n, K) in them: (m, K), orthogonal rows of falling energy.
+
+    The modes span the data and the columns of `also_span` (n, p), and m = min(n, K + p).
+    """
+    n, count = Y.shape
+    if n > count + also_span.shape[1]:
+        span = jnp.linalg.qr(jnp.concatenate([Y, also_span], axis=1))[0]
+        modes, Y = pod_coordinates(matmul(span.T, Y), matmul(span.T, also_span))
+        return matmul(span, modes), Y
+
+    def decompose() -> tuple[Array, Array]:
+        modes = jnp.linalg.svd(Y, full_matrices=n > count)[0]
+        return modes, matmul(modes.T, Y)
+
+    # Features from `fit` are in that form already, and the decomposition can outlast the search.
+    return lax.cond(_is_pod(Y), lambda: (jnp.eye(n, dtype=Y.dtype), Y), decompose)
+
+
+def _is_pod(Y: Array) -> Array:
+    """Whether Y Y^T is diagonal and falling, judged by its product with one irregular vector."""
+    norms, root_eps = jnp.linalg.norm(Y, axis=1), epsilon(Y) ** 0.5
+    sizes = nonzero(norms + root_eps * norms[0])
+    probe = jnp.cos(jnp.arange(len(Y), dtype=Y.dtype) ** 2) / sizes
+    crosstalk = matmul(Y, matmul(probe, Y)) - norms**2 * probe
+    orthogonal = jnp.all(jnp.abs(crosstalk) <= 4 * root_eps * len(Y) ** 0.5 * sizes)
+    return orthogonal & jnp.all(jnp.diff(norms) <= root_eps * sizes[1:])

@@ -1,0 +1,144 @@
+"""Starting points: guided by the data, random, or around a given geodesic.
+
+The guided ones lie in the leading 2w POD coordinates, for a frame of width w. The rank r <= w may
+be traced: the planes past it are columns of zeros.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from grassgeo._geodesic import Geodesic, shift
+from grassgeo._linalg.arithmetic import matmul, midpoints, nonzero
+from grassgeo._linalg.qr import orthonormalize
+from grassgeo._search.options import SearchOptions
+
+
+class _Recipe(NamedTuple):
+    guide: int  # which frame to begin from
+    jitter: float  # the norm of the noise added to each of its columns
+    spread: float  # the standard deviation of random angles; 0 scans for the best ones instead
+
+
+_ROTATION, _WHITE_ROTATION, _EARLY_LATE, _POD, _RANDOM = range(5)
+
+# A row for each restart and a column for each of its trials. No kind wins everywhere: rotation
+# planes suit waves and wakes, early-with-late suits transport, slow angles suit data that barely
+# turns, and wide ones find what the others miss.
+_RECIPES = (
+    (
+        _Recipe(_ROTATION, 0.02, 0),
+        _Recipe(_WHITE_ROTATION, 0.02, 0),
+        _Recipe(_ROTATION, 0.4, 0),
+        _Recipe(_ROTATION, 0.4, 0),
+    ),
+    (_Recipe(_EARLY_LATE, 0.02, 0), *[_Recipe(_EARLY_LATE, 0.5, 0)] * 3),
+    (_Recipe(_POD, 0.02, 0.3), *[_Recipe(_RANDOM, 1, 1)] * 3),
+    (_Recipe(_POD, 0.02, 3), *[_Recipe(_RANDOM, 1, 6)] * 3),
+    (_Recipe(_RANDOM, 1, 6),) * 4,
+)
+MAX_TRIALS = len(_RECIPES[0])
+
+# How far the other restarts begin from a given start: each column of the frame, and each angle.
+_FRAME_NUDGE, _ANGLE_NUDGE = 0.02, 0.1
+
+
+def guide_frames(Y: Array, tau: Array, rank: Array) -> Array:
+    """The frames (5, 2w, 2w) that starts begin from. Columns 2i and 2i + 1 span plane i.
+
+    Args:
+        Y: (2w, K), the leading features, in order of time.
+        tau: (K,), ascending from -1/2 to 1/2.
+        rank: r.
+    """
+    index = jnp.arange(len(Y), dtype=rank.dtype)
+    live = index < 2 * rank
+    Y = jnp.where(live[:, None], Y, 0)
+    white = Y / nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
+    i_with_i_plus_r = index // 2 + index % 2 * rank
+    identity = jnp.eye(len(Y), dtype=Y.dtype)
+    paired = jnp.stack([_modes_by_time(white, tau, live), identity, 0 * identity])
+    planes = jax.vmap(_rotation_planes)(jnp.stack([Y, white]))
+    return jnp.concatenate([planes, paired[..., i_with_i_plus_r]])
+
+
+def draw_starts(
+    key: Array, guides: Array, Y: Array, tau: Array, rank: Array, trial: Array, count: int
+) -> Geodesic:
+    """One trial start for each of `count` restarts: frames (count, 2w, 2w), angles (count, w)."""
+    size = len(Y)
+    recipes = [_RECIPES[restart % len(_RECIPES)] for restart in range(count)]
+    guide, jitter, spread = jnp.asarray(recipes, Y.dtype)[:, trial].T
+    noise = jax.random.normal(key, (count, size + 1, size), Y.dtype)
+    jitter = jitter * lax.rsqrt(2 * rank.astype(Y.dtype))
+    frames = guides[guide.astype(jnp.int32)] + jitter[:, None, None] * noise[:, 1:]
+
+    live = jnp.arange(size, dtype=rank.dtype) < 2 * rank
+    frames = orthonormalize(jnp.where(live[None, :, None], frames, 0))
+    frames = jnp.where(live[None, None, :], frames, 0)
+    frames = jnp.concatenate([frames[..., 0::2], frames[..., 1::2]], axis=-1)
+    starts = Geodesic(frames, spread[:, None] * noise[:, 0, : size // 2])
+
+    scanned = jnp.asarray([restart for restart in range(count) if not recipes[restart][0].spread])
+    tuned = lax.map(lambda frame: _best_rotation(frame, Y, tau), frames[scanned])
+    return jax.tree.map(lambda every, some: every.at[scanned].set(some), starts, tuned)
+
+
+def random_starts(key: Array, size: int, options: SearchOptions, dtype: jnp.dtype) -> Geodesic:
+    """The paper's starts, moved to the middle of the window."""
+    draw = functools.partial(Geodesic.random, n=size, rank=options.width, dtype=dtype)
+    return jax.vmap(lambda key: shift(draw(key), 0.5))(jax.random.split(key, options.restarts))
+
+
+def starts_around(key: Array, start: Geodesic, options: SearchOptions) -> Geodesic:
+    """`start` itself, and small disturbances of it for the other restarts."""
+    size, dtype = len(start.frame), start.frame.dtype
+    noise = (
+        jax.random.normal(key, (options.restarts, size + 1, 2 * options.width), dtype).at[0].set(0)
+    )
+    return Geodesic(
+        orthonormalize(start.frame[None] + _FRAME_NUDGE / size**0.5 * noise[:, 1:]),
+        start.angles[None] + _ANGLE_NUDGE * noise[:, 0, : options.width],
+    )
+
+
+def _rotation_planes(Y: Array) -> Array:
+    """The invariant planes of the skew part of sum_j y_{j+1} y_j^T, strongest first."""
+    lagged = matmul(Y[:, 1:], Y[:, :-1].T)
+    # i times a skew matrix is Hermitian; unlike eig and schur, eigh runs on every accelerator.
+    vectors = jnp.linalg.eigh(lax.complex(jnp.zeros_like(lagged), lagged - lagged.T))[1]
+    vectors = math.sqrt(2) * vectors[:, : len(Y) // 2]
+    return jnp.stack([vectors.real, vectors.imag], axis=-1).reshape(lagged.shape)
+
+
+def _modes_by_time(white: Array, tau: Array, live: Array) -> Array:
+    """Combinations of the modes that are each active around one time, earliest first."""
+    padding_last = jnp.diag((~live).astype(white.dtype))
+    return jnp.linalg.eigh(matmul(white * tau[None], white.T) + padding_last)[1]
+
+
+def _best_rotation(frame: Array, Y: Array, tau: Array) -> Geodesic:
+    """For each plane of `frame`, the angle and phase that capture the most energy.
+
+    With z = z1 + i z2 in the plane, they are the peak of |sum_j z_j^2 exp(-2 i theta tau_j)|.
+    Binning the times on an even grid makes that one FFT. Midpoints take part, because snapshots
+    alone cannot tell theta from theta + pi / dtau.
+    """
+    points = lax.complex(*jnp.split(matmul(frame.T, Y).astype(jnp.float32), 2))
+    points = jnp.concatenate([points, midpoints(points)], axis=1)
+    tau = jnp.concatenate([tau, midpoints(tau)])
+    bins = len(tau) - 1
+    length = 2 ** math.ceil(math.log2(3 * bins))
+    slots = jnp.round((tau + 0.5) * bins).astype(jnp.int32)
+    binned = jnp.zeros((len(points), length), points.dtype).at[:, slots].add(points**2)
+    spectrum = jnp.fft.fft(binned)
+    peak = jnp.argmax(spectrum.real**2 + spectrum.imag**2, axis=1)
+    cycles = jnp.where(peak > length // 2, peak - length, peak).astype(Y.dtype)
+    angles = cycles * (math.pi * bins / length)
+    height = jnp.take_along_axis(spectrum, peak[:, None], axis=1)[:, 0]
+    phase = (jnp.angle(height).astype(Y.dtype) + angles) / 2  # at the middle of the window
+    return Geodesic(shift(Geodesic(frame, phase), 1.0).frame, angles)

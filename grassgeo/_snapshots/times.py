@@ -1,0 +1,173 @@
+"""Physical times of any kind, and their normalisation to tau in float64."""
+
+import dataclasses
+import datetime
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from grassgeo._host.arrays import (
+    TimesLike,
+)
+from grassgeo._host.notices import require, warn
+
+_KINDS = {"f": "numbers", "i": "numbers", "M": "datetimes", "m": "time spans"}
+_EPOCH = "seconds since 1970-01-01"
+_MARGIN = 0.1  # how far past the window, as a share of it, still counts as inside
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Window:
+    """The fitted stretch of time: tau = (t - origin) / span."""
+
+    origin: np.ndarray  # a scalar of the times' own dtype, so that no digit is lost
+    span: float  # in seconds, for dates and time spans
+    calendar: str | None  # for the dates of a model calendar, which `origin` holds as seconds
+
+    @classmethod
+    def around(cls, times: TimesLike) -> "Window":
+        """The window from the earliest of `times` to the latest."""
+        values, calendar = _plain(times)
+        span = float(_elapsed(values.max(), values.min())) or 1.0
+        return cls(np.asarray(values.min()), span, calendar)
+
+    def normalize(self, times: TimesLike) -> np.ndarray:
+        """tau for `times` of any shape."""
+        values, calendar = _plain(times)
+        given, fitted = _kind(values, calendar), _kind(self.origin, self.calendar)
+        if given != fitted:
+            raise ValueError(f"The fit's times are {fitted}, but these are {given}. Give {fitted}.")
+        return _elapsed(values, self.origin) / self.span
+
+    def physical(self, tau: ArrayLike) -> np.ndarray:
+        """The times at `tau`."""
+        elapsed = np.asarray(tau, float) * self.span
+        if self.origin.dtype.kind in "mM":
+            unit, per_second = ("ns", 1e9) if self.span < 1e6 else ("ms", 1e3)
+            return self.origin + np.round(elapsed * per_second).astype(f"m8[{unit}]")
+        return with_calendar(self.origin + elapsed, self.calendar)
+
+
+def warn_if_outside(tau: np.ndarray) -> None:
+    """Warn of times well outside the fitted window."""
+    beyond = float(np.max(np.abs(tau - 0.5), initial=0)) - 0.5
+    if beyond > _MARGIN:
+        warn(
+            f"A time lies outside the fitted window, by {beyond:.0%} of its length. The basis "
+            "keeps turning there, but nothing ties it to the data; fit a window that covers it."
+        )
+
+
+def checked_times(
+    times: TimesLike, shape: tuple[int, ...], time_axis: int, *, movable: bool = True
+) -> np.ndarray:
+    """One time for each snapshot, as a vector. `movable`: the user can pick another time axis."""
+    times = _array(times)
+    if times.ndim == 2 and 1 in times.shape:  # as MATLAB stores a vector
+        times = times.ravel()
+    if times.ndim != 1:
+        raise ValueError(f"times must be a vector, but it has the shape {times.shape}.")
+    if len(times) != shape[time_axis]:
+        remedy = "Give one time for each snapshot."
+        if movable and len(times) in shape:
+            axis = shape.index(len(times))
+            remedy = f"If time is axis {axis}, pass time_axis={axis}."
+        raise ValueError(
+            f"There are {len(times)} times, but {shape[time_axis]} snapshots along axis "
+            f"{time_axis} of the shape {shape}. {remedy}"
+        )
+    return times
+
+
+def time_order(times: np.ndarray) -> np.ndarray:
+    """The indices that sort `times`, which must not repeat."""
+    values, _ = _plain(times)
+    order = np.argsort(values, kind="stable")
+    repeats = np.flatnonzero(values[order][1:] == values[order][:-1])
+    if len(repeats):
+        first, second = order[repeats[0]], order[repeats[0] + 1]
+        rounded = ", and keep times in float64" if times.dtype == np.float32 else ""
+        raise ValueError(
+            f"{len(repeats)} of the times repeat; the first is {times[first]}, at positions "
+            f"{first} and {second}. Drop the duplicate snapshots{rounded}."
+        )
+    return order
+
+
+def as_text(time: TimesLike) -> str:
+    """One time for people: a date without the digits that it does not need."""
+    time = np.asarray(time)
+    if time.dtype.kind == "M":
+        return str(np.datetime_as_string(time, "auto")).replace("T", " ")
+    return f"{time / np.timedelta64(1, 's'):g} s" if time.dtype.kind == "m" else str(time)
+
+
+def with_calendar(values: np.ndarray, calendar: str | None) -> np.ndarray:
+    """Undo `without_calendar`."""
+    if calendar is None:
+        return values
+    return np.asarray(require("cftime", "io").num2date(values, _EPOCH, calendar))
+
+
+def without_calendar(times: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """Dates of a model calendar as seconds, with its name; any other times as they are."""
+    calendar = getattr(times.flat[0], "calendar", None) if times.size else None
+    if calendar is None:
+        return times, None
+    return np.asarray(require("cftime", "io").date2num(times, _EPOCH, calendar), float), calendar
+
+
+def _array(times: TimesLike) -> np.ndarray:
+    if np.ma.is_masked(times):
+        raise ValueError("Some of the times are masked. Give a time for every snapshot.")
+    return np.asarray(times)
+
+
+def _plain(times: TimesLike) -> tuple[np.ndarray, str | None]:
+    """Finite float64, int64, datetime64 or timedelta64 values, and the calendar if any."""
+    values, calendar = without_calendar(_array(times))
+    if values.dtype.kind == "O" and values.size:
+        values = np.array([_from_object(item) for item in values.flat]).reshape(values.shape)
+    if values.dtype.kind == "U":
+        try:
+            if any("-" not in text[1:] for text in values.flat):
+                raise ValueError("NumPy would read a bare number as a year")
+            values = values.astype("datetime64")
+        except ValueError:
+            raise ValueError("Times given as text must be dates such as 2024-01-31.") from None
+    if values.dtype.kind in "fiu":
+        values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
+    elif values.dtype.kind not in "mM":
+        raise ValueError(
+            f"Times must be real numbers, datetimes or time spans, not {values.dtype}."
+        )
+    elif np.datetime_data(values.dtype)[0] in "YM":  # months and years have no fixed length
+        values = values.astype(f"{values.dtype.kind}8[s]")
+    bad = np.flatnonzero(~np.isfinite(values))
+    if len(bad):
+        raise ValueError(
+            f"{len(bad)} of the times are not finite, the first at position {bad[0]}. "
+            "Give a time for every snapshot."
+        )
+    return values, calendar
+
+
+def _from_object(item: object) -> object:
+    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
+        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
+    if hasattr(item, "to_numpy"):  # pandas, with its nanoseconds
+        return item.to_numpy()
+    if isinstance(item, datetime.date):
+        return np.datetime64(item)
+    return np.timedelta64(item) if isinstance(item, datetime.timedelta) else item
+
+
+def _elapsed(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    difference = values - origin
+    if difference.dtype.kind == "m":
+        return difference / np.timedelta64(1, "s")
+    return np.asarray(difference, np.float64)
+
+
+def _kind(values: np.ndarray, calendar: str | None) -> str:
+    return f"cftime dates of the {calendar} calendar" if calendar else _KINDS[values.dtype.kind]

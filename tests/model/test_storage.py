@@ -1,0 +1,57 @@
+"""The model file."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from grassgeo import load
+from grassgeo._model.storage import FORMAT_VERSION
+from tests.helpers import ROOT, T, waves
+
+MODELS = ROOT / "tests/models"
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("kind", ["single", "chain"])
+def test_files_of_every_version_open_whole(version, kind, tmp_path):
+    """See tests/models/make.py. These files never change."""
+    model, then = (
+        load(MODELS / f"v{version}-{kind}.npz"),
+        np.load(MODELS / f"v{version}-{kind}-results.npz"),
+    )
+    assert_allclose(model.compress(then["snapshots"], then["times"]), then["Z"], atol=1e-12)
+    assert_allclose(model.decompress(then["Z"], then["times"]), then["projected"], atol=1e-12)
+    assert_allclose(model.projection_error(then["snapshots"], then["times"]), model.report.error)
+    model.save(tmp_path / "no-suffix")
+    again = load(tmp_path / "no-suffix")
+    assert repr(again) == repr(model)
+    assert_array_equal(again.report.restarts.steps, model.report.restarts.steps)
+
+
+def test_bad_files(tmp_path):
+    good, bad = MODELS / "v1-single.npz", tmp_path / "bad.npz"
+    raw, arrays = good.read_bytes(), dict(np.load(good))
+    for write, message in [
+        (lambda: bad.write_bytes(raw[: len(raw) // 2]), "truncated"),
+        (lambda: bad.write_bytes(b""), "not a grassgeo model"),
+        (lambda: bad.write_bytes(raw[:600] + bytes(50) + raw[650:]), "damaged"),
+        (lambda: np.savez(bad, Q=waves(), t=T), "not a grassgeo model"),
+        (lambda: np.savez(bad, **arrays | {"format_version": 99}), "version 99.*Upgrade"),
+        (lambda: np.savez(bad, **arrays | {"modes": arrays["modes"][1:]}), "damaged"),
+        (lambda: np.savez(bad, **arrays | {"angles": np.array([print])}), "damaged"),
+    ]:
+        write()
+        with pytest.raises(ValueError, match=message):
+            load(bad)
+
+
+def test_a_failed_save_loses_nothing(tmp_path, monkeypatch):
+    def disk_full(stream, **arrays):
+        stream.write(b"half")
+        raise OSError("No space left")
+
+    (target := tmp_path / "model.npz").write_bytes(b"earlier")
+    monkeypatch.setattr(np, "savez", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        load(MODELS / "v1-single.npz").save(target)
+    assert target.read_bytes() == b"earlier" and list(tmp_path.iterdir()) == [target]

@@ -1,0 +1,161 @@
+"""`solve` under grad, jit, vmap, sharding and export."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from grassgeo import Status, solve
+from tests.helpers import features, python
+
+KEY = jax.random.key(0)
+Y, TAU = features()
+PROBE = np.random.default_rng(1).normal(size=Y.shape)
+
+
+def probed(Y, tau, key=KEY):
+    """A scalar that depends on the whole fitted projection."""
+    solution = solve(key, Y, tau, 2, grad_tol=1e-10, stall_tol=0)
+    return jnp.sum(PROBE.astype(Y.dtype) * solution.geodesic.project(Y, tau)), solution
+
+
+gradient = jax.jit(jax.grad(probed, (0, 1), has_aux=True))
+
+
+def test_gradients_match_refits_behind_a_network(x64):
+    rng = np.random.default_rng(2)
+    weights, direction = np.eye(8) + 0.2 * rng.normal(size=(8, 8)), rng.normal(size=(8, 8))
+    shift = 0.1 * rng.normal(size=TAU.shape)
+
+    def inputs(step):
+        return jnp.tanh((weights + step * direction) @ Y / 3), TAU + step * shift
+
+    expected = (probed(*inputs(1e-5))[0] - probed(*inputs(-1e-5))[0]) / 2e-5
+    point, velocity = jax.jvp(inputs, (0.0,), (1.0,))
+    backward, solution = gradient(*point)
+    assert solution.status == Status.CONVERGED
+    assert_allclose(sum(map(jnp.vdot, backward, velocity)), expected, rtol=1e-6)
+
+    _, (forward, moving) = jax.jit(lambda: jax.jvp(probed, point, velocity))()
+    assert_allclose(forward, expected, rtol=1e-6)
+    slopes = (
+        probed(*inputs(1e-5))[1].restarts.error - probed(*inputs(-1e-5))[1].restarts.error
+    ) / 2e-5
+    assert_allclose(moving.restarts.error, slopes, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        np.cos(2 * np.pi * np.arange(8)[:, None] / 8 - 4 * np.pi * TAU),
+        np.outer(Y[:, 0], Y[0]) + np.outer(Y[:, 9], Y[1]),
+        np.outer(Y[:, 0], Y[0]),
+        0 * Y,
+    ],
+    ids=["tied", "zero angles", "rank deficient", "zero"],
+)
+def test_gradients_stay_finite(x64, data):
+    slopes, _ = gradient(jnp.asarray(data), jnp.asarray(TAU))
+    assert all(np.abs(slope).max() < 1e4 for slope in slopes)
+
+
+@pytest.mark.slow
+def test_vmap_of_grad_over_keys_and_data_matches_a_loop_and_compiles_once(x64):
+    keys, batch = jax.random.split(KEY, 2), np.stack([features(seed)[0] for seed in range(2)])
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def every(keys, batch):
+        one = jax.grad(lambda Y, key: probed(Y, TAU, key), has_aux=True)
+        return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(batch, keys)
+
+    every(keys, 2 * batch)
+    slopes, solutions = every(keys, batch)
+    for i, j in np.ndindex(2, 2):
+        (slope, _), solution = gradient(jnp.asarray(batch[i]), jnp.asarray(TAU), keys[j])
+        assert_allclose(solutions.error[i, j], solution.error)
+        assert_allclose(solutions.geodesic.frame[i, j], solution.geodesic.frame, atol=1e-7)
+        assert_allclose(slopes[i, j], slope, atol=1e-6)
+    assert solutions.restarts.steps[0, 0].tolist() != solutions.restarts.steps[0, 1].tolist()
+
+
+def test_new_data_or_tolerances_compile_nothing(x64, caplog):
+    solve(KEY, Y, TAU, 2)
+    solve(KEY, Y, TAU, 2, stall_tol=0)
+    with jax.log_compiles():
+        solve(jax.random.key(5), 2 * Y, TAU**2, 2, grad_tol=1e-3, stall_tol=0, max_steps=77)
+    assert not [line for line in caplog.messages if "solve" in line]
+
+
+@pytest.mark.parametrize(
+    ("wide", "solver"),
+    [
+        (True, "cg"),
+        pytest.param(False, "cg", marks=pytest.mark.slow),
+        pytest.param(True, "adam", marks=pytest.mark.slow),
+    ],
+)
+def test_float32_stays_float32_under_strict_promotion(wide, solver):
+    def error(Y, tau):
+        solution = solve(KEY, Y, tau, 2, solver=solver)
+        return solution.error, solution
+
+    with (
+        jax.enable_x64(wide),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        slope, solution = jax.jit(jax.grad(error, has_aux=True))(Y.astype("f4"), TAU.astype("f4"))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves((slope, solution))} == {"float32", "int32"}
+    assert np.isfinite(slope).all()
+    with jax.enable_x64(True):
+        assert_allclose(solution.error, solve(KEY, Y, TAU, 2).error, rtol=0.01)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators_at_full_precision(platform):
+    shapes = jax.ShapeDtypeStruct(Y.shape, "f4"), jax.ShapeDtypeStruct(TAU.shape, "f4")
+    text = jax.export.export(gradient, platforms=[platform])(*shapes).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert len(products) > 30 and "callback" not in text
+    assert not [line for line in products if "HIGHEST, HIGHEST" not in line]
+
+
+SHARDED_KEYS = """
+import jax, numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from grassgeo import solve
+from tests.helpers import features, pod_error
+Y, tau = features()
+sharding = NamedSharding(Mesh(jax.devices(), "seeds"), PartitionSpec("seeds"))
+keys = jax.device_put(jax.random.split(jax.random.key(0), 4), sharding)
+errors = jax.jit(jax.vmap(lambda key: solve(key, Y, tau, 2).error))(keys)
+assert [shard.data.shape for shard in errors.addressable_shards] == [(1,)] * 4
+assert errors.max() < pod_error(Y, 2) / 3 and np.ptp(errors) < 1e-3
+assert not jax.config.jax_enable_x64
+"""
+
+
+@pytest.mark.slow
+def test_seeds_run_on_the_devices_of_their_keys():
+    python("-c", SHARDED_KEYS, JAX_NUM_CPU_DEVICES="4")
+
+
+THREADS = """
+import concurrent.futures, faulthandler, jax, numpy as np, grassgeo
+faulthandler.dump_traceback_later(200, exit=True)
+Y, tau = np.random.default_rng(0).normal(size=(200, 250)), np.linspace(0, 1, 250)
+def error(seed):
+    return float(grassgeo.solve(jax.random.key(seed), Y, tau, 26, max_steps=10).error)
+with concurrent.futures.ThreadPoolExecutor(4) as pool:
+    assert list(pool.map(error, [0, 1] * 8)) == [error(0), error(1)] * 8
+"""
+
+
+@pytest.mark.slow
+def test_solves_from_several_threads_do_not_deadlock():
+    python("-c", THREADS)
