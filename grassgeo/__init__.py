@@ -4,6 +4,7 @@ from grassgeo import cg, examples, loss, manifold, plot
 from grassgeo._fitting.fit import fit, sweep
 from grassgeo._formats.read import read
 from grassgeo._geodesic import Geodesic
+from grassgeo._host.checkpoints import register_with_flax as _register_with_flax
 from grassgeo._host.notices import GrassgeoWarning
 from grassgeo._model.basis import DynamicBasis, load
 from grassgeo._model.report import Report
@@ -17,6 +18,7 @@ from grassgeo._search.solve import solve
 from grassgeo._snapshots.containers import Snapshots
 
 _forward_old_modules()
+_register_with_flax()
 __getattr__ = _result_type
 
 __version__ = "0.1.0"

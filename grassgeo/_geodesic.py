@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from grassgeo._linalg.arithmetic import cos_sin, matmul
+from grassgeo._columns import over_columns, scalar_time
+from grassgeo._linalg.arithmetic import Waves, at_least_single, common_float, cos_sin, matmul
 from grassgeo._linalg.qr import orthonormalize
+from grassgeo._linalg.sharding import beside
 from grassgeo._public import public_in
 
 
@@ -41,28 +43,42 @@ class Geodesic:
     def basis(self, tau: ArrayLike) -> Array:
         """V(tau): (n, r) for a scalar `tau`."""
         frame, angles = self._arrays()
-        cos, sin = cos_sin(scalar_time(tau, angles) * angles)
+        dtype = common_float(frame.dtype, angles.dtype)
+        frame = at_least_single(frame.astype(dtype))
+        cos, sin = rotation(angles, scalar_time(tau)[None], frame.dtype)
         first, second = jnp.split(frame, 2, axis=1)
-        return first * cos[None] + second * sin[None]
+        return (first * cos.T + second * sin.T).astype(dtype)
 
-    def compress(self, Y: ArrayLike, tau: ArrayLike) -> Array:
-        """The coordinates (r, K) of `Y` (n, K) at `tau` (K,); (r,) for one column and a scalar."""
-        frame, angles = self._arrays()
-        Y, tau = columns_and_times(Y, tau, len(frame), angles)
-        cos, sin = rotation(angles, tau)
-        first, second = jnp.split(matmul(frame.T, Y), 2)
-        return cos * first + sin * second
+    def compress(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
+        """The coordinates (..., r, K) of `Y` (..., n, K), whose leading axes are a batch.
 
-    def decompress(self, Z: ArrayLike, tau: ArrayLike) -> Array:
-        """The states (n, K) with coordinates `Z` (r, K) at `tau` (K,); (n,) for one column."""
-        frame, angles = self._arrays()
-        Z, tau = columns_and_times(Z, tau, len(angles), angles)
-        cos, sin = rotation(angles, tau)
-        return matmul(frame, jnp.concatenate([cos * Z, sin * Z]))
+        `tau` is (K,) for the whole batch, or (..., K). With a scalar, `Y` has no time axis.
+        `time_axis=-2` takes (..., K, n) and gives (..., K, r).
+        """
+        frame, angles = beside(self._arrays(), Y, tau)
 
-    def project(self, Y: ArrayLike, tau: ArrayLike) -> Array:
-        """Each column of `Y` (n, K), projected on the basis at its own time."""
-        return self.decompress(self.compress(Y, tau), tau)
+        def coordinates(Y: Array, tau: Array) -> Array:
+            cos, sin = rotation(angles, tau, Y.dtype)
+            first, second = jnp.split(matmul(frame.astype(Y.dtype).T, Y), 2, axis=-2)
+            return cos * first + sin * second
+
+        dtype = common_float(frame.dtype, angles.dtype)
+        return over_columns(coordinates, Y, tau, time_axis, rows=len(frame), dtype=dtype)
+
+    def decompress(self, Z: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
+        """The states (..., n, K) with coordinates `Z` (..., r, K); otherwise as `compress`."""
+        frame, angles = beside(self._arrays(), Z, tau)
+
+        def states(Z: Array, tau: Array) -> Array:
+            cos, sin = rotation(angles, tau, Z.dtype)
+            return matmul(frame.astype(Z.dtype), jnp.concatenate([cos * Z, sin * Z], axis=-2))
+
+        dtype = common_float(frame.dtype, angles.dtype)
+        return over_columns(states, Z, tau, time_axis, rows=len(angles), dtype=dtype)
+
+    def project(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
+        """Each state in `Y`, projected on the basis at its own time; laid out as for `compress`."""
+        return self.decompress(self.compress(Y, tau, time_axis), tau, time_axis)
 
     def _arrays(self) -> tuple[Array, Array]:
         # Checked on use, not on construction: JAX also builds geodesics of masks and of batches.
@@ -76,10 +92,15 @@ BATCH_HINT = "The methods take one geodesic; map them over a batch with jax.vmap
 STATIC_HINT = "Fix it in a closure, or list it in static_argnames of jax.jit."
 
 
-def rotation(angles: Array, tau: Array) -> tuple[Array, Array]:
-    """The cosines and sines (r, K) of `angles` (r,) times `tau` (K,); (r,) for a scalar."""
+def rotation(angles: Array, tau: Array, dtype: DTypeLike) -> Waves:
+    """The cosines and sines (..., r, K) of `angles` (r,) times `tau` (..., 1, K) or (K,).
+
+    They are rounded to `dtype` last: a fast angle magnifies any rounding of its time.
+    """
+    wide = common_float(angles.dtype, tau.dtype, dtype)
     # As a matrix product, whose transpose is much faster than the sum that broadcasting leaves.
-    return cos_sin(matmul(angles[:, None], tau[None]))
+    cos, sin = cos_sin(matmul(angles.astype(wide)[:, None], jnp.atleast_2d(tau.astype(wide))))
+    return cos.astype(dtype), sin.astype(dtype)
 
 
 def shift(geodesic: Geodesic, origin: Array | float, unit: Array | float = 1.0) -> Geodesic:
@@ -102,22 +123,3 @@ def check_rank(rank: int, n: int) -> None:
         raise ValueError(
             f"rank {rank} needs 2r = {2 * rank} dimensions, but the state size is {n}. {remedy}"
         )
-
-
-def scalar_time(tau: ArrayLike, like: Array) -> Array:
-    """`tau` as a scalar of the dtype of `like`."""
-    tau = jnp.asarray(tau, like.dtype)
-    hint = "basis takes one time; use jax.vmap for several."
-    chex.assert_rank(tau, 0, exception_type=ValueError, custom_message=hint)
-    return tau
-
-
-def columns_and_times(
-    columns: ArrayLike, tau: ArrayLike, rows: int, like: Array
-) -> tuple[Array, Array]:
-    """Check that `columns` is (rows, K) with `tau` (K,), or (rows,) with a scalar."""
-    columns, tau = jnp.asarray(columns), jnp.asarray(tau, like.dtype)
-    hint = "Time is the last axis, with one tau for each column."
-    chex.assert_rank(tau, {0, 1}, exception_type=ValueError, custom_message=hint)
-    chex.assert_shape(columns, (rows, *tau.shape), exception_type=ValueError, custom_message=hint)
-    return columns, tau

@@ -1,22 +1,31 @@
 """A rank-r basis that follows a chain of geodesics, continuous as a matrix."""
 
 import dataclasses
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from grassgeo._geodesic import BATCH_HINT, Geodesic, columns_and_times, scalar_time
-from grassgeo._linalg.arithmetic import matmul
+from grassgeo._columns import over_columns, scalar_time
+from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic, shift
+from grassgeo._linalg.arithmetic import common_float, matmul
 from grassgeo._linalg.qr import cholesky_orthonormalize
-from grassgeo._linalg.trees import take
+from grassgeo._linalg.sharding import beside, varying_like
+from grassgeo._linalg.trees import cast, take
 from grassgeo._public import public_in
 
-_Piece = tuple[Array, Geodesic, Array]  # its number, its geodesic and its rotation
+
+class _Stretch(NamedTuple):
+    geodesic: Geodesic  # over s
+    rotation: Array
+    knot: Array  # tau at s = 0
+    length: Array  # in tau
+    begins: Array  # the tau from which the piece holds
 
 
 @public_in("grassgeo")
@@ -55,52 +64,90 @@ class PiecewiseGeodesic:
             raise ValueError(f"knots must be two or more ascending numbers, not {knots}.")
         object.__setattr__(self, "knots", knots)
 
+    @classmethod
+    def random(
+        cls, key: Array, n: int, rank: int, segments: int, *, dtype: DTypeLike = float
+    ) -> "PiecewiseGeodesic":
+        """A start for training: `Geodesic.random`, cut into equal pieces from tau = 0 to 1.
+
+        Pieces drawn one by one would make a path that wanders, which training must first undo.
+        """
+        check_segments(segments)
+        knots = tuple(np.linspace(0, 1, segments + 1).tolist())
+        dtype = common_float(dtype)
+        whole = Geodesic.random(key, n, rank, dtype=common_float(dtype, jnp.float32))
+        return cast(cut_up(whole, knots), dtype)
+
     def basis(self, tau: ArrayLike) -> Array:
         """V(tau): (n, r) for a scalar `tau`."""
-        chain = pieces(self)
-        index, local = self._locate(scalar_time(tau, chain.angles))
-        return matmul(take(chain, index).basis(local), jnp.asarray(self.rotations)[index].T)
 
-    def compress(self, Y: ArrayLike, tau: ArrayLike) -> Array:
-        """The coordinates (r, K) of `Y` (n, K) at `tau` (K,); (r,) for one column and a scalar."""
-        chain = pieces(self)
-        Y, tau = columns_and_times(Y, tau, len(self.start), chain.angles)
-        index, local = self._locate(tau)
+        def of_piece(piece: Geodesic, rotation: Array, local: Array) -> Array:
+            return matmul(piece.basis(local), rotation.T)
 
-        def add(total: Array, piece: _Piece) -> tuple[Array, None]:
-            number, geodesic, rotation = piece
-            Z = matmul(rotation, geodesic.compress(Y, local))
-            return jnp.where((index == number)[None], Z, total), None
+        return self._by_piece(of_piece, scalar_time(tau)).astype(self._dtype())
 
-        blank = jnp.zeros((self.start.shape[1], *tau.shape), jnp.result_type(Y, tau))
-        return lax.scan(add, blank, (self._numbers(), chain, self.rotations))[0]
+    def compress(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
+        """The coordinates (..., r, K) of `Y` (..., n, K), as for `Geodesic.compress`."""
 
-    def decompress(self, Z: ArrayLike, tau: ArrayLike) -> Array:
-        """The states (n, K) with coordinates `Z` (r, K) at `tau` (K,); (n,) for one column."""
-        chain = pieces(self)
-        Z, tau = columns_and_times(Z, tau, self.start.shape[1], chain.angles)
-        index, local = self._locate(tau)
+        def coordinates(Y: Array, tau: Array) -> Array:
+            def of_piece(piece: Geodesic, rotation: Array, local: Array) -> Array:
+                return matmul(rotation.astype(Y.dtype), piece.compress(Y, local[..., 0, :]))
 
-        def add(total: Array, piece: _Piece) -> tuple[Array, None]:
-            number, geodesic, rotation = piece
-            Y = geodesic.decompress(matmul(rotation.T, Z), local)
-            return jnp.where((index == number)[None], Y, total), None
+            return self._by_piece(of_piece, tau, Y)
 
-        blank = jnp.zeros((len(self.start), *tau.shape), jnp.result_type(Z, tau))
-        return lax.scan(add, blank, (self._numbers(), chain, self.rotations))[0]
+        rows = self._shape()[0]
+        return over_columns(coordinates, Y, tau, time_axis, rows=rows, dtype=self._dtype())
 
-    def project(self, Y: ArrayLike, tau: ArrayLike) -> Array:
-        """Each column of `Y` (n, K), projected on the basis at its own time."""
-        return self.decompress(self.compress(Y, tau), tau)
+    def decompress(self, Z: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
+        """The states (..., n, K) with coordinates `Z` (..., r, K); otherwise as `compress`."""
 
-    def _numbers(self) -> Array:
-        return jnp.arange(len(self.knots) - 1, dtype=jnp.int32)
+        def states(Z: Array, tau: Array) -> Array:
+            def of_piece(piece: Geodesic, rotation: Array, local: Array) -> Array:
+                return piece.decompress(matmul(rotation.astype(Z.dtype).T, Z), local[..., 0, :])
 
-    def _locate(self, tau: Array) -> tuple[Array, Array]:
-        """The piece that each time falls in, and the time s along it."""
+            return self._by_piece(of_piece, tau, Z)
+
+        rows = self._shape()[1]
+        return over_columns(states, Z, tau, time_axis, rows=rows, dtype=self._dtype())
+
+    def project(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
+        """Each state in `Y`, projected on the basis at its own time; laid out as for `compress`."""
+        return self.decompress(self.compress(Y, tau, time_axis), tau, time_axis)
+
+    def _shape(self) -> tuple[int, int]:
+        """n and r. Checked on use, since JAX also builds chains of masks and of batches."""
+        chex.assert_rank(self.start, 2, exception_type=ValueError, custom_message=BATCH_HINT)
+        count, (n, rank) = len(self.knots) - 1, self.start.shape
+        steps = self.directions, self.rotations, self.angles
+        for array, shape in zip(steps, [(n, rank), (rank, rank), (rank,)]):
+            chex.assert_shape(array, (count, *shape), exception_type=ValueError)
+        return n, rank
+
+    def _dtype(self) -> jnp.dtype:
+        return common_float(*(leaf.dtype for leaf in jax.tree.leaves(self)))
+
+    def _by_piece(
+        self,
+        evaluate: Callable[[Geodesic, Array, Array], Array],
+        tau: Array,
+        values: Array | None = None,
+    ) -> Array:
+        """`evaluate(piece, rotation, s)`, with each time taken from the piece that it falls in."""
+        path = beside(self, tau, values)
+        chain = pieces(path)
         knots = jnp.asarray(self.knots, tau.dtype)
-        index = jnp.searchsorted(knots[1:-1], tau, side="right", method="compare_all")
-        return index.astype(jnp.int32), (tau - knots[index]) / jnp.diff(knots)[index]
+        begins = jnp.asarray((-np.inf, *self.knots[1:-1]), tau.dtype)
+        rotations = jnp.asarray(path.rotations, chain.frame.dtype)
+        every = _Stretch(chain, rotations, knots[:-1], jnp.diff(knots), begins)
+
+        def along(piece: _Stretch) -> Array:
+            return evaluate(piece.geodesic, piece.rotation, (tau - piece.knot) / piece.length)
+
+        def overwrite(earlier: Array, piece: _Stretch) -> tuple[Array, None]:
+            return jnp.where(tau < piece.begins, earlier, along(piece)), None
+
+        # Only the type of the first piece's result is used: it says how a mesh shards the rest.
+        return lax.scan(overwrite, jnp.zeros_like(along(take(every, 0))), every)[0]
 
 
 Path = Geodesic | PiecewiseGeodesic
@@ -108,12 +155,30 @@ Path = Geodesic | PiecewiseGeodesic
 
 def pieces(path: PiecewiseGeodesic) -> Geodesic:
     """The pieces as a batch of geodesics over s, with frames [A R, B] (m, n, 2r)."""
-    chex.assert_rank(path.start, 2, exception_type=ValueError, custom_message=BATCH_HINT)
-    count, (n, rank) = len(path.knots) - 1, path.start.shape
-    steps = path.directions, path.rotations, path.angles
-    for array, shape in zip(steps, [(n, rank), (rank, rank), (rank,)]):
-        chex.assert_shape(array, (count, *shape), exception_type=ValueError)
-    return lax.scan(lambda joint, step: _advance(joint, *step), jnp.asarray(path.start), steps)[1]
+    path._shape()
+    dtype = common_float(path._dtype(), jnp.float32)
+    start, *steps = (jnp.asarray(leaf, dtype) for leaf in jax.tree.leaves(path))
+    start = varying_like(start, steps)
+    return lax.scan(lambda joint, step: _advance(joint, *step), start, steps)[1]
+
+
+def cut_up(geodesic: Geodesic, knots: tuple[float, ...]) -> PiecewiseGeodesic:
+    """The same path as `geodesic`, in pieces."""
+    bounds = jnp.asarray(knots, geodesic.frame.dtype)
+    frames = jax.vmap(lambda knot: shift(geodesic, knot).frame)(bounds[:-1])
+    joints, directions = jnp.split(frames, 2, axis=-1)
+    count, _, rank = directions.shape
+    unturned = jnp.broadcast_to(jnp.eye(rank, dtype=bounds.dtype), (count, rank, rank))
+    angles = jnp.outer(jnp.diff(bounds), geodesic.angles)
+    return PiecewiseGeodesic(joints[0], directions, unturned, angles, knots)
+
+
+def check_segments(segments: int) -> None:
+    """Raise unless this is a number of pieces."""
+    if isinstance(segments, jax.core.Tracer):
+        raise ValueError(f"segments sets the shapes, so it cannot be traced. {STATIC_HINT}")
+    if isinstance(segments, bool) or not isinstance(segments, int | np.integer) or segments < 1:
+        raise ValueError(f"segments must be a positive integer, not {segments!r}.")
 
 
 def _advance(

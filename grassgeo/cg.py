@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from grassgeo._linalg.arithmetic import epsilon, nonzero
+from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, combine, inner, select
 from grassgeo._optim.adam import riemannian_adam
 from grassgeo._optim.results import Result, Status
@@ -254,7 +255,7 @@ def _drive(
         jnp.full(stopping.stall_steps, jnp.inf, zero.dtype),
         Result(None, zero, zero, jnp.int32(-1), jnp.int32(_RUNNING), record),
     )
-    state = lax.while_loop(lambda state: state.result.status == _RUNNING, turn, state)
+    state = while_loop(lambda state: state.result.status == _RUNNING, turn, state)
     return state.result._replace(point=state.here.point)
 
 

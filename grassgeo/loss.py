@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from grassgeo._linalg.arithmetic import magnitude, nonzero, safe_sqrt
+from grassgeo._linalg.arithmetic import at_least_single, magnitude, nonzero, safe_sqrt
 
 __all__ = ["relative_error"]
 
@@ -29,7 +29,7 @@ def relative_error(geodesic: _Projects, Y: ArrayLike, tau: ArrayLike) -> Array:
     Computed from the residual itself, so small errors keep their digits. At an exact fit the
     gradient is finite.
     """
-    Y = jnp.asarray(Y)
+    Y = at_least_single(Y)
     Y = Y / magnitude(Y)
     return safe_sqrt(_residual_energy(geodesic, Y, tau) / nonzero(jnp.sum(Y**2)))
 

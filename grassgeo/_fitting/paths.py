@@ -1,7 +1,5 @@
 """Run the search on a fit's features, for one geodesic or for a chain."""
 
-import concurrent.futures
-
 import jax
 import numpy as np
 from jax import Array
@@ -10,7 +8,6 @@ from grassgeo._fitting.chain_starts import chain_starts, cut_up
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.segments import Knots, group
 from grassgeo._geodesic import Geodesic, shift
-from grassgeo._host.devices import own_settings
 from grassgeo._linalg.arithmetic import midpoints
 from grassgeo._optim.results import Status
 from grassgeo._piecewise import Path, PiecewiseGeodesic
@@ -75,21 +72,12 @@ def _find_chain(
     data, between = group(Y, tau, knots), group(midpoints(Y), midpoints(tau), knots)
     tiny = np.sum(Y[len(knots) * rank :] ** 2) < _TINY_COST
 
-    def run(incumbent: PiecewiseGeodesic, compile_only: bool = False) -> Solution:
-        starts = chain_starts(options.seed, Y, tau, incumbent, options.search.restarts)
-        with own_settings():
-            return solve_chain(
-                starts, data, between, tiny, options.search, compile_only=compile_only
-            )
-
     if not isinstance(start, PiecewiseGeodesic):
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            # The chain's solver compiles while the single geodesic is found.
-            pool.submit(run, cut_up(_pod_path(len(Y), rank), knots), compile_only=True)
-            single = _find_geodesic(Y, tau, rank, start, options).geodesic
+        single = _find_geodesic(Y, tau, rank, start, options).geodesic
         assert isinstance(single, Geodesic)
         start = cut_up(single, knots)
-    return jax.device_get(run(start))
+    starts = chain_starts(options.seed, Y, tau, start, options.search.restarts)
+    return jax.device_get(solve_chain(starts, data, between, tiny, options.search))
 
 
 def _pod_path(size: int, rank: int) -> Geodesic:

@@ -1,4 +1,4 @@
-"""The machine around the library: files, memory, devices and notices.
+"""The machine around the library: files, memory, devices, notices and Flax's checkpoints.
 
-Of the other rooms it may import only `_linalg`.
+It may import the paths and `_linalg`.
 """

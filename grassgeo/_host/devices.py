@@ -1,13 +1,14 @@
 """JAX arrays that may be sharded over devices or hosts."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
 from grassgeo._host.arrays import (
@@ -15,6 +16,9 @@ from grassgeo._host.arrays import (
     is_traced,
 )
 from grassgeo._linalg.trees import PyTree
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 
 def spans_hosts(array: object) -> bool:
@@ -60,3 +64,36 @@ def own_settings() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+def on_any_mesh(method: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """Let XLA lay out the inside of `method` when it is traced on a mesh with Explicit axes.
+
+    A result with the shape of the first traced argument is sharded like it, and any other is whole.
+    """
+
+    @functools.wraps(method)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
+        given = dict(enumerate(arguments)) | keywords
+        traced = {name: value for name, value in given.items() if is_traced(value)}
+        kinds = [jax.typeof(value) for value in traced.values()]
+        meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)]
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None or not traced:
+            return method(*arguments, **keywords)
+
+        def inside(*values: jax.Array) -> Answer:
+            named: dict[Any, Any] = given | dict(zip(traced, values))
+            return method(*[named.pop(index) for index in range(len(arguments))], **named)
+
+        def laid_out(spec: PartitionSpec) -> Callable[..., Answer]:
+            return jax.sharding.auto_axes(
+                inside, axes=mesh.explicit_axes, out_sharding=NamedSharding(mesh, spec)
+            )
+
+        whole = laid_out(PartitionSpec())
+        if jax.eval_shape(whole, *traced.values()).shape == kinds[0].shape:
+            return laid_out(kinds[0].sharding.spec)(*traced.values())
+        return whole(*traced.values())
+
+    return call

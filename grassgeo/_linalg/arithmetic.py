@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 Columns = TypeVar("Columns", Array, np.ndarray)
 Waves = tuple[Array, Array]  # cosines and sines
@@ -18,6 +19,18 @@ _DOUBLE_TERMS, _SINGLE_TERMS = 11, 7
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product at full precision: an accelerator's default would break orthonormality."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def common_float(*dtypes: DTypeLike) -> jnp.dtype:
+    """The inexact dtype that holds all of `dtypes`, also under strict promotion."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*dtypes, float)
+
+
+def at_least_single(array: ArrayLike) -> Array:
+    """`array` in float32, unless it is wider. Integers become JAX's default float."""
+    array = jnp.asarray(array)
+    return array.astype(common_float(common_float(array.dtype), jnp.float32))
 
 
 def epsilon(array: Array) -> float:

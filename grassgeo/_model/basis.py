@@ -20,7 +20,7 @@ from grassgeo._host.arrays import (
     is_jax,
     is_traced,
 )
-from grassgeo._host.devices import own_settings
+from grassgeo._host.devices import on_any_mesh, own_settings
 from grassgeo._model import storage
 from grassgeo._model.evaluate import Backend, OnDevice, OnHost
 from grassgeo._model.report import Report
@@ -99,6 +99,7 @@ class DynamicBasis:
         tau = self._window.normalize(t)
         return jnp.asarray(tau) if is_jax(t) else tau
 
+    @on_any_mesh
     def basis(self, t: TimesLike) -> LikeInput:
         """V(t) at one time: field shape + (r,), in physical units.
 
@@ -107,6 +108,7 @@ class DynamicBasis:
         with self._backend(t, None, is_jax(t) or is_jax(self._modes)) as backend:
             return backend.fields(backend.along_path("basis", self._one_tau(t)))
 
+    @on_any_mesh
     def basis_derivative(self, t: TimesLike) -> LikeInput:
         """dV/dt at one time, per unit of `t` or per second for dates: field shape + (r,).
 
@@ -116,6 +118,7 @@ class DynamicBasis:
             slope = backend.along_path("slope", self._one_tau(t))
             return backend.fields(slope * (1 / self._window.span))
 
+    @on_any_mesh
     def compress(self, snapshots: SnapshotsLike, t: TimesLike = None) -> LikeInput:
         """The coordinates z: (r, K), or (r,) for one snapshot and a scalar `t`."""
         given = self._accept(snapshots, t)
@@ -127,6 +130,7 @@ class DynamicBasis:
         labels = Labels(None, ("mode",), given.labels.time_dim, {}, {})
         return labels.attach(Z, np.asarray(given.times), 1)
 
+    @on_any_mesh
     def decompress(
         self,
         Z: SnapshotsLike,
@@ -161,6 +165,7 @@ class DynamicBasis:
             return fields
         return layout.present(fields, t, labels if layout.container == "xarray" else None)
 
+    @on_any_mesh
     def project(self, snapshots: SnapshotsLike, t: TimesLike = None) -> LikeInput:
         """The closest that the basis comes to each snapshot, laid out like them."""
         given = self._accept(snapshots, t)
@@ -172,6 +177,7 @@ class DynamicBasis:
             return labelled.transpose(*snapshots.dims)
         return fields if is_jax(fields) else self._layout.present(fields, given.times, None)
 
+    @on_any_mesh
     def projection_error(self, snapshots: SnapshotsLike, t: TimesLike = None) -> LikeInput:
         """||Q - projection|| / ||Q - reference||, in the norm that was fitted."""
         given = self._accept(snapshots, t)

@@ -2,17 +2,20 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from grassgeo import manifold
 from grassgeo._linalg.trees import PyTree
-from grassgeo._optim.space import Mask, Space
+from grassgeo._optim.space import Mask, Space, geodesic_fields
 
 
 def riemannian_adam(
     learning_rate: optax.ScalarOrSchedule,
     *,
+    weight_decay: ArrayLike = 0.0,
     stiefel: Mask = None,
     b1: float = 0.9,
     b2: float = 0.999,
@@ -27,16 +30,24 @@ def riemannian_adam(
 
     Args:
         learning_rate: a number or an Optax schedule.
+        weight_decay: decoupled, as in `optax.adamw`. It never touches a Stiefel leaf or any part
+            of a geodesic, whose angles are frequencies and not weights.
         stiefel: marks Stiefel leaves besides those of geodesics: a tree of booleans shaped like
             the parameters (or a prefix of them), or a function from the parameters to such a tree.
         b1, b2, eps: as in `optax.adam`.
     """
-    flat_adam = optax.adam(learning_rate, b1=b1, b2=b2, eps=eps)
+    if not isinstance(weight_decay, jax.core.Tracer) and not np.all(np.asarray(weight_decay) >= 0):
+        raise ValueError(f"weight_decay must not be negative, but it is {weight_decay!r}.")
+    adam = optax.scale_by_adam(b1=b1, b2=b2, eps=eps)
+    descend = optax.scale_by_learning_rate(learning_rate)
 
     def init(params: PyTree) -> optax.OptState:
-        Space.of(params, stiefel)
-        # A flat list, because Flax NNX would turn a geodesic in the state into a dictionary.
-        return flat_adam.init(jax.tree.leaves(params))
+        if jax.tree.leaves(params):  # `optax.tree_map_params` probes with an empty tree
+            Space.of(params, stiefel)
+        # Flax NNX turns a geodesic in an optimiser's state into a dictionary, but keeps a list.
+        if type(params).__module__.startswith("flax.nnx"):
+            params = jax.tree.leaves(params)
+        return adam.init(params), descend.init(params)
 
     def update(
         gradient: PyTree, state: PyTree, params: PyTree = None
@@ -51,16 +62,25 @@ def riemannian_adam(
             is_leaf=lambda node: node is None,
         )
         space = Space.of(params, stiefel)
-        points, slopes = jax.tree.leaves(params), jax.tree.leaves(gradient)
-        slopes = space.project(points, slopes)
+        points, (moments, schedule) = jax.tree.leaves(params), state
+        slopes = space.project(points, jax.tree.leaves(gradient))
+        flat = moments._replace(mu=jax.tree.leaves(moments.mu), nu=jax.tree.leaves(moments.nu))
         with jax.numpy_dtype_promotion("standard"):  # Optax raises floats to its integer count
-            step, (moments, *rest) = flat_adam.update(slopes, state)
+            step, flat = adam.update(slopes, flat)
+            for index, field in enumerate(geodesic_fields(params)):
+                if field is None and not space.is_frame[index]:
+                    step[index] += jnp.asarray(weight_decay, step[index].dtype) * points[index]
+            step, schedule = descend.update(step, schedule)
         step = space.map(_move, lambda _, flat: flat, points, step)
-        momentum = space.transport(points, optax.apply_updates(points, step), moments.mu)
-        moments = moments._replace(mu=momentum)
-        return jax.tree.unflatten(jax.tree.structure(gradient), step), (moments, *rest)
+        momentum = space.transport(points, optax.apply_updates(points, step), flat.mu)
+        moments = flat._replace(mu=_like(moments.mu, momentum), nu=_like(moments.nu, flat.nu))
+        return _like(gradient, step), (moments, schedule)
 
     return optax.GradientTransformation(init, update)
+
+
+def _like(tree: PyTree, leaves: list[Array]) -> PyTree:
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def _move(frame: Array, step: Array) -> Array:

@@ -26,7 +26,7 @@ class Space:
     @classmethod
     def of(cls, point: PyTree, stiefel: Mask = None) -> "Space":
         """Find the Stiefel leaves of `point`: those of geodesics, and those `stiefel` marks."""
-        is_frame = [a or b for a, b in zip(_in_geodesics(point), _marked(point, stiefel))]
+        is_frame = [bool(a) or b for a, b in zip(geodesic_fields(point), _marked(point, stiefel))]
         leaves = jax.tree.leaves_with_path(point)
         _refuse_disguised_geodesics([path for path, _ in leaves], is_frame)
         if not any(is_frame):
@@ -41,6 +41,12 @@ class Space:
                     f"The Stiefel leaf {jax.tree_util.keystr(path)} has shape {shape} and dtype "
                     f"{jnp.result_type(leaf)}. It must be a real (n, p) matrix with n >= p; "
                     "transpose it, or take it out of the mask."
+                )
+            if marked and jnp.result_type(leaf).itemsize < 4:
+                raise ValueError(
+                    f"The Stiefel leaf {jax.tree_util.keystr(path)} is {jnp.result_type(leaf)}, in "
+                    "which it cannot stay orthonormal. Keep the parameters in float32; activations "
+                    "may be narrower."
                 )
         return cls(tuple(is_frame))
 
@@ -64,14 +70,14 @@ class Space:
         return self.map(manifold.transport, lambda _, __, flat: flat, point, new_point, tangent)
 
 
-def _in_geodesics(tree: PyTree) -> list[bool]:
-    """For each leaf, whether it is one that a geodesic keeps orthonormal."""
-    flags = []
+def geodesic_fields(tree: PyTree) -> list[bool | None]:
+    """For each leaf: None outside a geodesic, and else whether that keeps it orthonormal."""
+    flags: list[bool | None] = []
     # By the type, since a wrapper such as nnx.Param forwards the attributes of what it holds.
     for node in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(type(node), "_stiefel_fields")):
-        fields = getattr(type(node), "_stiefel_fields", ())
+        fields = getattr(type(node), "_stiefel_fields", None)
         for path, _ in jax.tree.leaves_with_path(node):
-            flags.append(bool(path) and _name(path[0]) in fields)
+            flags.append(None if fields is None else _name(path[0]) in fields)
     return flags
 
 

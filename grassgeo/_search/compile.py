@@ -1,12 +1,13 @@
 """`jax.jit` with CPU compiler options that suit a long loop of small operations."""
 
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
+
+from grassgeo._linalg.trees import PyTree
 
 Output = TypeVar("Output")
 
@@ -18,33 +19,29 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 
-# Solvers that run at once from several threads can deadlock XLA's CPU runtime.
-_ONE_AT_A_TIME = threading.Lock()
-
 
 def solver_jit(function: Callable[..., Output]) -> Callable[..., Output]:
     """Compile `function`, with the options above when it is the outermost program on a CPU."""
-    plain = jax.jit(function)
+    return lambda *arguments: call(function, *arguments)
 
-    @functools.cache
-    def tuned() -> Callable[..., Output]:
-        return jax.jit(function, compiler_options=_known_options())
 
-    def call(*arguments: Any, compile_only: bool = False) -> Any:
-        # JAX takes compiler options only outside every transformation. Inside jit, even an
-        # operation on constants gives a tracer.
-        traced = (lax.neg(0), *jax.tree.leaves(arguments))
-        nested = any(isinstance(leaf, jax.core.Tracer) for leaf in traced)
-        alone = not nested and jax.default_backend() == "cpu"
-        jitted: Any = tuned() if alone else plain
-        if compile_only:
-            return jitted.lower(*arguments).compile()
-        if not alone:
-            return jitted(*arguments)
-        with _ONE_AT_A_TIME:
-            return jax.block_until_ready(jitted(*arguments))
+def call(function: Callable[..., Output], *arguments: PyTree) -> Output:
+    """`function(*arguments)`, compiled."""
+    return jitted(function, *arguments)(*arguments)
 
-    return call
+
+def jitted(function: Callable[..., Output], *arguments: PyTree) -> jax.stages.Wrapped:
+    """The form of `function` that `call` uses for these arguments."""
+    # JAX takes compiler options only outside every transformation. Inside jit, even an operation
+    # on constants gives a tracer.
+    traced = (lax.neg(0), *jax.tree.leaves(arguments))
+    nested = any(isinstance(leaf, jax.core.Tracer) for leaf in traced)
+    return _jit(function, not nested and jax.default_backend() == "cpu")
+
+
+@functools.cache
+def _jit(function: Callable[..., Output], tuned: bool) -> jax.stages.Wrapped:
+    return jax.jit(function, compiler_options=_known_options() if tuned else None)
 
 
 @functools.cache

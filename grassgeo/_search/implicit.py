@@ -15,7 +15,9 @@ from jax import Array, lax
 
 from grassgeo import manifold
 from grassgeo._geodesic import Geodesic, rotation
+from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, nonzero
+from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, combine, inner, select
 from grassgeo._search.problem import angle_curvature
 from grassgeo.loss import _residual_energy, relative_error
@@ -95,9 +97,9 @@ def _inverse_root_curvature(
     # Any scaling gives the same derivative, so nothing is differentiated through eigh.
     geodesic, Y, tau = lax.stop_gradient((geodesic, Y, tau))
     Z = geodesic.compress(Y, tau)
-    cos, sin = rotation(geodesic.angles, tau)
+    cos, sin = rotation(geodesic.angles, tau, Z.dtype)
     lifted = jnp.concatenate([cos * Z, sin * Z])
-    energies, axes = jnp.linalg.eigh(matmul(lifted, lifted.T))
+    energies, axes = lapack.eigh(matmul(lifted, lifted.T))
     floor = _residual_energy(geodesic, Y, tau) + epsilon(Y) ** 0.5
     energies = jnp.maximum(energies, 0) + floor / 2
     angle_scale = turns * lax.rsqrt(angle_curvature(Z, tau) + floor / 6)
@@ -135,4 +137,4 @@ def _linear_cg(operator: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
 
     # Scaling the target by zero keeps a NaN in it visible in the answer.
     state = _LinearState(combine((0, target)), target, target, size, jnp.int32(0))
-    return lax.while_loop(unfinished, step, state).x
+    return while_loop(unfinished, step, state).x

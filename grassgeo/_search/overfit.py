@@ -64,7 +64,8 @@ def _roughness(problem: Problem) -> Array:
 def _missed_roughness(problem: Problem, roughness: Array, geodesic: Geodesic) -> Array:
     """How much of `roughness` (m,) lies outside the basis, on average over the window."""
     first, second = jnp.split(geodesic.frame, 2, axis=1)
-    cos, sin = (wave.mean(axis=1)[None] for wave in rotation(2 * geodesic.angles, problem.tau))
+    waves = rotation(2 * geodesic.angles, problem.tau, problem.Y.dtype)
+    cos, sin = (wave.mean(axis=1)[None] for wave in waves)
     inside = (first**2 * (1 + cos) + second**2 * (1 - cos)) / 2 + first * second * sin
     return matmul(roughness, 1 - inside.sum(axis=1))
 

@@ -7,7 +7,9 @@ from jax import Array, lax
 
 from grassgeo import loss
 from grassgeo._geodesic import Geodesic
+from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, nonzero
+from grassgeo._linalg.sharding import varying_like
 
 _TINY = 30  # times the root of epsilon: a cost below this has lost half its digits to cancellation
 _DAMPING = 0.3  # times the cost: without it, faint features take huge steps
@@ -28,7 +30,7 @@ class Problem(NamedTuple):
         """From features (m, K) in POD coordinates with unit norm, in order of time."""
         energies = jnp.sum(Y**2, axis=1)
         tiny = pod_energy(energies, 2 * rank) < _TINY * epsilon(Y) ** 0.5
-        return cls(Y, tau, energies, jnp.zeros((), Y.dtype), tiny)
+        return cls(Y, tau, energies, varying_like(jnp.zeros((), Y.dtype), Y), tiny)
 
     def leading(self, count: int) -> "Problem":
         """The same cost, for geodesics that stay inside the first `count` features."""
@@ -85,16 +87,16 @@ def pod_coordinates(Y: Array, also_span: Array) -> tuple[Array, Array]:
     """
     n, count = Y.shape
     if n > count + also_span.shape[1]:
-        span = jnp.linalg.qr(jnp.concatenate([Y, also_span], axis=1))[0]
+        span = lapack.q_factor(jnp.concatenate([Y, also_span], axis=1))
         modes, Y = pod_coordinates(matmul(span.T, Y), matmul(span.T, also_span))
         return matmul(span, modes), Y
 
     def decompose() -> tuple[Array, Array]:
-        modes = jnp.linalg.svd(Y, full_matrices=n > count)[0]
+        modes = lapack.left_singular_vectors(Y)
         return modes, matmul(modes.T, Y)
 
     # Features from `fit` are in that form already, and the decomposition can outlast the search.
-    return lax.cond(_is_pod(Y), lambda: (jnp.eye(n, dtype=Y.dtype), Y), decompose)
+    return lax.cond(_is_pod(Y), lambda: (varying_like(jnp.eye(n, dtype=Y.dtype), Y), Y), decompose)
 
 
 def _is_pod(Y: Array) -> Array:

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from grassgeo import loss
 from grassgeo._geodesic import Geodesic, check_rank, shift
-from grassgeo._linalg.arithmetic import magnitude, matmul, nonzero
-from grassgeo._linalg.trees import cast
+from grassgeo._linalg.arithmetic import at_least_single, magnitude, matmul, nonzero
+from grassgeo._linalg.sharding import on_own_devices, replicated, varying_like
 from grassgeo._optim.results import Status
 from grassgeo._piecewise import Path, change_coordinates
 from grassgeo._search.compile import solver_jit
@@ -90,6 +90,8 @@ DEFAULTS: dict[str, Any] = dict(solve.__kwdefaults__ or {})  # for those who pas
 def _solve(
     key: Array, Y: Array, tau: Array, start: Geodesic | None, options: SearchOptions
 ) -> Solution:
+    Y, tau, start = replicated((Y, tau, start))
+    Y, tau = varying_like((Y, tau), key, Y, tau, start, options)
     valid = jnp.all(jnp.isfinite(Y)) & jnp.all(jnp.isfinite(tau))
     # The optimum does not depend on these scales, so they are constants to every derivative.
     Y = Y / magnitude(Y)
@@ -98,23 +100,24 @@ def _solve(
     middle, span = (first + last) / 2, nonzero(last - first)
     tau = (tau - middle) / span
     if start is not None:
-        start = shift(cast(start, Y.dtype), middle, span)
+        start = shift(jax.tree.map(lambda leaf: leaf.astype(Y.dtype), start), middle, span)
 
     clean = jnp.where(valid, Y, 0), jnp.where(valid, tau, 0)
     frozen = lax.stop_gradient((*clean, start, options))
-    (winner, _, _, report, best), ends = _search_anywhere(key, *frozen)
+    (winner, _, found, report, best), ends = on_own_devices(_search_anywhere)(key, *frozen)
 
-    turns = (report.status[best] != Status.POD_FALLBACK.value).astype(Y.dtype)
+    turns = (found != Status.POD_FALLBACK.value).astype(Y.dtype)
     winner = follow_data(winner, Y, tau, turns)
     error = loss.relative_error(winner, Y, tau)
-    errors = follow_errors(report.error, ends, Y, tau).at[best].set(error)
+    is_best = jnp.arange(options.restarts, dtype=best.dtype) == best
+    errors = jnp.where(is_best, error, follow_errors(report.error, ends, Y, tau))
     errors = jnp.where(valid, errors, jnp.nan)
     status = jnp.where(valid, report.status, Status.BAD_INPUT.value)
     winner = jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), winner)
     return Solution(
         shift(winner, -middle / span, 1 / span),
         error,
-        status[best],
+        jnp.where(valid, found, Status.BAD_INPUT.value),
         report._replace(error=errors, status=status),
         best,
     )
@@ -123,6 +126,7 @@ def _solve(
 _compiled_solve = solver_jit(_solve)
 
 
+@jax.jit  # traced once, however many times it is mapped
 def _search_anywhere(
     key: Array, Y: Array, tau: Array, start: Geodesic | None, options: SearchOptions
 ) -> tuple[Solution, Path]:
@@ -146,8 +150,5 @@ def _checked_data(Y: ArrayLike, tau: ArrayLike) -> tuple[Array, Array]:
             f"Y must be (n, K) and tau (K,), with K >= 2, but they are {Y.shape} and {tau.shape}. "
             "Time is the last axis; use jax.vmap for a batch."
         )
-    if not jnp.issubdtype(Y.dtype, jnp.floating):
-        Y = Y.astype(float)
-    elif Y.dtype.itemsize < 4:
-        Y = Y.astype(jnp.float32)
+    Y = at_least_single(Y)
     return Y, tau.astype(Y.dtype)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from grassgeo import cg
 from grassgeo._geodesic import Geodesic
 from grassgeo._linalg.arithmetic import epsilon, nonzero
+from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import cast, select, take
 from grassgeo._optim.results import Result, Status
 from grassgeo._search import overfit, starts
@@ -147,7 +148,7 @@ def _rough_runs(key: Array, head: Problem, rank: Array, options: SearchOptions) 
     history = None if options.history is None else zeros(options.history + 1)
     blank = Result(point, zeros(), zeros(), counts, counts, history)
     state = _Rounds(jnp.int32(0), jnp.array(False), blank, zeros())
-    return lax.while_loop(lambda state: ~state.finished, one_round, state).kept
+    return while_loop(lambda state: ~state.finished, one_round, state).kept
 
 
 def _finish(problem: Problem, rough: Result, scores: Array, options: SearchOptions) -> Result:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo._geodesic import Geodesic, shift
+from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import matmul, midpoints, nonzero
 from grassgeo._linalg.qr import orthonormalize
 from grassgeo._search.options import SearchOptions
@@ -110,15 +111,17 @@ def _rotation_planes(Y: Array) -> Array:
     """The invariant planes of the skew part of sum_j y_{j+1} y_j^T, strongest first."""
     lagged = matmul(Y[:, 1:], Y[:, :-1].T)
     # i times a skew matrix is Hermitian; unlike eig and schur, eigh runs on every accelerator.
-    vectors = jnp.linalg.eigh(lax.complex(jnp.zeros_like(lagged), lagged - lagged.T))[1]
+    # Single precision does for a start, and a TPU has no complex128.
+    skew = (lagged - lagged.T).astype(jnp.float32)
+    vectors = lapack.eigh(lax.complex(jnp.zeros_like(skew), skew))[1]
     vectors = math.sqrt(2) * vectors[:, : len(Y) // 2]
-    return jnp.stack([vectors.real, vectors.imag], axis=-1).reshape(lagged.shape)
+    return jnp.stack([vectors.real, vectors.imag], axis=-1).reshape(lagged.shape).astype(Y.dtype)
 
 
 def _modes_by_time(white: Array, tau: Array, live: Array) -> Array:
     """Combinations of the modes that are each active around one time, earliest first."""
     padding_last = jnp.diag((~live).astype(white.dtype))
-    return jnp.linalg.eigh(matmul(white * tau[None], white.T) + padding_last)[1]
+    return lapack.eigh(matmul(white * tau[None], white.T) + padding_last)[1]
 
 
 def _best_rotation(frame: Array, Y: Array, tau: Array) -> Geodesic:

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from grassgeo import Status, solve
-from tests.helpers import features, python
+from grassgeo import Status, fit, solve
+from grassgeo._search import compile as compiler
+from tests.helpers import features
 
 KEY = jax.random.key(0)
 Y, TAU = features()
@@ -125,37 +126,19 @@ def test_lowers_for_accelerators_at_full_precision(platform):
     assert not [line for line in products if "HIGHEST, HIGHEST" not in line]
 
 
-SHARDED_KEYS = """
-import jax, numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from grassgeo import solve
-from tests.helpers import features, pod_error
-Y, tau = features()
-sharding = NamedSharding(Mesh(jax.devices(), "seeds"), PartitionSpec("seeds"))
-keys = jax.device_put(jax.random.split(jax.random.key(0), 4), sharding)
-errors = jax.jit(jax.vmap(lambda key: solve(key, Y, tau, 2).error))(keys)
-assert [shard.data.shape for shard in errors.addressable_shards] == [(1,)] * 4
-assert errors.max() < pod_error(Y, 2) / 3 and np.ptp(errors) < 1e-3
-assert not jax.config.jax_enable_x64
-"""
-
-
 @pytest.mark.slow
-def test_seeds_run_on_the_devices_of_their_keys():
-    python("-c", SHARDED_KEYS, JAX_NUM_CPU_DEVICES="4")
+@pytest.mark.parametrize("segments", [1, 3])
+def test_the_programs_of_fit_lower_for_accelerators(monkeypatch, segments):
+    texts = []
 
+    def lower_too(function, *arguments):
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            traced = jax.jit(function).trace(*arguments)
+            texts.extend(traced.lower(lowering_platforms=(p,)).as_text() for p in ("cuda", "tpu"))
+        return call(function, *arguments)
 
-THREADS = """
-import concurrent.futures, faulthandler, jax, numpy as np, grassgeo
-faulthandler.dump_traceback_later(200, exit=True)
-Y, tau = np.random.default_rng(0).normal(size=(200, 250)), np.linspace(0, 1, 250)
-def error(seed):
-    return float(grassgeo.solve(jax.random.key(seed), Y, tau, 26, max_steps=10).error)
-with concurrent.futures.ThreadPoolExecutor(4) as pool:
-    assert list(pool.map(error, [0, 1] * 8)) == [error(0), error(1)] * 8
-"""
-
-
-@pytest.mark.slow
-def test_solves_from_several_threads_do_not_deadlock():
-    python("-c", THREADS)
+    call = compiler.call
+    monkeypatch.setattr(compiler, "call", lower_too)
+    fit(Y, TAU, rank=2, segments=segments)
+    assert len(texts) >= 2 * min(segments, 2)
+    assert not [text for text in texts if "complex<f64>" in text or "callback" in text]

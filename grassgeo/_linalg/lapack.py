@@ -1,0 +1,145 @@
+"""Every factorisation of the core. Leading axes are a batch, which a CPU takes one at a time.
+
+On a CPU a batched LAPACK call queues its chunks on XLA's thread pool, and waits for them on one of
+that pool's own threads. When all of them wait at once, the program hangs. A call on one matrix
+never waits. Accelerators keep the batch.
+
+JAX's own derivative rules would make batched calls again, so those here use products alone. The
+functions without a rule are for values that carry no derivative.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from grassgeo._linalg.arithmetic import matmul
+
+Factors = TypeVar("Factors")
+
+# OpenBLAS starts threads for a solve of this many entries, and they compete with XLA's: on two
+# cores that doubled the time of a whole step. Past the size below, the threads earn their keep.
+_THREADED_ENTRIES, _LARGE_FACTOR = 1024, 192
+
+
+def _unbatched_on_cpu(
+    batched: Callable[[Array], Factors], single: Callable[[Array], Factors] | None = None
+) -> Callable[[Array], Factors]:
+    """`batched`, a function of matrices (..., n, p), or on a CPU a loop of `single`."""
+    single = single or batched
+
+    def loop(matrices: Array) -> Factors:
+        *batch, rows, columns = matrices.shape
+        if not batch:
+            return single(matrices)
+        factors = lax.map(single, matrices.reshape(-1, rows, columns))
+        return jax.tree.map(lambda factor: factor.reshape(*batch, *factor.shape[1:]), factors)
+
+    def by_platform(matrices: Array) -> Factors:
+        return lax.platform_dependent(matrices, cpu=loop, default=batched)
+
+    @jax.custom_batching.custom_vmap
+    @jax.jit  # traced once for each shape
+    def factorise(matrices: Array) -> Factors:
+        sharding = jax.typeof(matrices).sharding
+        if not any(sharding.spec):
+            return by_platform(matrices)
+        # A loop cannot cross an Explicit axis. Each device takes its own matrices, whole.
+        own = PartitionSpec(*sharding.spec[:-2])
+        matrices = jax.sharding.reshard(matrices, sharding.update(spec=own))
+        return jax.shard_map(
+            by_platform, mesh=sharding.mesh, in_specs=own, out_specs=own, check_vma=False
+        )(matrices)
+
+    @factorise.def_vmap
+    def with_one_more_axis(_: int, __: list[bool], matrices: Array) -> tuple[Factors, Factors]:
+        factors = factorise(matrices)
+        return factors, jax.tree.map(lambda _: True, factors)
+
+    return factorise
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+def _left_singular_vectors(matrix: Array) -> Array:
+    return jnp.linalg.svd(matrix, full_matrices=matrix.shape[-2] > matrix.shape[-1])[0]
+
+
+def _q_factor(matrix: Array) -> Array:
+    q, r = jnp.linalg.qr(matrix)
+    return jnp.where(jnp.diagonal(r, axis1=-2, axis2=-1)[..., None, :] < 0, -q, q)
+
+
+def _solve_lower(factor: Array, columns: Array) -> Array:
+    return lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True)
+
+
+def _invert(factor: Array) -> Array:
+    identity = jnp.eye(factor.shape[-1], dtype=factor.dtype)
+    return _solve_lower(factor, jnp.broadcast_to(identity, factor.shape))
+
+
+def _invert_in_strips(factor: Array) -> Array:
+    """`_invert` for one matrix, a few columns at a time."""
+    size = len(factor)
+    if size**2 < _THREADED_ENTRIES or size > _LARGE_FACTOR:
+        return _invert(factor)
+    strips = math.ceil(size / ((_THREADED_ENTRIES - 1) // size))
+    width = math.ceil(size / strips)
+    columns = jnp.eye(size, strips * width, dtype=factor.dtype).reshape(size, strips, width)
+    solved = lax.map(functools.partial(_solve_lower, factor), columns.swapaxes(0, 1))
+    return solved.swapaxes(0, 1).reshape(size, strips * width)[:, :size]
+
+
+def _cholesky(gram: Array) -> Array:
+    return lax.linalg.cholesky(gram, symmetrize_input=False)
+
+
+# The eigenvalues (n,), ascending, and the eigenvectors (n, n) of a Hermitian matrix.
+eigh = _unbatched_on_cpu(_eigh)
+
+# All n of them, (n, n), of a matrix (n, p).
+left_singular_vectors = _unbatched_on_cpu(_left_singular_vectors)
+
+# The Q factor (n, p) of a matrix (n, p), made unique by a positive diagonal in R.
+q_factor = jax.custom_jvp(_unbatched_on_cpu(_q_factor))
+
+# The inverse of a lower triangular matrix.
+inverse_of_lower = jax.custom_jvp(_unbatched_on_cpu(_invert, _invert_in_strips))
+
+# The lower triangular X with X G X^T = I, for a positive definite G.
+inverse_cholesky = jax.custom_jvp(
+    _unbatched_on_cpu(
+        lambda gram: _invert(_cholesky(gram)), lambda gram: _invert_in_strips(_cholesky(gram))
+    )
+)
+
+
+@q_factor.defjvp
+def _q_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    q = q_factor(*primals)
+    moved = matmul(tangents[0], inverse_of_lower(matmul(primals[0].mT, q)).mT)  # dA R^-1
+    within = matmul(q.mT, moved)
+    below = jnp.tril(within, -1)
+    return q, moved + matmul(q, below - below.mT - within)
+
+
+@inverse_of_lower.defjvp
+def _inverse_of_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = inverse_of_lower(*primals)
+    return inverse, -matmul(matmul(inverse, jnp.tril(tangents[0])), inverse)
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = inverse_cholesky(*primals)
+    change = matmul(matmul(inverse, tangents[0]), inverse.mT)
+    return inverse, -matmul((jnp.tril(change) + jnp.tril(change, -1)) / 2, inverse)

@@ -1,0 +1,98 @@
+"""What the core must do to be at home on a mesh: under `shard_map`, and with Explicit axes."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from grassgeo._linalg.trees import PyTree
+
+State = TypeVar("State")
+
+
+def varying_like(tree: State, *others: PyTree) -> State:
+    """Under `shard_map`, `tree` marked as varying over every device axis that `others` vary over.
+
+    A loop's first state, or a branch of constants, needs that to have the type of the rest.
+    """
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(others)))
+    return jax.tree.map(lambda leaf: _vary(leaf, axes), tree) if axes else tree
+
+
+def while_loop(
+    unfinished: Callable[[State], jax.Array], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, for a first `state` of constants that `step` makes vary over devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.while_loop(unfinished, step, state)
+    state = varying_like(state, state, jax.eval_shape(step, state))
+    return lax.while_loop(unfinished, lambda state: varying_like(step(state), state), state)
+
+
+def replicated(tree: State) -> State:
+    """`tree` whole on every device, if any of it is on a mesh with Explicit axes."""
+    whole = _whole_on_mesh(tree)
+    return tree if whole is None else jax.sharding.reshard(tree, whole)
+
+
+def beside(parameters: State, *data: PyTree) -> State:
+    """`parameters` on the Explicit mesh of `data`, without which their gradient has no layout."""
+    whole = _whole_on_mesh(data)
+    if whole is None:
+        return parameters
+    return jax.tree.map(
+        lambda leaf: leaf if _whole_on_mesh(leaf) else jax.sharding.reshard(leaf, whole), parameters
+    )
+
+
+def on_own_devices(function: Callable[..., State]) -> Callable[..., State]:
+    """`function`, which under `vmap` over an Explicit axis runs on each device by itself.
+
+    Its inside then never meets a sharded type, and no device waits for another's loop.
+    """
+    call = jax.custom_batching.custom_vmap(function)
+
+    @call.def_vmap
+    def over_a_batch(_: int, batched: list[PyTree], *arguments: PyTree) -> tuple[State, State]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
+        mapped = jax.vmap(function, axes)
+        leaves = zip(jax.tree.leaves(batched), jax.tree.leaves(arguments))
+        shardings = [jax.typeof(leaf).sharding for flag, leaf in leaves if flag]
+        sharding = next((sharding for sharding in shardings if any(sharding.spec[:1])), None)
+        if sharding is None:
+            result = on_own_devices(mapped)(*arguments)
+        else:
+            own = PartitionSpec(sharding.spec[0])
+            specs = jax.tree.map(lambda flag: own if flag else PartitionSpec(), tuple(batched))
+            placed = jax.tree.map(lambda spec: sharding.update(spec=spec), specs)
+            result = jax.shard_map(
+                mapped, mesh=sharding.mesh, in_specs=specs, out_specs=own, check_vma=False
+            )(*jax.sharding.reshard(arguments, placed))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
+
+
+def _whole_on_mesh(tree: PyTree) -> NamedSharding | None:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    for array in arrays:
+        if jax.typeof(array).sharding.mesh.explicit_axes:
+            is_traced = isinstance(array, jax.core.Tracer)
+            placed: Any = jax.typeof(array).sharding if is_traced else array.sharding
+            return NamedSharding(placed.mesh, PartitionSpec())
+    return None
+
+
+def _varying_axes(leaf: jax.Array | jax.ShapeDtypeStruct) -> frozenset[str]:
+    kind = jax.typeof(leaf)
+    manual = getattr(kind, "manual_axis_type", None)
+    return kind.vma if manual is None else manual.varying  # its name before JAX 0.10
+
+
+def _vary(leaf: jax.Array, axes: frozenset[str]) -> jax.Array:
+    missing = tuple(axes - _varying_axes(leaf))
+    if hasattr(lax, "pcast"):
+        return lax.pcast(leaf, missing, to="varying")
+    return lax.pvary(leaf, missing)  # type: ignore[attr-defined]  # its name before JAX 0.8.2
