@@ -14,8 +14,8 @@ from grassgeo._cli import options as opt
 from grassgeo._cli import output as out
 from grassgeo._cli.like_the_fit import read_like_the_fit
 from grassgeo._cli.output import finish, report_data
-from grassgeo._formats.read import files_of
-from grassgeo._formats.registry import open_file
+from grassgeo._formats.paths import expand
+from grassgeo._formats.read import first_contents
 from grassgeo._host.notices import require
 from grassgeo._host.signature import is_model
 from grassgeo._model.report import table
@@ -69,7 +69,7 @@ def info(
     as_json: opt.Json = False,
 ) -> None:
     """Show what a file holds and how it would be read, or describe a saved model."""
-    given, paths = dict(locals()), files_of(files)[0]
+    given, paths = dict(locals()), expand(files, variables or ())
     if is_model(paths[0]) and len(paths) == 1:
         model = grassgeo.load(paths[0])
         about = {
@@ -79,7 +79,7 @@ def info(
         }
         return finish(as_json, about | report_data(model.report), repr(model).splitlines())
 
-    held = open_file(paths[0], one_snapshot=len(paths) > 1).variables
+    held = {name: x for name, x in first_contents(paths).variables.items() if x.role != "alias"}
     arrays = {name: {"shape": x.shape, "dtype": str(x.array.dtype)} for name, x in held.items()}
     data: dict[str, Any] = {"kind": "snapshots", "files": len(paths), "arrays": arrays}
     which = f", the first of {len(paths)} files," if len(paths) > 1 else ""

@@ -17,6 +17,7 @@ from grassgeo._host.arrays import (
 from grassgeo._host.atomic import atomic_path
 from grassgeo._host.notices import require
 from grassgeo._model.basis import DynamicBasis
+from grassgeo._snapshots.evidence import Clock
 from grassgeo._snapshots.labels import Labels
 from grassgeo._snapshots.times import with_calendar, without_calendar
 
@@ -70,23 +71,33 @@ def write_fields(
         if path.suffix.lower() == ".npy":
             out = np.lib.format.open_memmap(draft, "w+", dtype, shape)
             model.decompress(Z, times, out=out, points=points).flush()
+            out.base.close()  # type: ignore[union-attr]  # Windows cannot rename a mapped file
         elif path.suffix.lower() == ".h5":
             with require("h5py", "io").File(draft, "w") as file:
-                file["time"] = _seconds(times)
+                file["time"], units = _as_numbers(times, layout.time_units)
+                file["time"].attrs.update(units)
                 out = file.create_dataset(name, shape, dtype)
                 model.decompress(Z, times, out=out, points=points)
         else:
             dims = tuple(f"axis{i}" for i in range(len(field)))
             labels = labels or Labels(None, dims, "time", {}, {})
+            clock = Clock(times, layout.time_units, "")
             is_stack = layout.labels and points is None and len(layout.variables) > 1
             names = layout.variables if is_stack else (name,)
-            with netcdf_array(draft, names, labels, times, axis, shape, dtype) as out:
+            with netcdf_array(draft, names, labels, clock, axis, shape, dtype) as out:
                 model.decompress(Z, times, out=out, points=points)
     return shape
 
 
-def _seconds(times: np.ndarray) -> np.ndarray:
-    """HDF5 has no dates: they become seconds since 1970."""
-    times = without_calendar(times)[0]
-    times = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
-    return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times
+def _as_numbers(times: np.ndarray, units: str | None) -> tuple[np.ndarray, dict[str, str]]:
+    """HDF5 has no dates, so they become seconds with CF's attributes."""
+    times, calendar = without_calendar(times)
+    if calendar or times.dtype.kind == "M":
+        times = times if calendar else (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        return times, {
+            "units": "seconds since 1970-01-01",
+            "calendar": calendar or "proleptic_gregorian",
+        }
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "s"), {"units": "seconds"}
+    return times, {"units": units} if units else {}

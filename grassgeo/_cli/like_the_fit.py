@@ -5,8 +5,8 @@ import math
 from typing import Any
 
 from grassgeo._cli import options as opt
-from grassgeo._formats.read import files_of
-from grassgeo._formats.registry import open_file
+from grassgeo._formats.paths import expand
+from grassgeo._formats.read import first_contents
 from grassgeo._host.notices import warn
 from grassgeo._model.basis import DynamicBasis
 from grassgeo._snapshots.containers import Snapshots
@@ -14,12 +14,15 @@ from grassgeo._snapshots.containers import Snapshots
 
 def read_like_the_fit(given: dict[str, Any], model: DynamicBasis) -> Snapshots:
     """Read with the fit's variables and time axis, where the options leave them open."""
-    layout, field, paths = model._layout, model.reference.shape, files_of(given["files"])[0]
-    held = open_file(paths[0], one_snapshot=len(paths) > 1).variables
-    if not given["variables"] and layout.variables and set(layout.variables) <= set(held):
-        given = given | {"variables": list(layout.variables)}
+    layout, field = model._layout, model.reference.shape
+    paths = expand(given["files"], given["variables"] or layout.variables)
+    held = first_contents(paths)
+    with contextlib.suppress(ValueError):  # another file may have other names
+        if not given["variables"] and all(held.resolve(name, "") for name in layout.variables):
+            given = given | {"variables": list(layout.variables)}
     attempts = [given]
-    if given["time_axis"] is None and len(paths) == 1 and layout.file_has_time_first:
+    says_where = any(item.time_axis is not None for item in held.variables.values())
+    if given["time_axis"] is None and not says_where and layout.file_has_time_first:
         attempts.insert(0, given | {"time_axis": "0"})
     for attempt in attempts:
         with contextlib.suppress(*[ValueError] * (attempt is not given)):

@@ -11,6 +11,7 @@ from grassgeo._host.arrays import (
     Box,
 )
 from grassgeo._host.notices import require
+from grassgeo._snapshots.evidence import Clock
 from grassgeo._snapshots.labels import Labels
 
 # Other attributes, such as a valid range in packed units, may not hold for the reconstruction.
@@ -34,7 +35,7 @@ def netcdf_array(
     path: Path,
     names: tuple[str, ...],
     labels: Labels,
-    times: np.ndarray,
+    clock: Clock,
     time_axis: int,
     shape: tuple[int, ...],
     dtype: np.dtype,
@@ -46,6 +47,7 @@ def netcdf_array(
     dims = *labels.dims[:time_axis], labels.time_dim, *labels.dims[time_axis:]
     coords = {name: x for name, x in labels.coords.items() if not (is_stack and dims[0] in x[0])}
     units = labels.coords["variable_units"][1] if "variable_units" in labels.coords else None
+    times = labels.time_dim, clock.values, {"units": clock.units} if clock.units else {}
     dataset = require("xarray", "io").Dataset(coords={**coords, labels.time_dim: times})
     dataset.to_netcdf(path, engine="netcdf4")
     with netcdf.Dataset(path, "a") as file:

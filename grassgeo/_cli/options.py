@@ -10,15 +10,19 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
+from grassgeo._formats.contents import Hints
 from grassgeo._formats.lazy import fetch
-from grassgeo._formats.read import files_of, read
-from grassgeo._formats.registry import open_file
-from grassgeo._formats.series import expand
+from grassgeo._formats.paths import expand
+from grassgeo._formats.read import read
+from grassgeo._formats.registry import LISTING, format_of, open_file
+from grassgeo._formats.xdmf import XDMF
 from grassgeo._host.notices import require
 from grassgeo._model.basis import load
 from grassgeo._search.solve import DEFAULTS
+from grassgeo._snapshots.cells import UNKNOWN_CELLS
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.times import without_calendar
+from grassgeo._snapshots.units import decoded_times
 
 Files = Annotated[
     list[str], Argument(metavar="FILE...", help="A file, or a series: files, a glob or a folder.")
@@ -117,7 +121,9 @@ def reshaped(found: Snapshots, shape: list[int] | tuple[int, ...]) -> Snapshots:
         raise ValueError("--shape needs a small file or a .npy. Save the array in its shape.")
     axis = 0 if found._file_time_axis == 0 else -1
     values = found.values.reshape(*shape, count)
-    return dataclasses.replace(found, values=values, _labels=None, _file_time_axis=axis)
+    return dataclasses.replace(
+        found, values=values, _labels=None, _file_time_axis=axis, _cells=UNKNOWN_CELLS
+    )
 
 
 def fit_options(given: dict[str, Any], found: Snapshots) -> dict[str, Any]:
@@ -140,7 +146,9 @@ def fit_options(given: dict[str, Any], found: Snapshots) -> dict[str, Any]:
 def inputs_of(given: dict[str, Any]) -> list[Path]:
     """Every file that a command reads."""
     extras = [_file_in(given.get(name)) for name in ("times", "reference", "weights", "init")]
-    named = [*expand(given["files"]), *files_of(given["files"])[0]] if "files" in given else []
+    named = expand(given["files"], given["variables"] or ()) if "files" in given else []
+    if named and named[0].exists() and format_of(named[0]) in (LISTING, XDMF):
+        named += [source for file in named for source in open_file(file).sources]
     return [
         path for path in (*named, *extras, given.get("model"), given.get("coordinates")) if path
     ]
@@ -173,11 +181,15 @@ def number_or_name(text: str | None) -> int | str | None:
 def array_in(text: str) -> np.ndarray:
     """The array that FILE or FILE:NAME names."""
     path = _file_in(text) or Path(text)
-    contents, name = open_file(path), text[len(str(path)) + 1 :] if not Path(text).exists() else ""
-    if not name and len(contents.variables) != 1:
+    name = text[len(str(path)) + 1 :] if not Path(text).exists() else ""
+    contents = open_file(path, Hints(in_series=name not in ("", "table")))  # a column, by name
+    held = [key for key, item in contents.variables.items() if item.role != "alias"]
+    if not name and len(held) != 1:
         raise ValueError(f"{path} holds {contents.listing()}. Name one, as in {path}:NAME.")
-    variable = contents.find(name or next(iter(contents.variables)), path)
-    return fetch(variable.array) if math.prod(variable.shape) else np.asarray(variable.times)
+    item = contents.find(name or held[0], path)
+    if not math.prod(item.shape) and item.clock:  # a table of nothing but times
+        return item.clock.values
+    return decoded_times(name, fetch(item.array), item.attrs)
 
 
 def _field_in(text: str, found: Snapshots) -> np.ndarray:

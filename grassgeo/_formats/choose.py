@@ -1,185 +1,272 @@
-"""Find the snapshots, their times and the time axis among the arrays of one file."""
+"""From the description of one file to the snapshots in it."""
 
-import re
-from pathlib import Path
-from typing import Any
+import dataclasses
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from grassgeo._formats.bare_arrays import clocks_in, geometry_among, with_roles
 from grassgeo._formats.contents import Contents, Variable
-from grassgeo._formats.lazy import fetch, loaded_if_small, stacked, transposed
-from grassgeo._formats.series import numbers_in
-from grassgeo._host.arrays import (
-    TimesLike,
+from grassgeo._formats.lazy import (
+    loaded_if_small,
+    picked,
+    stacked,
+    taken,
+    transposed,
+    with_last_axis,
 )
-from grassgeo._snapshots.containers import Snapshots, axis_index
-from grassgeo._snapshots.labels import TIME_NAMES, Labels
-from grassgeo._snapshots.times import checked_times
+from grassgeo._formats.numbered_arrays import with_steps_joined
+from grassgeo._formats.time_axis import Said, Timing, timing_of
+from grassgeo._host.arrays import Sliceable
+from grassgeo._snapshots import names as meaning
+from grassgeo._snapshots.cells import Cells
+from grassgeo._snapshots.columns import REASONS
+from grassgeo._snapshots.containers import Snapshots
+from grassgeo._snapshots.evidence import Clock
+from grassgeo._snapshots.labels import Labels
+
+_TENSOR = 9  # the most components that one value on a mesh has
 
 
-def choose(
-    contents: Contents, path: Path, names: tuple[str, ...], times: TimesLike, time_axis: Any
-) -> Snapshots:
-    """The only reading that makes sense, given what the user has said; else an error."""
-    notes = list(contents.notes)
-    if isinstance(times, int | np.integer) and "table" in contents.variables:
-        contents, times = _with_time_column(contents, path, int(times)), None
-    clocks = _clocks(contents, path, times)
-    _add_numbered_groups(contents, names)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Piece:
+    """The snapshots of one file, or of a whole series."""
+
+    array: Sliceable  # field shape + (steps,)
+    clock: Clock | None
+    names: tuple[str, ...]
+    notes: Sequence[str]
+    labels: Labels | None
+    cells: Cells
+    file_time_axis: int | None  # None for one snapshot without such an axis
+
+    def finished(self) -> Snapshots:
+        """As `read` returns it."""
+        times, units = self.clock[:2] if self.clock else (None, None)
+        axis = -1 if self.file_time_axis is None else self.file_time_axis
+        notes = tuple(filter(None, dict.fromkeys(self.notes)))
+        return Snapshots(
+            loaded_if_small(self.array),
+            times,
+            self.names,
+            notes,
+            self.labels,
+            axis,
+            self.cells,
+            units,
+        )
+
+
+def understood(contents: Contents) -> Contents:
+    """With what the names of its arrays add to the description."""
+    return with_roles(with_steps_joined(contents))
+
+
+def choose(contents: Contents, where: object, names: Sequence[str], said: Said) -> Piece:
+    """The only reading of a whole file that makes sense, given what the user said."""
+    if contents.doubt and said.time_axis is None:
+        raise ValueError(f"{where} {contents.doubt}")
+    notes: list[str] = []
     if not names:
-        names = (_only_candidate(contents, path, clocks),)
-        notes += [f"Chose the variable {names[0]}."] * (len(contents.variables) > 1)
+        names, notes = default_names(contents, where, said)
+    for key in (key for name in names for key in contents.resolve(name, where)):
+        item = contents.variables[key]
+        is_lone = contents.on_points and item.time_axis is None and said.time_axis is None
+        if is_lone and (len(item.shape) < 2 or item.shape[-1] <= _TENSOR or "image" in names):
+            raise ValueError(
+                f"{where} is one snapshot, of {contents.listing()}. Pass all files of the series."
+            )
+    piece = piece_of(contents, where, names, said, in_series=False)
+    return dataclasses.replace(piece, notes=[*contents.notes, *notes, *piece.notes])
 
-    readings = [_time_of(contents, path, name, clocks, times, time_axis) for name in names]
-    arrays = []
-    for name, (axis, _, _) in zip(names, readings):
-        variable = contents.find(name, path)
-        arrays.append(
-            transposed(variable.array, [*np.delete(range(len(variable.shape)), axis), axis])
-        )
-    axis, times, note = readings[0]
-    dims = {getattr(contents.find(name, path).labelled, "dims", None) for name in names}
-    if (
-        len({array.shape for array in arrays}) > 1
-        or len(dims) > 1
-        or not all(np.array_equal(times, other[1]) for other in readings[1:])
-    ):
+
+def default_names(contents: Contents, where: object, said: Said) -> tuple[list[str], list[str]]:
+    """What to read when nothing is named, and notes that say so."""
+    fields = fields_in(contents, 1 if contents.on_points else 2)
+    if not fields:
         raise ValueError(
-            f"Cannot stack {contents.listing(name.lstrip('/') for name in names)}: they must have "
-            "the same shape, dimensions and times. Fit them one by one."
+            f"{where} holds no array with a field axis and a time axis, only: "
+            f"{contents.listing()}. If each file is one snapshot, pass them all."
         )
-    labelled = contents.find(names[0], path).labelled
-    labels = None if labelled is None else Labels.of(labelled, axis)
-    if len(names) > 1:
-        attrs = [getattr(contents.find(name, path).labelled, "attrs", {}) for name in names]
-        labels = labels and labels.stacked(names, [str(x.get("units", "")) for x in attrs])
-        arrays, axis = [stacked(arrays)], axis + 1
-    return Snapshots(loaded_if_small(arrays[0]), times, names, (*notes, note), labels, axis)
-
-
-def _clocks(contents: Contents, path: Path, times: TimesLike) -> dict[str, np.ndarray]:
-    """The vectors that might be the times, by name."""
-    if isinstance(times, str):
-        variable = contents.find(times, path)
-        if variable.long_axes != 1:
-            raise ValueError(f"times={times!r} has the shape {variable.shape}. Name a vector.")
-        return {times: fetch(variable.array).ravel()}
-    if times is not None:
-        return {"the given times": np.asarray(times).ravel()}
-    vectors = {
-        name: fetch(variable.array).ravel()
-        for name, variable in contents.variables.items()
-        if variable.long_axes == 1 and name.rpartition("/")[2].lower() in TIME_NAMES
-    }
-    # T is as often a temperature, so it must at least rise.
-    return {
-        name: values
-        for name, values in vectors.items()
-        if values.dtype.kind in "iufmM"
-        and (name.rpartition("/")[2] != "T" or np.all(values[1:] > values[:-1]))
-    }
-
-
-def _only_candidate(contents: Contents, path: Path, clocks: dict[str, np.ndarray]) -> str:
-    fields = {
-        name: item
-        for name, item in contents.variables.items()
-        if item.is_numeric and item.long_axes > 1
-    }
-    lengths = {len(values) for values in clocks.values()}
-    timed = [name for name, item in fields.items() if item.time_axis is not None]
-    timed = timed or [name for name, item in fields.items() if lengths & set(item.shape)]
-    candidates = timed or list(fields)
-    if not candidates:
-        raise ValueError(
-            f"{path} holds no array with a field axis and a time axis, only: {contents.listing()}. "
-            "If each file is one snapshot, pass them all."
-        )
+    if contents.on_points:
+        return fields, left_out(contents, fields)
+    lengths = {len(clock.values) for clock in clocks_in(contents).values()} - {1}
+    if said.times is not None and not isinstance(said.times, int | np.integer):
+        is_name = isinstance(said.times, str)
+        lengths = {
+            math.prod(contents.find(said.times, where).shape) if is_name else np.size(said.times)
+        }
+    timed = [name for name in fields if contents.variables[name].time_axis is not None]
+    candidates = (
+        timed or [x for x in fields if lengths & set(contents.variables[x].shape)] or fields
+    )
     if len(candidates) > 1:
         raise ValueError(
-            f"{path} holds several arrays that could be the snapshots: "
+            f"{where} holds several arrays that could be the snapshots: "
             f"{contents.listing(candidates)}. Choose with variable= (--variable)."
         )
-    return candidates[0]
+    others = [name for name, item in contents.variables.items() if item.role != "alias"]
+    notes = [f"Chose the variable {candidates[0]}."] if len(others) > 1 else []
+    return candidates, notes + left_out(contents, candidates, 2)
 
 
-def _time_of(
-    contents: Contents, path: Path, name: str, clocks: dict[str, np.ndarray], given: Any, axis: Any
-) -> tuple[int, Any, str]:
-    """The time axis of one variable, its times, and a sentence on where they came from."""
-    variable = contents.find(name, path)
-    shape, labelled = variable.shape, variable.labelled
-    if not variable.is_numeric or len(shape) < 2:
-        raise ValueError(
-            f"{name} is {variable.array.dtype} of shape {shape}, but snapshots are numbers with a "
-            f"field axis and a time axis. {path} holds: {contents.listing()}."
-        )
-    if axis is not None:
-        axis = axis_index(axis, variable.array if labelled is None else labelled, "time_axis")
-    axis = variable.time_axis if axis is None else axis
-    if axis is not None and given is None:
-        if axis == variable.time_axis and variable.times is not None:
-            return axis, variable.times, f"Time is axis {axis}, with the file's own times."
-        if labelled is not None and labelled.dims[axis] in labelled.coords:
-            dim = labelled.dims[axis]
-            return axis, labelled[dim].values, f"Time is axis {axis}, with the values of {dim}."
+def fields_in(contents: Contents, long_axes: int) -> list[str]:
+    """The names of the fields with at least so many axes. Without any, x and y are the state."""
 
-    axes = range(len(shape)) if axis is None else [axis]
-    matches = [
-        (clock, a) for clock, values in clocks.items() for a in axes if shape[a] == len(values)
+    def axes(item: Variable) -> int:
+        return item.long_axes + (item.time_axis is not None and item.shape[item.time_axis] == 1)
+
+    usable = {
+        k: x.role
+        for k, x in contents.variables.items()
+        if x.is_numeric and (axes(x) >= long_axes or k == "table")
+    }
+    for roles in ("field",), ("coordinate", "quality"):
+        if found := [name for name, role in usable.items() if role in roles]:
+            return found
+    return []
+
+
+def left_out(contents: Contents, chosen: Sequence[str], long_axes: int = 1) -> list[str]:
+    """A note on the arrays that are no fields."""
+    dropped = [
+        f"{name} ({REASONS[item.role]})"
+        for name, item in contents.variables.items()
+        if name not in chosen
+        and item.role != "alias"
+        and item.role != "field"
+        and item.long_axes >= long_axes
     ]
-    beside = [match for match in matches if match[0].rpartition("/")[0] == name.rpartition("/")[0]]
-    matches = beside or matches
-    if given is not None and not matches:
-        checked_times(next(iter(clocks.values())), shape, axes[-1])
-    if len({a for _, a in matches}) > 1 or (not matches and axis is None and shape[0] == shape[-1]):
-        raise ValueError(
-            f"Cannot tell which axis of {name} {shape} is time: two have the same length. "
-            "Say so with time_axis= (--time-axis)."
+    return [f"Left out {', '.join(dropped)}."] if dropped else []
+
+
+def piece_of(
+    contents: Contents, where: object, names: Sequence[str], said: Said, *, in_series: bool
+) -> Piece:
+    """The named variables, stacked, with time last."""
+    keys = [key for name in names for key in contents.resolve(name, where)]
+    items = [contents.variables[key] for key in keys]
+    for key, item in zip(keys, items):
+        is_column = len(keys) > 1 and item.time_axis is not None
+        if not item.is_numeric or len(item.shape) < (1 if in_series or is_column else 2):
+            raise ValueError(
+                f"{key} is {item.array.dtype} of shape {item.shape}, but snapshots are numbers "
+                f"with a field axis and a time axis. {where} holds: {contents.listing()}."
+            )
+    timings = [timing_of(contents, key, said, in_series) for key in keys]
+    arrays = [_time_last(item.array, timing.axis) for item, timing in zip(items, timings)]
+    (axis, clock, note), first = timings[0], items[0]
+    cells = _cells(contents, keys, arrays[0].shape[:-1])
+    labels = None
+    if first.dims is not None:
+        labels = Labels.of_parts(meaning.leaf(keys[0]), first.dims, axis, first.attrs, first.coords)
+
+    array = arrays[0]
+    if len(keys) > 1:
+        parts = dict(zip(keys, arrays))
+        if contents.on_points:
+            parts = {
+                k: x
+                for key, item in zip(keys, items)
+                for k, x in _components(key, item, parts[key]).items()
+            }
+        _check_stackable(contents, keys, list(parts.values()), timings)
+        array, axis = stacked(list(parts.values())), None if axis is None else axis + 1
+        labels = labels and labels.stacked(
+            tuple(names), [str(x.attrs.get("units", "")) for x in items]
         )
-    if not all(np.array_equal(clocks[clock], clocks[matches[0][0]]) for clock, _ in matches):
+        cells = Cells(cells.geometry and cells.geometry.shifted(1), cells.names, tuple(parts))
+    notes = [note, *_on_runs(first, timings[0].axis)]
+    piece = Piece(array, clock, tuple(names), notes, labels, cells, axis)
+    return _without_unwritten_steps(piece)
+
+
+def _time_last(array: Sliceable, axis: int | None) -> Sliceable:
+    if axis is None:
+        return with_last_axis(array)
+    return transposed(array, [*np.delete(range(len(array.shape)), axis), axis])
+
+
+def _cells(contents: Contents, keys: list[str], field: tuple[int, ...]) -> Cells:
+    first = contents.variables[keys[0]]
+    geometry = first.geometry
+    if geometry is None and first.dims is None and not contents.on_points:
+        geometry = geometry_among(contents, field)
+    if (
+        geometry is not None
+        and math.prod(field[geometry.axes[0] : geometry.axes[-1] + 1]) != geometry.size
+    ):
+        geometry = None
+    if any(contents.variables[key].role == "coordinate" for key in keys):  # the points move
+        geometry = None
+    names = first.cell_names if (len(first.cell_names),) == field[-1:] else ()
+    if (
+        geometry is not None
+        and geometry.axes == tuple(range(len(field) - 1))
+        and 1 < field[-1] <= _TENSOR
+    ):
+        parts = tuple(f"{keys[0]}:{index}" for index in range(field[-1]))
+        return Cells(geometry, names, parts, len(field) - 1)
+    return Cells(geometry, names)
+
+
+def _components(name: str, item: Variable, array: Sliceable) -> dict[str, Sliceable]:
+    """On points, each component of a vector is a part of its own."""
+    places = len(item.geometry.axes) if item.geometry else 1
+    parts = [array]
+    for size in array.shape[places:-1]:
+        parts = [picked(part, places, index) for part in parts for index in range(size)]
+    return {name: parts[0]} if len(parts) == 1 else {f"{name}:{i}": x for i, x in enumerate(parts)}
+
+
+def _check_stackable(
+    contents: Contents, keys: list[str], arrays: list[Sliceable], timings: list[Timing]
+) -> None:
+    clocks = [timing.clock for timing in timings]
+    times = {clock and tuple(map(str, clock.values.tolist())) for clock in clocks}  # NaN is NaN
+    if (
+        len({array.shape for array in arrays}) > 1
+        or len({contents.variables[key].dims for key in keys}) > 1
+        or len(times) > 1
+    ):
         raise ValueError(
-            f"The times could be any of {', '.join(clock for clock, _ in matches)}. "
-            "Choose with times= (--times)."
+            f"Cannot stack {contents.listing(keys)}: they must have the same shape, dimensions and "
+            "times. Choose with variable= (--variable)."
         )
-    if matches:
-        clock, axis = matches[0]
-        return axis, clocks[clock], f"Time is axis {axis}, with {clock} as the times."
-    unused = f" ({', '.join(clocks)} has another length)" if clocks else ""
-    if axis is not None:
-        return axis, None, f"Time is axis {axis}. Found no times{unused}, so steps are even."
-    note = (
-        f"Found no times{unused}, so time is the last axis in even steps; "
-        "time_axis= (--time-axis) changes that."
+
+
+def _on_runs(item: Variable, time_axis: int | None) -> list[str]:
+    dims = [
+        x
+        for i, x in enumerate(item.dims or ())
+        if meaning.is_run(x) and i != time_axis and item.shape[i] > 1
+    ]
+    return [
+        f"The dimension {dim} is read as part of the field. If it lists runs, say so with "
+        "run_axis= (--run-axis)."
+        for dim in dims
+    ]
+
+
+def _without_unwritten_steps(piece: Piece) -> Piece:
+    """A run that was stopped may have reserved records that have no time."""
+    if (
+        piece.clock is None
+        or piece.clock.values.dtype.kind not in "fmM"
+        or piece.clock.source == "the argument"
+    ):
+        return piece
+    written = np.flatnonzero(~np.isnan(piece.clock.values))
+    count = len(piece.clock.values)
+    if not 0 < len(written) < count or written[-1] != len(written) - 1:
+        return piece
+    return dataclasses.replace(
+        piece,
+        array=taken(piece.array, written, -1),
+        clock=piece.clock._replace(values=piece.clock.values[written]),
+        notes=[
+            *piece.notes,
+            f"Left out the last {count - len(written)} of {count} steps, which have no time.",
+        ],
     )
-    return len(shape) - 1, None, note
-
-
-def _with_time_column(contents: Contents, path: Path, number: int) -> Contents:
-    table = contents.variables["table"]
-    if table.times is not None or not 1 <= number <= table.shape[1]:
-        raise ValueError(f"times={number} must count, from 1, a column of {path} that has no name.")
-    values = np.delete(table.array, number - 1, axis=1)
-    return Contents({"table": Variable(values, 0, table.array[:, number - 1])})
-
-
-def _add_numbered_groups(contents: Contents, wanted: tuple[str, ...]) -> None:
-    """Offer arrays such as u/0, u/1, u/2, as XDMF writers store time steps, as one variable u."""
-    groups: dict[str, list[str]] = {}
-    for name, variable in contents.variables.items():
-        group, _, leaf = name.rpartition("/")
-        if group and variable.is_numeric and re.fullmatch(r"\d+([._]\d+)?", leaf):
-            groups.setdefault(group, []).append(name)
-    for group, members in groups.items():
-        arrays = [contents.variables[name].array for name in members]
-        if (
-            len(members) < 3
-            or len({array.shape for array in arrays}) > 1
-            or set(members) & set(wanted)
-        ):
-            continue
-        times = numbers_in([name.rpartition("/")[2].replace("_", ".") for name in members])
-        steps = stacked([arrays[index] for index in np.argsort(times)])
-        for name in members:
-            del contents.variables[name]
-        contents.variables[group] = Variable(steps, 0, np.sort(times))

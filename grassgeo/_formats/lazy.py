@@ -8,6 +8,7 @@ import numpy as np
 
 from grassgeo._host.arrays import (
     Box,
+    Sliceable,
 )
 from grassgeo._host.memory import release_pages
 from grassgeo._snapshots.tiles import chunks_of, strides_of, working_dtype
@@ -66,7 +67,7 @@ class LazyArray:
         return f"LazyArray(shape={self.shape}, dtype={self.dtype})"
 
 
-def transposed(array: Any, axes: Sequence[int]) -> Any:
+def transposed(array: Sliceable, axes: Sequence[int]) -> Sliceable:
     """`array` with its axes in this order."""
     if isinstance(array, np.ndarray):
         return array.transpose(axes)
@@ -81,7 +82,7 @@ def transposed(array: Any, axes: Sequence[int]) -> Any:
     return LazyArray(read, shape, array.dtype, chunks, strides)
 
 
-def mapped(array: Any, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) -> LazyArray:
+def mapped(array: Sliceable, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) -> LazyArray:
     """`array` with each block converted, value by value."""
 
     def read(box: Box) -> np.ndarray:
@@ -90,25 +91,86 @@ def mapped(array: Any, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) 
     return LazyArray(read, array.shape, dtype, chunks_of(array), strides_of(array))
 
 
-def stacked(arrays: Sequence[Any]) -> LazyArray:
+def stacked(arrays: Sequence[Sliceable]) -> LazyArray:
     """Arrays of one shape, along a new first axis."""
     first, dtype = arrays[0], np.result_type(*(working_dtype(array.dtype) for array in arrays))
 
     def read(box: Box) -> np.ndarray:
-        return np.stack([fetch(array, box[1:]) for array in arrays[box[0]]]).astype(dtype)
+        return np.stack([fetch(array, box[1:]) for array in arrays[box[0]]], dtype=dtype)
 
-    strides = max(strides_of(first)) + 1, *strides_of(first)
+    strides = max(strides_of(first), default=0) + 1, *strides_of(first)
     return LazyArray(read, (len(arrays), *first.shape), dtype, (1, *chunks_of(first)), strides)
 
 
-def loaded_if_small(array: Any) -> Any:
+def concatenated(arrays: Sequence[Sliceable], axis: int) -> Sliceable:
+    """Arrays one after another along `axis`."""
+    first, starts = arrays[0], np.cumsum([0, *(array.shape[axis] for array in arrays)])
+    if len(arrays) == 1:
+        return first
+    dtype = np.result_type(*(array.dtype for array in arrays))
+
+    def read(box: Box) -> np.ndarray:
+        parts = []
+        for array, start, stop in zip(arrays, starts, starts[1:]):
+            own = slice(max(box[axis].start, start) - start, min(box[axis].stop, stop) - start)
+            if own.start < own.stop:
+                parts.append(fetch(array, (*box[:axis], own, *box[axis + 1 :])))
+        return np.concatenate(parts, axis, dtype=dtype)
+
+    shape = *first.shape[:axis], int(starts[-1]), *first.shape[axis + 1 :]
+    return LazyArray(read, shape, dtype, chunks_of(first), strides_of(first))
+
+
+def with_last_axis(array: Sliceable) -> Sliceable:
+    """`array` with one more axis, of length 1."""
+    if isinstance(array, np.ndarray):
+        return array[..., None]
+    return transposed(stacked([array]), [*range(1, len(array.shape) + 1), 0])
+
+
+def picked(array: Sliceable, axis: int, index: int) -> Sliceable:
+    """`array` at one `index` of `axis`, which it loses."""
+    if isinstance(array, np.ndarray):
+        return array[(slice(None),) * axis + (index, ...)]
+
+    def read(box: Box) -> np.ndarray:
+        return fetch(array, (*box[:axis], slice(index, index + 1), *box[axis:])).squeeze(axis)
+
+    shape, chunks, strides = (
+        [*values[:axis], *values[axis + 1 :]]
+        for values in (array.shape, chunks_of(array), strides_of(array))
+    )
+    return LazyArray(read, shape, array.dtype, chunks, strides)
+
+
+def taken(array: Sliceable, indices: np.ndarray, axis: int) -> Sliceable:
+    """`array` at `indices` along `axis`."""
+    axis %= len(array.shape)
+
+    def read(box: Box) -> np.ndarray:
+        wanted = indices[box[axis]]
+        around = slice(int(wanted.min()), int(wanted.max()) + 1)
+        return fetch(array, (*box[:axis], around, *box[axis + 1 :])).take(
+            wanted - around.start, axis
+        )
+
+    shape = *array.shape[:axis], len(indices), *array.shape[axis + 1 :]
+    return LazyArray(read, shape, array.dtype, chunks_of(array), strides_of(array))
+
+
+def is_small(array: Sliceable, copies: int = 1) -> bool:
+    """Whether so many arrays of this size are simply loaded."""
+    return copies * math.prod(array.shape) * np.dtype(array.dtype).itemsize <= SMALL
+
+
+def loaded_if_small(array: Sliceable) -> Sliceable:
     """A small array in memory, so that its file is free again; a big one as it is."""
-    if math.prod(array.shape) * np.dtype(array.dtype).itemsize > SMALL:
+    if not is_small(array):
         return array
     return fetch(array, tuple(slice(0, size) for size in array.shape))
 
 
-def fetch(array: Any, box: Any = ...) -> np.ndarray:
+def fetch(array: Sliceable, box: Any = ...) -> np.ndarray:
     """A part of any array, in memory."""
     part = array[box]
     part = np.array(part) if isinstance(part, np.memmap) else np.asarray(part)

@@ -1,68 +1,115 @@
-"""`read`: from a path to `Snapshots`."""
+"""`read`: from paths to `Snapshots`."""
 
-import os
-from collections.abc import Iterable, Sequence
+import dataclasses
+import functools
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from grassgeo._formats.choose import choose
-from grassgeo._formats.meshes import collection
-from grassgeo._formats.registry import kind_of, open_file, reading
-from grassgeo._formats.series import expand, read_series
-from grassgeo._host.arrays import (
-    TimesLike,
-)
+from grassgeo._formats.choose import Piece, choose, understood
+from grassgeo._formats.contents import Contents, Hints, Step
+from grassgeo._formats.coordinates import located
+from grassgeo._formats.listings import times_listed_beside
+from grassgeo._formats.paths import PathLike, Paths, expand, runs_in
+from grassgeo._formats.registry import open_file, reading
+from grassgeo._formats.series import join
+from grassgeo._formats.time_axis import Said
+from grassgeo._host.arrays import TimesLike
 from grassgeo._snapshots.containers import Snapshots
 
-PathLike = str | os.PathLike[str]
 
-
+@overload
 def read(
-    path_or_paths: PathLike | Iterable[PathLike],
+    path_or_paths: Paths,
     variable: str | Sequence[str] | None = None,
     *,
     times: TimesLike = None,
     time_axis: int | str | None = None,
-) -> Snapshots:
-    """Read snapshots from one file, or from a series of files with one snapshot each.
+    coordinates: PathLike | ArrayLike | None = None,
+    runs: Literal[False] = False,
+) -> Snapshots: ...
+@overload
+def read(
+    path_or_paths: Paths,
+    variable: str | Sequence[str] | None = None,
+    *,
+    times: TimesLike = None,
+    time_axis: int | str | None = None,
+    coordinates: PathLike | ArrayLike | None = None,
+    runs: Literal[True],
+) -> list[Snapshots]: ...
+def read(
+    path_or_paths: Paths,
+    variable: str | Sequence[str] | None = None,
+    *,
+    times: TimesLike = None,
+    time_axis: int | str | None = None,
+    coordinates: PathLike | ArrayLike | None = None,
+    runs: bool = False,
+) -> Snapshots | list[Snapshots]:
+    """Read snapshots from one file, or from a series of files.
 
     What only makes sense one way is chosen, and listed in the result's `notes`. Big arrays stay
-    on disk until they are sliced.
+    on disk until they are sliced. The rules and the formats are in docs/formats.md.
 
     Args:
-        path_or_paths: a file, a folder, a glob or a list of files. The formats are NumPy, MATLAB,
-            HDF5, NetCDF, Zarr, text tables and VTK meshes.
+        path_or_paths: a file, a folder, a glob or a list of them.
         variable: what to read. Several are stacked along a new first axis.
         times: the times themselves, the name of the vector that holds them, or the number (from
-            1) of a table's unnamed time column.
+            1) of a table's time column.
         time_axis: the time axis as the file stores the array, or the name of its dimension.
+        coordinates: the points (N, 1 to 3), or a file with points or a mesh, for data without them.
+        runs: whether each path is a run of its own. The result is then a list, for `fit`.
     """
     names = (variable,) if isinstance(variable, str) else tuple(variable or ())
     if len(set(names)) < len(names):
         raise ValueError(f"variable repeats a name: {', '.join(names)}. Give each once.")
-    files, listed = files_of(path_or_paths)
-    if len(files) > 1 or listed is not None:
-        if time_axis is not None or isinstance(times, str | int):
-            raise ValueError(
-                "Each file of a series is one snapshot, so there is no time axis or time vector "
-                "to choose. Leave those options out."
-            )
-        return read_series(files, names, listed if times is None else times)
-    contents = open_file(files[0])
+    found = []
+    for paths in runs_in(path_or_paths) if runs else [path_or_paths]:
+        piece = _piece_in(expand(paths, names), names, Said(times, time_axis))
+        found.append((piece if coordinates is None else located(piece, coordinates)).finished())
+    return found if runs else found[0]
+
+
+def _piece_in(files: list[Path], names: Sequence[str], said: Said) -> Piece:
+    column = int(said.times) if isinstance(said.times, int | np.integer) else None
+    hints = Hints(len(files) > 1, said.time_axis in (0, -2), column)
+    first = open_file(files[0], hints)
     try:
-        return choose(contents, files[0], names, times, time_axis)
-    except ValueError:
+        steps = _steps(files, first, hints)
+        if len(steps) > 1:
+            piece = join(steps, names, said)
+            return dataclasses.replace(piece, notes=[*first.notes, *piece.notes])
+        return choose(understood(steps[0].open()), files[0], names, said)
+    except (ValueError, OSError):
         raise
     except Exception:  # a lazy format shows its damage only when it is read
         with reading(files[0]):
             raise
 
 
-def files_of(path_or_paths: PathLike | Iterable[PathLike]) -> tuple[list[Path], np.ndarray | None]:
-    """The files with the data, and their times if a .pvd collection lists them."""
-    files = expand(path_or_paths)
-    if len(files) == 1 and kind_of(files[0]) == ".pvd":
-        with reading(files[0]):
-            return collection(files[0])
-    return files, None
+def _steps(files: list[Path], first: Contents, hints: Hints) -> list[Step]:
+    if first.steps:
+        listed = [*first.steps, *(x for file in files[1:] for x in open_file(file, hints).steps)]
+        return [step._replace(open=functools.partial(_opened, step, files[0])) for step in listed]
+    if len(files) == 1:
+        return [Step(str(files[0]), lambda: first)]
+    times: Sequence[float | None] = times_listed_beside(files) or [None] * len(files)
+    return [Step(str(x), functools.partial(open_file, x, hints), t) for x, t in zip(files, times)]
+
+
+def _opened(step: Step, listing: Path) -> Contents:
+    with reading(step.file or listing):
+        return step.open()
+
+
+def first_contents(files: list[Path]) -> Contents:
+    """What the first file, or the first step that it lists, holds."""
+    hints = Hints(in_series=len(files) > 1)
+    contents = open_file(files[0], hints)
+    if not contents.steps:
+        return understood(contents)
+    return _opened(contents.steps[0], files[0]).replace(sources=contents.sources)

@@ -1,75 +1,140 @@
 """Find the snapshots and their times among the columns of a text table."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Variable
-from grassgeo._formats.text import NUMBER, is_clock, read_table, to_float
+from grassgeo._formats.contents import Contents, Format, Hints, Variable, instant
+from grassgeo._formats.long_tables import pivoted
+from grassgeo._formats.table_columns import Columns
+from grassgeo._formats.text import Table, read_table
+from grassgeo._formats.text_cells import NUMBER, is_date, parsed, to_float
+from grassgeo._snapshots.columns import Role, rises
+from grassgeo._snapshots.evidence import Clock
+from grassgeo._snapshots.names import without_unit
 
-_STEP_NAMES = "step", "timestep", "time step", "time_step", "iter", "iteration", "frame"
+_AT_A_TIME = re.compile(
+    rf"(?P<name>.*?)[\s@]*\b(?:t|[Tt]ime)\s*=\s*(?P<time>{NUMBER.pattern})\s*\w*"
+)
+_STATED_TIME = re.compile(
+    rf"(?:^\W*|[,;]\s*)(?:t|(?i:time))\s*[=:]\s*(?P<time>{NUMBER.pattern})(?=$|[\s,;])"
+)
+_COMPONENTS = 3  # up to so many numbered columns are a vector's, and not snapshots
 
 
-def open_matrix(path: Path) -> Contents:
-    """A table that holds every snapshot. A time column makes each row one."""
-    names, columns, notes = read_table(path)
+def open_table(path: Path, hints: Hints) -> Contents:
+    """A table with all snapshots, or with one of a series."""
+    return snapshots_of(read_table(path), hints)
+
+
+def snapshots_of(table: Table, hints: Hints) -> Contents:
+    """Time is down a column, along the header, or not in this table."""
+    columns = Columns.of(table)
+    clock = columns.clock() if hints.time_column is None else columns.clock_in(hints.time_column)
+    if hints.time_column is not None:
+        columns = columns.with_role(hints.time_column - 1, "time")
+    if clock is not None and len(np.unique(clock.values)) > 1:
+        if len(np.unique(clock.values)) <= len(clock.values) // 2 and columns.keys(clock):
+            return pivoted(columns, clock)
+        if not hints.in_series or (rises(clock.values) and clock.source != "T"):
+            return _row_by_row(columns, clock)
+    if hints.rows_are_times:
+        return _row_by_row(columns, None)
+    if found := _times_in_titles(columns) or _times_as_titles(columns, hints):
+        return found
+    return snapshot_of(table) if hints.in_series else _matrix(columns)
+
+
+def snapshot_of(table: Table) -> Contents:
+    """One snapshot: each column is a variable on the same points."""
+    columns = Columns.of(table)
+    if len(set(columns.titles)) < len(columns.titles):
+        raise ValueError(
+            f"Its header repeats a name: {', '.join(columns.titles)}. Rename the columns."
+        )
+    clock, time = columns.clock(), None
+    if clock is not None and clock.source != "T" and len(np.unique(clock.values)) == 1:
+        time = clock._replace(values=clock.values[:1])
+    elif stated := next(filter(None, map(_STATED_TIME.search, table.above)), None):
+        time = instant(to_float(stated["time"]), "the line above the table")
+    geometry, cell_names = columns.geometry(), columns.row_names()
+    variables = {}
+    for title, values, role in zip(columns.titles, columns.values, columns.roles):
+        kind: Role = "field" if without_unit(title) == "T" else role
+        variables[title] = Variable(values, role=kind, geometry=geometry, cell_names=cell_names)
+    return Contents(variables, table.notes, time=time, on_points=True)
+
+
+def _row_by_row(columns: Columns, clock: Clock | None) -> Contents:
+    """With a row for each time, x, y and z are a state, as in the Lorenz system."""
+    kept = columns.having("field", "coordinate")
+    titles = tuple(columns.titles[index] for index in kept) if columns.named else ()
+    variables = {
+        title: Variable(values, 0, clock, role="alias")
+        for title, values in zip(columns.titles, columns.values)
+    }
+    variables["table"] = Variable(columns.matrix(kept), 0, clock, cell_names=titles)
+    return Contents(variables, columns.notes(kept, clock))
+
+
+def _times_in_titles(columns: Columns) -> Contents | None:
+    """COMSOL's export: after the coordinates, a column "u (m/s) @ t=0.5" for each time."""
+    steps: dict[str, list[tuple[int, float]]] = {}
+    for index, title in enumerate(columns.titles):
+        if match := _AT_A_TIME.fullmatch(title):
+            name = re.sub(r"\s*\(.*\)$", "", match["name"]).strip("_ ") or "table"
+            steps.setdefault(name, []).append((index, to_float(match["time"])))
+            columns = columns.with_role(index, "field")
+    if not steps:
+        return None
+    geometry, variables = columns.geometry(), {}
+    for name, entries in steps.items():
+        indices, times = zip(*entries)
+        clock = Clock(np.array(times), None, "the header")
+        variables[name] = Variable(columns.matrix(indices), 1, clock, geometry=geometry)
+    kept = [index for entries in steps.values() for index, _ in entries]
+    return Contents(variables, columns.notes(kept), on_points=True)
+
+
+def _times_as_titles(columns: Columns, hints: Hints) -> Contents | None:
+    """A header of times, after the names of columns that label the rows."""
     timed = [
-        index
-        for index, column in enumerate(columns)
-        if column.dtype.kind == "M" or (names and is_clock(names[index], column, index))
+        i for i, title in enumerate(columns.titles) if NUMBER.fullmatch(title) or is_date(title)
     ]
-    counters = [
-        index for index, name in enumerate(names or []) if _counts(name, columns[index], index)
-    ]
-    if not timed and names and counters and names[counters[-1]].lower() in _STEP_NAMES:
-        timed = [counters.pop()]
-    if timed:
-        # After the first, a column with a name like t is only a clock if it rises.
-        timed[1:] = [index for index in timed[1:] if _rises(columns[index])]
-        notes.append(f"Column {timed[0] + 1} holds the times, so each row is a snapshot.")
-        notes += [f"Left out column {i + 1}, which only numbers the rows." for i in counters]
-        notes += [f"Left out column {i + 1}, which is a time too." for i in timed[1:]]
-        kept = [x for index, x in enumerate(columns) if index not in timed + counters]
-        return Contents({"table": Variable(_matrix(kept), 0, columns[timed[0]])}, notes)
-    numeric = [bool(NUMBER.fullmatch(name)) for name in names or []]
-    if names and len(names) > 2 and all(numeric[1:]) and not numeric[0]:
-        notes.append("The header holds the times and column 1 labels the rows.")
-        times = np.array([to_float(name) for name in names[1:]])
-        return Contents({"table": Variable(_matrix(columns[1:]), 1, times)}, notes)
-    notes += [f"Left out column {i + 1}, which only numbers the rows." for i in counters]
-    matrix = _matrix([x for index, x in enumerate(columns) if index not in counters])
+    if len(timed) < 2 or timed[0] == 0 or timed != list(range(timed[0], len(columns.titles))):
+        return None
+    times = parsed([columns.titles[index] for index in timed], [1] * len(timed))
+    if hints.in_series and np.array_equal(times, np.arange(len(times))):  # a grid, from pandas
+        return None
+    if columns.roles[0] == "field":
+        columns = columns.with_role(0, "counter")
+    clock = Clock(times, None, "the header")
+    table = Variable(
+        columns.matrix(timed), 1, clock, geometry=columns.geometry(), cell_names=columns.row_names()
+    )
+    return Contents({"table": table}, columns.notes(timed))
+
+
+def _matrix(columns: Columns) -> Contents:
+    """Nothing says where time is."""
+    kept = columns.having("field") or columns.having("coordinate", "quality", "counter", "time")
+    matrix, notes, doubt = columns.matrix(kept), columns.notes(kept), None
+    stems = {re.sub(r"[-+.\d]+", "", columns.titles[index]) for index in kept}
+    if columns.having("coordinate", "time") and (len(stems) > 1 or len(kept) <= _COMPONENTS):
+        doubt = (
+            f"has the columns {', '.join(columns.titles[:8])}, so it seems to be one snapshot. "
+            "Pass all files of the series; or, if its rows or its columns are snapshots, say so "
+            "with time_axis= (--time-axis)."
+        )
     steps = np.diff(matrix[:, 0])
     even = len(steps) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-    if not counters and (even or (names and not names[0])):
+    if kept[0] == 0 and (even or not columns.titles[0]):
         notes.append(
             f"Column 1 {'rises evenly' if even else 'has no name'} but is read as data. If it is "
             "the time, name it so in a header, or pass times=1 (--times 1)."
         )
-    return Contents({"table": Variable(matrix)}, notes)
+    return Contents({"table": Variable(matrix, geometry=columns.geometry())}, notes, doubt=doubt)
 
 
-def open_columns(path: Path) -> Contents:
-    """A table that holds one snapshot: each named column is a variable."""
-    names, columns, notes = read_table(path)
-    if names is None:
-        names = [f"column{index + 1}" for index in range(len(columns))]
-    if len(set(names)) < len(names):
-        raise ValueError(f"Its header repeats a name: {', '.join(names)}. Rename the columns.")
-    return Contents({name: Variable(column) for name, column in zip(names, columns)}, notes)
-
-
-def _counts(name: str, column: np.ndarray, index: int) -> bool:
-    """Whether a column numbers the rows, as a step counter does, or the index that pandas saves."""
-    name = name.lower()
-    named = name in _STEP_NAMES or name in ("index", "unnamed: 0") or (index == 0 and not name)
-    return named and column.dtype.kind == "f" and _rises(column) and not np.any(column % 1)
-
-
-def _rises(column: np.ndarray) -> bool:
-    return bool(np.all(column[1:] > column[:-1]))
-
-
-def _matrix(columns: list[np.ndarray]) -> np.ndarray:
-    if not columns or any(column.dtype.kind == "M" for column in columns):
-        raise ValueError("It needs columns of numbers, and at most one of dates.")
-    return np.stack(columns, axis=1)
+TABLE = Format((".csv", ".tsv", ".txt", ".dat"), open_table, takes_hints=True)

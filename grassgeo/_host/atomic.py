@@ -14,6 +14,9 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path).resolve()  # through a link, not over it
     check_writable(target)
     draft = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    # Made before anything is written to it, and never more readable than the file it replaces.
+    mode = target.stat().st_mode & 0o777 | 0o600 if target.exists() else 0o666
+    os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, mode))
     try:
         yield draft
         with open(draft, "r+b") as file:
@@ -31,5 +34,8 @@ def check_writable(path: Path) -> None:
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if path.exists() and not path.is_file():
         raise OSError(f"{path} is a folder or a device. Give the name of a file.")
+    # A rename would ignore the protection, and so would the system for its administrator.
+    if path.exists() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+        raise PermissionError(f"{path} is write-protected. Lift that, or choose another name.")
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"The folder {path.parent} is not writable. Choose another.")

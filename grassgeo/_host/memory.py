@@ -37,9 +37,34 @@ def available() -> float:
         limits.append(
             int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) * 1024
         )
-    with contextlib.suppress(OSError, ValueError):  # a container's limit; "max" if it has none
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(OSError, ValueError):
+        limits += _room_in_cgroups(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))
     return min(limits)
+
+
+def _room_in_cgroups(membership: str, root: Path) -> list[int]:
+    """What the limits of this process's control group, and of those above it, leave."""
+    room = []
+    for line in membership.splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:  # version 2
+            top, limit, used = root, "memory.max", "anon"
+        elif "memory" in controllers.split(","):
+            top, limit, used = root / "memory", "memory.limit_in_bytes", "total_rss"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (top / level for level in (own, *own.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such level here, or "max"
+                room.append(int((folder / limit).read_text()) - _counter(folder, used))
+    return room
+
+
+def _counter(folder: Path, name: str) -> int:
+    """Memory that is in use. Cached files do not count: they make way."""
+    with contextlib.suppress(OSError, KeyError):
+        return int(dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))[name])
+    return 0
 
 
 def release_pages(array: object) -> None:

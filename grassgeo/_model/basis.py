@@ -33,6 +33,7 @@ from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.layout import Given, Layout
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
 from grassgeo._snapshots.times import Window, as_text, warn_if_outside
+from grassgeo._snapshots.units import converted
 
 
 @public_in("grassgeo")
@@ -128,7 +129,7 @@ class DynamicBasis:
         if given.labels is None:
             return Z
         labels = Labels(None, ("mode",), given.labels.time_dim, {}, {})
-        return labels.attach(Z, np.asarray(given.times), 1)
+        return labels.attach(Z, np.asarray(given.times), 1, self._layout.time_units)
 
     @on_any_mesh
     def decompress(
@@ -153,7 +154,8 @@ class DynamicBasis:
             times = [
                 coord for coord in Z.coords.values() if "mode" not in (*coord.dims, coord.name)
             ]
-            t = times[0].values if t is None and len(times) == 1 else t
+            if t is None and len(times) == 1:
+                t = converted(times[0].values, times[0].attrs.get("units"), self._layout.time_units)
         Z = self._checked_coordinates(Z, t)
         layout, labels = self._layout, self._layout.labels
         with self._backend(t, Z, is_jax(Z) and out is None) as backend:
@@ -174,7 +176,16 @@ class DynamicBasis:
             fields = backend.snapshots(self._project(backend, given), given.time_axis, single)
         if given.labels is not None:
             labelled = given.labels.attach(fields, np.asarray(given.times), given.time_axis)
-            return labelled.transpose(*snapshots.dims)
+            labelled = labelled.transpose(*snapshots.dims)
+            # Its own coordinates keep a time zone, the units of time and a MultiIndex.
+            own = snapshots.copy(deep=False, data=labelled.data).drop_encoding()
+            return (
+                own
+                if t is None
+                else own.assign_coords(
+                    {given.labels.time_dim: labelled[given.labels.time_dim].variable}
+                )
+            )
         return fields if is_jax(fields) else self._layout.present(fields, given.times, None)
 
     @on_any_mesh

@@ -22,11 +22,13 @@ from grassgeo._model.report import Report, scalars
 from grassgeo._optim.results import Restarts
 from grassgeo._piecewise import Path, PiecewiseGeodesic
 from grassgeo._pod.encoding import Encoding
+from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
+from grassgeo._snapshots.geometry import Geometry, Mesh
 from grassgeo._snapshots.labels import Labels
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.times import Window
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHAIN = "start", "directions", "rotations", "angles", "knots"
 
 
@@ -107,6 +109,7 @@ def _pack(parts: Parts) -> dict[str, Any]:
         listed = [[name, dims, attrs] for name, (dims, _, attrs) in coords.items()]
         labels = vars(layout.labels) | {"coords": listed}
         arrays |= {f"coord_{index}": coord[1] for index, coord in enumerate(coords.values())}
+    cells, cell_arrays = _pack_cells(layout.cells)
     header = {
         "field_shape": encoding.field_shape,
         "is_complex": encoding.is_complex,
@@ -117,9 +120,38 @@ def _pack(parts: Parts) -> dict[str, Any]:
         "variables": layout.variables,
         "file_time_axis": layout.file_time_axis,
         "labels": labels,
+        "cells": cells,
+        "time_units": layout.time_units,
         "report": scalars(report),
     }
-    return arrays | {"header": json.dumps(header)}
+    return arrays | cell_arrays | {"header": json.dumps(header)}
+
+
+def _pack_cells(cells: Cells) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Their part of the header, and their arrays."""
+    header: dict[str, Any] = {"parts": cells.parts, "part_axis": cells.part_axis}
+    arrays: dict[str, Any] = {"cell_names": np.array(cells.names, str)}
+    if (geometry := cells.geometry) is not None:
+        header["geometry"] = {
+            name: getattr(geometry, name) for name in ("names", "axes", "on_cells")
+        }
+        arrays |= {f"points_{index}": x for index, x in enumerate(geometry.coordinates)}
+        arrays |= {f"mesh_{name}": x for name, x in zip(Mesh._fields, geometry.mesh or ())}
+    return header, arrays
+
+
+def _unpack_cells(header: dict[str, Any], arrays: dict[str, Any]) -> Cells:
+    geometry = None
+    if stored := header.get("geometry"):
+        names, axes = tuple(stored["names"]), tuple(stored["axes"])
+        mesh = (
+            Mesh(*(arrays[f"mesh_{x}"] for x in Mesh._fields)) if "mesh_types" in arrays else None
+        )
+        coordinates = tuple(arrays[f"points_{index}"] for index in range(len(names)))
+        geometry = Geometry(coordinates, names, axes, mesh, stored["on_cells"])
+    return Cells(
+        geometry, tuple(arrays["cell_names"].tolist()), tuple(header["parts"]), header["part_axis"]
+    )
 
 
 def _unpack(arrays: dict[str, Any]) -> Parts:
@@ -145,7 +177,13 @@ def _unpack(arrays: dict[str, Any]) -> Parts:
         ),
         Window(arrays["time_origin"], header["time_span"], header["calendar"]),
         Layout(
-            header["time_axis"], header["container"], labels, variables, header["file_time_axis"]
+            header["time_axis"],
+            header["container"],
+            labels,
+            variables,
+            header["file_time_axis"],
+            _unpack_cells(header["cells"], arrays) if "cells" in header else UNKNOWN_CELLS,
+            header.get("time_units"),
         ),
         Report(
             restarts=Restarts._make([*restarts, arrays.get("restarts_history")]), **header["report"]

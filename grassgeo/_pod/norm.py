@@ -11,6 +11,10 @@ from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.containers import axis_index
 from grassgeo._snapshots.labels import is_labelled
 
+# A cell without weight steers nothing, but with this much it is still rebuilt like the others.
+_WEIGHTLESS = 1e-20
+_ROUNDED_ZERO = 1e-6  # cos(90 degrees) in float32 is a little below zero
+
 
 class Norm(NamedTuple):
     """The user's choice of reference, weights and scaling, spelled out entry by entry."""
@@ -25,9 +29,9 @@ class Norm(NamedTuple):
 
     def check_defined(self, entries: np.ndarray) -> None:
         """Raise unless the weights and the reference hold at these unmasked entries."""
-        if self.weights is not None and not (usable := self.weights[entries] > 0).all():
+        if self.weights is not None and not (usable := self.weights[entries] >= 0).all():
             raise ValueError(
-                f"weights is zero or NaN at {place(entries[~usable][0], self.field_shape)}, where "
+                f"weights is NaN at {place(entries[~usable][0], self.field_shape)}, where "
                 "there is data. To leave a cell out, set it to NaN in every snapshot."
             )
         if self.fixed is not None and not (usable := np.isfinite(self.fixed[entries])).all():
@@ -79,8 +83,12 @@ def norm_of(
 
     if weights is not None:
         weights = np.tile(_over_field(snapshots, weights, "weights").ravel().astype(float), parts)
-        if np.any((weights < 0) | np.isinf(weights)):
-            raise ValueError("weights must be positive and finite: they are the cells' sizes.")
+        largest = np.nanmax(weights, initial=0)
+        if not 0 < largest < np.inf or np.any(weights < -_ROUNDED_ZERO * largest):
+            raise ValueError(
+                "weights must be finite, not negative and not all zero: they are the cells' sizes."
+            )
+        weights = np.where(weights <= 0, _WEIGHTLESS * largest, weights)
 
     variables = None
     if scale_axis is not None:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_traced
-from grassgeo._snapshots.containers import unpack
+from grassgeo._snapshots.containers import unpack, warn_if_listed
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
 from grassgeo._snapshots.times import Window, checked_times, time_order
@@ -36,9 +36,14 @@ def check_snapshots(
     if is_traced(data.array):
         raise ValueError("fit cannot be traced by jit, vmap or grad. Use solve there.")
     source = TiledArray(data.array, data.time_axis)
-    if times is None:
+    given_times = times
+    if times is not None:
+        data = data._replace(time_units=None)
+    else:
         times = np.arange(source.count) if data.times is None else data.times
     times = checked_times(times, source.shape, data.time_axis)
+    if time_axis is None:
+        warn_if_listed(snapshots, given_times)
     order = time_order(times)
     train = np.ones(source.count, bool)
     train[order[1::2]] = not holdout

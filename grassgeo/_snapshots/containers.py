@@ -12,8 +12,12 @@ from grassgeo._host.arrays import (
     SnapshotsLike,
     TimesLike,
 )
+from grassgeo._host.notices import warn
 from grassgeo._public import public_in
-from grassgeo._snapshots.labels import TIME_NAMES, Labels, is_labelled, time_axes
+from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
+from grassgeo._snapshots.evidence import clock_along, coordinates_of, time_axes
+from grassgeo._snapshots.frames import unpack_frame
+from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.times import as_text
 
 
@@ -36,6 +40,8 @@ class Snapshots:
     notes: tuple[str, ...] = ()
     _labels: Labels | None = None
     _file_time_axis: int = -1
+    _cells: Cells = UNKNOWN_CELLS
+    _time_units: str | None = None
 
     def __repr__(self) -> str:
         times = "no times"
@@ -52,6 +58,8 @@ class Unpacked(NamedTuple):
     time_axis: int
     times: TimesLike
     labels: Labels | None
+    cells: Cells = UNKNOWN_CELLS
+    time_units: str | None = None
 
 
 def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
@@ -60,41 +68,45 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
         array = sliceable(snapshots.values)
         if time_axis not in (None, -1, len(array.shape) - 1):
             raise ValueError("read has put time last already. Pass time_axis to read instead.")
-        return Unpacked(array, len(array.shape) - 1, snapshots.times, snapshots._labels)
+        known = snapshots._labels, snapshots._cells, snapshots._time_units
+        return Unpacked(array, len(array.shape) - 1, snapshots.times, *known)
+    if hasattr(snapshots, "columns") and hasattr(snapshots, "iloc") and not snapshots.empty:
+        along = None if time_axis is None else axis_index(time_axis, snapshots, "time_axis")
+        values, axis, clock, names = unpack_frame(snapshots, along)
+        times, units = clock[:2] if clock else (None, None)
+        return Unpacked(values, axis, times, None, Cells(names=names), units)
     array = sliceable(snapshots)
     if len(array.shape) < 2 or 0 in array.shape:
         raise ValueError(
             f"snapshots has the shape {tuple(array.shape)}, but needs a time axis and at least "
             "one field axis, none of them empty: for instance (N, K) for K snapshots of size N."
         )
-    if hasattr(snapshots, "iloc"):
-        return _unpack_frame(snapshots, array, time_axis)
     if not is_labelled(snapshots):
         axis = axis_index(-1 if time_axis is None else time_axis, array, "time_axis")
         return Unpacked(array, axis, None, None)
+    coords, dims = coordinates_of(snapshots), tuple(map(str, snapshots.dims))
     if time_axis is None:
-        candidates = time_axes(snapshots)
+        candidates = time_axes(dims, coords, snapshots.encoding.get("unlimited_dims", ()))
         if len(candidates) != 1:
             raise ValueError(
-                f"Cannot tell which of the dimensions {snapshots.dims} is time. "
-                "Name it with time_axis."
+                f"Cannot tell which of the dimensions {dims} is time. Name it with time_axis."
             )
         time_axis = candidates[0]
     axis = axis_index(time_axis, snapshots, "time_axis")
-    dim = snapshots.dims[axis]
-    times = snapshots[dim].values if dim in snapshots.coords else None
-    return Unpacked(array, axis, times, Labels.of(snapshots, axis))
+    clock = clock_along(dims[axis], coords)
+    times, units = clock[:2] if clock else (None, None)
+    return Unpacked(array, axis, times, Labels.of(snapshots, axis), time_units=units)
 
 
-def _unpack_frame(frame: SnapshotsLike, array: Sliceable, time_axis: int | str | None) -> Unpacked:
-    """A pandas DataFrame: the labels along time are the times, if they are numbers or dates."""
-    if time_axis is None:
-        timed = frame.index.dtype.kind in "mM" or str(frame.index.name).lower() in TIME_NAMES
-        time_axis = 0 if timed else 1
-    axis = axis_index(time_axis, array, "time_axis")
-    labels = frame.axes[axis]
-    usable = labels.dtype.kind in "fiumM" and labels.is_unique
-    return Unpacked(array, axis, np.asarray(labels) if usable else None, None)
+def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike) -> None:
+    """A list of arrays is more often one of snapshots than one of rows, which is how it is read."""
+    if not isinstance(snapshots, list | tuple) or not hasattr(snapshots[0], "shape"):
+        return
+    if times is None or np.size(times) == len(snapshots):
+        warn(
+            f"snapshots is a list of {len(snapshots)} arrays, and time is taken along their last "
+            "axis. If each is one snapshot, pass time_axis=0; if not, time_axis=-1 says so."
+        )
 
 
 def sliceable(snapshots: SnapshotsLike) -> Sliceable:

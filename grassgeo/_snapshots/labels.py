@@ -10,9 +10,6 @@ from grassgeo._host.arrays import (
     DataArray,
 )
 from grassgeo._host.notices import require
-from grassgeo._snapshots.times import without_calendar
-
-TIME_NAMES = ("time", "times", "t", "tt", "tspan", "timestamp", "timestamps")
 
 # Dimensions, values and attributes. A plain tuple, since that is how xarray takes a coordinate.
 Coordinate = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
@@ -31,15 +28,39 @@ class Labels:
     @classmethod
     def of(cls, array: DataArray, time_axis: int) -> "Labels":
         """The labels of a DataArray."""
-        time_dim = array.dims[time_axis]
+        # The tuples of a MultiIndex are in its levels too.
+        stacked = [
+            name
+            for name, index in array.indexes.items()
+            if name in array.dims and index.nlevels > 1
+        ]
         coords = {
-            str(name): (tuple(map(str, coord.dims)), _storable(coord.values), _plain(coord.attrs))
+            str(name): (tuple(map(str, coord.dims)), coord.values, coord.attrs)
             for name, coord in array.coords.items()
-            if time_dim not in coord.dims
+            if name not in stacked and array.dims[time_axis] not in coord.dims
         }
-        dims = tuple(str(dim) for dim in array.dims if dim != time_dim)
         name = None if array.name is None else str(array.name)
-        return cls(name, dims, str(time_dim), _plain(array.attrs), coords)
+        return cls.of_parts(name, tuple(map(str, array.dims)), time_axis, array.attrs, coords)
+
+    @classmethod
+    def of_parts(
+        cls,
+        name: str | None,
+        dims: tuple[str, ...],
+        time_axis: int | None,
+        attrs: dict[str, Any],
+        coords: dict[str, Coordinate],
+    ) -> "Labels":
+        """Those of an array with the dimensions `dims`, of which none need be time."""
+        time_dim = "time" if time_axis is None else dims[time_axis]
+        kept = {
+            key: (on, _storable(values), _plain(described))
+            for key, (on, values, described) in coords.items()
+            if time_dim not in on and key != time_dim
+        }
+        return cls(
+            name, tuple(dim for dim in dims if dim != time_dim), time_dim, _plain(attrs), kept
+        )
 
     def stacked(self, names: tuple[str, ...], units: list[str]) -> "Labels":
         """The labels of several such variables along a new first axis."""
@@ -48,12 +69,15 @@ class Labels:
             coords["variable_units"] = ("variable",), np.array(units), {}
         return Labels(None, ("variable", *self.dims), self.time_dim, {}, coords)
 
-    def attach(self, values: np.ndarray, times: np.ndarray, time_axis: int) -> DataArray:
+    def attach(
+        self, values: np.ndarray, times: np.ndarray, time_axis: int, units: str | None = None
+    ) -> DataArray:
         """A DataArray of fields at `times`, or of one field at a scalar time."""
         dims = list(self.dims)
         if times.ndim:
             dims.insert(time_axis, self.time_dim)
-        coords = {**self.coords, self.time_dim: ((self.time_dim,) * times.ndim, times)}
+        clock = (self.time_dim,) * times.ndim, times, {"units": units} if units else {}
+        coords = {**self.coords, self.time_dim: clock}
         return require("xarray", "io").DataArray(values, coords, dims, self.name, self.attrs)
 
     def align(self, array: DataArray) -> DataArray:
@@ -63,17 +87,26 @@ class Labels:
                 f"The model's field has the dimensions {self.dims}, but these snapshots have "
                 f"{array.dims}. Rename them, or pass their .values."
             )
+        array = array.transpose(*self.dims, ...)
         self.check_same_grid(
-            {name: array[name].values for name in self.dims if name in array.coords}
+            {name: array[name].values for name in self.coords if name in array.coords}
         )
-        return array.transpose(*self.dims, ...)
+        return array
+
+    def check_same(self, other: "Labels") -> None:
+        """Raise unless `other` has this grid, with its dimensions in this order."""
+        if self.dims != other.dims and set(self.dims) == set(other.dims):
+            raise ValueError(f"The dimensions are {other.dims}, not {self.dims}. Transpose them.")
+        self.check_same_grid({name: coord[1] for name, coord in other.coords.items()})
 
     def check_same_grid(self, coords: dict[str, np.ndarray]) -> None:
-        """Raise if a dimension's coordinate is not the fitted one."""
-        for name in set(self.dims) & set(self.coords) & set(coords):
+        """Raise if a coordinate that tells the cells apart is not the same as here."""
+        for name in sorted(set(self.coords) & set(coords)):
+            if not self.coords[name][0] or name == "variable_units":
+                continue
             fitted, given = self.coords[name][1], _storable(coords[name])
             same = fitted.shape == given.shape and (
-                np.allclose(fitted, given, rtol=0, atol=1e-6 * np.abs(fitted).max())
+                np.allclose(fitted, given, 0, 1e-6 * np.nanmax(np.abs(fitted)), equal_nan=True)
                 if fitted.dtype.kind == "f" and given.dtype.kind in "fiu"
                 else np.array_equal(fitted, given)
             )
@@ -82,7 +115,7 @@ class Labels:
                 if fitted.dtype.kind == "U":
                     remedy = f"Select {fitted.tolist()}, in that order."
                 raise ValueError(
-                    f"The coordinate {name!r} differs from the snapshots that were fitted. {remedy}"
+                    f"The coordinate {name!r} differs from that of the earlier snapshots. {remedy}"
                 )
 
 
@@ -91,21 +124,12 @@ def is_labelled(array: object) -> bool:
     return isinstance(array, getattr(sys.modules.get("xarray"), "DataArray", ()))
 
 
-def time_axes(array: DataArray) -> list[int]:
-    """The axes of a DataArray that look like time, by their name or else by their coordinate."""
-    named = [axis for axis, dim in enumerate(array.dims) if str(dim).lower() in TIME_NAMES]
-    return named or [axis for axis, dim in enumerate(array.dims) if _holds_times(array[dim])]
-
-
-def _holds_times(coord: DataArray) -> bool:
-    marked = coord.attrs.get("axis") == "T" or coord.attrs.get("standard_name") == "time"
-    return marked or coord.dtype.kind in "mM" or without_calendar(coord.values)[1] is not None
-
-
 def _storable(values: np.ndarray) -> np.ndarray:
     """Objects become text, since a model file holds no pickles."""
     values = np.asarray(values)
-    return np.array(values.tolist(), str) if values.dtype.kind in "OT" else values
+    if values.dtype.kind not in "OT":
+        return values
+    return np.array([str(item) for item in values.flat]).reshape(values.shape)
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:

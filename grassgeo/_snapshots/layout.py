@@ -12,9 +12,12 @@ from grassgeo._host.arrays import (
     TimesLike,
     is_jax,
 )
+from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
 from grassgeo._snapshots.containers import Snapshots, Unpacked, sliceable, unpack
-from grassgeo._snapshots.labels import Labels, is_labelled, time_axes
+from grassgeo._snapshots.evidence import clock_along, clock_of, coordinates_of, time_axes
+from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.times import checked_times
+from grassgeo._snapshots.units import converted
 
 
 class Given(NamedTuple):
@@ -35,6 +38,8 @@ class Layout:
     labels: Labels | None
     variables: tuple[str, ...]  # what `read` took from the file
     file_time_axis: int  # where time was in that file
+    cells: Cells = UNKNOWN_CELLS
+    time_units: str | None = None  # of numeric times, where the snapshots stated them
 
     @classmethod
     def of(cls, snapshots: SnapshotsLike, data: Unpacked) -> "Layout":
@@ -44,10 +49,16 @@ class Layout:
             container = "xarray"
         elif isinstance(data.array, np.ma.MaskedArray):
             container = "masked"
-        if not isinstance(snapshots, Snapshots):
-            return cls(data.time_axis, container, data.labels, (), data.time_axis)
-        file_time_axis = snapshots._file_time_axis % len(data.array.shape)
-        return cls(data.time_axis, container, data.labels, snapshots.variables, file_time_axis)
+        variables: tuple[str, ...] = ()
+        in_file = data.time_axis
+        if isinstance(snapshots, Snapshots):
+            variables, in_file = (
+                snapshots.variables,
+                snapshots._file_time_axis % len(data.array.shape),
+            )
+        return cls(
+            data.time_axis, container, data.labels, variables, in_file, data.cells, data.time_units
+        )
 
     @property
     def file_has_time_first(self) -> bool:
@@ -57,17 +68,23 @@ class Layout:
     def accept(self, snapshots: SnapshotsLike, t: TimesLike, field_shape: tuple[int, ...]) -> Given:
         """Check `snapshots` against the fitted field, and find their times if `t` is None."""
         time_axis, labels = self.time_axis, None
-        if isinstance(snapshots, Snapshots):
-            self._check_order(snapshots.variables)
-            if self.labels and snapshots._labels:
-                coords = snapshots._labels.coords
-                self.labels.check_same_grid({name: coord[1] for name, coord in coords.items()})
-            t = snapshots.times if t is None else t
-            snapshots, time_axis = snapshots.values, len(field_shape)
+        is_frame = (
+            hasattr(snapshots, "columns")
+            and len(field_shape) == 1
+            and np.ndim(t) == (t is not None)
+        )
+        if isinstance(snapshots, Snapshots) or is_frame:
+            if not is_frame:
+                self._check_order(snapshots.variables)
+            data = unpack(snapshots, time_axis if is_frame else None)
+            if self.labels and data.labels:
+                self.labels.check_same(data.labels)
+            self.check_same_cells(data.cells)
+            if t is None and data.times is not None:
+                t = converted(data.times, data.time_units, self.time_units)
+            snapshots, time_axis = data.array, data.time_axis
         elif is_labelled(snapshots):
             snapshots, time_axis, t, labels = self._accept_labelled(snapshots, t, field_shape)
-        elif t is None and hasattr(snapshots, "columns"):  # pandas
-            t = unpack(snapshots, time_axis).times
         if t is None:
             raise ValueError("These snapshots carry no times. Pass t, one time for each.")
 
@@ -92,6 +109,21 @@ class Layout:
             t = checked_times(t, shape, time_axis, movable=False)
         return Given(array, time_axis, t, labels)
 
+    def check_same_cells(self, cells: Cells) -> None:
+        """Raise unless these are the fitted cells, in the fitted order."""
+        try:
+            reordered = self.cells.reordering(cells) is not None
+        except ValueError as error:
+            raise ValueError(
+                f"These are not the cells that were fitted. {error} Interpolate onto them, or "
+                "pass the bare values to match them by position."
+            ) from None
+        if reordered:
+            raise ValueError(
+                "These are the points or columns that were fitted, but in another order. "
+                "Put them in the order of the fit."
+            )
+
     def _check_order(self, variables: tuple[str, ...]) -> None:
         """Other names may be another file's; a fitted name in another place is a mistake."""
         if len(variables) == len(self.variables) and any(
@@ -109,17 +141,20 @@ class Layout:
         time_axis, time_dim = self.time_axis, self.labels.time_dim if self.labels else "time"
         if self.labels:
             array, time_axis = self.labels.align(array), len(field_shape)
-        elif len(found := time_axes(array)) == 1:
+        elif len(found := time_axes(array.dims, coordinates_of(array))) == 1:
             time_axis = found[0]
         if array.ndim > len(field_shape):
             time_dim = array.dims[time_axis]
-        if t is None and time_dim in array.coords:
-            t = array[time_dim].values
+        clock = clock_along(time_dim, coordinates_of(array))
+        if clock is None and time_dim in array.coords:  # one snapshot
+            clock = clock_of(time_dim, array[time_dim].values, array[time_dim].attrs)
+        if t is None and clock is not None:
+            t = converted(clock.values, clock.units, self.time_units)
         with_time = array if time_dim in array.dims else array.expand_dims(time_dim, time_axis)
         return Given(array, time_axis, t, Labels.of(with_time, time_axis))
 
     def present(self, fields: np.ndarray, t: TimesLike, labels: Labels | None) -> SnapshotsLike:
         """NumPy `fields`, whose axes are in order already, in the container that suits them."""
         if labels is not None:
-            return labels.attach(fields, np.asarray(t), self.time_axis)
+            return labels.attach(fields, np.asarray(t), self.time_axis, self.time_units)
         return np.ma.masked_invalid(fields, copy=False) if self.container == "masked" else fields

@@ -13,6 +13,7 @@ from grassgeo._host.notices import require, warn
 
 _KINDS = {"f": "numbers", "i": "numbers", "M": "datetimes", "m": "time spans"}
 _EPOCH = "seconds since 1970-01-01"
+_OUR_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # those that datetime64 follows
 _MARGIN = 0.1  # how far past the window, as a share of it, still counts as inside
 
 
@@ -34,6 +35,12 @@ class Window:
     def normalize(self, times: TimesLike) -> np.ndarray:
         """tau for `times` of any shape."""
         values, calendar = _plain(times)
+        if {calendar, self.calendar} <= {None, *_OUR_CALENDARS} and calendar != self.calendar:
+            if calendar and self.origin.dtype.kind == "M":
+                values, calendar = as_datetimes(_array(times)), None
+            elif self.calendar and (calendar or values.dtype.kind == "M"):
+                seconds = values if calendar else _elapsed(values, np.array(0, "M8[s]"))
+                values, calendar = seconds, self.calendar
         given, fitted = _kind(values, calendar), _kind(self.origin, self.calendar)
         if given != fitted:
             raise ValueError(f"The fit's times are {fitted}, but these are {given}. Give {fitted}.")
@@ -43,8 +50,10 @@ class Window:
         """The times at `tau`."""
         elapsed = np.asarray(tau, float) * self.span
         if self.origin.dtype.kind in "mM":
-            unit, per_second = ("ns", 1e9) if self.span < 1e6 else ("ms", 1e3)
-            return self.origin + np.round(elapsed * per_second).astype(f"m8[{unit}]")
+            fine = self.span < 1e6 and self.origin.dtype.name.endswith("[ns]")
+            unit, per_second = ("ns", 1e9) if fine else ("us", 1e6)
+            origin = self.origin.astype(f"{self.origin.dtype.kind}8[{unit}]")
+            return origin + np.round(elapsed * per_second).astype(f"m8[{unit}]")
         return with_calendar(self.origin + elapsed, self.calendar)
 
 
@@ -117,6 +126,20 @@ def without_calendar(times: np.ndarray) -> tuple[np.ndarray, str | None]:
     return np.asarray(require("cftime", "io").date2num(times, _EPOCH, calendar), float), calendar
 
 
+def as_datetimes(times: np.ndarray) -> np.ndarray:
+    """Dates of our own calendar as datetime64 with room for any year; other times as they are."""
+    seconds, calendar = without_calendar(times)
+    if calendar in _OUR_CALENDARS:
+        return np.round(seconds * 1e6).astype("M8[us]")
+    return times.astype("M8[us]") if times.dtype.kind == "M" else times
+
+
+def as_numbers(times: np.ndarray) -> np.ndarray:
+    """Finite times of any kind as floats that keep their order and spacing."""
+    values = _plain(times)[0]
+    return _elapsed(values, values.min())
+
+
 def _array(times: TimesLike) -> np.ndarray:
     if np.ma.is_masked(times):
         raise ValueError("Some of the times are masked. Give a time for every snapshot.")
@@ -127,7 +150,7 @@ def _plain(times: TimesLike) -> tuple[np.ndarray, str | None]:
     """Finite float64, int64, datetime64 or timedelta64 values, and the calendar if any."""
     values, calendar = without_calendar(_array(times))
     if values.dtype.kind == "O" and values.size:
-        values = np.array([_from_object(item) for item in values.flat]).reshape(values.shape)
+        values = from_objects(values)
     if values.dtype.kind == "U":
         try:
             if any("-" not in text[1:] for text in values.flat):
@@ -152,7 +175,14 @@ def _plain(times: TimesLike) -> tuple[np.ndarray, str | None]:
     return values, calendar
 
 
+def from_objects(values: np.ndarray) -> np.ndarray:
+    """Python's and pandas' dates, periods, spans and numbers in NumPy's own dtypes."""
+    return np.array([_from_object(item) for item in values.flat]).reshape(values.shape)
+
+
 def _from_object(item: object) -> object:
+    if hasattr(item, "to_timestamp"):  # a period, at its start
+        item = item.to_timestamp()
     if isinstance(item, datetime.datetime) and item.tzinfo is not None:
         item = item.astimezone(datetime.UTC).replace(tzinfo=None)
     if hasattr(item, "to_numpy"):  # pandas, with its nanoseconds
@@ -163,10 +193,13 @@ def _from_object(item: object) -> object:
 
 
 def _elapsed(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    difference = values - origin
-    if difference.dtype.kind == "m":
-        return difference / np.timedelta64(1, "s")
-    return np.asarray(difference, np.float64)
+    if values.dtype.kind not in "mM":
+        return np.asarray(values - origin, np.float64)
+    # Whole seconds apart from the rest: a difference in nanoseconds overflows after 292 years.
+    second, unit = np.timedelta64(1, "s"), f"{values.dtype.kind}8[s]"
+    whole, whole_origin = values.astype(unit), origin.astype(unit)
+    rest = (values - whole) / second - (origin - whole_origin) / second
+    return (whole - whole_origin) / second + rest
 
 
 def _kind(values: np.ndarray, calendar: str | None) -> str:

@@ -1,0 +1,108 @@
+"""Where the values of a field lie: on a line, a grid, scattered points or a mesh."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+# VTK's numbers for the kinds of cell, by their dimension and their number of points.
+CELL_TYPES = {
+    (0, 1): 1, (1, 2): 3, (1, 3): 21, (2, 3): 5, (2, 4): 9, (2, 6): 22, (2, 8): 23, (2, 9): 28,
+    (3, 4): 10, (3, 5): 14, (3, 6): 13, (3, 8): 12, (3, 10): 24,
+}  # fmt: skip
+POLY_LINE, POLYGON, POINT_SET = 4, 7, 41  # with any number of points, in 1, 2 and 3 dimensions
+_CORNERS = {15: 6, 18: 6, 13: 5, 20: 8, 27: 8}  # of solids whose other nodes each code orders anew
+
+
+class Mesh(NamedTuple):
+    """Cells as VTK keeps them: cell i joins `connectivity[offsets[i]:offsets[i + 1]]`."""
+
+    connectivity: np.ndarray
+    offsets: np.ndarray  # (cells + 1,)
+    types: np.ndarray  # (cells,)
+
+    @classmethod
+    def of(cls, nodes: np.ndarray, dimension: int) -> "Mesh":
+        """From cells (count, nodes) of one kind, with points counted from 0."""
+        if dimension == 3:
+            nodes = nodes[:, : _CORNERS.get(nodes.shape[1])]
+        count, width = nodes.shape
+        kind = CELL_TYPES.get((dimension, width), (2, POLY_LINE, POLYGON, POINT_SET)[dimension])
+        offsets = width * np.arange(count + 1)
+        return cls(nodes.astype(np.int64).ravel(), offsets, np.full(count, kind, np.uint8))
+
+    @classmethod
+    def joined(cls, meshes: Sequence["Mesh"], first_points: Iterable[int]) -> "Mesh":
+        """One mesh of several, each with its points counted from its entry in `first_points`."""
+        nodes = [mesh.connectivity + first for mesh, first in zip(meshes, first_points)]
+        sizes = np.concatenate([[0], *(np.diff(mesh.offsets) for mesh in meshes)])
+        types = np.concatenate([mesh.types for mesh in meshes])
+        return cls(np.concatenate(nodes), np.cumsum(sizes), types)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Geometry:
+    """The places of a field's values.
+
+    Attributes:
+        coordinates: one to three arrays that broadcast against each other. Flattened, they list
+            the points in the order of the field.
+        names: one for each, with its unit if that is known.
+        axes: the adjacent axes of the field that run over the places.
+        mesh: the cells between the points, if they are neither scattered nor a grid.
+        on_cells: whether the values belong to those cells, and not to the points.
+    """
+
+    coordinates: tuple[np.ndarray, ...]
+    names: tuple[str, ...]
+    axes: tuple[int, ...] = (0,)
+    mesh: Mesh | None = None
+    on_cells: bool = False
+
+    @classmethod
+    def of_points(cls, points: np.ndarray, mesh: Mesh | None = None) -> Self:
+        """From an array (..., d) of points."""
+        coordinates = tuple(np.moveaxis(np.asarray(points, float), -1, 0))
+        return cls(coordinates, tuple("xyz"[: len(coordinates)]), mesh=mesh)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the grid, or (points,)."""
+        return np.broadcast_shapes(*(array.shape for array in self.coordinates))
+
+    @property
+    def size(self) -> int:
+        """The number of places."""
+        return len(self.mesh.types) if self.mesh and self.on_cells else int(np.prod(self.shape))
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some attributes changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def shifted(self, count: int) -> Self:
+        """For a field with `count` more axes in front."""
+        return self.replace(axes=tuple(axis + count for axis in self.axes))
+
+    def of_grid_cells(self) -> Self:
+        """The centres of the cells between the points of a grid."""
+
+        def centres(array: np.ndarray) -> np.ndarray:
+            for axis in np.flatnonzero(np.array(array.shape) > 1):
+                array = (np.delete(array, 0, axis) + np.delete(array, -1, axis)) / 2
+            return array
+
+        return self.replace(coordinates=tuple(map(centres, self.coordinates)))
+
+    def points(self) -> np.ndarray:
+        """(points, 3), with zeros for the directions that are not given."""
+        given = [np.broadcast_to(array, self.shape).ravel() for array in self.coordinates]
+        return np.stack([*given, *[np.zeros(len(given[0]))] * (3 - len(given))], axis=1)
+
+    def places(self) -> np.ndarray:
+        """(size, 3): the points, or the centres of the cells."""
+        if self.mesh is None or not self.on_cells:
+            return self.points()
+        connectivity, offsets, _ = self.mesh
+        sums = np.add.reduceat(self.points()[connectivity], offsets[:-1])
+        return sums / np.diff(offsets)[:, None]
