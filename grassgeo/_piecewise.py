@@ -1,7 +1,7 @@
 """A rank-r basis that follows a chain of geodesics, continuous as a matrix."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ClassVar, NamedTuple
 
 import chex
@@ -76,7 +76,7 @@ class PiecewiseGeodesic:
         knots = tuple(np.linspace(0, 1, segments + 1).tolist())
         dtype = common_float(dtype)
         whole = Geodesic.random(key, n, rank, dtype=common_float(dtype, jnp.float32))
-        return cast(cut_up(whole, knots), dtype)
+        return cast(with_knots(cut_up(whole, np.array(knots)), knots), dtype)
 
     def basis(self, tau: ArrayLike) -> Array:
         """V(tau): (n, r) for a scalar `tau`."""
@@ -162,15 +162,30 @@ def pieces(path: PiecewiseGeodesic) -> Geodesic:
     return lax.scan(lambda joint, step: _advance(joint, *step), start, steps)[1]
 
 
-def cut_up(geodesic: Geodesic, knots: tuple[float, ...]) -> PiecewiseGeodesic:
-    """The same path as `geodesic`, in pieces."""
+def cut_up(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:
+    """The same path as `geodesic`, in pieces between `knots`, which it numbers 0 to m."""
     bounds = jnp.asarray(knots, geodesic.frame.dtype)
     frames = jax.vmap(lambda knot: shift(geodesic, knot).frame)(bounds[:-1])
     joints, directions = jnp.split(frames, 2, axis=-1)
     count, _, rank = directions.shape
     unturned = jnp.broadcast_to(jnp.eye(rank, dtype=bounds.dtype), (count, rank, rank))
     angles = jnp.outer(jnp.diff(bounds), geodesic.angles)
-    return PiecewiseGeodesic(joints[0], directions, unturned, angles, knots)
+    return PiecewiseGeodesic(joints[0], directions, unturned, angles, tuple(range(count + 1)))
+
+
+def with_knots(path: Path, knots: Iterable[float]) -> PiecewiseGeodesic:
+    """The chain `path` over other times."""
+    assert isinstance(path, PiecewiseGeodesic)
+    return dataclasses.replace(path, knots=tuple(knots))
+
+
+def spanning(path: Path) -> Array:
+    """Columns (n, (m + 1) r) within whose span the path stays."""
+    if isinstance(path, Geodesic):
+        return path.frame
+    return jnp.concatenate(
+        [path.start, path.directions.swapaxes(0, 1).reshape(len(path.start), -1)], 1
+    )
 
 
 def check_segments(segments: int) -> None:

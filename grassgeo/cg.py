@@ -100,8 +100,8 @@ def conjugate_gradient(
 
     def step(here: _Iterate, search: _Search, first: Array) -> tuple[_Iterate, _Search, Array]:
         # The retraction is only well conditioned for short steps.
-        frame_part = space.map(lambda frame: frame, jnp.zeros_like, search.direction)
-        search = search._replace(length=jnp.minimum(search.length, 1 / nonzero(_norm(frame_part))))
+        reach = space.longest_step(search.direction).astype(search.length.dtype)
+        search = search._replace(length=jnp.minimum(search.length, 1 / nonzero(reach)))
         move = combine((search.length, search.direction))
         there = _evaluate(cost, space, space.retract(here.point, move))
         sufficient, shrink = _line_search(here, there, move)

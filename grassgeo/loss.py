@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from grassgeo._linalg.arithmetic import at_least_single, magnitude, nonzero, safe_sqrt
+from grassgeo._linalg.arithmetic import at_least_single, epsilon, magnitude, nonzero, safe_sqrt
 
 __all__ = ["relative_error"]
+
+_TINY = 30  # times the root of epsilon: a cost below this has lost half its digits to cancellation
 
 
 class _Projects(Protocol):
@@ -44,7 +46,9 @@ def _missed_energy(geodesic: _Basis, Y: Array, tau: Array) -> Array:
     return jnp.sum(Y**2) - jnp.sum(geodesic.compress(Y, tau) ** 2)
 
 
-def _squared_error(geodesic: _Basis, Y: Array, tau: Array, outside: Array, tiny: Array) -> Array:
+def _squared_error(
+    geodesic: _Basis, Y: Array, tau: Array, outside: Array | float = 0.0, tiny: Array | None = None
+) -> Array:
     """The solver's cost: the squared relative error, in two large products with its gradient.
 
     Args:
@@ -53,15 +57,20 @@ def _squared_error(geodesic: _Basis, Y: Array, tau: Array, outside: Array, tiny:
         tau: (K,).
         outside: the energy of the other features, 1 - ||Y||^2.
         tiny: whether the error can become so small that 1 - ||coordinates||^2 cancels. The
-            value then comes from the residual, for a third product.
+            value then comes from the residual, for a third product. By default each value decides.
     """
     coordinates = geodesic.compress(Y, tau)
     fast = 1 - jnp.sum(coordinates**2)
     frozen, coordinates, frozen_fast = lax.stop_gradient((geodesic, coordinates, fast))
     value = lax.cond(
-        tiny,
+        _cancels(frozen_fast) if tiny is None else tiny,
         lambda: outside + jnp.sum((Y - frozen.decompress(coordinates, tau)) ** 2),
         lambda: frozen_fast,
     )
     # The second term is exactly zero, and carries the gradient.
     return value + (fast - frozen_fast)
+
+
+def _cancels(cost: Array) -> Array:
+    """Whether this cost is too small to be taken as a difference of energies."""
+    return cost < _TINY * epsilon(cost) ** 0.5

@@ -1,11 +1,10 @@
 """Measure a path beside POD, on the training snapshots and on any that were held out."""
 
-import jax
 import numpy as np
 
-from grassgeo._fitting.segments import piece_of
 from grassgeo._fitting.training import TrainingSet
-from grassgeo._piecewise import Path, PiecewiseGeodesic
+from grassgeo._model.host_path import HostPath
+from grassgeo._piecewise import Path
 
 
 def measure(training: TrainingSet, path: Path, count: int) -> dict[str, float]:
@@ -18,13 +17,13 @@ def measure(training: TrainingSet, path: Path, count: int) -> dict[str, float]:
     def past(modes: int) -> np.ndarray:
         return np.sum(Y[modes:] ** 2, axis=0) + outside
 
-    windowed = _windowed_residuals(leading, tau, train, segments + 1, rank)
     energies = {
-        "error": np.sum((leading - _project(path, leading, tau)) ** 2, axis=0) + past(count),
+        "error": np.sum((leading - HostPath(path).project(leading, tau)) ** 2, axis=0)
+        + past(count),
         "pod_error": past(rank),
         "pod_2r_error": past(2 * rank),
         "pod_bound_error": past((segments + 1) * rank),
-        "windowed_pod_error": windowed + past(count),
+        "windowed_pod_error": training.windowed_residuals(rank, segments + 1) + outside,
     }
     total = past(0)
     return {
@@ -33,31 +32,3 @@ def measure(training: TrainingSet, path: Path, count: int) -> dict[str, float]:
         for name, energy in energies.items()
         if subset.any()
     }
-
-
-def _project(path: Path, Y: np.ndarray, tau: np.ndarray) -> np.ndarray:
-    if isinstance(path, PiecewiseGeodesic):
-        return np.asarray(_compiled_projection(path, Y, tau))
-    # In NumPy, or a sweep would compile this for every rank.
-    phase = np.outer(path.angles, tau)
-    turn = np.stack([np.cos(phase), np.sin(phase)])
-    Z = np.sum(turn * (path.frame.T @ Y).reshape(turn.shape), axis=0)
-    return np.asarray(path.frame @ np.concatenate(turn * Z))
-
-
-_compiled_projection = jax.jit(PiecewiseGeodesic.project)
-
-
-def _windowed_residuals(
-    Y: np.ndarray, tau: np.ndarray, train: np.ndarray, windows: int, rank: int
-) -> np.ndarray:
-    """Each snapshot's energy outside the POD(r) of its window, of so many equal `windows`."""
-    window = piece_of(np.linspace(0, 1, windows + 1), tau)
-    residuals = np.zeros(len(window))
-    for index in np.unique(window):
-        members, fitted = window == index, Y[:, (window == index) & train]
-        modes = np.linalg.eigh(fitted @ fitted.T)[1][:, ::-1][:, : min(rank, fitted.shape[1])]
-        residuals[members] = np.sum(
-            (Y[:, members] - modes @ (modes.T @ Y[:, members])) ** 2, axis=0
-        )
-    return residuals

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._fitting.one_rank import assemble, fit_rank, warn_of_doubts
+from grassgeo._fitting.auto_segments import fewest_pieces, most_pieces, validated_pieces
+from grassgeo._fitting.one_rank import FeatureModel, assemble, fit_rank, warn_of_doubts
 from grassgeo._fitting.options import FitOptions, search_options
 from grassgeo._fitting.padding import shared_widths
-from grassgeo._fitting.segments import Knots, knots_of
+from grassgeo._fitting.segments import Knots, is_auto, knots_of
 from grassgeo._fitting.sizes import check_sizes
 from grassgeo._fitting.target import smallest_rank
 from grassgeo._fitting.training import TrainingSet, training_set
@@ -19,7 +20,9 @@ from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import own_settings
 from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.report import Sweep
+from grassgeo._piecewise import check_segments
 from grassgeo._snapshots.checked import CheckedSnapshots, check_snapshots
+from grassgeo._snapshots.runs import within_a_run
 
 _PRECISE_TARGET = 1e-4  # below it, a target needs the whole spectrum to round-off
 _COARSE_ERROR = 0.03  # above it, an error is far from the rounding of float32
@@ -31,15 +34,16 @@ def fit(
     *,
     rank: int | None = None,
     target_error: float | None = None,
-    segments: int | TimesLike = 1,
+    segments: int | str | TimesLike = 1,
     n_features: int | None = None,
     reference: str | FieldLike = "mean",
     time_axis: int | str | None = None,
     weights: FieldLike | None = None,
     scale_axis: int | str | None = None,
-    holdout: bool = False,
+    holdout: bool | str = False,
     noise_guard: bool = True,
     seed: int = 0,
+    run_axis: int | str | None = None,
     **solve_options: Any,
 ) -> DynamicBasis:
     """Fit a basis that turns with time, so that `snapshot(t) ~ reference + basis(t) @ z(t)`.
@@ -53,20 +57,30 @@ def fit(
         rank: r, the number of coordinates.
         target_error: in place of `rank`, find the smallest one with at most this training error.
         segments: the number of geodesic pieces over equal stretches, or the times between them.
-        n_features: how many POD modes to search in. By default max(64, 6r, (segments + 3) r).
+            "auto" adds pieces while the error on left-out snapshots or runs falls markedly; with
+            both `rank` and `target_error`, it finds the fewest that meet the target.
+        n_features: how many POD modes to search in. By default max(64, 6r), and for a chain as
+            many more as the data needs.
         reference: "mean", "first", "zero" or a field.
         time_axis: by default the last; for xarray, the time dimension.
         weights: the cells' sizes, broadcast over the field, for a weighted norm.
         scale_axis: an axis of `snapshots` that lists physical variables. Each is scaled to a unit
             root mean square about the reference.
-        holdout: fit every other snapshot, and report the errors on the rest too.
+        holdout: fit every other snapshot, and report the errors on the rest too. "runs"
+            keeps back every fourth run instead.
         noise_guard: return POD(r) when a turning basis gains no more than chance would, and the
             data is too rough in time for that gain to hold between the snapshots.
         seed: for the starts.
-        **solve_options: those of `solve`. `init` may be an earlier model to go on from.
+        run_axis: the axis that lists several runs, or 0 for a list of runs, which may differ in
+            their times. `times` is then one vector, or one for each run. With a list, `time_axis`
+            and `scale_axis` count the axes of one run. The model's methods take one run.
+        **solve_options: those of `solve`. `init` may be an earlier model to go on from, and
+            `effort` is 1 unless given.
     """
-    if (rank is None) == (target_error is None):
-        raise ValueError("Give either rank or target_error, and not both.")
+    if is_auto(segments) and rank is None:
+        raise ValueError('segments="auto" finds the pieces for a given rank. Give rank too.')
+    if (rank is None) == (target_error is None) and not is_auto(segments):
+        raise ValueError('Give either rank or target_error, and both only with segments="auto".')
     if target_error is not None and not (
         isinstance(target_error, numbers.Real) and 0 < target_error < 1
     ):
@@ -76,25 +90,32 @@ def fit(
     earlier = None
     if isinstance(solve_options.get("init"), DynamicBasis):
         earlier = solve_options.pop("init")
+        if is_auto(segments):
+            raise ValueError(
+                'A fit that goes on from init keeps its pieces. Give them, not "auto".'
+            )
     options = FitOptions(
-        segments=segments,
         n_features=n_features,
         reference=reference,
         weights=weights,
-        scale_axis=scale_axis,
+        scale_axis=within_a_run(snapshots, run_axis, scale_axis, "scale_axis"),
         noise_guard=noise_guard,
         seed=seed,
         search=search_options(solve_options),
     )
     with own_settings():
-        checked = check_snapshots(snapshots, times, time_axis, holdout)
-        knots = _checked_knots(checked, 1 if rank is None else rank, options)
-        if earlier is not None:
+        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis)
+        knots = _checked_knots(checked, 1 if rank is None else rank, segments, options)
+        if earlier is not None and knots is not None:
             check_earlier(earlier, checked, rank, knots)
         precise = target_error is not None and target_error < _PRECISE_TARGET
-        pieces = len(knots) - 1
+        pieces = _most_pieces(checked, rank or 1, knots)
         training = training_set(checked, options, rank=rank, segments=pieces, precise=precise)
-        if rank is None:
+        if knots is None and target_error is None:
+            fitted = validated_pieces(training, int(rank or 1), options)
+        elif knots is None:
+            fitted = fewest_pieces(training, int(rank or 1), float(target_error or 0), options)
+        elif rank is None:
             fitted = smallest_rank(training, float(target_error or 0), knots, options)
         else:
             count = training.search_size(rank, pieces, options)
@@ -109,8 +130,8 @@ def sweep(
     times: TimesLike = None,
     *,
     ranks: Iterable[int],
-    holdout: bool = False,
-    segments: int | TimesLike = 1,
+    holdout: bool | str = False,
+    segments: int | str | TimesLike = 1,
     n_features: int | None = None,
     reference: str | FieldLike = "mean",
     time_axis: int | str | None = None,
@@ -118,10 +139,13 @@ def sweep(
     scale_axis: int | str | None = None,
     noise_guard: bool = True,
     seed: int = 0,
+    run_axis: int | str | None = None,
+    pieces: Iterable[int] | None = None,
     **solve_options: Any,
 ) -> Sweep:
     """A `Report` for each of `ranks`, from one extraction of the features and with no modes formed.
 
+    `pieces` lists numbers of segments to compare, for a row at each of them and each rank.
     The other arguments are those of `fit`. Ranks share compilations by padding, so a row comes
     from other random starts than `fit` with the same seed.
     """
@@ -130,40 +154,64 @@ def sweep(
         raise ValueError("ranks must list at least one rank, such as range(2, 21, 2).")
     for rank in ranks:
         check_rank(rank, 2**63)
-    ranks = [int(rank) for rank in ranks]
+    ranks, choices = [int(rank) for rank in ranks], _choices(segments, pieces)
     options = FitOptions(
-        segments=segments,
         n_features=n_features,
         reference=reference,
         weights=weights,
-        scale_axis=scale_axis,
+        scale_axis=within_a_run(snapshots, run_axis, scale_axis, "scale_axis"),
         noise_guard=noise_guard,
         seed=seed,
         search=search_options(solve_options),
     )
     with own_settings():
-        checked = check_snapshots(snapshots, times, time_axis, holdout)
-        knots = _checked_knots(checked, max(ranks), options)
-        pieces = len(knots) - 1
-        training = training_set(
-            checked, options, rank=max(ranks), segments=pieces, forms_modes=False
-        )
-        fits = {
-            rank: fit_rank(training, rank, knots, _quickened(training, width, options), width=width)
-            for rank, width in shared_widths(training, ranks, pieces, options).items()
-        }
-    for fitted in fits.values():
+        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis)
+        layouts = [_checked_knots(checked, max(ranks), each, options) for each in choices]
+        most = max(_most_pieces(checked, min(ranks), knots) for knots in layouts)
+        training = training_set(checked, options, rank=max(ranks), segments=most, forms_modes=False)
+        fits = [
+            fitted for knots in layouts for fitted in _at_ranks(training, ranks, knots, options)
+        ]
+    for fitted in fits:
         warn_of_doubts(training, fitted)
-    return Sweep(fits[rank].report for rank in ranks)
+    return Sweep(fitted.report for fitted in fits)
 
 
-def _checked_knots(snapshots: CheckedSnapshots, rank: int, options: FitOptions) -> Knots:
+def _at_ranks(
+    training: TrainingSet, ranks: list[int], knots: Knots | None, options: FitOptions
+) -> list[FeatureModel]:
+    if knots is None:
+        return [validated_pieces(training, rank, options) for rank in ranks]
+    fits = {
+        rank: fit_rank(training, rank, knots, options, width=width)
+        for rank, width in shared_widths(training, ranks, len(knots) - 1, options).items()
+    }
+    return [fits[rank] for rank in ranks]
+
+
+def _checked_knots(
+    snapshots: CheckedSnapshots, rank: int, segments: int | TimesLike, options: FitOptions
+) -> Knots | None:
+    """None if they are to be chosen."""
     check_sizes(snapshots, rank, options.n_features)
-    return knots_of(options.segments, snapshots.window, snapshots.tau[snapshots.train], rank)
+    if is_auto(segments):
+        return None
+    return knots_of(segments, snapshots.window, snapshots.tau[snapshots.train], rank)
 
 
-def _quickened(training: TrainingSet, width: int, options: FitOptions) -> FitOptions:
-    """With the rough stage in float32, if the error at this width is far above its rounding."""
-    energies = np.sum(training.features.Y[:, training.snapshots.train] ** 2, axis=1)
-    coarse = energies[2 * width :].sum() > _COARSE_ERROR**2 * energies.sum()
-    return options.with_search(rough_in_float32=bool(coarse))
+def _most_pieces(snapshots: CheckedSnapshots, rank: int, knots: Knots | None) -> int:
+    return most_pieces(snapshots, snapshots.train_order, rank) if knots is None else len(knots) - 1
+
+
+def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> list[int | TimesLike]:
+    """The values of `segments` that a sweep compares."""
+    if pieces is None:
+        return [segments]
+    counts = list(pieces) if isinstance(pieces, Iterable) else []
+    if not counts or np.ndim(segments) or segments != 1:
+        raise ValueError(
+            "pieces must list numbers of pieces, such as [1, 2, 4], in place of segments."
+        )
+    for count in counts:
+        check_segments(count)
+    return counts

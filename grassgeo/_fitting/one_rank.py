@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grassgeo._fitting.chains import find_chain
 from grassgeo._fitting.errors import measure
 from grassgeo._fitting.options import FitOptions
-from grassgeo._fitting.paths import find_path
+from grassgeo._fitting.paths import Sample, find_geodesic
 from grassgeo._fitting.segments import Knots
 from grassgeo._fitting.sizes import warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
@@ -16,7 +17,7 @@ from grassgeo._host.notices import warn
 from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.report import Report
 from grassgeo._optim.results import Restarts, Status
-from grassgeo._piecewise import Path, change_coordinates
+from grassgeo._piecewise import Path, PiecewiseGeodesic, change_coordinates
 from grassgeo._search.solution import Solution
 
 
@@ -35,15 +36,24 @@ def fit_rank(
     options: FitOptions,
     *,
     width: int | None = None,
+    room: int = 0,
     start: Path | None = None,
 ) -> FeatureModel:
-    """The best path of this rank, padded to `width` in the search, and going on from `start`."""
+    """The best path of this rank, going on from `start`.
+
+    To share a compilation, the search may be padded to the rank `width`, or to `room` pieces.
+    """
     features, columns = training.features, training.snapshots.train_order
     width, segments = width or rank, len(knots) - 1
-    count = training.search_size(width, segments, options)
+    count = training.search_size(width, room or segments, options)
     Y, tau = features.leading(count)[:, columns], training.snapshots.tau[columns]
     inside = float(np.linalg.norm(Y))
-    solution = find_path(Y / inside, tau, rank, knots, start, options.with_search(width=width))
+    sample = Sample.of(Y, tau, len(tau))
+    options = options.with_search(width=width)
+    if segments == 1 and not isinstance(start, PiecewiseGeodesic):
+        solution = find_geodesic(sample, rank, start, options)
+    else:
+        solution = find_chain(sample, knots, start, room, options)
     if solution.status == Status.NON_FINITE:
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
 

@@ -5,16 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from grassgeo._host.arrays import FieldLike, TimesLike
+from grassgeo._host.arrays import FieldLike
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.solve import DEFAULTS
+
+MOST_FEATURES = 384  # that are extracted unasked, beyond those that the rank calls for
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class FitOptions:
     """As `fit` documents them. Those that depend on the data are checked when it is known."""
 
-    segments: int | TimesLike
     n_features: int | None
     reference: str | FieldLike
     weights: FieldLike | None
@@ -34,7 +35,8 @@ class FitOptions:
     def wanted_features(self, rank: int, segments: int) -> int:
         """How many POD features to search in, if the data has as many."""
         # The optimal frame draws on modes past the first 2r, but hardly on those past 6r.
-        return self.n_features or max(64, 6 * rank, (segments + 3) * rank)
+        # A chain may draw on r more for each piece; `TrainingSet.search_size` sees if it does.
+        return self.n_features or max(64, 6 * rank, min((segments + 3) * rank, MOST_FEATURES))
 
 
 def search_options(given: dict[str, Any]) -> SearchOptions:
@@ -44,7 +46,7 @@ def search_options(given: dict[str, Any]) -> SearchOptions:
             f"Unknown option {', '.join(unknown)}. Besides its own arguments, this function "
             f"takes the solver's: {', '.join(DEFAULTS)}."
         )
-    given = DEFAULTS | given
+    given = DEFAULTS | {"effort": 1} | given
     if not isinstance(given["init"], str):
         raise ValueError('init must be "auto", "random" or, for fit, an earlier model.')
     return SearchOptions.checked(width=1, **given)

@@ -1,9 +1,15 @@
-"""Let the ranks of a sweep share compilations, by padding them to a common width."""
+"""Let fits share compilations, by padding their snapshots and ranks to common sizes."""
 
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
 
 _COMPILATION = 2e6  # takes as long as a solve with this value of r^2 (K + 4r)
+
+
+def padded_count(count: int) -> int:
+    """The next of four sizes in each doubling."""
+    step = 2 ** max(count.bit_length() - 3, 3)
+    return -(-count // step) * step
 
 
 def shared_widths(

@@ -1,12 +1,14 @@
-"""Cut the fitted window into pieces, and sort the snapshots into them."""
+"""Cut the fitted window into pieces."""
 
 import numpy as np
 
 from grassgeo._host.arrays import TimesLike
-from grassgeo._search.chain import Grouped
+from grassgeo._model.host_path import piece_of
 from grassgeo._snapshots.times import Window
 
 Knots = tuple[float, ...]  # the m + 1 ascending values of tau that bound the pieces
+
+ONE_PIECE: Knots = 0.0, 1.0
 
 _AT_THE_END = 1e-12  # a breakpoint this close to an end of the window is that end
 
@@ -15,11 +17,12 @@ def knots_of(segments: int | TimesLike, window: Window, tau: np.ndarray, rank: i
     """From the number of pieces or their breakpoints."""
     if isinstance(segments, int | np.integer) and segments >= 1:
         if segments == 1:
-            return 0.0, 1.0
+            return ONE_PIECE
         knots = np.linspace(0, 1, min(int(segments), len(tau)) + 1)
     elif np.ndim(segments) != 1:
         raise ValueError(
-            f"segments must be a positive integer or a list of breakpoints, not {segments!r}."
+            f'segments must be a positive integer, "auto" or a list of breakpoints, not '
+            f"{segments!r}."
         )
     else:
         inner = window.normalize(segments) if np.size(segments) else np.zeros(0)
@@ -51,21 +54,29 @@ def largest_rank(knots: Knots | np.ndarray, tau: np.ndarray) -> int:
     return int(_counts(knots, tau).min()) - 1
 
 
-def piece_of(knots: Knots | np.ndarray, tau: np.ndarray) -> np.ndarray:
-    """The index of the piece that each time falls in."""
-    return np.searchsorted(np.asarray(knots)[1:-1], tau, side="right")
-
-
-def group(Y: np.ndarray, tau: np.ndarray, knots: Knots) -> Grouped:
-    """Features (n, K) at `tau` (K,), piece by piece."""
-    index, counts = piece_of(knots, tau), _counts(knots, tau)
-    values = np.zeros((len(counts), len(Y), counts.max()))
-    local = np.zeros((len(counts), counts.max()))
-    for piece, count in enumerate(counts):
-        values[piece, :, :count] = Y[:, index == piece]
-        local[piece, :count] = (tau[index == piece] - knots[piece]) / np.diff(knots)[piece]
-    return Grouped(values, local)  # type: ignore[arg-type]
-
-
 def _counts(knots: Knots | np.ndarray, tau: np.ndarray) -> np.ndarray:
     return np.bincount(piece_of(knots, tau), minlength=len(knots) - 1)
+
+
+def is_auto(segments: int | TimesLike) -> bool:
+    """Whether the pieces are to be chosen."""
+    return isinstance(segments, str) and segments == "auto"
+
+
+def even_knots(count: int, tau: np.ndarray, rank: int) -> Knots | None:
+    """So many pieces of one length, or failing that with as many snapshots each, or None."""
+    for knots in np.linspace(0, 1, count + 1), _quantiles(count, tau):
+        if can_hold(knots, tau, rank):
+            return tuple(knots.tolist())
+    return None
+
+
+def can_hold(knots: np.ndarray, tau: np.ndarray, rank: int) -> bool:
+    """Whether each piece has more than r snapshots, and two times to tell its turn from."""
+    if np.any(np.diff(knots) <= 0):
+        return False
+    return bool(_counts(knots, tau).min() > rank and _counts(knots, np.unique(tau)).min() >= 2)
+
+
+def _quantiles(count: int, tau: np.ndarray) -> np.ndarray:
+    return np.r_[0, np.quantile(tau, np.linspace(0, 1, count + 1)[1:-1]), 1]

@@ -4,14 +4,18 @@ import dataclasses
 
 import numpy as np
 
-from grassgeo._fitting.options import FitOptions
+from grassgeo._fitting.options import MOST_FEATURES, FitOptions
 from grassgeo._fitting.sizes import check_memory
 from grassgeo._geodesic import check_rank
+from grassgeo._model.host_path import piece_of
 from grassgeo._pod.features import Features, pod_features
 from grassgeo._pod.norm import norm_of
 from grassgeo._snapshots.checked import CheckedSnapshots
 
-_OPEN_ENDED_FEATURES = 384  # how many to extract when the rank is still to be found
+# Features may be left out that hold this share of windowed POD's squared error. A chain's is
+# rarely below a tenth of that.
+_NEGLIGIBLE = 0.003
+_FEATURE_STEP = 16  # counts are rounded up to it, so that chains share compilations
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,7 +27,26 @@ class TrainingSet:
 
     def search_size(self, rank: int, segments: int, options: FitOptions) -> int:
         """How many features to search in: at least 2r, even if the data has fewer."""
-        return max(min(options.wanted_features(rank, segments), len(self.features.Y)), 2 * rank)
+        count = options.wanted_features(rank, segments)
+        if options.n_features is None and count > (least := options.wanted_features(rank, 1)):
+            residuals = self.windowed_residuals(rank, segments + 1)[self.snapshots.train]
+            energies = np.sum(self.features.Y[:, self.snapshots.train] ** 2, axis=1)
+            needed = int(np.sum(np.cumsum(energies[::-1]) > _NEGLIGIBLE * residuals.sum()))
+            count = min(max(-(-needed // _FEATURE_STEP) * _FEATURE_STEP, least), count)
+        return max(min(count, len(self.features.Y)), 2 * rank)
+
+    def windowed_residuals(self, rank: int, windows: int) -> np.ndarray:
+        """(K,): the energy in the features outside the POD(r) of each of so many equal windows."""
+        Y, train = self.features.Y[: max(MOST_FEATURES, 6 * rank)], self.snapshots.train
+        window = piece_of(np.linspace(0, 1, windows + 1), self.snapshots.tau)
+        residuals = np.sum(self.features.Y[len(Y) :] ** 2, axis=0)
+        for index in np.unique(window):
+            members, fitted = Y[:, window == index], Y[:, (window == index) & train]
+            modes = _leading_vectors(fitted, rank)
+            residuals[window == index] += np.sum(
+                (members - modes @ (modes.T @ members)) ** 2, axis=0
+            )
+        return residuals
 
     def pod_errors(self) -> np.ndarray:
         """(q + 1,): the training errors of POD(0), POD(1), ..., POD(q)."""
@@ -53,10 +76,10 @@ def training_set(
         forms_modes: whether a model will follow, which needs memory too.
     """
     known_rank = rank or 1
-    stored = (segments + 1) * known_rank
-    wanted = max(options.wanted_features(known_rank, segments), stored)
+    wanted = options.wanted_features(known_rank, segments)
+    stored = min((segments + 1) * known_rank, wanted)
     if rank is None:
-        wanted = max(wanted, _OPEN_ENDED_FEATURES)
+        wanted = max(wanted, MOST_FEATURES)
     check_memory(
         snapshots,
         rank=known_rank,
@@ -69,3 +92,10 @@ def training_set(
     features = pod_features(snapshots.source, norm, wanted, depth)
     check_rank(known_rank, features.matrix.encoding.size)  # a mask may have shrunk the state
     return TrainingSet(snapshots, features)
+
+
+def _leading_vectors(matrix: np.ndarray, count: int) -> np.ndarray:
+    """Left singular vectors, from the Gram matrix of the shorter side."""
+    if len(matrix) <= matrix.shape[1]:
+        return np.linalg.eigh(matrix @ matrix.T)[1][:, ::-1][:, :count]
+    return np.linalg.qr(matrix @ np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1][:, :count])[0]

@@ -140,6 +140,14 @@ def _inverse_of_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 @inverse_cholesky.defjvp
 def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = inverse_cholesky(*primals)
-    change = matmul(matmul(inverse, tangents[0]), inverse.mT)
-    return inverse, -matmul((jnp.tril(change) + jnp.tril(change, -1)) / 2, inverse)
+    def correction(inverse: Array, change: Array) -> Array:
+        return matmul((jnp.tril(change) + jnp.tril(change, -1)) / 2, inverse)
+
+    # Inside a scan, JAX forgets this rule once it has used it. So higher derivatives come from
+    # two steps of Newton's method, which change no value and are exact to the third order.
+    inverse = inverse_cholesky(lax.stop_gradient(primals[0]))
+    for _ in range(2):
+        inverse = 1.5 * inverse - correction(
+            inverse, matmul(matmul(inverse, primals[0]), inverse.mT)
+        )
+    return inverse, -correction(inverse, matmul(matmul(inverse, tangents[0]), inverse.mT))

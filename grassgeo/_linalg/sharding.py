@@ -40,11 +40,9 @@ def replicated(tree: State) -> State:
 def beside(parameters: State, *data: PyTree) -> State:
     """`parameters` on the Explicit mesh of `data`, without which their gradient has no layout."""
     whole = _whole_on_mesh(data)
-    if whole is None:
+    if whole is None or _whole_on_mesh(parameters) is not None:
         return parameters
-    return jax.tree.map(
-        lambda leaf: leaf if _whole_on_mesh(leaf) else jax.sharding.reshard(leaf, whole), parameters
-    )
+    return jax.sharding.reshard(parameters, whole)
 
 
 def on_own_devices(function: Callable[..., State]) -> Callable[..., State]:

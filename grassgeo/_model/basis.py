@@ -1,6 +1,7 @@
 """`DynamicBasis`: a fitted basis in the user's own shapes, units and times."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 
@@ -23,6 +24,7 @@ from grassgeo._host.arrays import (
 from grassgeo._host.devices import on_any_mesh, own_settings
 from grassgeo._model import storage
 from grassgeo._model.evaluate import Backend, OnDevice, OnHost
+from grassgeo._model.host_path import HostPath
 from grassgeo._model.report import Report
 from grassgeo._piecewise import Path, PiecewiseGeodesic, change_coordinates
 from grassgeo._pod.encoding import Encoding
@@ -202,7 +204,9 @@ class DynamicBasis:
 
     def __repr__(self) -> str:
         kind = f"complex {self._modes.dtype}" if self._encoding.is_complex else self._modes.dtype
-        pieces = f", segments={self.report.segments}" if self.report.segments > 1 else ""
+        pieces = ""
+        if self.report.segments > 1:
+            pieces = f", segments={self.report.segments} in {self._modes.shape[1]} modes"
         first, last = map(as_text, self._window.physical([0, 1]))
         return (
             f"DynamicBasis(rank={self.rank}{pieces}, field={self._encoding.field_shape}, {kind}, "
@@ -212,7 +216,7 @@ class DynamicBasis:
     def _error_of(self, Z: np.ndarray, snapshots: SnapshotsLike) -> float:
         """`projection_error` in one pass, for snapshots whose coordinates `Z` are known."""
         given = self._accept(snapshots, None)
-        backend = OnHost(self._modes, self._path, self._encoding)
+        backend = self._on_host()
         weights = backend.along_path("decompress", Z, self._window.normalize(given.times))
         return backend.relative_residual(given, weights)
 
@@ -271,12 +275,19 @@ class DynamicBasis:
         with own_settings():
             return jnp.asarray(small) if is_jax(self._modes) else small
 
+    @functools.cached_property
+    def _host_path(self) -> HostPath:
+        return HostPath(self._path)
+
+    def _on_host(self) -> OnHost:
+        return OnHost(self._modes, self._host_path, self._encoding)
+
     @contextlib.contextmanager
     def _backend(self, t: TimesLike, data: Sliceable | None, on_device: bool) -> Iterator[Backend]:
         parts = self._modes, self._path, self._encoding
         traced = any(is_traced(value) for value in (t, data))
         if not (on_device or traced):
-            yield OnHost(*parts)
+            yield self._on_host()
             return
         # Results take the precision of a JAX input, or else of the model as far as JAX allows.
         like = data if is_jax(data) else self._modes

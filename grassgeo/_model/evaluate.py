@@ -23,6 +23,7 @@ from grassgeo._host.devices import automatic, own_settings, to_host
 from grassgeo._host.memory import check_fits, release_pages
 from grassgeo._host.notices import progress
 from grassgeo._linalg.arithmetic import magnitude, matmul, nonzero, safe_sqrt
+from grassgeo._model.host_path import HostPath
 from grassgeo._piecewise import Path
 from grassgeo._pod.encoding import Encoding
 from grassgeo._pod.gaps import Gaps
@@ -64,15 +65,13 @@ class Backend(Protocol):
 class OnHost:
     """NumPy in and out. Snapshots are read in tiles, and summed in float64."""
 
-    def __init__(self, modes: HostOrDevice, path: Path, encoding: Encoding) -> None:
+    def __init__(self, modes: HostOrDevice, path: HostPath, encoding: Encoding) -> None:
         self.modes, self.path, self.dtype = to_host(modes), path, modes.dtype
         self.encoding = encoding.on_host()
 
     def along_path(self, method: str, *arguments: HostOrDevice) -> np.ndarray:
         """A method of the small path, or "slope" for its basis's derivative in tau."""
-        with own_settings():
-            wide = (to_host(argument).astype(float) for argument in arguments)
-            return np.asarray(_along_path(self.path, method, *wide))
+        return getattr(self.path, method)(*(to_host(x).astype(float) for x in arguments))
 
     def overlap(self, given: Given) -> np.ndarray:
         """The states of the snapshots in the modes: (p, K)."""

@@ -59,22 +59,27 @@ def scalars(report: Report) -> dict[str, float | None]:
     return {name: value for name, value in vars(report).items() if name != "restarts"}
 
 
-def columns(segments: int) -> dict[str, str]:
-    """The errors that are worth showing, with their titles."""
+def columns(*segments: int) -> dict[str, str]:
+    """The errors that are worth showing for fits with so many pieces, with their titles."""
     ours = {"error": "geodesic", "pod_error": "POD(r)"}
-    if segments == 1:
+    if set(segments) <= {1}:
         return ours | {"pod_2r_error": "POD(2r)"}
-    return ours | {"pod_bound_error": f"POD({segments + 1}r)", "windowed_pod_error": "windowed POD"}
+    stored = f"POD({segments[0] + 1}r)" if len(set(segments)) == 1 else "POD((m+1)r)"
+    return ours | {"pod_bound_error": stored, "windowed_pod_error": "windowed POD"}
 
 
 def table(reports: Sequence[Report]) -> str:
     """A line for each report, and another for its held-out errors."""
-    shown = columns(reports[0].segments if reports else 1)
-    lines = [f"rank  {'error on':<9}" + "".join(f"{title:>14}" for title in shown.values())]
+    shown = columns(*(report.segments for report in reports))
+    sizes = ["rank"] if "pod_2r_error" in shown else ["rank", "segments"]
+    titles = "".join(f"{title:>14}" for title in shown.values())
+    lines = [f"{'  '.join(sizes)}  {'error on':<9}{titles}"]
     for report in reports:
+        size = "  ".join(f"{getattr(report, name):>{len(name)}}" for name in sizes)
         for prefix, label in ("", "training"), ("holdout_", "held-out"):
             errors = [getattr(report, prefix + name) for name in shown]
             if errors[0] is not None:
-                cells = "".join(f"{error:>#14.4g}" for error in errors)
-                lines.append(f"{report.rank:>4}  {label:<9}{cells}")
+                lines.append(
+                    f"{size}  {label:<9}" + "".join(f"{error:>#14.4g}" for error in errors)
+                )
     return "\n".join(lines)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from grassgeo import manifold
+from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.trees import PyTree
 
 Mask = PyTree | Callable[[PyTree], PyTree]
@@ -61,8 +62,17 @@ class Space:
         """The part of `vector` that is tangent at `point`."""
         return self.map(manifold.project, lambda _, flat: flat, point, vector)
 
+    def longest_step(self, tangent: PyTree) -> Array:
+        """The largest norm among the matrices of the Stiefel leaves."""
+        frames = [leaf for leaf, flag in zip(jax.tree.leaves(tangent), self.is_frame) if flag]
+        squares = [jnp.max(jnp.sum(frame**2, axis=(-2, -1))) for frame in frames]
+        widest = common_float(*(square.dtype for square in squares))
+        return jnp.sqrt(
+            functools.reduce(jnp.maximum, [square.astype(widest) for square in squares])
+        )
+
     def retract(self, point: PyTree, tangent: PyTree) -> PyTree:
-        """Step along `tangent`, whose norm may be up to about one."""
+        """Step along `tangent`, whose `longest_step` may be up to about one."""
         return self.map(functools.partial(manifold.retract, short=True), jnp.add, point, tangent)
 
     def transport(self, point: PyTree, new_point: PyTree, tangent: PyTree) -> PyTree:

@@ -1,74 +1,180 @@
-"""Fit all pieces of a `PiecewiseGeodesic` together."""
+"""The search for the best chain: by its joints, and then by its angles if it needs wide turns.
+
+`knots` (m + 1,) are in the time of the problem, and infinite past the last piece. The chains
+themselves have their knots numbered 0 to m.
+"""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from grassgeo import cg, loss
 from grassgeo._geodesic import Geodesic
-from grassgeo._linalg.trees import take
-from grassgeo._piecewise import PiecewiseGeodesic, pieces
-from grassgeo._search.compile import solver_jit
+from grassgeo._linalg.arithmetic import epsilon, matmul, nonzero
+from grassgeo._linalg.sharding import while_loop
+from grassgeo._linalg.trees import select, take
+from grassgeo._optim.results import Result, Status
+from grassgeo._piecewise import Path, PiecewiseGeodesic, cut_up, pieces
+from grassgeo._search.blocks import into_blocks, live_pieces
+from grassgeo._search.chain_problem import ByAngles, ByJoints
+from grassgeo._search.chain_starts import chain_starts
+from grassgeo._search.joints import Joints, path_of, principal_axes
 from grassgeo._search.options import SearchOptions
+from grassgeo._search.problem import Problem, pod_energy
+from grassgeo._search.restarts import each, least, only, put, resume, unstarted
 from grassgeo._search.solution import Solution, solution_of
+from grassgeo._search.stages import search
 
-# A change to one piece moves all later ones, so a chain converges more slowly than one geodesic.
-_STALL_STEPS = {"cg": 50, "adam": 100}
-
-
-class Grouped(NamedTuple):
-    """Snapshots sorted into the pieces, each padded to one length with columns of zeros."""
-
-    Y: Array  # (m, n, L)
-    local: Array  # (m, L), the time s along the piece
+FEW_PIECES = 16  # with more, the search by angles takes long and gains little
+_WIDE_ANGLE = 1.2  # a piece that turns further by its joints may want to turn past pi / 2
+# What every restart gets before only the leader goes on: with few pieces, and with many.
+_HEAT_STEPS = 40, 8
+_PATIENCE_BY_ANGLES = 5  # it converges slowly, so the stall rule looks at so many more steps
+_AFFORDABLE = 6e4  # values of Y, times the restarts that an effort of 1 adds to that search
 
 
-class _SideBySide(NamedTuple):
-    """The pieces, each acting on its own group of snapshots."""
+class Chains(NamedTuple):
+    """Where the restarts ended."""
 
-    pieces: Geodesic
-
-    def compress(self, Y: Array, tau: Array) -> Array:
-        return jax.vmap(Geodesic.compress)(self.pieces, Y, tau)
-
-    def decompress(self, Z: Array, tau: Array) -> Array:
-        return jax.vmap(Geodesic.decompress)(self.pieces, Z, tau)
+    runs: Result  # a batch
+    scores: Array  # the squared errors, on the snapshots plus on the averages of neighbours
+    leader: Array  # an index
+    is_wide: Array  # whether the leader might gain from wider turns
+    is_behind: Array  # whether one geodesic, or the chain that it began from, might be better
 
 
-def _solve_chain(
-    starts: PiecewiseGeodesic,
-    data: Grouped,
-    between: Grouped,
-    tiny: Array,
+def search_joints(
+    key: Array,
+    problem: Problem,
+    knots: Array,
+    start: PiecewiseGeodesic | None,
+    entrants: Array,
     options: SearchOptions,
-) -> Solution:
-    """The best chain.
+) -> tuple[Solution, Chains]:
+    """The first stage, from local POD bases or from `start`. Only so many `entrants` take part."""
+    objective = ByJoints.of(problem.Y, problem.tau, knots)
+    by_angles, between = (
+        ByAngles(objective.blocks),
+        ByAngles(into_blocks(*problem.between(), knots)),
+    )
+    bound = pod_energy(problem.energies, jnp.int32(2 * options.width))
+    if start is not None:
+        bound = by_angles.residual_energy(start) * (1 + epsilon(bound) ** 0.6)
+    is_live = jnp.arange(len(knots) - 1, dtype=jnp.int32)[:, None] < live_pieces(knots)
 
-    Args:
-        starts: a batch. The winner is never worse than where the last of them leads.
-        data: the snapshots, with unit norm in all.
-        between: the midpoints of neighbouring snapshots, where fast angles show their overfit.
-        tiny: see `loss._squared_error`.
-        options: as for `solve`.
+    def judge(joints: Joints) -> tuple[PiecewiseGeodesic, Array, Array]:
+        path = path_of(joints)
+        # Not the cost by the joints, which is only approximate at a right angle.
+        square = by_angles.residual_energy(path)
+        return path, jnp.sqrt(square), square + between.residual_energy(path)
+
+    in_heat = jnp.arange(options.restarts, dtype=jnp.int32) < entrants
+    is_few = live_pieces(knots) <= FEW_PIECES
+    heat_steps = jnp.minimum(jnp.where(is_few, *_HEAT_STEPS), options.max_steps)
+
+    # The heat and the leader's finish share one loop, so that the solver is compiled once.
+    def one_round(state: tuple[Array, Result, Chains]) -> tuple[Array, Result, Chains]:
+        number, runs, found = state
+        chosen = jnp.where(number == 0, in_heat, only(found.leader, runs))
+        steps = jnp.where(number == 0, heat_steps, options.max_steps)
+        runs = resume(objective, runs, options.replace(max_steps=steps), chosen=chosen)
+        before = found.runs.point, found.runs.cost, found.scores
+        paths, errors, scores = jax.vmap(select)(
+            chosen, each(judge, runs.point, needed=chosen), before
+        )
+        leader = least(jnp.where(chosen, scores, jnp.inf))
+        is_wide = is_few & jnp.any(is_live & (paths.angles[leader] > _WIDE_ANGLE))
+        found = Chains(
+            runs._replace(point=paths, cost=errors),
+            scores,
+            leader,
+            is_wide,
+            ~(errors[leader] ** 2 <= bound),
+        )
+        has_stopped = (runs.status[leader] != Status.MAX_STEPS.value) | (steps == options.max_steps)
+        return number + 1 + (is_wide | has_stopped).astype(jnp.int32), runs, found
+
+    runs = unstarted(
+        chain_starts(key, objective.blocks, len(knots) - 1, start, in_heat, options), options
+    )
+    paths = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(path_of), runs.point))
+    blank = Chains(runs._replace(point=paths), runs.cost, jnp.int32(0), is_few, is_few)
+    found = while_loop(lambda state: state[0] < 2, one_round, (jnp.int32(0), runs, blank))[2]
+    return _solution(found, only(found.leader, runs), by_angles), found
+
+
+def search_angles(
+    problem: Problem,
+    knots: Array,
+    found: Chains,
+    incumbent: PiecewiseGeodesic,
+    options: SearchOptions,
+) -> tuple[Solution, Chains]:
+    """The second stage, which leaves `found` as it is unless that is wide or behind.
+
+    If it is behind, `incumbent` takes the place of the worst restart, and the winner is no worse.
     """
+    objective = ByAngles(into_blocks(problem.Y, problem.tau, knots))
+    between = ByAngles(into_blocks(*problem.between(), knots))
+    runs, scores = found.runs, jnp.nan_to_num(found.scores, nan=jnp.inf)
+    place = jnp.argsort(jnp.argsort(scores.at[found.leader].set(-jnp.inf))).astype(jnp.int32)
+    worst = jnp.argmax(place).astype(jnp.int32)
+    begun = take(runs, worst)._replace(point=incumbent, steps=jnp.int32(0))
+    runs = select(found.is_behind, put(runs, worst, begun), runs)
+    followers = (options.effort * _AFFORDABLE / problem.Y.size).astype(jnp.int32)
+    chosen = (found.is_wide & (place <= followers)) | (found.is_behind & only(worst, runs))
 
-    def cost(path: PiecewiseGeodesic) -> Array:
-        return loss._squared_error(_SideBySide(pieces(path)), *data, jnp.zeros(()), tiny)
-
-    solver = cg.conjugate_gradient if options.solver == "cg" else cg.adam
-    stall_steps = _STALL_STEPS[options.solver]
-    runs = cg.run_restarts(options.bind(solver), cost, starts, stall_steps=stall_steps)
-
-    chains = jax.vmap(pieces)(runs.point)
-    missed = jax.vmap(lambda chain: loss._missed_energy(_SideBySide(chain), *between))(chains)
-    scores = runs.cost**2 + missed
-    best = jnp.argmin(jnp.where(runs.cost <= runs.cost[-1], scores, jnp.inf))
-    headings = chains.frame[best, ..., options.width :]
-    winner = dataclasses.replace(take(runs.point, best), directions=headings)
-    return solution_of(winner, runs, best)
+    patient = options.replace(stall_tol=options.stall_tol / _PATIENCE_BY_ANGLES)
+    runs = resume(objective, runs, patient, patience=_PATIENCE_BY_ANGLES, chosen=chosen)
+    finished = chosen | only(found.leader, runs)
+    scores = runs.cost**2 + each(between.residual_energy, runs.point, needed=finished)
+    eligible = finished & (~found.is_behind | (runs.cost <= runs.cost[worst]))
+    found = found._replace(
+        runs=runs, scores=scores, leader=least(jnp.where(eligible, scores, jnp.inf))
+    )
+    return _solution(found, finished, objective), found
 
 
-solve_chain = solver_jit(_solve_chain)
+def search_chain(
+    key: Array, problem: Problem, knots: Array, start: Path | None, options: SearchOptions
+) -> tuple[Solution, PiecewiseGeodesic]:
+    """Both stages in one program: the solution, and the batch of chains at which restarts ended."""
+    given = start if isinstance(start, PiecewiseGeodesic) else None
+    _, found = search_joints(key, problem, knots, given, jnp.int32(options.restarts), options)
+    if given is None:
+        assert not isinstance(start, PiecewiseGeodesic)
+        if_needed = options.replace(max_steps=jnp.where(found.is_behind, options.max_steps, 0))
+        single = search(key, problem, jnp.int32(options.width), start, if_needed)[0].geodesic
+        assert isinstance(single, Geodesic)
+        given = cut_up(single, knots)
+    solution, found = search_angles(problem, knots, found, given, options)
+    return solution, found.runs.point
+
+
+def canonical(path: PiecewiseGeodesic, objective: ByAngles) -> PiecewiseGeodesic:
+    """The same subspaces in columns that do not depend on the search.
+
+    They are the principal axes of the coordinates, each positive in its weighted mean. The
+    directions are made orthogonal to the joints that they leave.
+    """
+    Z, blocks = objective.coordinates(path), objective.blocks
+    axes = principal_axes(jnp.sum(matmul(Z, Z.mT), axis=0))
+    # Early times count most, since a wave's plain mean is zero.
+    elapsed = (blocks.piece.astype(Z.dtype)[:, None] + blocks.local)[:, None]
+    means = matmul(jnp.sum(Z / (1 + elapsed) ** 2, axis=(0, 2)), axes)
+    axes = axes * nonzero(jnp.sign(lax.stop_gradient(means)))[None]
+    return dataclasses.replace(
+        path,
+        start=matmul(path.start, axes),
+        directions=pieces(path).frame[..., len(axes) :],
+        rotations=matmul(axes.T[None], path.rotations),
+    )
+
+
+def _solution(found: Chains, finished: Array, objective: ByAngles) -> Solution:
+    runs = found.runs
+    dropped = ~finished & (runs.status == Status.MAX_STEPS.value)
+    runs = runs._replace(status=jnp.where(dropped, Status.DROPPED.value, runs.status))
+    return solution_of(canonical(take(runs.point, found.leader), objective), runs, found.leader)

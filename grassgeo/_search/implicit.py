@@ -13,14 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grassgeo import manifold
 from grassgeo._geodesic import Geodesic, rotation
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, nonzero
 from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, combine, inner, select
+from grassgeo._optim.space import Space
 from grassgeo._search.problem import angle_curvature
 from grassgeo.loss import _residual_energy, relative_error
+
+Linear = Callable[[PyTree], PyTree]
 
 _FitArguments = tuple[Geodesic, Array, Array, Array]
 _ErrorArguments = tuple[Array, Geodesic, Array, Array]
@@ -54,24 +56,39 @@ def _follow_data_jvp(primals: _FitArguments, tangents: _FitArguments) -> tuple[G
     _, Y, tau, turns = primals
     optimum = follow_data(*primals)  # so that higher derivatives follow the data too
 
-    def gradient(geodesic: Geodesic, Y: Array, tau: Array) -> Geodesic:
-        flat = jax.grad(_residual_energy)(geodesic, Y, tau)
-        return Geodesic(manifold.project(geodesic.frame, flat.frame), flat.angles)
-
-    # In variables u with dx = scale(u), the Hessian's eigenvalues are at most about 1.
     scale = _inverse_root_curvature(optimum, Y, tau, turns)
-    slope, hessian = jax.linearize(lambda geodesic: gradient(geodesic, Y, tau), optimum)
+    return optimum, drift(optimum, _residual_energy, (scale, scale), (Y, tau), tangents[1:3])
+
+
+def drift(
+    optimum: PyTree,
+    energy: Callable[[PyTree, Array, Array], Array],
+    scales: tuple[Linear, Linear],
+    data: tuple[Array, ...],
+    change: tuple[Array, ...],
+) -> PyTree:
+    """How the `optimum` of `energy(point, Y, tau)` moves for a `change` of the `data` (Y, tau).
+
+    `scales` are a map S onto the tangent space and its transpose, for which the eigenvalues of
+    S^T H S are at most about 1.
+    """
+    space, (scale, transposed) = Space.of(optimum), scales
+
+    def gradient(point: PyTree, Y: Array, tau: Array) -> PyTree:
+        return space.project(point, jax.grad(energy)(point, Y, tau))
+
+    slope, hessian = jax.linearize(lambda point: gradient(point, *data), optimum)
     # Zero or repeated angles make H singular, and short of the optimum it is only known up to
     # the step that remains. Damping by that much keeps the derivative finite.
-    remaining = lax.stop_gradient(scale(slope))
-    damping = jnp.sqrt(inner(remaining, remaining)) + epsilon(Y) ** 0.75
+    remaining = lax.stop_gradient(transposed(slope))
+    damping = jnp.sqrt(inner(remaining, remaining)) + epsilon(data[0]) ** 0.75
 
-    def damped_hessian(u: Geodesic) -> Geodesic:
-        return combine((1, scale(hessian(scale(u)))), (damping, u))
+    def damped_hessian(u: PyTree) -> PyTree:
+        return combine((1, transposed(hessian(scale(u)))), (damping, u))
 
-    push = jax.jvp(lambda Y, tau: gradient(optimum, Y, tau), (Y, tau), tangents[1:3])[1]
-    u = lax.custom_linear_solve(damped_hessian, scale(push), _linear_cg, symmetric=True)
-    return optimum, combine((-1, scale(u)))
+    push = jax.jvp(lambda Y, tau: gradient(optimum, Y, tau), data, change)[1]
+    u = lax.custom_linear_solve(damped_hessian, transposed(push), _linear_cg, symmetric=True)
+    return combine((-1, scale(u)))
 
 
 @jax.custom_jvp

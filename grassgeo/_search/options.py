@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from grassgeo._geodesic import STATIC_HINT, Geodesic
+from grassgeo._geodesic import STATIC_HINT
 from grassgeo._optim.results import Result
+from grassgeo._piecewise import Path
 
 STALL_TOL = 5e-4
 _STATIC = {"static": True}
@@ -21,19 +22,20 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SearchOptions:
-    """A pytree: its three leaves can change without a new compilation, and the rest cannot."""
+    """A pytree: its leaves can change without a new compilation, and the rest cannot."""
 
     grad_tol: Array
     stall_tol: Array
     max_steps: Array
+    effort: Array
     width: int = dataclasses.field(metadata=_STATIC)  # the rank, perhaps padded
     solver: str = dataclasses.field(metadata=_STATIC)
     restarts: int = dataclasses.field(metadata=_STATIC)
     guided: bool = dataclasses.field(metadata=_STATIC)  # starts from the data
     race: bool = dataclasses.field(metadata=_STATIC)
     history: int | None = dataclasses.field(metadata=_STATIC)  # how many steps to record
-    # Faster, but its rounding can steer a restart elsewhere.
-    rough_in_float32: bool = dataclasses.field(default=False, metadata=_STATIC)
+    # Whether to begin in few features and in float32: faster, but twice the solver to compile.
+    staged: bool = dataclasses.field(default=True, metadata=_STATIC)
 
     @classmethod
     def checked(
@@ -42,10 +44,11 @@ class SearchOptions:
         width: int,
         solver: str,
         restarts: int,
-        init: str | Geodesic,
+        init: str | Path,
         grad_tol: ArrayLike,
         stall_tol: ArrayLike,
         max_steps: ArrayLike,
+        effort: ArrayLike,
         race: bool,
         history: bool,
     ) -> Self:
@@ -64,6 +67,7 @@ class SearchOptions:
             grad_tol=_checked_limit("grad_tol", grad_tol),
             stall_tol=_checked_limit("stall_tol", stall_tol),
             max_steps=limit,
+            effort=_checked_limit("effort", effort),
             width=int(width),
             solver=solver,
             restarts=int(restarts),
@@ -93,16 +97,17 @@ class SearchOptions:
             grad_tol=jnp.asarray(self.grad_tol, dtype),
             stall_tol=jnp.asarray(self.stall_tol, dtype),
             max_steps=jnp.asarray(self.max_steps, jnp.int32),
+            effort=jnp.asarray(self.effort, dtype),
         )
 
 
 def _check_init(init: object) -> None:
-    if isinstance(init, Geodesic) or (isinstance(init, str) and init in ("auto", "random")):
+    if isinstance(init, Path) or (isinstance(init, str) and init in ("auto", "random")):
         return
     given = repr(init) if isinstance(init, str) else f"a {type(init).__name__}"
     raise ValueError(
         f'init must be "auto", "random" or where to go on from, not {given}. For solve '
-        "that is a Geodesic in the coordinates of Y, and for fit a model."
+        "that is a geodesic or a chain in the coordinates of Y, and for fit a model."
     )
 
 

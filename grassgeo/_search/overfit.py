@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from grassgeo._geodesic import Geodesic, rotation
-from grassgeo._linalg.arithmetic import matmul, midpoints
+from grassgeo._linalg.arithmetic import matmul
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo.loss import _missed_energy
 
@@ -39,7 +39,7 @@ def wins_by_chance(problem: Problem, rank: Array, geodesic: Geodesic, error: Arr
     """Whether `geodesic` beats POD(r) only by fitting noise."""
     chance, roughness = _chance(problem, rank), _roughness(problem)
     pod = pod_energy(problem.energies, rank)
-    smoothness = jnp.sum(midpoints(problem.Y) ** 2, axis=1)
+    smoothness = jnp.sum(problem.between()[0] ** 2, axis=1)
     pod_between = pod_energy(smoothness + _ROUGH_WEIGHT * roughness, rank)
     rough = _missed_roughness(problem, roughness, geodesic)
     loses_between = _missed_averages(problem, geodesic) + _ROUGH_WEIGHT * rough > pod_between
@@ -49,29 +49,34 @@ def wins_by_chance(problem: Problem, rank: Array, geodesic: Geodesic, error: Arr
 
 def _chance(problem: Problem, rank: Array) -> Array:
     """The factor by which a turning basis can lower the squared error of mere noise."""
-    return jnp.exp(2 * (rank.astype(problem.Y.dtype) + 2) / len(problem.tau))
+    return jnp.exp(2 * (rank.astype(problem.Y.dtype) + 2) / problem.size)
 
 
 def _missed_averages(problem: Problem, geodesic: Geodesic) -> Array:
-    return _missed_energy(geodesic, midpoints(problem.Y), midpoints(problem.tau))
+    return _missed_energy(geodesic, *problem.between())
 
 
 def _roughness(problem: Problem) -> Array:
     """The energy (m,) of each feature's white part, whose third differences have 20 times it."""
-    return jnp.minimum(jnp.sum(jnp.diff(problem.Y, 3) ** 2, axis=1) / 20, problem.energies)
+    links = problem.links()
+    in_one_run = links[2:] * links[1:-1] * links[:-2]
+    return jnp.minimum(matmul(jnp.diff(problem.Y, 3) ** 2, in_one_run) / 20, problem.energies)
 
 
 def _missed_roughness(problem: Problem, roughness: Array, geodesic: Geodesic) -> Array:
     """How much of `roughness` (m,) lies outside the basis, on average over the window."""
     first, second = jnp.split(geodesic.frame, 2, axis=1)
     waves = rotation(2 * geodesic.angles, problem.tau, problem.Y.dtype)
-    cos, sin = (wave.mean(axis=1)[None] for wave in waves)
+    share = jnp.where(
+        jnp.arange(len(problem.tau), dtype=problem.Y.dtype) < problem.size, 1 / problem.size, 0
+    )
+    cos, sin = (matmul(wave, share)[None] for wave in waves)
     inside = (first**2 * (1 + cos) + second**2 * (1 - cos)) / 2 + first * second * sin
     return matmul(roughness, 1 - inside.sum(axis=1))
 
 
 def _rest_is_white(problem: Problem, rank: Array) -> Array:
     """Whether what POD(r) leaves has a lag-one correlation below two standard errors."""
-    lagged = jnp.sum(problem.Y[:, 1:] * problem.Y[:, :-1], axis=1)
-    variance = pod_energy(problem.energies**2, rank) / len(problem.tau)
+    lagged = matmul(problem.Y[:, 1:] * problem.Y[:, :-1], problem.links())
+    variance = pod_energy(problem.energies**2, rank) / problem.size
     return pod_energy(lagged, rank) <= 2 * jnp.sqrt(variance)

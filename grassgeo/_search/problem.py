@@ -1,5 +1,6 @@
 """The fitting problem in the form that the search works on: POD coordinates and centred time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ from jax import Array, lax
 from grassgeo import loss
 from grassgeo._geodesic import Geodesic
 from grassgeo._linalg import lapack
-from grassgeo._linalg.arithmetic import epsilon, matmul, nonzero
+from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.sharding import varying_like
+from grassgeo._linalg.trees import cast
 
-_TINY = 30  # times the root of epsilon: a cost below this has lost half its digits to cancellation
 _DAMPING = 0.3  # times the cost: without it, faint features take huge steps
 _FEW_FEATURES = 80  # up to here the preconditioner forms every rotation
 
@@ -19,27 +20,50 @@ _FEW_FEATURES = 80  # up to here the preconditioner forms every rotation
 class Problem(NamedTuple):
     """Features with orthogonal rows of falling energy, which sum to 1 with `outside`."""
 
-    Y: Array  # (m, K), in order of time
-    tau: Array  # (K,), from -1/2 to 1/2
+    Y: Array  # (m, K): run after run, each in order of time; then perhaps columns of zeros
+    tau: Array  # (K,), from -1/2 to 1/2. It falls where a run begins, and is level in the padding
+    size: Array  # the number of snapshots, without the padding
     energies: Array  # (m,)
     outside: Array  # the energy of the features that are left out
     tiny: Array  # whether the error can fall to where `loss._squared_error` cancels
 
     @classmethod
-    def of(cls, Y: Array, tau: Array, rank: Array) -> "Problem":
-        """From features (m, K) in POD coordinates with unit norm, in order of time."""
-        energies = jnp.sum(Y**2, axis=1)
-        tiny = pod_energy(energies, 2 * rank) < _TINY * epsilon(Y) ** 0.5
-        return cls(Y, tau, energies, varying_like(jnp.zeros((), Y.dtype), Y), tiny)
+    def of(cls, Y: Array, tau: Array, rank: Array, count: Array | None = None) -> "Problem":
+        """From features (m, K) in POD coordinates with unit norm."""
+        count = jnp.asarray(len(tau) if count is None else count, Y.dtype)
+        zero = varying_like(jnp.zeros((), Y.dtype), Y)
+        problem = cls(Y, tau, count, jnp.sum(Y**2, axis=1), zero, jnp.array(False))
+        return problem._replace(tiny=problem.can_vanish(2 * rank))
+
+    def can_vanish(self, modes: Array) -> Array:
+        """Whether a path within so many modes can have a `tiny` error."""
+        return loss._cancels(pod_energy(self.energies, modes) + self.outside)
+
+    def links(self) -> Array:
+        """(K - 1,): 1 where a snapshot and the next are neighbours in one run, and else 0."""
+        return (jnp.diff(self.tau) > 0).astype(self.Y.dtype)
+
+    def between(self) -> tuple[Array, Array]:
+        """The averages (m, K - 1) of neighbours in a run, or else zeros, and their times."""
+        return midpoints(self.Y) * self.links()[None], midpoints(self.tau)
 
     def leading(self, count: int) -> "Problem":
         """The same cost, for geodesics that stay inside the first `count` features."""
         outside = self.outside + jnp.sum(self.energies[count:])
         return self._replace(Y=self.Y[:count], energies=self.energies[:count], outside=outside)
 
+    def in_single(self, rank: Array) -> "Problem":
+        """The same in float32."""
+        single = cast(self, jnp.float32)
+        return single._replace(tiny=single.can_vanish(2 * rank))
+
     def cost(self, geodesic: Geodesic) -> Array:
         """The squared relative error."""
         return loss._squared_error(geodesic, self.Y, self.tau, self.outside, self.tiny)
+
+    def preconditioner(self, _: Geodesic) -> Callable[[Geodesic, Array, Geodesic], Geodesic]:
+        """The same wherever the search starts."""
+        return self.precondition
 
     def precondition(self, geodesic: Geodesic, cost: Array, gradient: Geodesic) -> Geodesic:
         """Divide the gradient by an estimate of the curvature.
@@ -107,3 +131,10 @@ def _is_pod(Y: Array) -> Array:
     crosstalk = matmul(Y, matmul(probe, Y)) - norms**2 * probe
     orthogonal = jnp.all(jnp.abs(crosstalk) <= 4 * root_eps * len(Y) ** 0.5 * sizes)
     return orthogonal & jnp.all(jnp.diff(norms) <= root_eps * sizes[1:])
+
+
+def order_of_runs(tau: Array) -> Array:
+    """Indices that sort times, with the second snapshot at each time in a second run, and so on."""
+    order = jnp.argsort(tau, stable=True)
+    earlier = jnp.searchsorted(tau[order], tau[order]).astype(jnp.int32)
+    return order[jnp.argsort(jnp.arange(len(tau), dtype=jnp.int32) - earlier, stable=True)]

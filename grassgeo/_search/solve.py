@@ -5,19 +5,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from grassgeo import loss
 from grassgeo._geodesic import Geodesic, check_rank, shift
-from grassgeo._linalg.arithmetic import at_least_single, magnitude, matmul, nonzero
+from grassgeo._linalg.arithmetic import at_least_single, magnitude, nonzero, safe_sqrt
 from grassgeo._linalg.sharding import on_own_devices, replicated, varying_like
+from grassgeo._linalg.trees import cast
 from grassgeo._optim.results import Status
-from grassgeo._piecewise import Path, change_coordinates
+from grassgeo._piecewise import (
+    Path,
+    PiecewiseGeodesic,
+    change_coordinates,
+    check_segments,
+    spanning,
+    with_knots,
+)
+from grassgeo._search.blocks import into_blocks
+from grassgeo._search.chain import search_chain
+from grassgeo._search.chain_implicit import follow_chain
+from grassgeo._search.chain_problem import ByAngles
 from grassgeo._search.compile import solver_jit
 from grassgeo._search.implicit import follow_data, follow_errors
 from grassgeo._search.options import STALL_TOL, SearchOptions
-from grassgeo._search.problem import Problem, pod_coordinates
+from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
 from grassgeo._search.solution import Solution
 from grassgeo._search.stages import search
 
@@ -30,14 +43,16 @@ def solve(
     *,
     solver: str = "cg",
     restarts: int = 5,
-    init: str | Geodesic = "auto",
+    init: str | Path = "auto",
     grad_tol: ArrayLike = 1e-4,
     stall_tol: ArrayLike = STALL_TOL,
     max_steps: ArrayLike = 5000,
     race: bool = False,
     history: bool = False,
+    effort: ArrayLike = 0,
+    segments: int = 1,
 ) -> Solution:
-    """Find the geodesic of rank r that leaves the least of `Y` out.
+    """Find the geodesic, or chain of geodesics, of rank r that leaves the least of `Y` out.
 
     The solution is differentiable in `Y` and `tau`, implicitly. Values that are not finite give
     `Status.BAD_INPUT` and NaN rather than an exception, as they must under `jit`.
@@ -50,25 +65,26 @@ def solve(
         solver: "cg" or "adam".
         restarts: how many searches run in parallel.
         init: "auto" for starts guided by the data, with POD(r) as a fallback; "random" for the
-            paper's; or a `Geodesic` in the coordinates of `Y` to go on from.
+            paper's; or a geodesic or a chain in the coordinates of `Y` to go on from.
         grad_tol: stop when the Riemannian gradient of the relative error is at most this.
         stall_tol: stop when ten steps (Adam: 100) gain at most this share of the error; 0 turns
             the rule off.
         max_steps: the most steps for each restart.
         race: finish only the restart that leads after 30 steps.
         history: record the error at each step; `max_steps` then sets an array's size.
+        effort: how long to search on for a better minimum, from 0 for not at all. `fit` uses 1,
+            which takes a few tenths of a second at low ranks.
+        segments: for a `PiecewiseGeodesic` with so many equal pieces from tau = 0 to 1. A chain
+            in `init` brings its own knots.
     """
     if isinstance(key, int):
         raise ValueError(f"key must be a JAX random key, such as jax.random.key({key}).")
     Y, tau = _checked_data(Y, tau)
     check_rank(rank, len(Y))
-    if isinstance(init, Geodesic):
-        shapes = jnp.shape(init.frame), jnp.shape(init.angles)
-        if shapes != ((len(Y), 2 * rank), (rank,)):
-            raise ValueError(
-                f"init has a frame and angles of shapes {shapes}, but Y and rank {rank} need "
-                f"{(len(Y), 2 * rank)} and {(rank,)}."
-            )
+    start = init if isinstance(init, Path) else None
+    knots = _checked_knots(segments, start, tau)
+    if start is not None:
+        _check_start(start, len(Y), rank)
     options = SearchOptions.checked(
         width=rank,
         solver=solver,
@@ -77,18 +93,32 @@ def solve(
         grad_tol=grad_tol,
         stall_tol=stall_tol,
         max_steps=max_steps,
+        effort=effort,
         race=race,
         history=history,
     )
-    start = init if isinstance(init, Geodesic) else None
-    return _compiled_solve(key, Y, tau, start, options.in_dtype(Y.dtype))
+    if knots is None:
+        return _compiled_solve(key, Y, tau, None, start, options.in_dtype(Y.dtype))
+    if isinstance(start, PiecewiseGeodesic):
+        start = with_knots(start, range(len(knots)))
+    bounds = np.asarray(knots, Y.dtype)
+    solution = _compiled_solve(key, Y, tau, bounds, start, options.in_dtype(Y.dtype))
+    return solution._replace(geodesic=with_knots(solution.geodesic, knots))
 
 
-DEFAULTS: dict[str, Any] = dict(solve.__kwdefaults__ or {})  # for those who pass options on
+# For those who pass options on.
+DEFAULTS: dict[str, Any] = {
+    name: value for name, value in (solve.__kwdefaults__ or {}).items() if name != "segments"
+}
 
 
 def _solve(
-    key: Array, Y: Array, tau: Array, start: Geodesic | None, options: SearchOptions
+    key: Array,
+    Y: Array,
+    tau: Array,
+    knots: Array | None,
+    start: Path | None,
+    options: SearchOptions,
 ) -> Solution:
     Y, tau, start = replicated((Y, tau, start))
     Y, tau = varying_like((Y, tau), key, Y, tau, start, options)
@@ -99,27 +129,31 @@ def _solve(
     first, last = lax.stop_gradient((jnp.min(tau), jnp.max(tau)))
     middle, span = (first + last) / 2, nonzero(last - first)
     tau = (tau - middle) / span
-    if start is not None:
-        start = shift(jax.tree.map(lambda leaf: leaf.astype(Y.dtype), start), middle, span)
+    start = cast(start, Y.dtype)
+    if isinstance(start, Geodesic):
+        start = shift(start, middle, span)
+    if knots is not None:
+        knots = jnp.where(valid, (knots - middle) / span, knots)
 
     clean = jnp.where(valid, Y, 0), jnp.where(valid, tau, 0)
-    frozen = lax.stop_gradient((*clean, start, options))
-    (winner, _, found, report, best), ends = on_own_devices(_search_anywhere)(key, *frozen)
+    frozen = lax.stop_gradient((*clean, knots, start, options))
+    found, ends = on_own_devices(_search_anywhere)(key, *frozen)
+    if knots is None:
+        found = _following_geodesic(found, ends, Y, tau)
+        assert isinstance(found.geodesic, Geodesic)
+        found = found._replace(geodesic=shift(found.geodesic, -middle / span, 1 / span))
+    else:
+        found = _following_chain(found, ends, Y, tau, knots)
 
-    turns = (found != Status.POD_FALLBACK.value).astype(Y.dtype)
-    winner = follow_data(winner, Y, tau, turns)
-    error = loss.relative_error(winner, Y, tau)
-    is_best = jnp.arange(options.restarts, dtype=best.dtype) == best
-    errors = jnp.where(is_best, error, follow_errors(report.error, ends, Y, tau))
-    errors = jnp.where(valid, errors, jnp.nan)
-    status = jnp.where(valid, report.status, Status.BAD_INPUT.value)
-    winner = jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), winner)
+    is_best = jnp.arange(options.restarts, dtype=found.best.dtype) == found.best
+    errors = jnp.where(valid, jnp.where(is_best, found.error, found.restarts.error), jnp.nan)
+    status = jnp.where(valid, found.restarts.status, Status.BAD_INPUT.value)
     return Solution(
-        shift(winner, -middle / span, 1 / span),
-        error,
-        jnp.where(valid, found, Status.BAD_INPUT.value),
-        report._replace(error=errors, status=status),
-        best,
+        jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), found.geodesic),
+        found.error * jnp.where(valid, 1, jnp.nan),
+        jnp.where(valid, found.status, Status.BAD_INPUT.value),
+        found.restarts._replace(error=errors, status=status),
+        found.best,
     )
 
 
@@ -128,17 +162,87 @@ _compiled_solve = solver_jit(_solve)
 
 @jax.jit  # traced once, however many times it is mapped
 def _search_anywhere(
-    key: Array, Y: Array, tau: Array, start: Geodesic | None, options: SearchOptions
+    key: Array,
+    Y: Array,
+    tau: Array,
+    knots: Array | None,
+    start: Path | None,
+    options: SearchOptions,
 ) -> tuple[Solution, Path]:
-    """`search`, for `Y` and the geodesics in any coordinates."""
-    room = jnp.zeros((len(Y), 2 * options.width), Y.dtype) if start is None else start.frame
+    """The search, for `Y` and the paths in any coordinates."""
+    room = jnp.zeros((len(Y), 2 * options.width), Y.dtype) if start is None else spanning(start)
     modes, Y = pod_coordinates(Y, room)
-    if start is not None:
-        start = Geodesic(matmul(modes.T, start.frame), start.angles)
-    order, rank = jnp.argsort(tau), jnp.int32(options.width)
-    solution, ends = search(key, Problem.of(Y[:, order], tau[order], rank), rank, start, options)
+    start = None if start is None else change_coordinates(start, modes.T)
+    order, rank = order_of_runs(tau), jnp.int32(options.width)
+    problem = Problem.of(Y[:, order], tau[order], rank)
+    ends: Path
+    if knots is None:
+        assert not isinstance(start, PiecewiseGeodesic)
+        solution, ends = search(key, problem, rank, start, options)
+    else:
+        solution, ends = search_chain(key, problem, knots, start, options)
     lift = functools.partial(change_coordinates, matrix=modes)
     return solution._replace(geodesic=lift(solution.geodesic)), jax.vmap(lift)(ends)
+
+
+def _following_geodesic(found: Solution, ends: Geodesic, Y: Array, tau: Array) -> Solution:
+    """`found`, with its derivatives."""
+    assert isinstance(found.geodesic, Geodesic)
+    turns = (found.status != Status.POD_FALLBACK.value).astype(Y.dtype)
+    winner = follow_data(found.geodesic, Y, tau, turns)
+    restarts = found.restarts._replace(error=follow_errors(found.restarts.error, ends, Y, tau))
+    return found._replace(
+        geodesic=winner, error=loss.relative_error(winner, Y, tau), restarts=restarts
+    )
+
+
+def _following_chain(
+    found: Solution, ends: PiecewiseGeodesic, Y: Array, tau: Array, knots: Array
+) -> Solution:
+    objective = ByAngles(into_blocks(Y, tau, knots))
+
+    def error(path: PiecewiseGeodesic) -> Array:
+        return safe_sqrt(objective.residual_energy(path) / nonzero(jnp.sum(Y**2)))
+
+    assert isinstance(found.geodesic, PiecewiseGeodesic)
+    winner = follow_chain(found.geodesic, Y, tau, knots)
+    # At an optimum the error does not feel the chain move.
+    restarts = found.restarts._replace(error=jax.vmap(error)(ends))
+    return found._replace(geodesic=winner, error=error(winner), restarts=restarts)
+
+
+def _checked_knots(segments: int, start: Path | None, tau: Array) -> tuple[float, ...] | None:
+    """Those of the chain that is asked for, or None for one geodesic."""
+    check_segments(segments)
+    if isinstance(start, PiecewiseGeodesic):
+        if segments not in (1, len(start.knots) - 1):
+            raise ValueError(
+                f"init has {len(start.knots) - 1} pieces, but segments={segments}. Leave out "
+                f"segments."
+            )
+        return start.knots
+    if segments == 1:
+        return None
+    if not isinstance(tau, jax.core.Tracer) and np.any(
+        np.abs(np.asarray(tau) - 0.5) > 0.5 + 1 / segments
+    ):
+        raise ValueError(
+            f"The pieces run from tau = 0 to 1, but tau runs from {np.min(np.asarray(tau)):g} to "
+            f"{np.max(np.asarray(tau)):g}. Normalise it, or give a chain with other knots as init."
+        )
+    return tuple(np.linspace(0, 1, segments + 1).tolist())
+
+
+def _check_start(start: Path, size: int, rank: int) -> None:
+    if isinstance(start, Geodesic):
+        what, needed = "a frame and angles", [(size, 2 * rank), (rank,)]
+    else:
+        count, what = len(start.knots) - 1, "a start, directions, rotations and angles"
+        needed = [(size, rank), (count, size, rank), (count, rank, rank), (count, rank)]
+    if (shapes := list(map(jnp.shape, jax.tree.leaves(start)))) != needed:
+        raise ValueError(
+            f"init has {what} of shapes {shapes}, but Y and rank {rank} need {needed}."
+        )
 
 
 def _checked_data(Y: ArrayLike, tau: ArrayLike) -> tuple[Array, Array]:

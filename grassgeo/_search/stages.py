@@ -1,37 +1,22 @@
 """The search for the best geodesic: trial starts, restarts in stages, and a winner."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from grassgeo import cg
 from grassgeo._geodesic import Geodesic
 from grassgeo._linalg.arithmetic import epsilon, nonzero
-from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import cast, select, take
 from grassgeo._optim.results import Result, Status
 from grassgeo._search import overfit, starts
-from grassgeo._search.options import STALL_TOL, SearchOptions
+from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, leading_count, pod_energy
+from grassgeo._search.restarts import least, only, put, resume, unstarted
+from grassgeo._search.rounds import RACE_STEPS, run_rounds
 from grassgeo._search.solution import Solution, solution_of
 
-_TRIAL_STEPS, _RACE_STEPS = 25, 30  # enough to tell a good basin from a bad one
-_TRIAL_COLUMNS = 20  # the rank times the number of trials: low ranks get the most
-_STALL_STEPS = {"cg": 10, "adam": 100}  # over which a stall is judged
 _LAST_PATIENCE = 0.4  # shortens that stretch for restarts that have stalled once
-_SETTLED = 1.01  # times the squared error of POD(2r), which no geodesic beats
 _LARGE = 0.61  # of a coordinate's peak; no round number, which a sampled wave could tie with
-
-
-class _Rounds(NamedTuple):
-    number: Array
-    finished: Array
-    kept: Result  # a batch: each restart's best trial so far
-    scores: Array  # (restarts,), theirs
 
 
 def search(
@@ -66,35 +51,43 @@ def _search_guided(
 
     Most steps are taken in the leading features alone, where they are cheap.
     """
-    head = problem.leading(leading_count(options.width, len(problem.Y)))
-    rough_dtype = jnp.float32 if options.rough_in_float32 else problem.Y.dtype
-    rough = cast(_rough_runs(key, cast(head, rough_dtype), rank, options), problem.Y.dtype)
-    rough = rough._replace(point=_pad(rough.point, len(problem.Y)))
+    if options.staged:
+        head = problem.leading(leading_count(options.width, len(problem.Y)))
+        rough = run_rounds(key, head.in_single(rank), rank, cast(options, jnp.float32))
+        rough = cast(rough, problem.Y.dtype)
+        rough = rough._replace(point=_pad(rough.point, len(problem.Y)))
+        runs = _finish(problem, rough, overfit.scores(problem, rough.point, rough.cost), options)
+    else:
+        runs = run_rounds(key, problem, rank, options)
+        runs = (
+            _only_leader(runs, least(overfit.scores(problem, runs.point, runs.cost)))
+            if options.race
+            else runs
+        )
     pod_error = jnp.sqrt(pod_energy(problem.energies, rank))
-    runs = _finish(problem, rough, overfit.scores(problem, rough.point, rough.cost), options)
 
     # A restart that is behind POD(r) cannot win, however well it does between the snapshots.
     beats_pod = runs.cost < pod_error - 8 * epsilon(pod_error)
     finished = runs.status != Status.DROPPED.value
     best = overfit.winner(problem, rank, runs.point, runs.cost, beats_pod & finished)
     fallback = ~jnp.any(beats_pod & finished)
-    best = jnp.where(fallback, _least(jnp.where(finished, runs.cost, jnp.inf)), best)
+    best = jnp.where(fallback, least(jnp.where(finished, runs.cost, jnp.inf)), best)
     pod = take(runs, best)._replace(
         point=_pod_geodesic(len(problem.Y), rank, options.width, problem.Y.dtype),
         cost=pod_error,
         status=jnp.int32(Status.POD_FALLBACK),
     )
-    return select(fallback, _put(runs, best, pod), runs), best
+    return select(fallback, put(runs, best, pod), runs), best
 
 
 def _search_from(batch: Geodesic, problem: Problem, options: SearchOptions) -> tuple[Result, Array]:
     """Every restart from given starts, in all features, and the index of the least error."""
     if not options.race:
-        runs = _run(problem, batch, options)
-        return runs, _least(runs.cost)
-    heat = options.replace(max_steps=jnp.minimum(options.max_steps, _RACE_STEPS))
-    rough = _run(problem, batch, heat)
-    return _finish(problem, rough, rough.cost, options), _least(rough.cost)
+        runs = resume(problem, unstarted(batch, options), options)
+        return runs, least(runs.cost)
+    heat = options.replace(max_steps=jnp.minimum(options.max_steps, RACE_STEPS))
+    rough = resume(problem, unstarted(batch, heat), heat)
+    return _finish(problem, rough, rough.cost, options), least(rough.cost)
 
 
 def _pod_geodesic(size: int, rank: Array, width: int, dtype: jnp.dtype) -> Geodesic:
@@ -104,101 +97,17 @@ def _pod_geodesic(size: int, rank: Array, width: int, dtype: jnp.dtype) -> Geode
     return Geodesic(jax.nn.one_hot(mode, size, dtype=dtype).T, jnp.zeros(width, dtype))
 
 
-def _rough_runs(key: Array, head: Problem, rank: Array, options: SearchOptions) -> Result:
-    """Give each restart a few short trials, then go on from its best one until it stalls.
-
-    Low ranks have distinct local minima and cheap steps, so they get the most trials. All rounds
-    share one loop, so that the solver is compiled once.
-    """
-    Y, size = head.Y[: 2 * options.width], len(head.Y)
-    guides = starts.guide_frames(Y, head.tau, rank)
-    trials = jnp.clip(_TRIAL_COLUMNS // rank, 1, 1 if options.race else starts.MAX_TRIALS)
-    short = _RACE_STEPS if options.race else _TRIAL_STEPS
-    bound = pod_energy(head.energies, 2 * rank) + head.outside
-
-    def one_round(state: _Rounds) -> _Rounds:
-        index, _, kept, kept_score = state
-        settled = jnp.min(kept.cost) ** 2 <= _SETTLED * bound  # more trials have nothing to find
-        resuming = (index > 0) & ((index == trials) | settled)
-        last = resuming | (trials == 1)
-        round_key = jax.random.fold_in(key, index)
-        fresh = starts.draw_starts(round_key, guides, Y, head.tau, rank, index, options.restarts)
-        earlier = kept._replace(
-            point=select(resuming, kept.point, _pad(fresh, size)),
-            steps=jnp.where(resuming, kept.steps, 0),
-        )
-        to_the_end = last & (not options.race)
-        this_round = options.replace(
-            stall_tol=jnp.where(options.stall_tol > 0, options.stall_tol, STALL_TOL),
-            max_steps=jnp.where(
-                to_the_end, options.max_steps, jnp.minimum(options.max_steps, short)
-            ),
-        )
-        runs = _resume(head, earlier, this_round)
-        score = overfit.scores(head, runs.point, runs.cost)
-        better = (index == 0) | resuming | (score < kept_score) | jnp.isnan(kept_score)
-        kept, kept_score = jax.vmap(select)(better, (runs, score), (kept, kept_score))
-        return _Rounds(index + 1, last, kept, kept_score)
-
-    def zeros(*shape: int, dtype: jnp.dtype = Y.dtype) -> Array:
-        return jnp.zeros((options.restarts, *shape), dtype)
-
-    point = Geodesic(zeros(size, 2 * options.width), zeros(options.width))
-    counts = zeros(dtype=rank.dtype)
-    history = None if options.history is None else zeros(options.history + 1)
-    blank = Result(point, zeros(), zeros(), counts, counts, history)
-    state = _Rounds(jnp.int32(0), jnp.array(False), blank, zeros())
-    return while_loop(lambda state: ~state.finished, one_round, state).kept
-
-
 def _finish(problem: Problem, rough: Result, scores: Array, options: SearchOptions) -> Result:
     """Take every restart to its stop in all features; in a race, only the leader."""
     if not options.race:
-        return _resume(problem, rough, options, _LAST_PATIENCE)
-    leader = _least(scores)
-    finished = take(_resume(problem, take(rough, leader[None]), options), 0)
-    behind = jnp.where(jnp.isfinite(rough.cost), Status.DROPPED.value, rough.status)
-    return _put(rough._replace(status=behind), leader, finished)
+        return resume(problem, rough, options, patience=_LAST_PATIENCE)
+    leader = least(scores)
+    return _only_leader(resume(problem, rough, options, chosen=only(leader, rough)), leader)
 
 
-def _resume(
-    problem: Problem, earlier: Result, options: SearchOptions, patience: float = 1.0
-) -> Result:
-    """Go on from a batch of earlier results, whose steps count against the limit.
-
-    `patience` shortens the stretch over which a stall is judged, at the same gain per step.
-    """
-    solver = _solver(problem, options.replace(stall_tol=patience * options.stall_tol))
-    stall_steps = round(patience * _STALL_STEPS[options.solver])
-
-    def one(earlier: Result) -> Result:
-        left = options.max_steps - earlier.steps
-        run = solver(problem.cost, earlier.point, max_steps=left, stall_steps=stall_steps)
-        if run.history is not None and earlier.history is not None:
-            before = jnp.arange(len(run.history), dtype=earlier.steps.dtype) < earlier.steps
-            joined = jnp.where(before, earlier.history, jnp.roll(run.history, earlier.steps))
-            run = run._replace(history=joined)
-        return run._replace(steps=earlier.steps + run.steps)
-
-    return jax.vmap(one)(earlier)
-
-
-def _run(problem: Problem, batch: Geodesic, options: SearchOptions) -> Result:
-    return cg.run_restarts(_solver(problem, options), problem.cost, batch)
-
-
-def _solver(problem: Problem, options: SearchOptions) -> Callable[..., Result]:
-    if options.solver == "adam":
-        return options.bind(cg.adam)
-    return functools.partial(options.bind(cg.conjugate_gradient), precondition=problem.precondition)
-
-
-def _least(scores: Array) -> Array:
-    return jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)
-
-
-def _put(runs: Result, index: Array, run: Result) -> Result:
-    return jax.tree.map(lambda every, one: every.at[index].set(one), runs, run)
+def _only_leader(runs: Result, leader: Array) -> Result:
+    behind = ~only(leader, runs) & jnp.isfinite(runs.cost)
+    return runs._replace(status=jnp.where(behind, Status.DROPPED.value, runs.status))
 
 
 def _pad(batch: Geodesic, size: int) -> Geodesic:

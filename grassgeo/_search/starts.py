@@ -14,9 +14,10 @@ from jax import Array, lax
 
 from grassgeo._geodesic import Geodesic, shift
 from grassgeo._linalg import lapack
-from grassgeo._linalg.arithmetic import matmul, midpoints, nonzero
+from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.qr import orthonormalize
 from grassgeo._search.options import SearchOptions
+from grassgeo._search.problem import Problem
 
 
 class _Recipe(NamedTuple):
@@ -44,49 +45,80 @@ _RECIPES = (
 )
 MAX_TRIALS = len(_RECIPES[0])
 
+_EXCHANGED = 2, 3, 2, 1, 4  # how many columns each restart exchanges
+
 # How far the other restarts begin from a given start: each column of the frame, and each angle.
 _FRAME_NUDGE, _ANGLE_NUDGE = 0.02, 0.1
 
 
-def guide_frames(Y: Array, tau: Array, rank: Array) -> Array:
-    """The frames (5, 2w, 2w) that starts begin from. Columns 2i and 2i + 1 span plane i.
-
-    Args:
-        Y: (2w, K), the leading features, in order of time.
-        tau: (K,), ascending from -1/2 to 1/2.
-        rank: r.
-    """
-    index = jnp.arange(len(Y), dtype=rank.dtype)
+def guide_frames(problem: Problem, rank: Array, width: int) -> Array:
+    """The frames (5, 2w, 2w) that starts begin from. Columns 2i and 2i + 1 span plane i."""
+    index = jnp.arange(2 * width, dtype=rank.dtype)
     live = index < 2 * rank
-    Y = jnp.where(live[:, None], Y, 0)
+    Y = jnp.where(live[:, None], problem.Y[: 2 * width], 0)
     white = Y / nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
     i_with_i_plus_r = index // 2 + index % 2 * rank
     identity = jnp.eye(len(Y), dtype=Y.dtype)
-    paired = jnp.stack([_modes_by_time(white, tau, live), identity, 0 * identity])
-    planes = jax.vmap(_rotation_planes)(jnp.stack([Y, white]))
+    paired = jnp.stack([_modes_by_time(white, problem.tau, live), identity, 0 * identity])
+    planes = jax.vmap(_rotation_planes, (0, None))(jnp.stack([Y, white]), problem.links())
     return jnp.concatenate([planes, paired[..., i_with_i_plus_r]])
 
 
-def draw_starts(
-    key: Array, guides: Array, Y: Array, tau: Array, rank: Array, trial: Array, count: int
-) -> Geodesic:
-    """One trial start for each of `count` restarts: frames (count, 2w, 2w), angles (count, w)."""
-    size = len(Y)
+class Draft(NamedTuple):
+    """A batch of starts, before their planes are orthonormal."""
+
+    frames: Array  # (restarts, m, 2w); columns 2i and 2i + 1 span plane i
+    angles: Array  # (restarts, w)
+    scanned: Array  # (restarts, w): which planes take the best angle in place of theirs
+
+
+def trial_draft(noise: Array, guides: Array, rank: Array, trial: Array) -> Draft:
+    """One trial start for each restart, from normal `noise` (restarts, m + 1, 2w)."""
+    count, size, width = len(noise), guides.shape[1], guides.shape[1] // 2
     recipes = [_RECIPES[restart % len(_RECIPES)] for restart in range(count)]
-    guide, jitter, spread = jnp.asarray(recipes, Y.dtype)[:, trial].T
-    noise = jax.random.normal(key, (count, size + 1, size), Y.dtype)
-    jitter = jitter * lax.rsqrt(2 * rank.astype(Y.dtype))
-    frames = guides[guide.astype(jnp.int32)] + jitter[:, None, None] * noise[:, 1:]
-
+    guide, jitter, spread = jnp.asarray(recipes, noise.dtype)[:, trial].T
+    jitter = jitter * lax.rsqrt(2 * rank.astype(noise.dtype))
+    frames = guides[guide.astype(jnp.int32)] + jitter[:, None, None] * noise[:, 1 : size + 1]
     live = jnp.arange(size, dtype=rank.dtype) < 2 * rank
-    frames = orthonormalize(jnp.where(live[None, :, None], frames, 0))
-    frames = jnp.where(live[None, None, :], frames, 0)
-    frames = jnp.concatenate([frames[..., 0::2], frames[..., 1::2]], axis=-1)
-    starts = Geodesic(frames, spread[:, None] * noise[:, 0, : size // 2])
+    frames = jnp.where(live[None, :, None], frames, 0)
+    return Draft(
+        jnp.pad(frames, ((0, 0), (0, noise.shape[1] - 1 - size), (0, 0))),
+        spread[:, None] * noise[:, 0, :width],
+        jnp.broadcast_to(spread[:, None] == 0, (count, width)),
+    )
 
-    scanned = jnp.asarray([restart for restart in range(count) if not recipes[restart][0].spread])
-    tuned = lax.map(lambda frame: _best_rotation(frame, Y, tau), frames[scanned])
-    return jax.tree.map(lambda every, some: every.at[scanned].set(some), starts, tuned)
+
+def exchange_draft(noise: Array, parents: Geodesic, problem: Problem, rank: Array) -> Draft:
+    """`parents` with a few columns in new planes: local minima differ in which planes they hold.
+
+    The new planes are random mixtures of the strongest features that the other planes leave.
+    """
+    width, dtype = parents.angles.shape[1], noise.dtype
+    lots = jnp.where(jnp.arange(width, dtype=rank.dtype)[None] < rank, noise[:, 0, :width], jnp.inf)
+    place = jnp.sum(lots[:, None, :] < lots[:, :, None], axis=2, dtype=jnp.int32)
+    how_many = jnp.asarray([_EXCHANGED[i % len(_EXCHANGED)] for i in range(len(noise))], jnp.int32)
+    taken = place < how_many[:, None]
+    columns = jnp.repeat(taken, 2, axis=1)[:, None]
+    frames = jnp.stack(jnp.split(parents.frame, 2, axis=2), axis=3).reshape(parents.frame.shape)
+    others = jnp.where(columns, 0, frames)
+
+    def outside(vectors: Array) -> Array:
+        return vectors - matmul(others, matmul(others.mT, vectors))
+
+    sizes = (problem.energies + epsilon(noise) ** 2)[None, :, None].astype(dtype)
+    fresh = outside(outside(sizes * outside(noise[:, 1:])))
+    return Draft(jnp.where(columns, fresh, others), parents.angles, taken)
+
+
+def finished(draft: Draft, problem: Problem, rank: Array) -> Geodesic:
+    """The starts themselves: frames (restarts, m, 2w), with zeros past the rank."""
+    live = jnp.arange(draft.frames.shape[2], dtype=rank.dtype)[None, None] < 2 * rank
+    frames = jnp.where(live, orthonormalize(jnp.where(live, draft.frames, 0)), 0)
+    frames = jnp.concatenate([frames[..., 0::2], frames[..., 1::2]], axis=-1)
+    angles, phases = lax.map(lambda frame: _best_rotation(frame, problem), frames)
+    turned = Geodesic(frames, jnp.where(draft.scanned, phases, 0))
+    frames = jax.vmap(shift, (0, None))(turned, 1.0).frame
+    return Geodesic(frames, jnp.where(draft.scanned, angles, draft.angles))
 
 
 def random_starts(key: Array, size: int, options: SearchOptions, dtype: jnp.dtype) -> Geodesic:
@@ -107,9 +139,9 @@ def starts_around(key: Array, start: Geodesic, options: SearchOptions) -> Geodes
     )
 
 
-def _rotation_planes(Y: Array) -> Array:
+def _rotation_planes(Y: Array, links: Array) -> Array:
     """The invariant planes of the skew part of sum_j y_{j+1} y_j^T, strongest first."""
-    lagged = matmul(Y[:, 1:], Y[:, :-1].T)
+    lagged = matmul(Y[:, 1:] * links[None], Y[:, :-1].T)
     # i times a skew matrix is Hermitian; unlike eig and schur, eigh runs on every accelerator.
     # Single precision does for a start, and a TPU has no complex128.
     skew = (lagged - lagged.T).astype(jnp.float32)
@@ -124,18 +156,21 @@ def _modes_by_time(white: Array, tau: Array, live: Array) -> Array:
     return lapack.eigh(matmul(white * tau[None], white.T) + padding_last)[1]
 
 
-def _best_rotation(frame: Array, Y: Array, tau: Array) -> Geodesic:
+def _best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
     """For each plane of `frame`, the angle and phase that capture the most energy.
 
     With z = z1 + i z2 in the plane, they are the peak of |sum_j z_j^2 exp(-2 i theta tau_j)|.
     Binning the times on an even grid makes that one FFT. Midpoints take part, because snapshots
     alone cannot tell theta from theta + pi / dtau.
     """
-    points = lax.complex(*jnp.split(matmul(frame.T, Y).astype(jnp.float32), 2))
-    points = jnp.concatenate([points, midpoints(points)], axis=1)
-    tau = jnp.concatenate([tau, midpoints(tau)])
-    bins = len(tau) - 1
-    length = 2 ** math.ceil(math.log2(3 * bins))
+    Y, links = problem.Y, problem.links()
+    planes = matmul(frame.T, Y)
+    planes = jnp.concatenate([planes, midpoints(planes) * links[None]], axis=1)
+    points = lax.complex(*jnp.split(planes.astype(jnp.float32), 2))
+    tau = jnp.concatenate([problem.tau, midpoints(problem.tau)])
+    steps = jnp.sum(links) / nonzero(matmul(jnp.diff(problem.tau), links))  # across the window
+    bins = jnp.clip(2 * jnp.round(steps), 2, len(tau) - 1)
+    length = 2 ** math.ceil(math.log2(3 * (len(tau) - 1)))
     slots = jnp.round((tau + 0.5) * bins).astype(jnp.int32)
     binned = jnp.zeros((len(points), length), points.dtype).at[:, slots].add(points**2)
     spectrum = jnp.fft.fft(binned)
@@ -144,4 +179,4 @@ def _best_rotation(frame: Array, Y: Array, tau: Array) -> Geodesic:
     angles = cycles * (math.pi * bins / length)
     height = jnp.take_along_axis(spectrum, peak[:, None], axis=1)[:, 0]
     phase = (jnp.angle(height).astype(Y.dtype) + angles) / 2  # at the middle of the window
-    return Geodesic(shift(Geodesic(frame, phase), 1.0).frame, angles)
+    return angles, phase

@@ -33,6 +33,16 @@ class Cells:
     parts: tuple[str, ...] = ()
     part_axis: int = 0
 
+    def without_axis(self, axis: int, count: int) -> "Cells":
+        """For the field at one index of `axis`, which is one of its `count` axes."""
+        geometry, parts = self.geometry, () if axis == self.part_axis else self.parts
+        if geometry is not None:
+            geometry = (
+                None if axis in geometry.axes else geometry.shifted(-(axis < geometry.axes[0]))
+            )
+        names = () if axis == count - 1 else self.names
+        return Cells(geometry, names, parts, self.part_axis - (axis < self.part_axis))
+
     def reordering(self, other: "Cells") -> Reordering | None:
         """How to put `other`'s cells in this order, if they are not. Other cells raise."""
         if self.geometry and other.geometry:

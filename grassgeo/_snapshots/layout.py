@@ -74,12 +74,8 @@ class Layout:
             and np.ndim(t) == (t is not None)
         )
         if isinstance(snapshots, Snapshots) or is_frame:
-            if not is_frame:
-                self._check_order(snapshots.variables)
             data = unpack(snapshots, time_axis if is_frame else None)
-            if self.labels and data.labels:
-                self.labels.check_same(data.labels)
-            self.check_same_cells(data.cells)
+            self.check_same(data, () if is_frame else snapshots.variables)
             if t is None and data.times is not None:
                 t = converted(data.times, data.time_units, self.time_units)
             snapshots, time_axis = data.array, data.time_axis
@@ -108,6 +104,13 @@ class Layout:
         if np.shape(t) != (shape[time_axis],):
             t = checked_times(t, shape, time_axis, movable=False)
         return Given(array, time_axis, t, labels)
+
+    def check_same(self, data: Unpacked, variables: tuple[str, ...]) -> None:
+        """Raise if what is known of `data` says that it is not this field."""
+        self._check_order(variables)
+        if self.labels and data.labels:
+            self.labels.check_same(data.labels)
+        self.check_same_cells(data.cells)
 
     def check_same_cells(self, cells: Cells) -> None:
         """Raise unless these are the fitted cells, in the fitted order."""

@@ -51,7 +51,7 @@ class TiledArray:
             self._spool()
         cell_count = math.prod(self.field_shape)
         for box in progress(self.boxes(whole), label):
-            values = self._read(box, np.complex128 if self.is_complex else np.float64)
+            values = read_box(self.array, box, np.complex128 if self.is_complex else np.float64)
             values = np.moveaxis(values, self.time_axis, -1)
             values, entries = values.reshape(-1, values.shape[-1]), self.cells(box)
             if self.is_complex:
@@ -92,16 +92,6 @@ class TiledArray:
             extents.append(max(size if in_full else min(size, chunk), 1))
         return extents
 
-    def _read(self, box: Box, dtype: DTypeLike) -> np.ndarray:
-        part = self.array[box]
-        if not isinstance(part, np.ndarray):
-            part = np.asanyarray(part.compute() if hasattr(part, "dask") else part)
-        values = np.array(part, dtype, order="K")
-        if np.ma.is_masked(part):
-            values[np.ma.getmaskarray(part)] = np.nan
-        release_pages(self.array)
-        return values
-
     def _spool(self) -> None:
         """Copy the array, a chunk at a time, to an unnamed file that can be cut any way."""
         dtype = working_dtype(self.array.dtype)
@@ -114,9 +104,21 @@ class TiledArray:
         with tempfile.TemporaryFile() as file:
             copy = np.memmap(file, dtype, "w+", shape=self.shape)
         for box in progress(self.boxes(None), "copying"):
-            copy[box] = self._read(box, dtype)
+            copy[box] = read_box(self.array, box, dtype)
             release_pages(copy)
         self.array = copy
+
+
+def read_box(array: Sliceable, box: Box, dtype: DTypeLike) -> np.ndarray:
+    """A copy of part of `array`, with NaN where it is masked."""
+    part = array[box]
+    if not isinstance(part, np.ndarray):
+        part = np.asanyarray(part.compute() if hasattr(part, "dask") else part)
+    values = np.array(part, dtype, order="K")
+    if np.ma.is_masked(part):
+        values[np.ma.getmaskarray(part)] = np.nan
+    release_pages(array)
+    return values
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:

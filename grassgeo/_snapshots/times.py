@@ -98,7 +98,9 @@ def time_order(times: np.ndarray) -> np.ndarray:
         rounded = ", and keep times in float64" if times.dtype == np.float32 else ""
         raise ValueError(
             f"{len(repeats)} of the times repeat; the first is {times[first]}, at positions "
-            f"{first} and {second}. Drop the duplicate snapshots{rounded}."
+            f"{first} and {second}. Drop the duplicate snapshots{rounded}. If these are "
+            "several runs, give them as a list or along an axis, with run_axis (--runs, "
+            "--run-axis)."
         )
     return order
 

@@ -7,8 +7,9 @@ from tests.helpers import python
 pytestmark = pytest.mark.slow
 
 
-def test_on_a_mesh():
-    python("-m", "pytest", "-q", "tests/search/on_a_mesh.py", JAX_NUM_CPU_DEVICES="2")
+@pytest.mark.parametrize("part", ["explicit", "not explicit"])
+def test_on_a_mesh(part):
+    python("-m", "pytest", "-q", "tests/search/on_a_mesh.py", "-k", part, JAX_NUM_CPU_DEVICES="2")
 
 
 WATCHED = """

@@ -1,0 +1,140 @@
+"""Run the search on a fit's features, for a chain. Each stage is compiled only if it is needed."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from grassgeo._fitting.options import FitOptions
+from grassgeo._fitting.paths import Sample, find_geodesic
+from grassgeo._fitting.segments import Knots
+from grassgeo._linalg.trees import cast, take
+from grassgeo._model.host_path import HostPath
+from grassgeo._piecewise import Path, PiecewiseGeodesic, cut_up, with_knots
+from grassgeo._search.chain import Chains, search_angles, search_joints
+from grassgeo._search.compile import call
+from grassgeo._search.options import SearchOptions
+from grassgeo._search.solution import Solution
+from grassgeo._search.solve import DEFAULTS
+
+_ROUGH_STEPS = 12
+_SINGLE_PRECISION = 3e-4  # the least error to which a search in float32 is trusted
+
+
+def find_chain(
+    sample: Sample, knots: Knots, start: Path | None, room: int, options: FitOptions
+) -> Solution:
+    """The best chain, in NumPy. Those with the same `room` for pieces share a compilation."""
+    search = options.search
+    if start is None and search.stall_tol > 0 and search.grad_tol >= DEFAULTS["grad_tol"]:
+        solution = _both_stages(cast(sample, np.float32), knots, None, room, options, sample)
+        if solution.error > _SINGLE_PRECISION:
+            return _in_double(solution, sample)
+    return _both_stages(sample, knots, start, room, options, sample)
+
+
+def rough_chain(sample: Sample, knots: Knots, room: int, options: FitOptions) -> PiecewiseGeodesic:
+    """A chain from one start and few steps, good enough to compare sets of knots."""
+    brief = options.with_search(max_steps=min(int(options.search.max_steps), _ROUGH_STEPS))
+    solution = _first_stage(cast(sample, np.float32), knots, None, room, 1, brief)[0]
+    if solution.error <= _SINGLE_PRECISION:
+        solution = _first_stage(sample, knots, None, room, 1, brief)[0]
+    return _orthonormal(with_knots(solution.geodesic, knots))
+
+
+def _both_stages(
+    sample: Sample, knots: Knots, start: Path | None, room: int, options: FitOptions, whole: Sample
+) -> Solution:
+    """In the precision of `sample`, which is `whole` perhaps rounded."""
+    dtype, given = sample.Y.dtype, None
+    if isinstance(start, PiecewiseGeodesic):
+        given, start = with_knots(start, range(len(knots))), None
+    solution, found = _first_stage(sample, knots, given, room, options.search.restarts, options)
+    if found.is_wide or found.is_behind:
+        if given is None and found.is_behind:
+            single = find_geodesic(whole, options.search.width, start, options).geodesic
+            given = jax.device_get(call(cut_up, single, np.array(knots)))
+        incumbent = cast(given or take(found.runs.point, 0), dtype)
+        arguments = sample, np.array(knots, dtype), found, incumbent, options.search.in_dtype(dtype)
+        solution = jax.device_get(call(_by_angles, *arguments))
+    return solution._replace(geodesic=with_knots(solution.geodesic, knots))
+
+
+def _first_stage(
+    sample: Sample,
+    knots: Knots,
+    start: PiecewiseGeodesic | None,
+    room: int,
+    entrants: int,
+    options: FitOptions,
+) -> tuple[Solution, Chains]:
+    count, dtype = len(knots) - 1, sample.Y.dtype
+    bounds = np.pad(np.array(knots, dtype), (0, max(room - count, 0)), constant_values=np.inf)
+    arguments = np.int64(options.seed), sample, bounds, start, np.int32(entrants)
+    solution, found = jax.device_get(call(_by_joints, *arguments, options.search.in_dtype(dtype)))
+
+    def unpadded(path: PiecewiseGeodesic) -> PiecewiseGeodesic:
+        directions, rotations = (
+            path.directions[..., :count, :, :],
+            path.rotations[..., :count, :, :],
+        )
+        angles = path.angles[..., :count, :]
+        return PiecewiseGeodesic(path.start, directions, rotations, angles, path.knots[: count + 1])
+
+    runs = found.runs._replace(point=unpadded(found.runs.point))
+    return solution._replace(geodesic=unpadded(solution.geodesic)), found._replace(runs=runs)
+
+
+def _by_joints(
+    seed: Array,
+    sample: Sample,
+    knots: Array,
+    start: PiecewiseGeodesic | None,
+    entrants: Array,
+    options: SearchOptions,
+) -> tuple[Solution, Chains]:
+    problem = sample.problem(jnp.int32(options.width))
+    return search_joints(jax.random.key(seed), problem, knots - 0.5, start, entrants, options)
+
+
+def _by_angles(
+    sample: Sample,
+    knots: Array,
+    found: Chains,
+    incumbent: PiecewiseGeodesic,
+    options: SearchOptions,
+) -> Solution:
+    problem = sample.problem(jnp.int32(options.width))
+    return search_angles(problem, knots - 0.5, found, incumbent, options)[0]
+
+
+def _in_double(solution: Solution, sample: Sample) -> Solution:
+    """A solution from float32, with its winner orthonormal and measured in float64."""
+    solution = cast(solution, float)
+    assert isinstance(solution.geodesic, PiecewiseGeodesic)
+    path = _orthonormal(solution.geodesic)
+    error = np.linalg.norm(sample.Y - HostPath(path).project(sample.Y, sample.tau))
+    errors = np.where(
+        np.arange(len(solution.restarts.error)) == solution.best, error, solution.restarts.error
+    )
+    return solution._replace(
+        geodesic=path, error=error, restarts=solution.restarts._replace(error=errors)
+    )  # type: ignore[arg-type]
+
+
+def _orthonormal(path: PiecewiseGeodesic) -> PiecewiseGeodesic:
+    """`path` in float64. Two Newton-Schulz steps take float32's rounding to float64's."""
+
+    def polished(frames: Array) -> Any:
+        wide = np.asarray(frames, float)
+        return 1.5 * wide - 0.5 * wide @ (wide.swapaxes(-1, -2) @ wide)
+
+    start, directions, rotations = (
+        polished(polished(x)) for x in (path.start, path.directions, path.rotations)
+    )
+    return dataclasses.replace(
+        cast(path, float), start=start, directions=directions, rotations=rotations
+    )

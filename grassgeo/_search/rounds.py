@@ -1,0 +1,117 @@
+"""The rounds of a guided search: trials, exchanges of columns, the way to the stop, a polish."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from grassgeo._geodesic import Geodesic
+from grassgeo._linalg.sharding import while_loop
+from grassgeo._linalg.trees import select, take
+from grassgeo._optim.results import Result, Status
+from grassgeo._search import overfit, starts
+from grassgeo._search.options import STALL_TOL, SearchOptions
+from grassgeo._search.problem import Problem, pod_energy
+from grassgeo._search.restarts import least, only, resume, unstarted
+
+RACE_STEPS = 30
+_TRIAL_STEPS = 25  # enough to tell a good basin from a bad one
+_TRIAL_COLUMNS = 20  # the rank times the number of trials: low ranks get the most
+_SETTLED = 1.01  # times the squared error of POD(2r), which no geodesic beats
+
+# What an effort of 1 buys up to these ranks. Beyond them steps are dear and minima alike.
+_EXCHANGES, _EXCHANGE_STEPS, _EXCHANGE_RANK = 24, 60, 7
+_POLISH, _POLISH_RANK = 30, 20  # by this factor the leader's stall is judged more strictly
+
+
+class _Plan(NamedTuple):
+    """The numbers of the rounds at which each kind begins."""
+
+    exchanges: Array
+    from_leader: Array  # exchanges now vary the best restart, where before each varied its own
+    finish: Array
+    polish: Array  # the factor on the stall rule in the round after `finish`
+
+
+class _Rounds(NamedTuple):
+    number: Array
+    kept: Result  # a batch: each restart's best so far
+    scores: Array  # (restarts,), theirs
+
+
+def _plan(rank: Array, options: SearchOptions) -> _Plan:
+    size = rank.astype(options.effort.dtype)
+    effort = options.effort * (not options.race)
+    trials = jnp.clip(_TRIAL_COLUMNS // rank, 1, 1 if options.race else starts.MAX_TRIALS)
+    exchanges = (effort * _EXCHANGES * jnp.minimum(_EXCHANGE_RANK / size, 1) ** 2).astype(jnp.int32)
+    polish = 1 + effort * _POLISH * jnp.minimum(_POLISH_RANK / size, 1) ** 4
+    return _Plan(trials, trials + exchanges // 3, trials + exchanges, polish)
+
+
+def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions) -> Result:
+    """Each round starts anew and keeps what is better, until the last ones go on to the stop.
+
+    All rounds share one loop, so that the solver is compiled once.
+    """
+    dtype, count, size = problem.Y.dtype, options.restarts, len(problem.Y)
+    guides, plan = starts.guide_frames(problem, rank, options.width), _plan(rank, options)
+    bound = pod_energy(problem.energies, 2 * rank) + problem.outside
+
+    def fresh_starts(state: _Rounds) -> Geodesic:
+        number = state.number
+        noise = jax.random.normal(
+            jax.random.fold_in(key, number), (count, size + 1, 2 * options.width), dtype
+        )
+        own = jnp.arange(count, dtype=jnp.int32)
+        parents = take(
+            state.kept.point, jnp.where(number < plan.from_leader, own, least(state.scores))
+        )
+        draft = select(
+            number < plan.exchanges,
+            starts.trial_draft(noise, guides, rank, jnp.minimum(number, plan.exchanges - 1)),
+            starts.exchange_draft(noise, parents, problem, rank),
+        )
+        return starts.finished(draft, problem, rank)
+
+    def one_round(state: _Rounds) -> _Rounds:
+        number, kept, kept_scores = state
+        going_on, polishing = number >= plan.finish, number > plan.finish
+        earlier = kept._replace(
+            point=select(going_on, kept.point, fresh_starts(state)),
+            steps=jnp.where(going_on, kept.steps, 0),
+        )
+        chosen = only(least(kept_scores), kept) | ~(polishing | (going_on & options.race))
+        runs = resume(problem, earlier, _limits(number, plan, options), chosen=chosen)
+        # The leader had stopped by the user's rules before its polish.
+        cut_short = polishing & (runs.status == Status.MAX_STEPS.value)
+        runs = runs._replace(status=jnp.where(cut_short, kept.status, runs.status))
+        scores = overfit.scores(problem, runs.point, runs.cost)
+        better = (number == 0) | going_on | (scores < kept_scores) | jnp.isnan(kept_scores)
+        kept, scores = jax.vmap(select)(better, (runs, scores), (kept, kept_scores))
+        settled = jnp.min(kept.cost) ** 2 <= _SETTLED * bound  # new starts have nothing to find
+        return _Rounds(jnp.maximum(number + 1, settled * plan.finish), kept, scores)
+
+    frames = jnp.zeros((count, size, 2 * options.width), dtype)
+    blank = unstarted(Geodesic(frames, jnp.zeros((count, options.width), dtype)), options)
+    last = plan.finish + (plan.polish >= 2)
+    state = _Rounds(jnp.int32(0), blank, blank.cost)
+    return while_loop(lambda state: state.number <= last, one_round, state).kept
+
+
+def _limits(number: Array, plan: _Plan, options: SearchOptions) -> SearchOptions:
+    """When the restarts stop in this round."""
+    steps = (
+        RACE_STEPS
+        if options.race
+        else jnp.where(number < plan.exchanges, _TRIAL_STEPS, _EXCHANGE_STEPS)
+    )
+    steps = jnp.where(number >= plan.finish, options.max_steps, steps)
+    steps = jnp.where(number > plan.finish, steps // 2, steps)  # some are left for all features
+    # Only the very last stage may run without a stall rule.
+    is_last = (number >= plan.finish) & (not options.staged)
+    stall_tol = jnp.where((options.stall_tol > 0) | is_last, options.stall_tol, STALL_TOL)
+    return options.replace(
+        stall_tol=jnp.where(number > plan.finish, stall_tol / plan.polish, stall_tol),
+        max_steps=jnp.minimum(steps, options.max_steps),
+    )
