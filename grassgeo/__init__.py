@@ -1,12 +1,14 @@
 """Time-varying low-rank bases along geodesics of the Grassmannian, in JAX."""
 
 from grassgeo import cg, examples, loss, manifold, plot
+from grassgeo._fitting.dynamics import fit_dynamics
 from grassgeo._fitting.fit import fit, sweep
 from grassgeo._formats.read import read
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.checkpoints import register_with_flax as _register_with_flax
 from grassgeo._host.notices import GrassgeoWarning
-from grassgeo._model.basis import DynamicBasis, load
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.reduced import ReducedModel, load
 from grassgeo._model.report import Report
 from grassgeo._moved import forward_old_modules as _forward_old_modules
 from grassgeo._moved import result_type as _result_type
@@ -28,6 +30,7 @@ __all__ = [
     "Geodesic",
     "GrassgeoWarning",
     "PiecewiseGeodesic",
+    "ReducedModel",
     "Report",
     "Snapshots",
     "Solution",
@@ -35,6 +38,7 @@ __all__ = [
     "cg",
     "examples",
     "fit",
+    "fit_dynamics",
     "load",
     "loss",
     "manifold",

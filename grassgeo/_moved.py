@@ -16,7 +16,7 @@ _NEW_HOMES = {
     "_times": "_snapshots.times",
 }
 # Users get these inside results and never make one, so only pickles need their names.
-_RESULT_TYPES = {"Restarts": "_optim.results", "Sweep": "_model.report"}
+_RESULT_TYPES = {"Restarts": "_optim.results", "Sweep": "_model.report", "DynamicsReport": "_model.report"}
 
 
 class _Forward(types.ModuleType):

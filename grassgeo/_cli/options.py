@@ -17,7 +17,7 @@ from grassgeo._formats.read import read
 from grassgeo._formats.registry import LISTING, format_of, open_file
 from grassgeo._formats.xdmf import XDMF
 from grassgeo._host.notices import require
-from grassgeo._model.basis import load
+from grassgeo._model.reduced import load_basis
 from grassgeo._search.solve import DEFAULTS
 from grassgeo._snapshots.cells import UNKNOWN_CELLS
 from grassgeo._snapshots.containers import Snapshots
@@ -132,7 +132,7 @@ def fit_options(given: dict[str, Any], found: Snapshots) -> dict[str, Any]:
     reference, weights, init = given["reference"], given["weights"], given["init"]
     options["reference"] = _field_in(reference, found) if _file_in(reference) else reference
     options["weights"] = None if weights is None else _field_in(weights, found)
-    options["init"] = load(init) if _file_in(init) else init
+    options["init"] = load_basis(init) if _file_in(init) else init
     axis = number_or_name(given["scale_axis"])
     options["scale_axis"] = axis - 1 if isinstance(axis, int) and axis < 0 else axis  # past time
     options["segments"] = given["segments"]

@@ -15,7 +15,7 @@ from grassgeo._linalg.trees import cast, take
 from grassgeo._model.host_path import HostPath
 from grassgeo._piecewise import Path, PiecewiseGeodesic, cut_up, with_knots
 from grassgeo._search.chain import Chains, search_angles, search_joints
-from grassgeo._search.compile import call
+from grassgeo._search.compile import FOR_CHAINS, call
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.solution import Solution
 from grassgeo._search.solve import DEFAULTS
@@ -59,7 +59,7 @@ def _both_stages(
             given = jax.device_get(call(cut_up, single, np.array(knots)))
         incumbent = cast(given or take(found.runs.point, 0), dtype)
         arguments = sample, np.array(knots, dtype), found, incumbent, options.search.in_dtype(dtype)
-        solution = jax.device_get(call(_by_angles, *arguments))
+        solution = jax.device_get(call(_by_angles, *arguments, options=FOR_CHAINS))
     return solution._replace(geodesic=with_knots(solution.geodesic, knots))
 
 
@@ -74,7 +74,9 @@ def _first_stage(
     count, dtype = len(knots) - 1, sample.Y.dtype
     bounds = np.pad(np.array(knots, dtype), (0, max(room - count, 0)), constant_values=np.inf)
     arguments = np.int64(options.seed), sample, bounds, start, np.int32(entrants)
-    solution, found = jax.device_get(call(_by_joints, *arguments, options.search.in_dtype(dtype)))
+    solution, found = jax.device_get(
+        call(_by_joints, *arguments, options.search.in_dtype(dtype), options=FOR_CHAINS)
+    )
 
     def unpadded(path: PiecewiseGeodesic) -> PiecewiseGeodesic:
         directions, rotations = (

@@ -15,7 +15,9 @@ from grassgeo._fitting.training import TrainingSet
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.notices import warn
 from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.host_path import HostPath
 from grassgeo._model.report import Report
+from grassgeo._model.seen import signature
 from grassgeo._optim.results import Restarts, Status
 from grassgeo._piecewise import Path, PiecewiseGeodesic, change_coordinates
 from grassgeo._search.solution import Solution
@@ -91,9 +93,22 @@ def assemble(training: TrainingSet, fitted: FeatureModel) -> DynamicBasis:
     modes = training.features.modes(frame, snapshots.dtype)
     offset = matrix.encoding.offset.astype(snapshots.dtype)
     encoding = dataclasses.replace(matrix.encoding, offset=offset)
-    return DynamicBasis(
-        modes, matrix.agree(path), encoding, snapshots.window, snapshots.layout, fitted.report
+    described = (
+        snapshots.window,
+        snapshots.layout,
+        fitted.report,
+        _signatures(training, fitted.path),
     )
+    return DynamicBasis(modes, matrix.agree(path), encoding, *described)
+
+
+def _signatures(training: TrainingSet, path: Path) -> np.ndarray:
+    """Of the runs that were fitted, so that `fit_dynamics` can tell them from others."""
+    features, snapshots, on_host = training.features, training.snapshots, HostPath(path)
+    Z = on_host.compress(features.leading(len(on_host.frames[0])), snapshots.tau)
+    energies = np.sum(features.Y**2, axis=0) + features.outside
+    members = (snapshots.run == run for run in np.unique(snapshots.run[snapshots.train]))
+    return np.array([signature(Z[:, own], energies[own]) for own in members])
 
 
 def _ran_out(solution: Solution, options: FitOptions) -> bool:

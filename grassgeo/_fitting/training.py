@@ -88,7 +88,10 @@ def training_set(
         modes=stored if forms_modes else 0,
     )
     norm = norm_of(snapshots, options.reference, options.weights, options.scale_axis)
-    depth = snapshots.source.count if precise else stored
+    # A long chain stays far above the error of all the modes that it stores.
+    depth = (
+        snapshots.source.count if precise else min(stored, options.wanted_features(known_rank, 1))
+    )
     features = pod_features(snapshots.source, norm, wanted, depth)
     check_rank(known_rank, features.matrix.encoding.size)  # a mask may have shrunk the state
     return TrainingSet(snapshots, features)

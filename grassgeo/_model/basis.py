@@ -49,6 +49,8 @@ class DynamicBasis:
         report: the errors of the fit beside POD's, and how the restarts fared.
     """
 
+    _fitted_runs: np.ndarray | None = None  # their signatures; older models have none
+
     def __init__(
         self,
         modes: HostOrDevice,
@@ -57,10 +59,12 @@ class DynamicBasis:
         window: Window,
         layout: Layout,
         report: Report,
+        fitted_runs: np.ndarray | None = None,
     ) -> None:
         # The state-sized `modes` (n, p) are orthonormal, and the small `path` moves in their span.
         self._modes, self._path, self._encoding = modes, path, encoding
         self._window, self._layout, self.report = window, layout, report
+        self._fitted_runs = fitted_runs
 
     @property
     def rank(self) -> int:
@@ -199,8 +203,7 @@ class DynamicBasis:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically. If the model spans hosts, call this in every process."""
-        parts = self._modes, self._path, self._encoding, self._window, self._layout, self.report
-        storage.write(path, storage.Parts(*parts))
+        storage.write(path, self._parts())
 
     def __repr__(self) -> str:
         kind = f"complex {self._modes.dtype}" if self._encoding.is_complex else self._modes.dtype
@@ -212,6 +215,10 @@ class DynamicBasis:
             f"DynamicBasis(rank={self.rank}{pieces}, field={self._encoding.field_shape}, {kind}, "
             f"t from {first} to {last})\n{self.report}"
         )
+
+    def _parts(self) -> storage.Parts:
+        described = self._window, self._layout, self.report, self._fitted_runs
+        return storage.Parts(self._modes, self._path, self._encoding, *described)
 
     def _error_of(self, Z: np.ndarray, snapshots: SnapshotsLike) -> float:
         """`projection_error` in one pass, for snapshots whose coordinates `Z` are known."""
@@ -227,8 +234,8 @@ class DynamicBasis:
         modes = leading_modes(StreamedMatrix(source, encoding), source.count, count)
         return encoding.to_fields(modes, with_offset=False)
 
-    def _accept(self, snapshots: SnapshotsLike, t: TimesLike) -> Given:
-        given = self._layout.accept(snapshots, t, self._encoding.field_shape)
+    def _accept(self, snapshots: SnapshotsLike, t: TimesLike, *, numbered: bool = False) -> Given:
+        given = self._layout.accept(snapshots, t, self._encoding.field_shape, numbered=numbered)
         if np.dtype(given.array.dtype).kind == "c" and not self._encoding.is_complex:
             raise ValueError(
                 "These snapshots are complex, but the model was fitted to real ones. "
@@ -297,8 +304,3 @@ class DynamicBasis:
         else:
             with own_settings():
                 yield OnDevice(*parts, dtype)
-
-
-def load(path: str | os.PathLike[str]) -> DynamicBasis:
-    """Read a model that `DynamicBasis.save` wrote."""
-    return DynamicBasis(*storage.read(path))

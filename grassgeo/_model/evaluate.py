@@ -75,10 +75,16 @@ class OnHost:
 
     def overlap(self, given: Given) -> np.ndarray:
         """The states of the snapshots in the modes: (p, K)."""
+        return self.overlap_and_energies(given)[0]
+
+    def overlap_and_energies(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
+        """That, and their squared norms (K,)."""
         product = np.zeros((self.modes.shape[1], given.array.shape[given.time_axis]))
+        energies = np.zeros(product.shape[1])
         for rows, columns, states in self._states(given, "compressing"):
             product[:, columns] += self.modes[rows].T @ states
-        return product
+            energies[columns] += np.einsum("ij,ij->j", states, states)
+        return product, energies
 
     def relative_residual(self, given: Given, weights: np.ndarray) -> float:
         """||states - modes @ weights|| / ||states||."""

@@ -54,6 +54,56 @@ class Sweep(tuple[Report, ...]):
         return table(self)
 
 
+@public_in("grassgeo")
+@dataclasses.dataclass(frozen=True, eq=False)
+class DynamicsReport:
+    """Every error is ||Q - prediction|| / ||Q - reference|| over the whole state and all runs.
+
+    Attributes:
+        runs: how many the dynamics were learned from.
+        error: of predicting each run from its first state, by dynamics that were fitted and chosen
+            without it.
+        projection_error: of the basis alone, which no prediction beats.
+        mean_run_error: of the mean of the other runs, in the basis.
+        basis_saw_runs: whether the basis was fitted to any of them. `error` is then optimistic.
+        unseen_runs: how many the basis did not see.
+        unseen_error: `error` on those alone, or None.
+        degree, ridge: of the best regression.
+        time_nodes: between how many times its operators vary linearly; 1 if they are constant.
+    """
+
+    runs: int
+    error: float
+    projection_error: float
+    mean_run_error: float
+    basis_saw_runs: bool
+    unseen_runs: int
+    unseen_error: float | None
+    degree: int
+    ridge: float
+    time_nodes: int
+
+    def __repr__(self) -> str:
+        errors = {
+            "prediction": self.error,
+            "projection": self.projection_error,
+            "mean run": self.mean_run_error,
+        }
+        caveat = "The basis saw none of these runs."
+        if self.basis_saw_runs and self.unseen_error is None:
+            caveat = (
+                "The basis saw these runs and the dynamics did not, so a new run may fare worse."
+            )
+        elif self.basis_saw_runs:
+            caveat = (
+                f"The basis saw {self.runs - self.unseen_runs} of these runs; on the rest the "
+                f"prediction's error is {self.unseen_error:.4g}."
+            )
+        titles = f"{'error on':<24}" + "".join(f"{title:>14}" for title in errors)
+        cells = "".join(f"{error:>#14.4g}" for error in errors.values())
+        return f"{titles}\n{f'{self.runs} runs, each left out':<24}{cells}\n{caveat}"
+
+
 def scalars(report: Report) -> dict[str, float | None]:
     """All of a report but its restarts."""
     return {name: value for name, value in vars(report).items() if name != "restarts"}

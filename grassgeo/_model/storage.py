@@ -18,7 +18,9 @@ from grassgeo._host.arrays import (
 from grassgeo._host.atomic import atomic_path
 from grassgeo._host.devices import own_settings, spans_hosts, to_host
 from grassgeo._host.signature import is_model
-from grassgeo._model.report import Report, scalars
+from grassgeo._model.flow import Flow
+from grassgeo._model.report import DynamicsReport, Report, scalars
+from grassgeo._model.seen import Seen
 from grassgeo._optim.results import Restarts
 from grassgeo._piecewise import Path, PiecewiseGeodesic
 from grassgeo._pod.encoding import Encoding
@@ -41,11 +43,21 @@ class Parts(NamedTuple):
     window: Window
     layout: Layout
     report: Report
+    fitted_runs: np.ndarray | None
 
 
-def write(file: str | os.PathLike[str], parts: Parts) -> None:
+class Dynamics(NamedTuple):
+    """What a `ReducedModel` adds."""
+
+    flows: tuple[Flow, ...]
+    seen: Seen
+    report: DynamicsReport
+
+
+def write(file: str | os.PathLike[str], parts: Parts, dynamics: Dynamics | None = None) -> None:
     """Save `parts` under exactly this name. Of several processes, the first writes."""
-    arrays = {name: to_host(value) for name, value in _pack(parts).items() if value is not None}
+    packed = _pack(parts) | ({} if dynamics is None else _pack_dynamics(dynamics))
+    arrays = {name: to_host(value) for name, value in packed.items() if value is not None}
     shared, failure = spans_hosts(parts.modes), None
     if not shared or jax.process_index() == 0:
         try:
@@ -61,7 +73,7 @@ def write(file: str | os.PathLike[str], parts: Parts) -> None:
         raise failure
 
 
-def read(file: str | os.PathLike[str]) -> Parts:
+def read(file: str | os.PathLike[str]) -> tuple[Parts, Dynamics | None]:
     """Load and check a model file."""
     with open(file, "rb") as stream:
         if not is_model(file):
@@ -73,7 +85,8 @@ def read(file: str | os.PathLike[str]) -> Parts:
             with np.load(stream, allow_pickle=False) as archive:
                 version = int(archive["format_version"])
                 if version <= FORMAT_VERSION:
-                    return _checked(_unpack(dict(archive)))
+                    parts = _checked(_unpack(arrays := dict(archive)))
+                    return parts, _unpack_dynamics(arrays, parts.report.rank)
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -92,13 +105,14 @@ def read(file: str | os.PathLike[str]) -> Parts:
 
 
 def _pack(parts: Parts) -> dict[str, Any]:
-    modes, path, encoding, window, layout, report = parts
+    modes, path, encoding, window, layout, report, fitted_runs = parts
     arrays = {
         "format_version": FORMAT_VERSION,
         "modes": modes,
         "reference": encoding.offset,
         "kept": encoding.kept,
         "gain": encoding.gain,
+        "fitted_runs": fitted_runs,
         "time_origin": window.origin,
         **{name: getattr(path, name, None) for name in _CHAIN},
         **{f"restarts_{name}": value for name, value in report.restarts._asdict().items()},
@@ -125,6 +139,28 @@ def _pack(parts: Parts) -> dict[str, Any]:
         "report": scalars(report),
     }
     return arrays | cell_arrays | {"header": json.dumps(header)}
+
+
+def _pack_dynamics(dynamics: Dynamics) -> dict[str, Any]:
+    return {
+        **{f"flow{index}_{name}": value for index, flow in enumerate(dynamics.flows) for name, value in flow._asdict().items()},
+        **{f"seen_{name}": value for name, value in dynamics.seen._asdict().items()},
+        "dynamics_report": json.dumps(vars(dynamics.report)),
+    }
+
+
+def _unpack_dynamics(arrays: dict[str, Any], rank: int) -> Dynamics | None:
+    if "dynamics_report" not in arrays:
+        return None
+    count = 3 if "flow1_grid" in arrays else 1
+    flows = tuple(Flow._make(arrays[f"flow{index}_{name}"] for name in Flow._fields) for index in range(count))
+    seen = Seen._make(arrays[f"seen_{name}"] for name in Seen._fields)
+    states = *(flow.mean for flow in flows), *(flow.centre for flow in flows), *seen.states
+    if any(array.shape != (len(flows[0].grid), rank) for array in states):
+        raise ValueError("the sizes of its dynamics disagree")
+    if not all(np.isfinite(array).all() for array in jax.tree.leaves((flows, seen))):
+        raise ValueError("its dynamics hold values that are not finite")
+    return Dynamics(flows, seen, DynamicsReport(**json.loads(str(arrays["dynamics_report"]))))
 
 
 def _pack_cells(cells: Cells) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -188,6 +224,7 @@ def _unpack(arrays: dict[str, Any]) -> Parts:
         Report(
             restarts=Restarts._make([*restarts, arrays.get("restarts_history")]), **header["report"]
         ),
+        arrays.get("fitted_runs"),
     )
 
 

@@ -32,7 +32,7 @@ def live_pieces(knots: Array) -> Array:
 def into_blocks(Y: Array, tau: Array, knots: Array) -> Blocks:
     """Features (n, K) at `tau` (K,), for a chain with these `knots` (m + 1,)."""
     pieces = len(knots) - 1
-    length = min(max(len(tau) // (2 * pieces), _SHORTEST), _LONGEST)
+    length = min(max(-(-len(tau) // pieces), _SHORTEST), _LONGEST)
     piece = jnp.minimum(_place(knots[1:-1], tau), live_pieces(knots) - 1)
     local = (tau - knots[piece]) / (knots[piece + 1] - knots[piece])
 

@@ -30,7 +30,7 @@ def chain_starts(
     needed: Array,
     options: SearchOptions,
 ) -> Joints:
-    """A batch with one for each restart that is `needed`. If `start` is given, the first is that."""
+    """One for each restart that is `needed`. If `start` is given, the first is that."""
     size, dtype = blocks.Y.shape[1], blocks.Y.dtype
     noise = jax.random.normal(key, (options.restarts, pieces + 1, size, options.width), dtype)
     if start is not None:

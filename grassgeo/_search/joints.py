@@ -27,6 +27,7 @@ _DOUBLE_TERMS, _SINGLE_TERMS = 14, 9
 # Newton-Schulz steps. The first number aligns angles up to 1.55; past that V(s) comes out short,
 # which keeps the search away. The second aligns any.
 _ALIGNING_STEPS, _STEPS_FOR_ANY_ANGLE = 14, 90
+_TINY_MATRIX = 12  # rows
 
 
 @jax.tree_util.register_dataclass
@@ -53,13 +54,13 @@ class Slerp(NamedTuple):
         overlap = matmul(last.mT, first)
         alignments = _polar(overlap, _ALIGNING_STEPS)
         identity = _identities(overlap)
-        shifted = 2 * matmul(overlap.mT, alignments) - identity
+        shifted = _batch_last(2 * matmul(overlap.mT, alignments) - identity)
 
         def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            return (pair[1], 2 * matmul(shifted, pair[1]) - pair[0]), pair[0]
+            return (pair[1], 2 * _products(shifted, pair[1]) - pair[0]), pair[0]
 
-        powers = lax.scan(recur, (identity, shifted), length=_terms(overlap))[1]
-        powers = jnp.moveaxis(powers, 0, 2).reshape(*overlap.shape[:2], -1)
+        powers = lax.scan(recur, (_batch_last(identity), shifted), length=_terms(overlap))[1]
+        powers = powers.transpose(3, 1, 0, 2).reshape(*overlap.shape[:2], -1)
         ends = jnp.concatenate([first, matmul(last, alignments)], axis=2)
         return cls(ends[blocks.piece], powers[blocks.piece], alignments)
 
@@ -136,9 +137,20 @@ def _polar(matrices: Array, steps: int) -> Array:
     """The orthogonal factor of matrices whose singular values are at most about 1."""
 
     def step(x: Array, _: None) -> tuple[Array, None]:
-        return 1.5 * x - 0.5 * matmul(x, matmul(x.mT, x)), None
+        return 1.5 * x - 0.5 * _products(x, _products(x.swapaxes(0, 1), x)), None
 
-    return lax.scan(step, matrices, length=steps)[0]
+    return jnp.moveaxis(lax.scan(step, _batch_last(matrices), length=steps)[0], -1, 0)
+
+
+def _batch_last(matrices: Array) -> Array:
+    return jnp.moveaxis(matrices, 0, -1)
+
+
+def _products(left: Array, right: Array) -> Array:
+    """Of matrices (r, r, m). Tiny ones are multiplied much faster across the batch."""
+    if len(left) > _TINY_MATRIX:
+        return _batch_last(matmul(jnp.moveaxis(left, -1, 0), jnp.moveaxis(right, -1, 0)))
+    return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
 def _identities(like: Array) -> Array:

@@ -27,7 +27,7 @@ from grassgeo._search.blocks import into_blocks
 from grassgeo._search.chain import search_chain
 from grassgeo._search.chain_implicit import follow_chain
 from grassgeo._search.chain_problem import ByAngles
-from grassgeo._search.compile import solver_jit
+from grassgeo._search.compile import FOR_CHAINS, call
 from grassgeo._search.implicit import follow_data, follow_errors
 from grassgeo._search.options import STALL_TOL, SearchOptions
 from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
@@ -98,11 +98,13 @@ def solve(
         history=history,
     )
     if knots is None:
-        return _compiled_solve(key, Y, tau, None, start, options.in_dtype(Y.dtype))
+        return call(_solve, key, Y, tau, None, start, options.in_dtype(Y.dtype))
     if isinstance(start, PiecewiseGeodesic):
         start = with_knots(start, range(len(knots)))
     bounds = np.asarray(knots, Y.dtype)
-    solution = _compiled_solve(key, Y, tau, bounds, start, options.in_dtype(Y.dtype))
+    solution = call(
+        _solve, key, Y, tau, bounds, start, options.in_dtype(Y.dtype), options=FOR_CHAINS
+    )
     return solution._replace(geodesic=with_knots(solution.geodesic, knots))
 
 
@@ -155,9 +157,6 @@ def _solve(
         found.restarts._replace(error=errors, status=status),
         found.best,
     )
-
-
-_compiled_solve = solver_jit(_solve)
 
 
 @jax.jit  # traced once, however many times it is mapped

@@ -35,7 +35,7 @@ class CheckedSnapshots:
         return real_dtype(self.source.array.dtype)
 
     def validation_split(self) -> tuple[np.ndarray, np.ndarray]:
-        """`train_order` in two: those to fit, and whole runs or every other snapshot to judge by."""
+        """`train_order` in two: to fit, and to judge by (whole runs, or every other snapshot)."""
         order, run = self.train_order, self.run[self.train_order]
         if len(runs := np.unique(run)) > 1:
             left_out = np.isin(run, _runs_to_leave_out(runs))

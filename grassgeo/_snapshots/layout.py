@@ -65,8 +65,18 @@ class Layout:
         """Whether each variable in the fitted file had time as its first axis."""
         return self.file_time_axis == (len(self.variables) > 1)
 
-    def accept(self, snapshots: SnapshotsLike, t: TimesLike, field_shape: tuple[int, ...]) -> Given:
-        """Check `snapshots` against the fitted field, and find their times if `t` is None."""
+    def accept(
+        self,
+        snapshots: SnapshotsLike,
+        t: TimesLike,
+        field_shape: tuple[int, ...],
+        *,
+        numbered: bool = False,
+    ) -> Given:
+        """Check `snapshots` against the fitted field, and find their times if `t` is None.
+
+        Those that carry none are an error, or else `numbered` from 0.
+        """
         time_axis, labels = self.time_axis, None
         is_frame = (
             hasattr(snapshots, "columns")
@@ -81,11 +91,15 @@ class Layout:
             snapshots, time_axis = data.array, data.time_axis
         elif is_labelled(snapshots):
             snapshots, time_axis, t, labels = self._accept_labelled(snapshots, t, field_shape)
-        if t is None:
+        if t is None and not numbered:
             raise ValueError("These snapshots carry no times. Pass t, one time for each.")
 
         array = sliceable(snapshots)
         shape = tuple(array.shape)
+        if t is None:
+            t = np.arange(shape[time_axis] if time_axis < len(shape) else 0)
+        if np.ndim(t) == 0 and shape == (*field_shape, 1) and time_axis == len(field_shape):
+            return Given(array, time_axis, t, labels)  # as `read` gives one snapshot
         if np.ndim(t) == 0 and shape == field_shape:
             if not (isinstance(array, np.ndarray) or is_jax(array)):
                 array = np.asarray(array[...])
