@@ -3,7 +3,7 @@
 `split(name)` gives a case's training and test snapshots (even and odd columns);
 `feature_space(name)` gives the same in POD coordinates with normalised times.
 
-Public data sets and the published figures are not part of the repository. They are looked for in
+Public data sets are not part of the repository. They are looked for in
 the folder that GRASSGEO_SHARED names, by default `shared` beside the checkout. Whatever needs a
 file that is absent raises FileNotFoundError.
 """
@@ -129,15 +129,25 @@ def heat() -> Case:
         return Case(file["snapshots"][:], file["time"][:], 20, center=True)
 
 
+def cylinder() -> Case:
+    """A laminar cylinder wake: two velocity components at 1,122 points."""
+    import grassgeo
+
+    found = grassgeo.read(DATA / "cylinder-wake")
+    return Case(
+        np.asarray(found.values)[:2].reshape(-1, len(found.times)), found.times, 64, center=True
+    )
+
+
 CASES = {
     case.__name__: case
-    for case in (transport, periodic, wake, ks, kdv, combustor, ostia, nls, heat)
+    for case in (transport, periodic, wake, ks, kdv, combustor, ostia, nls, heat, cylinder)
 }
 
 
 def published() -> dict[tuple[str, int], dict[str, float]]:
     """The columns of reference.csv, by case and rank."""
-    with open(SHARED / "reference.csv") as file:
+    with open(Path(__file__).with_name("reference.csv")) as file:
         return {
             (row.pop("case"), int(row.pop("rank"))): {name: float(x) for name, x in row.items()}
             for row in csv.DictReader(file)

@@ -1,27 +1,27 @@
 """Time-varying low-rank bases along geodesics of the Grassmannian, in JAX."""
 
-from grassgeo import cg, examples, loss, manifold, plot
-from grassgeo._fitting.dynamics import fit_dynamics
-from grassgeo._fitting.fit import fit, sweep
-from grassgeo._formats.read import read
-from grassgeo._geodesic import Geodesic
-from grassgeo._host.checkpoints import register_with_flax as _register_with_flax
-from grassgeo._host.notices import GrassgeoWarning
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.reduced import ReducedModel, load
-from grassgeo._model.report import Report
-from grassgeo._moved import forward_old_modules as _forward_old_modules
-from grassgeo._moved import result_type as _result_type
-from grassgeo._optim.adam import riemannian_adam
-from grassgeo._optim.results import Status
-from grassgeo._piecewise import PiecewiseGeodesic
-from grassgeo._search.solution import Solution
-from grassgeo._search.solve import solve
-from grassgeo._snapshots.containers import Snapshots
+import importlib as _importlib
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-_forward_old_modules()
-_register_with_flax()
-__getattr__ = _result_type
+from grassgeo._host.flax_hook import register_with_flax as _register_with_flax
+from grassgeo._moved import forward_old_modules as _forward_old_modules
+
+if _TYPE_CHECKING:
+    from grassgeo import cg, examples, loss, manifold, plot
+    from grassgeo._fitting.dynamics import fit_dynamics
+    from grassgeo._fitting.fit import fit, sweep
+    from grassgeo._formats.read import read
+    from grassgeo._geodesic import Geodesic
+    from grassgeo._host.notices import GrassgeoWarning
+    from grassgeo._model.basis import DynamicBasis
+    from grassgeo._model.reduced import ReducedModel, load
+    from grassgeo._model.report import Report
+    from grassgeo._optim.adam import riemannian_adam
+    from grassgeo._optim.results import Status
+    from grassgeo._piecewise import PiecewiseGeodesic
+    from grassgeo._search.solution import Solution
+    from grassgeo._search.solve import solve
+    from grassgeo._snapshots.containers import Snapshots
 
 __version__ = "0.1.0"
 
@@ -48,3 +48,44 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+# Each name is imported when it is first used, so that reading a file or --help needs no JAX.
+_HOMES = {
+    "DynamicBasis": "_model.basis",
+    "Geodesic": "_geodesic",
+    "GrassgeoWarning": "_host.notices",
+    "PiecewiseGeodesic": "_piecewise",
+    "ReducedModel": "_model.reduced",
+    "Report": "_model.report",
+    "Snapshots": "_snapshots.containers",
+    "Solution": "_search.solution",
+    "Status": "_optim.results",
+    "fit": "_fitting.fit",
+    "fit_dynamics": "_fitting.dynamics",
+    "load": "_model.reduced",
+    "read": "_formats.read",
+    "riemannian_adam": "_optim.adam",
+    "solve": "_search.solve",
+    "sweep": "_fitting.fit",
+    # Users get these inside results and never make one, so only pickles need their names.
+    "DynamicsReport": "_model.report",
+    "Restarts": "_optim.results",
+    "Sweep": "_model.report",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in _HOMES:
+        globals()[name] = getattr(_importlib.import_module(f"grassgeo.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in __all__:
+        return _importlib.import_module(f"grassgeo.{name}")
+    raise AttributeError(f"module 'grassgeo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+_forward_old_modules()
+_register_with_flax()

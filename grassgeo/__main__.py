@@ -16,9 +16,9 @@ def main() -> None:
             require(package, "cli")
     except ImportError as error:
         sys.exit(f"error: {error}")
-    from grassgeo._cli import console
+    from grassgeo._cli import cache, console
 
-    console.keep_compilations()
+    cache.allow()
     sys.exit(console.run(sys.argv[1:]))
 
 

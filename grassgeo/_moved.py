@@ -15,8 +15,6 @@ _NEW_HOMES = {
     "_status": "_optim.results",
     "_times": "_snapshots.times",
 }
-# Users get these inside results and never make one, so only pickles need their names.
-_RESULT_TYPES = {"Restarts": "_optim.results", "Sweep": "_model.report", "DynamicsReport": "_model.report"}
 
 
 class _Forward(types.ModuleType):
@@ -31,10 +29,3 @@ def forward_old_modules() -> None:
     """Make each old name importable."""
     for old in _NEW_HOMES:
         sys.modules[f"grassgeo.{old}"] = _Forward(f"grassgeo.{old}")
-
-
-def result_type(name: str) -> type:
-    """`grassgeo.name`, for a class that is not listed there."""
-    if name not in _RESULT_TYPES:
-        raise AttributeError(f"module 'grassgeo' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"grassgeo.{_RESULT_TYPES[name]}"), name)

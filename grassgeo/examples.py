@@ -2,13 +2,23 @@
 
 import numpy as np
 
-__all__ = ["parabola", "transport", "vortex_street"]
+__all__ = ["parabola", "pulses", "transport", "vortex_street"]
 
 
 def parabola() -> tuple[np.ndarray, np.ndarray]:
     """The paper's curve (t, t^2 / 2): (2, 25). Fit it with `reference="zero"`."""
     t = np.linspace(-1.25, 0.75, 25)
     return np.stack([t, t**2 / 2]), t
+
+
+def pulses() -> tuple[np.ndarray, np.ndarray]:
+    """13 runs of a travelling pulse: (13, 512, 201). The last lies within the range of the rest."""
+    x, t, rng = np.arange(512)[:, None] / 512, np.linspace(0, 0.7, 201), np.random.default_rng(0)
+    shares = np.array([np.append(rng.permutation(12) / 11, last) for last in (0.7, 0.3, 0.6)])
+    height, width, place = shares[..., None, None]
+    return (0.5 + height) * np.exp(
+        -0.5 * ((x - 0.14 - 0.02 * place - t) / (0.016 + 0.008 * width)) ** 2
+    ), t
 
 
 def transport() -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,13 @@ def waves(n=60, t=T, noise=0.01, seed=0):
     return 3 + field + noise * np.random.default_rng(seed).normal(size=field.shape)
 
 
+def family(count=8, seed=0, t=T):
+    """Runs (count, 24, K) of a bump that drifts, with unlike heights and places; and those."""
+    heights, places = np.random.default_rng(seed).uniform([0.5, 1.0], [1.5, 1.2], (count, 2)).T
+    x = np.linspace(0, 6, 24)[:, None] - places[:, None, None] - 0.8 * (t - 2)
+    return heights[:, None, None] * np.exp(-(x**2)), np.stack([heights, places], axis=1)
+
+
 def features(seed=0, n=8, count=30):
     """Two noisy rotations in no particular coordinates: Y (n, K) and tau."""
     rng, tau = np.random.default_rng(seed), np.linspace(0, 1, count)

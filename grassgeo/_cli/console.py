@@ -1,34 +1,22 @@
-"""Run a command: one-line errors and warnings, and the compilation cache."""
+"""Run a command, with one-line errors and warnings."""
 
-import contextlib
-import os
 import warnings
 from typing import Any
 
-import jax
-import platformdirs
 import typer
 
+from grassgeo._cli import cache
 from grassgeo._cli.commands import app
 from grassgeo._cli.output import tell
 from grassgeo._host.notices import GrassgeoWarning
-
-
-def keep_compilations() -> None:
-    """Cache compiled solvers on disk. This process is ours, so JAX's settings are too."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError):
-            folder = platformdirs.user_cache_dir("grassgeo", appauthor=False, ensure_exists=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def run(arguments: list[str]) -> int:
     """The exit status: 0, 1 for a failure, or 2 for a mistake in the arguments."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        tell("warning", str(message))
+        if not cache.healed(str(message)):
+            tell("warning", str(message))
 
     with warnings.catch_warnings():
         warnings.showwarning = show

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from grassgeo._cli.netcdf import netcdf_array
+from grassgeo._cli.output import check_outputs, check_suffix
 from grassgeo._formats.registry import reading
 from grassgeo._host.arrays import (
     TimesLike,
@@ -50,6 +51,12 @@ def read_coordinates(path: Path, model: DynamicBasis) -> tuple[np.ndarray, np.nd
 def _checksum(model: DynamicBasis) -> int:
     """Of the modes. Files keep it, so it must never change for a saved model."""
     return zlib.crc32(np.ascontiguousarray(model._modes).data)
+
+
+def check_fields(path: Path, inputs: list[Path], force: bool) -> None:
+    """Raise, before any work, unless fields can be written there."""
+    check_suffix(path, *FIELD_SUFFIXES)
+    check_outputs([path], inputs, force)
 
 
 def write_fields(

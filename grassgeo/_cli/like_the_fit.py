@@ -1,39 +1,87 @@
-"""Read snapshots for `compress` as the model's own were read."""
+"""Read snapshots as the model's own were read."""
 
 import contextlib
+import dataclasses
 import math
 from typing import Any
 
-from grassgeo._cli import options as opt
+import numpy as np
+
+from grassgeo._cli import arguments
+from grassgeo._formats.choose import fields_in, piece_of
+from grassgeo._formats.contents import Contents
+from grassgeo._formats.lazy import fetch
 from grassgeo._formats.paths import expand
 from grassgeo._formats.read import first_contents
+from grassgeo._formats.time_axis import Said
+from grassgeo._host.arrays import TimesLike
 from grassgeo._host.notices import warn
 from grassgeo._model.basis import DynamicBasis
 from grassgeo._snapshots.containers import Snapshots
+from grassgeo._snapshots.units import converted
 
 
 def read_like_the_fit(given: dict[str, Any], model: DynamicBasis) -> Snapshots:
     """Read with the fit's variables and time axis, where the options leave them open."""
-    layout, field = model._layout, model.reference.shape
-    paths = expand(given["files"], given["variables"] or layout.variables)
-    held = first_contents(paths)
+    found = _read(*_with_variables(given, model), model)
+    if found.times is None:
+        _check_numbering(model, found.values.shape[-1])
+    return arguments.numbered(found)
+
+
+def read_first(given: dict[str, Any], model: DynamicBasis) -> tuple[Snapshots, TimesLike]:
+    """The one snapshot of a file, or the earliest of several, and its time if that is stated."""
+    (given, held), field = _with_variables(given, model), model._encoding.field_shape
+    names = given["variables"] or fields_in(held, 1)
+    found = None
+    with contextlib.suppress(ValueError):
+        found = piece_of(
+            held, given["files"][0], names, Said(None, None), in_series=True
+        ).finished()
+    is_one = found is not None and math.prod(found.values.shape) == math.prod(field)
+    if found is None or not is_one or len(expand(given["files"], names)) > 1:
+        found = _read(given, held, model)
+    elif found.values.shape[:-1] != field and _long(found.values.shape) in (
+        _long(field),
+        [math.prod(field)],
+    ):
+        found = dataclasses.replace(found, values=fetch(found.values).reshape(*field, 1))
+    if found.times is None:
+        return dataclasses.replace(found, values=np.asarray(found.values[..., :1])), None
+    index = int(np.argmin(found.times))
+    time = converted(found.times, found._time_units, model._layout.time_units)[index]
+    return dataclasses.replace(
+        found, values=np.asarray(found.values[..., index : index + 1]), times=None
+    ), time
+
+
+def _long(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size > 1]
+
+
+def _with_variables(given: dict[str, Any], model: DynamicBasis) -> tuple[dict[str, Any], Contents]:
+    variables = model._layout.variables
+    held = first_contents(expand(given["files"], given["variables"] or variables))
     with contextlib.suppress(ValueError):  # another file may have other names
-        if not given["variables"] and all(held.resolve(name, "") for name in layout.variables):
-            given = given | {"variables": list(layout.variables)}
+        if not given["variables"] and all(held.resolve(name, "") for name in variables):
+            given = given | {"variables": list(variables)}
+    return given, held
+
+
+def _read(given: dict[str, Any], held: Contents, model: DynamicBasis) -> Snapshots:
+    layout, field = model._layout, model._encoding.field_shape
     attempts = [given]
     says_where = any(item.time_axis is not None for item in held.variables.values())
     if given["time_axis"] is None and not says_where and layout.file_has_time_first:
         attempts.insert(0, given | {"time_axis": "0"})
     for attempt in attempts:
         with contextlib.suppress(*[ValueError] * (attempt is not given)):
-            found = opt.snapshots_from(attempt)
+            found = arguments.snapshots_from(attempt)
             if found.values.shape[:-1] == (math.prod(field),) != field:
-                found = opt.reshaped(found, field)
+                found = arguments.reshaped(found, field)
             if found.values.shape[:-1] == field:
                 break
-    if found.times is None:
-        _check_numbering(model, found.values.shape[-1])
-    return opt.numbered(found)
+    return found
 
 
 def _check_numbering(model: DynamicBasis, count: int) -> None:

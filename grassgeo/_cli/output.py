@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from grassgeo._host.atomic import atomic_path, check_writable
 from grassgeo._host.notices import require
-from grassgeo._model.report import Report, scalars
-from grassgeo._optim.results import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,16 +28,9 @@ def plain(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def report_data(report: Report) -> dict[str, Any]:
-    """A report for JSON."""
-    error, steps, status, _ = report.restarts
-    restarts = [
-        {"error": float(e), "steps": int(n), "status": Status(int(code)).name.lower()}
-        for e, n, code in zip(error, steps, status)
-    ]
-    return {name: x for name, x in scalars(report).items() if x is not None} | {
-        "restarts": restarts
-    }
+def saved(*paths: Path | None) -> list[str]:
+    """A line for each file that was written."""
+    return [f"Saved {path}" for path in paths if path]
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path], force: bool) -> None:

@@ -16,9 +16,9 @@ from grassgeo._model.host_path import HostPath
 from grassgeo._piecewise import Path, PiecewiseGeodesic, cut_up, with_knots
 from grassgeo._search.chain import Chains, search_angles, search_joints
 from grassgeo._search.compile import FOR_CHAINS, call
+from grassgeo._search.defaults import GRAD_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.solution import Solution
-from grassgeo._search.solve import DEFAULTS
 
 _ROUGH_STEPS = 12
 _SINGLE_PRECISION = 3e-4  # the least error to which a search in float32 is trusted
@@ -29,7 +29,7 @@ def find_chain(
 ) -> Solution:
     """The best chain, in NumPy. Those with the same `room` for pieces share a compilation."""
     search = options.search
-    if start is None and search.stall_tol > 0 and search.grad_tol >= DEFAULTS["grad_tol"]:
+    if start is None and search.stall_tol > 0 and search.grad_tol >= GRAD_TOL:
         solution = _both_stages(cast(sample, np.float32), knots, None, room, options, sample)
         if solution.error > _SINGLE_PRECISION:
             return _in_double(solution, sample)

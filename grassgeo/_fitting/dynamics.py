@@ -78,7 +78,9 @@ def fit_dynamics(
             "what follows; give parameters or more runs, or raise the rank."
         )
     seen = _seen(projected, trajectories, validation.choices[0].form.is_timed, low, high)
-    return ReducedModel(model, tuple(learn(trajectories, choice) for choice in validation.choices), seen, report)
+    return ReducedModel(
+        model, tuple(learn(trajectories, choice) for choice in validation.choices), seen, report
+    )
 
 
 def check_runs(count: int, parameters: ArrayLike | None) -> None:

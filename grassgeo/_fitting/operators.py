@@ -1,7 +1,6 @@
 """Learn a `Flow` by ridge regression, and choose its form by predicting runs that are left out."""
 
 import itertools
-
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +10,14 @@ from grassgeo._fitting.trajectories import Trajectories
 from grassgeo._host.notices import progress
 from grassgeo._model.flow import Flow, hat
 
-_RIDGES = eval(
-    os.environ.get("RI", "1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0")
-)  # beside terms of about unit size
+_RIDGES = 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0  # beside terms of about unit size
 _TRUSTS = 1.0, 0.8, 0.5, 0.0  # the last is the mean run itself
 _MOST_NODES = 256
 _MOST_FACTORS = {2: 8, 3: 3}  # how many combinations enter the products of two, and of three
 _MARGIN = 1.5  # how far past what was seen such a combination still counts
-_LEAST_SIZE = float(
-    os.environ.get("LS", 0.1)
-)  # of the deviations at one time, beside those at all times
+_LEAST_SIZE = 0.1  # of the deviations at one time, beside those at all times
 _LIKE_MERIT = 2  # times the least error: the third best form must be within this to count
-_FOLDS = int(os.environ.get("FO", 6))
+_FOLDS = 6
 
 
 class Form(NamedTuple):
@@ -55,7 +50,9 @@ def validate(runs: Trajectories, floors: np.ndarray) -> Validation:
     count, forms = len(runs.Z), _forms(len(runs.grid) - 1, runs.parameters.size > 0)
     fold = np.arange(count) % _FOLDS
     errors = np.empty((len(forms), len(_RIDGES), len(_TRUSTS), count))
-    for number, index in progress(list(itertools.product(np.unique(fold), range(len(forms)))), "dynamics"):
+    for number, index in progress(
+        list(itertools.product(np.unique(fold), range(len(forms)))), "dynamics"
+    ):
         flow = regress(runs.only(fold != number), forms[index], _RIDGES)
         found, true = _rollouts(flow, runs.only(fold == number))
         for place, trust in enumerate(_TRUSTS):
@@ -84,7 +81,10 @@ def _best(forms: list[Form], squares: np.ndarray) -> list[Choice]:
     if scores[ranked[-1]].min() > _LIKE_MERIT * scores.min():
         ranked = ranked[:1]
     places = (divmod(int(np.argmin(scores[form])), len(_TRUSTS)) for form in ranked)
-    return [Choice(forms[form], _RIDGES[ridge], _TRUSTS[trust]) for form, (ridge, trust) in zip(ranked, places)]
+    return [
+        Choice(forms[form], _RIDGES[ridge], _TRUSTS[trust])
+        for form, (ridge, trust) in zip(ranked, places)
+    ]
 
 
 def learn(runs: Trajectories, choice: Choice) -> Flow:
@@ -116,7 +116,9 @@ def _factors(linear: np.ndarray, ignored: int, degree: int) -> np.ndarray:
     products = [
         (*factors, 0)[:3]
         for size in range(2, degree + 1)
-        for factors in itertools.combinations_with_replacement(range(1, axes.shape[1])[: _MOST_FACTORS[size]], size)
+        for factors in itertools.combinations_with_replacement(
+            range(1, axes.shape[1])[: _MOST_FACTORS[size]], size
+        )
     ]
     return axes[:, np.array(products, int).T.ravel()]
 

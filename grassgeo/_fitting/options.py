@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from grassgeo._host.arrays import FieldLike
+from grassgeo._search.defaults import FIT_DEFAULTS
 from grassgeo._search.options import SearchOptions
-from grassgeo._search.solve import DEFAULTS
 
 MOST_FEATURES = 384  # that are extracted unasked, beyond those that the rank calls for
 
@@ -41,12 +41,12 @@ class FitOptions:
 
 def search_options(given: dict[str, Any]) -> SearchOptions:
     """From the keywords that `fit` and `sweep` pass on to `solve`. The width is set later."""
-    if unknown := sorted(set(given) - set(DEFAULTS)):
+    if unknown := sorted(set(given) - set(FIT_DEFAULTS)):
         raise ValueError(
             f"Unknown option {', '.join(unknown)}. Besides its own arguments, this function "
-            f"takes the solver's: {', '.join(DEFAULTS)}."
+            f"takes the solver's: {', '.join(FIT_DEFAULTS)}."
         )
-    given = DEFAULTS | {"effort": 1} | given
+    given = FIT_DEFAULTS | given
     if not isinstance(given["init"], str):
         raise ValueError('init must be "auto", "random" or, for fit, an earlier model.')
     return SearchOptions.checked(width=1, **given)

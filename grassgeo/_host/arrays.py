@@ -1,12 +1,15 @@
 """The kinds of array that the host code meets."""
 
-from typing import Any, Protocol, TypeGuard, TypeVar
+import sys
+from typing import TYPE_CHECKING, Any, Protocol, TypeGuard, TypeVar, Union
 
-import jax
 import numpy as np
 
-HostOrDevice = np.ndarray | jax.Array
-SameKind = TypeVar("SameKind", np.ndarray, jax.Array)  # NumPy for NumPy, and JAX for JAX
+if TYPE_CHECKING:  # reading a file must not have to import JAX
+    import jax
+
+HostOrDevice = Union[np.ndarray, "jax.Array"]
+SameKind = TypeVar("SameKind", np.ndarray, "jax.Array")  # NumPy for NumPy, and JAX for JAX
 Box = tuple[slice, ...]  # part of an array: a slice with a start and a stop for each axis
 
 # These take more forms than a type can list. Each has one function that checks it.
@@ -37,11 +40,11 @@ class Writable(Sliceable, Protocol):
     def __setitem__(self, index: Any, values: Any, /) -> None: ...
 
 
-def is_jax(array: object) -> TypeGuard[jax.Array]:
+def is_jax(array: object) -> TypeGuard["jax.Array"]:
     """Whether `array` is a JAX array or a tracer."""
-    return isinstance(array, jax.Array)
+    return isinstance(array, getattr(sys.modules.get("jax"), "Array", ()))
 
 
 def is_traced(array: object) -> bool:
     """Whether `array` stands for a value inside a JAX transformation."""
-    return isinstance(array, jax.core.Tracer)
+    return is_jax(array) and isinstance(array, sys.modules["jax"].core.Tracer)

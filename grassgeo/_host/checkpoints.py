@@ -1,11 +1,7 @@
-"""Teach `flax.serialization` both kinds of path, if and when a program imports it."""
+"""Teach `flax.serialization` both kinds of path."""
 
 import dataclasses
 import functools
-import importlib.abc
-import importlib.machinery
-import sys
-from collections.abc import Sequence
 from types import ModuleType
 
 import numpy as np
@@ -14,37 +10,9 @@ from grassgeo._geodesic import Geodesic
 from grassgeo._host.arrays import HostOrDevice
 from grassgeo._piecewise import Path, PiecewiseGeodesic
 
-_MODULE = "flax.serialization"
 
-
-def register_with_flax() -> None:
-    """Flax keeps a list of the types that it can save, and most programs never import it."""
-    if _MODULE in sys.modules:
-        _register(sys.modules[_MODULE])
-    else:
-        sys.meta_path.insert(0, _AfterImport())
-
-
-class _AfterImport(importlib.abc.MetaPathFinder):
-    """Finds that one module as Python would, and registers once it has run."""
-
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> importlib.machinery.ModuleSpec | None:
-        spec = importlib.machinery.PathFinder.find_spec(name, path) if name == _MODULE else None
-        if spec is None or spec.loader is None:
-            return None
-        execute = spec.loader.exec_module
-
-        def execute_and_register(module: ModuleType) -> None:
-            execute(module)
-            _register(module)
-
-        spec.loader.exec_module = execute_and_register  # type: ignore[method-assign]
-        return spec
-
-
-def _register(flax: ModuleType) -> None:
+def register(flax: ModuleType) -> None:
+    """With that module."""
     for kind in Geodesic, PiecewiseGeodesic:
         save, restore = functools.partial(_to_state, flax), functools.partial(_from_state, flax)
         flax.register_serialization_state(kind, save, restore, override=True)

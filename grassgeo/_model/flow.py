@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from grassgeo._host.arrays import is_jax
 from grassgeo._linalg.arithmetic import matmul
@@ -49,7 +49,9 @@ class Flow(NamedTuple):
         factors = _product(linear, self.factors)
         bounds = xp.broadcast_to(self.bounds, factors.shape)
         factors, count = xp.minimum(xp.maximum(factors, -bounds), bounds), len(self.bounds) // 3
-        products = factors[..., :count] * factors[..., count : 2 * count] * factors[..., 2 * count :]
+        products = (
+            factors[..., :count] * factors[..., count : 2 * count] * factors[..., 2 * count :]
+        )
         return xp.concatenate([linear, products], axis=-1)
 
     def change(self, step: Values, z: Values, parameters: Values) -> Values:

@@ -31,7 +31,9 @@ class ReducedModel:
         report: the error on left-out runs, beside those of projection and of the mean run.
     """
 
-    def __init__(self, basis: DynamicBasis, flows: tuple[Flow, ...], seen: Seen, report: DynamicsReport) -> None:
+    def __init__(
+        self, basis: DynamicBasis, flows: tuple[Flow, ...], seen: Seen, report: DynamicsReport
+    ) -> None:
         self.basis, self._flows, self._seen, self.report = basis, flows, seen, report
 
     def predict(
@@ -62,14 +64,18 @@ class ReducedModel:
         if not is_traced(z):
             state = real_numbers(z, "z")
             if not is_traced(tau):
-                self._seen.warn_of_state(state, int(np.argmin(np.abs(self._flows[0].grid - tau[0]))))
+                self._seen.warn_of_state(
+                    state, int(np.argmin(np.abs(self._flows[0].grid - tau[0])))
+                )
         if not any(map(is_jax, (z, t, parameters, values))):
             return consensus(self._flows, state, tau, values).astype(self.basis._modes.dtype)
         z = at_least_single(z)
         # In units of a typical state, so that squares stay within float32's range.
         unit = float(self._flows[0].radius)
         arguments = tuple(flow.in_units(unit) for flow in self._flows), z / unit, tau, values
-        return unit * compiled_consensus(*jax.tree.map(lambda x: jnp.asarray(x, z.dtype), arguments))
+        return unit * compiled_consensus(
+            *jax.tree.map(lambda x: jnp.asarray(x, z.dtype), arguments)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, with the basis in it."""
@@ -81,6 +87,17 @@ class ReducedModel:
         about = repr(self.basis).partition("\n")[0]
         count = self._seen.parameters.shape[1]
         return f"ReducedModel({about}, parameters={count})\n{self.report}"
+
+    def _times_from(self, start: TimesLike) -> np.ndarray:
+        """The times of the runs, or `start` and those after it."""
+        grid, window = self._flows[0].grid, self.basis._window
+        times = window.physical(grid)
+        if times.dtype.kind == "f":  # without the rounding of the way through tau
+            times = np.round(times, 11 - int(np.log10(np.abs(times).max())))
+        if start is None:
+            return times
+        later = grid > window.normalize(start) + _ROUNDING * np.diff(grid).min()
+        return np.concatenate([np.reshape(start, 1), times[later]])
 
     def _coordinates(
         self, first: SnapshotsLike, t: TimesLike, parameters: ArrayLike | None

@@ -143,7 +143,11 @@ def _pack(parts: Parts) -> dict[str, Any]:
 
 def _pack_dynamics(dynamics: Dynamics) -> dict[str, Any]:
     return {
-        **{f"flow{index}_{name}": value for index, flow in enumerate(dynamics.flows) for name, value in flow._asdict().items()},
+        **{
+            f"flow{index}_{name}": value
+            for index, flow in enumerate(dynamics.flows)
+            for name, value in flow._asdict().items()
+        },
         **{f"seen_{name}": value for name, value in dynamics.seen._asdict().items()},
         "dynamics_report": json.dumps(vars(dynamics.report)),
     }
@@ -153,7 +157,9 @@ def _unpack_dynamics(arrays: dict[str, Any], rank: int) -> Dynamics | None:
     if "dynamics_report" not in arrays:
         return None
     count = 3 if "flow1_grid" in arrays else 1
-    flows = tuple(Flow._make(arrays[f"flow{index}_{name}"] for name in Flow._fields) for index in range(count))
+    flows = tuple(
+        Flow._make(arrays[f"flow{index}_{name}"] for name in Flow._fields) for index in range(count)
+    )
     seen = Seen._make(arrays[f"seen_{name}"] for name in Seen._fields)
     states = *(flow.mean for flow in flows), *(flow.centre for flow in flows), *seen.states
     if any(array.shape != (len(flows[0].grid), rank) for array in states):

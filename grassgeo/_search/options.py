@@ -15,7 +15,6 @@ from grassgeo._geodesic import STATIC_HINT
 from grassgeo._optim.results import Result
 from grassgeo._piecewise import Path
 
-STALL_TOL = 5e-4
 _STATIC = {"static": True}
 
 

@@ -11,7 +11,8 @@ from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import select, take
 from grassgeo._optim.results import Result, Status
 from grassgeo._search import overfit, starts
-from grassgeo._search.options import STALL_TOL, SearchOptions
+from grassgeo._search.defaults import STALL_TOL
+from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import least, only, resume, unstarted
 

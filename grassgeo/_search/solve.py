@@ -1,7 +1,6 @@
 """`solve`: fit a geodesic to features. Works under jit, vmap and grad."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +27,9 @@ from grassgeo._search.chain import search_chain
 from grassgeo._search.chain_implicit import follow_chain
 from grassgeo._search.chain_problem import ByAngles
 from grassgeo._search.compile import FOR_CHAINS, call
+from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL
 from grassgeo._search.implicit import follow_data, follow_errors
-from grassgeo._search.options import STALL_TOL, SearchOptions
+from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
 from grassgeo._search.solution import Solution
 from grassgeo._search.stages import search
@@ -42,11 +42,11 @@ def solve(
     rank: int,
     *,
     solver: str = "cg",
-    restarts: int = 5,
+    restarts: int = RESTARTS,
     init: str | Path = "auto",
-    grad_tol: ArrayLike = 1e-4,
+    grad_tol: ArrayLike = GRAD_TOL,
     stall_tol: ArrayLike = STALL_TOL,
-    max_steps: ArrayLike = 5000,
+    max_steps: ArrayLike = MAX_STEPS,
     race: bool = False,
     history: bool = False,
     effort: ArrayLike = 0,
@@ -106,12 +106,6 @@ def solve(
         _solve, key, Y, tau, bounds, start, options.in_dtype(Y.dtype), options=FOR_CHAINS
     )
     return solution._replace(geodesic=with_knots(solution.geodesic, knots))
-
-
-# For those who pass options on.
-DEFAULTS: dict[str, Any] = {
-    name: value for name, value in (solve.__kwdefaults__ or {}).items() if name != "segments"
-}
 
 
 def _solve(

@@ -4,7 +4,6 @@ import dataclasses
 import os
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from grassgeo._host.arrays import (
@@ -126,7 +125,7 @@ def sliceable(snapshots: SnapshotsLike) -> Sliceable:
     if not (lazy and typed) or hasattr(snapshots, "iloc") or isinstance(snapshots, np.matrix):
         snapshots = np.asarray(snapshots)
     dtype = np.dtype(snapshots.dtype)
-    if dtype.kind not in "biufc" and not jnp.issubdtype(dtype, jnp.floating):
+    if dtype.kind not in "biufc" and not dtype.name.startswith(("bfloat", "float")):
         raise ValueError(f"snapshots must hold numbers, not {dtype}. Convert them to floats.")
     return snapshots
 

@@ -1,7 +1,5 @@
 """The command line."""
 
-import json
-
 import h5py
 import numpy as np
 import pytest
@@ -13,29 +11,14 @@ from grassgeo._cli.console import run
 from tests.helpers import T, python, waves
 
 Q = waves()
-COMMANDS = "demo", "info", "fit", "sweep", "compress", "decompress"
+COMMANDS = "demo", "info", "fit", "sweep", "predict", "compress", "decompress"
 
 
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Runs a command beside u.npy. Gives its JSON, its text, or with `fails` its one error line."""
-    monkeypatch.chdir(tmp_path)
-    np.save("u.npy", Q)
-
-    def command(line, fails=False):
-        status, (out, err) = run(line.split()), capsys.readouterr()
-        assert bool(status) == fails, err
-        if fails:
-            (message,) = [line for line in err.splitlines() if not line.startswith("note: ")]
-            return message
-        return json.loads(out) if "--json" in line else out
-
-    return command
-
-
+@pytest.mark.slow
 def test_demo(cli, tmp_path):
     report = cli("demo --json --plot demo.png")
     assert report["holdout_error"] < 0.230 and report["holdout_pod_error"] > 0.57
+    assert report["prediction"]["error"] < 0.005 and report["prediction"]["pod_error"] > 0.7
     assert (tmp_path / "demo.png").stat().st_size > 20_000
 
 

@@ -33,10 +33,11 @@ def test_the_api_page_names_everything_public():
 
 
 PUBLIC = {
-    "grassgeo": "DynamicBasis Geodesic GrassgeoWarning PiecewiseGeodesic Report Snapshots Solution "
-    "Status cg examples fit load loss manifold plot read riemannian_adam solve sweep",
+    "grassgeo": "DynamicBasis Geodesic GrassgeoWarning PiecewiseGeodesic ReducedModel Report "
+    "Snapshots Solution Status cg examples fit fit_dynamics load loss manifold plot read "
+    "riemannian_adam solve sweep",
     "grassgeo.cg": "Result adam conjugate_gradient run_restarts",
-    "grassgeo.examples": "parabola transport vortex_street",
+    "grassgeo.examples": "parabola pulses transport vortex_street",
     "grassgeo.loss": "relative_error",
     "grassgeo.manifold": "project retract transport",
     "grassgeo.plot": "animate convergence coordinates error_against_rank mode reconstruction "
@@ -50,7 +51,8 @@ def test_the_public_names_are_these(name):
     module = importlib.import_module(name)
     defined = {key for key, x in vars(module).items() if getattr(x, "__module__", None) == name}
     assert module.__all__ == PUBLIC[name].split()
-    assert {key for key in defined if not key.startswith("_")} <= set(module.__all__)
+    in_results = {"DynamicsReport", "Restarts", "Sweep"}  # there for pickles, once one needs them
+    assert {key for key in defined if key[0] != "_"} <= {*module.__all__, *in_results}
 
 
 BARE = """

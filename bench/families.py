@@ -1,0 +1,110 @@
+"""Families of runs on one time window. Needs NumPy only.
+
+Each function gives a `Family`: training runs, and test runs at parameters inside their range.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Family(NamedTuple):
+    train: np.ndarray  # (runs, N, K)
+    test: np.ndarray  # (runs, N, K)
+    times: np.ndarray  # (K,)
+    train_parameters: np.ndarray  # (runs, P)
+    test_parameters: np.ndarray  # (runs, P)
+
+
+def _family(simulate, times, low, high, train, test=5, seed=0) -> Family:
+    """Training parameters from a Latin hypercube, test ones from the middle 70 % of each range."""
+    rng, low, high = np.random.default_rng(seed), np.array(low), np.array(high)
+    cube = np.stack([rng.permutation(train) / (train - 1) for _ in low], axis=1)
+    inner = rng.uniform(0.15, 0.85, (test, len(low)))
+    known, unknown = (low + (high - low) * unit for unit in (cube, inner))
+    return Family(simulate(known), simulate(unknown), times, known, unknown)
+
+
+def _march(slope, state, times, substeps):
+    """Classical Runge-Kutta; `state` is (runs, N)."""
+    states, h = [state], (times[1] - times[0]) / substeps
+    for _ in times[1:]:
+        for _ in range(substeps):
+            k1 = slope(state)
+            k2 = slope(state + h / 2 * k1)
+            k3 = slope(state + h / 2 * k2)
+            state = state + h / 6 * (k1 + 2 * k2 + 2 * k3 + slope(state + h * k3))
+        states.append(state)
+    return np.stack(states, axis=-1)
+
+
+def _spectral(size, length):
+    ik = 2j * np.pi * np.fft.rfftfreq(size, length / size)
+    return lambda u, order=1: np.fft.irfft(ik**order * np.fft.rfft(u), size)
+
+
+def pulse(seed=0) -> Family:
+    """Linear advection, u_t = -u_x, of pulses of unlike height, width and place."""
+    x, t = np.arange(512) / 512, np.linspace(0, 0.7, 201)
+
+    def simulate(p):
+        height, width, place = p.T[..., None, None]
+        return height * np.exp(-0.5 * ((x[:, None] - place - t) / width) ** 2)
+
+    return _family(simulate, t, [0.5, 0.016, 0.14], [1.5, 0.024, 0.16], 12, seed=seed)
+
+
+def _burgers_slope(u):
+    """u_t = -u u_x + 0.002 u_xx on 512 periodic points of [0, 1)."""
+    d = _spectral(512, 1.0)
+    return -d(u * u) / 2 + 0.002 * d(u, 2)
+
+
+def burgers(seed=0) -> Family:
+    """A hump on a stream that steepens into a front. Taller humps run ahead."""
+    x, t = np.arange(512) / 512, np.linspace(0, 0.6, 201)
+
+    def simulate(p):
+        height, width = p.T[..., None]
+        return _march(_burgers_slope, 1 + height * np.exp(-0.5 * ((x - 0.2) / width) ** 2), t, 12)
+
+    return _family(simulate, t, [0.5, 0.035], [0.7, 0.045], 12, seed=seed)
+
+
+def ripple(seed=0) -> Family:
+    """A drop in a 2-D pond of linear shallow water; the state is height and two velocities."""
+    n, t = 48, np.linspace(0, 0.45, 121)
+    x = np.arange(n) / n
+    k = 2 * np.pi * np.stack(np.meshgrid(*[np.fft.fftfreq(n, 1 / n)] * 2, indexing="ij"))[..., None]
+    size = np.hypot(*k)
+
+    def simulate(p):
+        runs = []
+        for height, width, across, along in p:
+            drop = height * np.exp(-((x[:, None] - across) ** 2 + (x - along) ** 2) / 2 / width**2)
+            h = np.fft.fft2(drop)[..., None]
+            flow = -1j * k / np.maximum(size, 1e-9) * np.sin(size * t) * h
+            state = np.concatenate([(h * np.cos(size * t))[None], flow])
+            runs.append(np.fft.ifft2(state, axes=(1, 2)).real.reshape(-1, len(t)))
+        return np.stack(runs)
+
+    return _family(simulate, t, [0.5, 0.028, 0.49, 0.49], [1.5, 0.036, 0.51, 0.51], 16, seed=seed)
+
+
+def inflow(seed=0) -> Family:
+    """Inviscid Burgers with an inflow and a source. Every run starts from the same state."""
+    x, t = (np.arange(256) + 0.5) * 100 / 256, np.linspace(0, 30, 151)
+
+    def simulate(p):
+        speed, growth = p.T[..., None]
+
+        def slope(u):
+            flux = np.concatenate([speed, u], axis=-1) ** 2 / 2
+            return -np.diff(flux) / (x[1] - x[0]) + 0.02 * np.exp(growth * x)
+
+        return _march(slope, np.ones((len(p), len(x))), t, 8)
+
+    return _family(simulate, t, [4.25, 0.015], [4.75, 0.03], 16, seed=seed)
+
+
+FAMILIES = {family.__name__: family for family in (pulse, burgers, ripple, inflow)}

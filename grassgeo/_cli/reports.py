@@ -1,0 +1,28 @@
+"""Reports as plain data, for --json."""
+
+from typing import Any
+
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.reduced import ReducedModel
+from grassgeo._model.report import Report, scalars
+from grassgeo._optim.results import Status
+
+
+def model_data(model: DynamicBasis | ReducedModel) -> dict[str, Any]:
+    """What a model is, and how good."""
+    if isinstance(model, ReducedModel):
+        return model_data(model.basis) | {"dynamics": vars(model.report)}
+    about = {"field_shape": model._encoding.field_shape, "angles": model.angles.tolist()}
+    return about | report_data(model.report)
+
+
+def report_data(report: Report) -> dict[str, Any]:
+    """A report for JSON."""
+    error, steps, status, _ = report.restarts
+    restarts = [
+        {"error": float(e), "steps": int(n), "status": Status(int(code)).name.lower()}
+        for e, n, code in zip(error, steps, status)
+    ]
+    return {name: x for name, x in scalars(report).items() if x is not None} | {
+        "restarts": restarts
+    }
