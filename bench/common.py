@@ -1,6 +1,7 @@
 """Timing, child processes and output, for all the benchmarks."""
 
 import argparse
+import contextlib
 import importlib.metadata
 import json
 import os
@@ -9,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,15 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--quick", action="store_true", help="a subset, in a few minutes")
     parser.add_argument("--json", type=Path, help="write the results here instead of printing them")
     return parser
+
+
+@contextlib.contextmanager
+def if_present(name: str) -> Iterator[None]:
+    """Skip the rest of the block if a public file is absent."""
+    try:
+        yield
+    except FileNotFoundError:
+        print(f"skipped {name}: its data is absent")
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[float, Any]:

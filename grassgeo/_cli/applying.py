@@ -23,8 +23,8 @@ def compress(given: dict[str, Any]) -> None:
     found = read_like_the_fit(given, basis)
     for note in () if given["as_json"] else (f"Read {found}.", *found.notes):
         out.tell("note", note)
-    Z = basis.compress(found)
-    error = basis._error_of(Z, found)
+    Z = basis.compress(found, gaps=given["gaps"])
+    error = basis._error_of(Z, found, given["gaps"])
     written.write_coordinates(output, basis, Z, found.times)
     line = f"Saved {output}: {Z.shape[0]} coordinates at {Z.shape[1]} times, error {error:.4g}"
     out.finish(given["as_json"], {"output": str(output), "shape": Z.shape, "error": error}, [line])

@@ -24,7 +24,9 @@ from grassgeo._snapshots.names import is_run
 from grassgeo._snapshots.times import without_calendar
 from grassgeo._snapshots.units import decoded_times
 
-_PASSED_ON = "n_features noise_guard seed solver restarts max_steps grad_tol stall_tol race effort"
+_PASSED_ON = (
+    "gaps n_features noise_guard seed solver restarts max_steps grad_tol stall_tol race effort"
+)
 
 
 def snapshots_from(given: dict[str, Any]) -> Snapshots:

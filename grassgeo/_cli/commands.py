@@ -112,6 +112,7 @@ def compress(
     model: opt.Model,
     files: opt.Files,
     output: Annotated[Path, Option("--output", "-o", help="A .npz for Z and its times.")],
+    gaps: opt.Gaps = "error",
     variables: opt.Variables = None,
     times: opt.Times = None,
     time_axis: opt.TimeAxis = None,

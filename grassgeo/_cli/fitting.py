@@ -42,7 +42,10 @@ def fit(given: dict[str, Any]) -> None:
     basis = grassgeo.fit(runs, history=bool(plot), **sizes, **options)
     lines = repr(basis).splitlines()[1:]
     if basis.report.is_pod:
-        lines.append("A turning basis gains nothing here, so the model is POD(r).")
+        lines = [
+            *repr(basis.report).splitlines(),
+            "A turning basis gains nothing here, so the model is POD(r).",
+        ]
     rom = grassgeo.fit_dynamics(basis, runs, parameters=parameters) if given["dynamics"] else None
     if rom:
         lines += ["", *repr(rom.report).splitlines()]

@@ -24,6 +24,7 @@ Runs = Annotated[bool, Option("--runs", help="Each FILE, folder or match is a ru
 Coordinates = Annotated[
     str | None, Option(metavar="FILE", help="The points or the mesh, if the data has none.")
 ]
+Gaps = Annotated[str, Option(help="error, or fill to take NaN as values that are missing.")]
 Output = Annotated[Path, Option("--output", "-o", help="A .npy, .h5, .nc, .xdmf or .pvd file.")]
 Points = Annotated[str | None, Option(help="Only these flat cell indices, with commas.")]
 Plot = Annotated[Path | None, Option(help="Write a one-page summary: .png, .pdf or .svg.")]
@@ -67,6 +68,7 @@ def _shared_by_fit_and_sweep(
     holdout_runs: Annotated[
         bool, Option("--holdout-runs", help="Keep back every fourth run, and test on those.")
     ] = False,
+    gaps: Gaps = "error",
     noise_guard: Annotated[bool, Option(help="Keep POD when turning only fits noise.")] = True,
     seed: Annotated[int, Option(help="For the starts.")] = 0,
     solver: Annotated[str, Option(help="cg or adam.")] = FIT_DEFAULTS["solver"],

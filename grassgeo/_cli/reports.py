@@ -12,7 +12,11 @@ def model_data(model: DynamicBasis | ReducedModel) -> dict[str, Any]:
     """What a model is, and how good."""
     if isinstance(model, ReducedModel):
         return model_data(model.basis) | {"dynamics": vars(model.report)}
-    about = {"field_shape": model._encoding.field_shape, "angles": model.angles.tolist()}
+    about: dict[str, Any] = {
+        "field_shape": model._encoding.field_shape,
+        "angles": model.angles.tolist(),
+    }
+    about["columns"] = [column._asdict() for column in model._columns()]
     return about | report_data(model.report)
 
 

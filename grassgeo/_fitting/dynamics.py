@@ -32,6 +32,9 @@ class _Projected(NamedTuple):
         return np.maximum(self.energies - np.sum(self.Z**2, axis=0), 0)
 
 
+_CLEAR_WIN = 0.99  # of the mean run's error; a smaller gain may be luck
+
+
 def fit_dynamics(
     model: DynamicBasis,
     runs: SnapshotsLike,
@@ -71,7 +74,7 @@ def fit_dynamics(
     trajectories = Trajectories.of(taus, Zs, Seen.standard(values, low, high))
     validation = validate(trajectories, np.array([run.missed().sum() for run in projected]))
     report = _report(model, projected, trajectories, validation)
-    if report.error >= report.mean_run_error or validation.choices[0].trust == 0:
+    if report.error >= _CLEAR_WIN * report.mean_run_error or validation.choices[0].trust == 0:
         warn(
             f"The dynamics do not beat the mean run: {report.error:.3g} against "
             f"{report.mean_run_error:.3g} on left-out runs. The first state says too little about "

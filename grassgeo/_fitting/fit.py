@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from grassgeo._fitting.assemble import assemble
 from grassgeo._fitting.auto_segments import fewest_pieces, most_pieces, validated_pieces
-from grassgeo._fitting.one_rank import FeatureModel, assemble, fit_rank, warn_of_doubts
+from grassgeo._fitting.one_rank import FeatureModel, fit_rank, warn_of_doubts, with_trial
 from grassgeo._fitting.options import FitOptions, search_options
 from grassgeo._fitting.padding import shared_widths
 from grassgeo._fitting.segments import Knots, is_auto, knots_of
@@ -21,6 +22,7 @@ from grassgeo._host.devices import own_settings
 from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.report import Sweep
 from grassgeo._piecewise import check_segments
+from grassgeo._pod.gaps import fills_gaps
 from grassgeo._snapshots.checked import CheckedSnapshots, check_snapshots
 from grassgeo._snapshots.runs import within_a_run
 
@@ -44,6 +46,7 @@ def fit(
     noise_guard: bool = True,
     seed: int = 0,
     run_axis: int | str | None = None,
+    gaps: str = "error",
     **solve_options: Any,
 ) -> DynamicBasis:
     """Fit a basis that turns with time, so that `snapshot(t) ~ reference + basis(t) @ z(t)`.
@@ -74,6 +77,8 @@ def fit(
         run_axis: the axis that lists several runs, or 0 for a list of runs, which may differ in
             their times. `times` is then one vector, or one for each run. With a list, `time_axis`
             and `scale_axis` count the axes of one run. The model's methods take one run.
+        gaps: "fill" fits the values that are there, where NaN or masked cells differ between the
+            snapshots. It holds the data in memory.
         **solve_options: those of `solve`. `init` may be an earlier model to go on from, and
             `effort` is 1 unless given.
     """
@@ -100,6 +105,7 @@ def fit(
         weights=weights,
         scale_axis=within_a_run(snapshots, run_axis, scale_axis, "scale_axis"),
         noise_guard=noise_guard,
+        fills_gaps=fills_gaps(gaps),
         seed=seed,
         search=search_options(solve_options),
     )
@@ -122,7 +128,7 @@ def fit(
             start = None if earlier is None else carry_over(earlier, training, knots, count)
             fitted = fit_rank(training, int(rank), knots, options, start=start)
         warn_of_doubts(training, fitted)
-        return assemble(training, fitted)
+        return assemble(training, with_trial(training, fitted, options), options)
 
 
 def sweep(
@@ -140,6 +146,7 @@ def sweep(
     noise_guard: bool = True,
     seed: int = 0,
     run_axis: int | str | None = None,
+    gaps: str = "error",
     pieces: Iterable[int] | None = None,
     **solve_options: Any,
 ) -> Sweep:
@@ -161,6 +168,7 @@ def sweep(
         weights=weights,
         scale_axis=within_a_run(snapshots, run_axis, scale_axis, "scale_axis"),
         noise_guard=noise_guard,
+        fills_gaps=fills_gaps(gaps),
         seed=seed,
         search=search_options(solve_options),
     )
@@ -172,6 +180,7 @@ def sweep(
         fits = [
             fitted for knots in layouts for fitted in _at_ranks(training, ranks, knots, options)
         ]
+        fits = [with_trial(training, fitted, options) for fitted in fits]
     for fitted in fits:
         warn_of_doubts(training, fitted)
     return Sweep(fitted.report for fitted in fits)

@@ -1,25 +1,22 @@
-"""Fit one rank to a training set, and make a model of the result."""
+"""Fit one rank to a training set."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from grassgeo._fitting.chains import find_chain
 from grassgeo._fitting.errors import measure
+from grassgeo._fitting.gap_errors import measure_with_gaps
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.paths import Sample, find_geodesic
-from grassgeo._fitting.segments import Knots
+from grassgeo._fitting.segments import ONE_PIECE, Knots
 from grassgeo._fitting.sizes import warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
-from grassgeo._geodesic import Geodesic
 from grassgeo._host.notices import warn
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.host_path import HostPath
 from grassgeo._model.report import Report
-from grassgeo._model.seen import signature
 from grassgeo._optim.results import Restarts, Status
-from grassgeo._piecewise import Path, PiecewiseGeodesic, change_coordinates
+from grassgeo._piecewise import Path, PiecewiseGeodesic
 from grassgeo._search.solution import Solution
 
 
@@ -29,6 +26,7 @@ class FeatureModel(NamedTuple):
     path: Path
     report: Report
     ran_out: bool  # of steps
+    padding: dict[str, Any]  # the width and the room of its search
 
 
 def fit_rank(
@@ -60,15 +58,40 @@ def fit_rank(
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
 
     outside = np.sum(features.Y[count:, columns] ** 2) + features.outside[columns].sum()
+    errors: dict[str, Any]
+    if training.completed is None:
+        errors = measure(training, solution.geodesic, count) | (
+            {"gap_share": 0.0} if options.fills_gaps else {}
+        )
+    elif training.completed.withheld is None:
+        errors = measure_with_gaps(training, solution.geodesic) | {
+            "gap_share": training.completed.share()
+        }
+    else:
+        errors = measure(training, solution.geodesic, count) | measure_with_gaps(
+            training, solution.geodesic
+        )
     report = Report(
         rank=rank,
         segments=segments,
         n_features=min(count, len(features.Y)),
         is_pod=bool(solution.status == Status.POD_FALLBACK),
         restarts=_over_whole_state(solution.restarts, inside**2, outside),
-        **measure(training, solution.geodesic, count),
+        **errors,
     )
-    return FeatureModel(solution.geodesic, report, _ran_out(solution, options))
+    return FeatureModel(
+        solution.geodesic, report, _ran_out(solution, options), {"width": width, "room": room}
+    )
+
+
+def with_trial(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> FeatureModel:
+    """If there are gaps, add the errors of the same fit on values that were withheld from it."""
+    if training.trial is None:
+        return fitted
+    knots = getattr(fitted.path, "knots", ONE_PIECE)
+    trial = fit_rank(training.trial, fitted.report.rank, knots, options, **fitted.padding).report
+    errors = {name: value for name, value in vars(trial).items() if name.startswith("withheld_")}
+    return fitted._replace(report=dataclasses.replace(fitted.report, **errors))
 
 
 def warn_of_doubts(training: TrainingSet, fitted: FeatureModel) -> None:
@@ -79,36 +102,6 @@ def warn_of_doubts(training: TrainingSet, fitted: FeatureModel) -> None:
             f"The search for rank {fitted.report.rank} ran out of steps before it converged. "
             "Raise max_steps, or go on from this model with init=model."
         )
-
-
-def assemble(training: TrainingSet, fitted: FeatureModel) -> DynamicBasis:
-    """Form the state-sized modes that the path uses, and restate the path in them."""
-    path, snapshots, matrix = fitted.path, training.snapshots, training.features.matrix
-    if isinstance(path, Geodesic):
-        frame = np.asarray(path.frame)
-        path = Geodesic(np.eye(frame.shape[1]), path.angles)  # type: ignore[arg-type]
-    else:
-        frame = np.linalg.qr(np.concatenate([path.start, *path.directions], axis=1))[0]
-        path = change_coordinates(path, frame.T)
-    modes = training.features.modes(frame, snapshots.dtype)
-    offset = matrix.encoding.offset.astype(snapshots.dtype)
-    encoding = dataclasses.replace(matrix.encoding, offset=offset)
-    described = (
-        snapshots.window,
-        snapshots.layout,
-        fitted.report,
-        _signatures(training, fitted.path),
-    )
-    return DynamicBasis(modes, matrix.agree(path), encoding, *described)
-
-
-def _signatures(training: TrainingSet, path: Path) -> np.ndarray:
-    """Of the runs that were fitted, so that `fit_dynamics` can tell them from others."""
-    features, snapshots, on_host = training.features, training.snapshots, HostPath(path)
-    Z = on_host.compress(features.leading(len(on_host.frames[0])), snapshots.tau)
-    energies = np.sum(features.Y**2, axis=0) + features.outside
-    members = (snapshots.run == run for run in np.unique(snapshots.run[snapshots.train]))
-    return np.array([signature(Z[:, own], energies[own]) for own in members])
 
 
 def _ran_out(solution: Solution, options: FitOptions) -> bool:

@@ -21,6 +21,7 @@ class FitOptions:
     weights: FieldLike | None
     scale_axis: int | str | None
     noise_guard: bool
+    fills_gaps: bool
     seed: int
     search: SearchOptions
 

@@ -23,6 +23,13 @@ def smallest_rank(
     room = min(size, options.n_features or size) // 2
     high = min(enough, room, largest_rank(knots, snapshots.tau[snapshots.train]))
     low = min(math.ceil(enough / (segments + 1)), high)
+    if training.completed:  # POD's errors are those on the filled data, so they only guide
+        high = min(
+            2 * enough,
+            room,
+            len(training.features.Y),
+            largest_rank(knots, snapshots.tau[snapshots.train]),
+        )
     spread = np.unique(np.linspace(low, high, 4).astype(int)).tolist()
     widths = shared_widths(training, spread, segments, options)
 
@@ -32,7 +39,8 @@ def smallest_rank(
         return fit_rank(training, rank, knots, options, width=padded)
 
     # POD(high) meets the target unless the data ran out first, so that solve can usually wait.
-    best = None if pod_errors[high] <= target and floor <= target else attempt(high)
+    is_sure = pod_errors[high] <= target and floor <= target and not training.completed
+    best = None if is_sure else attempt(high)
     if best is not None and max(best.report.error, floor) > target:
         raise ValueError(
             f"target_error={target:g} cannot be met. "

@@ -1,11 +1,13 @@
 """What every rank of a fit is trained on: the snapshots' POD features."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
+from grassgeo._fitting.gaps import Completed, complete
 from grassgeo._fitting.options import MOST_FEATURES, FitOptions
-from grassgeo._fitting.sizes import check_memory
+from grassgeo._fitting.sizes import check_memory, check_sizes
 from grassgeo._geodesic import check_rank
 from grassgeo._model.host_path import piece_of
 from grassgeo._pod.features import Features, pod_features
@@ -24,6 +26,8 @@ class TrainingSet:
 
     snapshots: CheckedSnapshots
     features: Features
+    completed: Completed | None = None  # what was measured, if the snapshots had gaps
+    trial: "TrainingSet | None" = None  # the same with some of that withheld
 
     def search_size(self, rank: int, segments: int, options: FitOptions) -> int:
         """How many features to search in: at least 2r, even if the data has fewer."""
@@ -37,16 +41,22 @@ class TrainingSet:
 
     def windowed_residuals(self, rank: int, windows: int) -> np.ndarray:
         """(K,): the energy in the features outside the POD(r) of each of so many equal windows."""
+        Y = self.features.Y[: max(MOST_FEATURES, 6 * rank)]
+        residuals = np.sum(self.features.Y[len(Y) :] ** 2, axis=0)
+        for columns, modes in self.windowed_modes(rank, windows):
+            members = Y[:, columns]
+            residuals[columns] += np.sum((members - modes @ (modes.T @ members)) ** 2, axis=0)
+        return residuals
+
+    def windowed_modes(self, rank: int, windows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The indices of each window's snapshots, and its POD(r) in the leading features."""
         Y, train = self.features.Y[: max(MOST_FEATURES, 6 * rank)], self.snapshots.train
         window = piece_of(np.linspace(0, 1, windows + 1), self.snapshots.tau)
-        residuals = np.sum(self.features.Y[len(Y) :] ** 2, axis=0)
         for index in np.unique(window):
-            members, fitted = Y[:, window == index], Y[:, (window == index) & train]
-            modes = _leading_vectors(fitted, rank)
-            residuals[window == index] += np.sum(
-                (members - modes @ (modes.T @ members)) ** 2, axis=0
+            yield (
+                np.flatnonzero(window == index),
+                _leading_vectors(Y[:, (window == index) & train], rank),
             )
-        return residuals
 
     def pod_errors(self) -> np.ndarray:
         """(q + 1,): the training errors of POD(0), POD(1), ..., POD(q)."""
@@ -66,7 +76,7 @@ def training_set(
     precise: bool = False,
     forms_modes: bool = True,
 ) -> TrainingSet:
-    """Read the snapshots. This is the long work.
+    """Read the snapshots, and fill any gaps if that is asked for. This is the long work.
 
     Args:
         snapshots, options: of the fit.
@@ -87,14 +97,22 @@ def training_set(
         restarts=options.search.restarts,
         modes=stored if forms_modes else 0,
     )
-    norm = norm_of(snapshots, options.reference, options.weights, options.scale_axis)
     # A long chain stays far above the error of all the modes that it stores.
     depth = (
         snapshots.source.count if precise else min(stored, options.wanted_features(known_rank, 1))
     )
-    features = pod_features(snapshots.source, norm, wanted, depth)
-    check_rank(known_rank, features.matrix.encoding.size)  # a mask may have shrunk the state
-    return TrainingSet(snapshots, features)
+
+    def features_of(snapshots: CheckedSnapshots) -> Features:
+        norm = norm_of(snapshots, options.reference, options.weights, options.scale_axis)
+        features = pod_features(snapshots.source, norm, wanted, depth)
+        check_rank(known_rank, features.matrix.encoding.size)  # a mask may have shrunk the state
+        return features
+
+    if not (options.fills_gaps and (both := complete(snapshots, known_rank, options))):
+        return TrainingSet(snapshots, features_of(snapshots))
+    check_sizes(both[0].snapshots, known_rank, options.n_features)  # some may have been empty
+    whole, trial = (TrainingSet(each.snapshots, features_of(each.snapshots), each) for each in both)
+    return dataclasses.replace(whole, trial=trial)
 
 
 def _leading_vectors(matrix: np.ndarray, count: int) -> np.ndarray:

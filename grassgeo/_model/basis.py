@@ -23,12 +23,15 @@ from grassgeo._host.arrays import (
 )
 from grassgeo._host.devices import on_any_mesh, own_settings
 from grassgeo._model import storage
-from grassgeo._model.evaluate import Backend, OnDevice, OnHost
+from grassgeo._model.evaluate import Backend, OnDevice, OnHost, flat_cells
 from grassgeo._model.host_path import HostPath
 from grassgeo._model.report import Report
+from grassgeo._model.sensors import as_series, at_sensors, check_values
+from grassgeo._model.statistics import Column, Statistics, column_table, describe
 from grassgeo._piecewise import Path, PiecewiseGeodesic, change_coordinates
 from grassgeo._pod.encoding import Encoding
 from grassgeo._pod.features import leading_modes
+from grassgeo._pod.gaps import fills_gaps
 from grassgeo._pod.matrix import StreamedMatrix
 from grassgeo._public import public_in
 from grassgeo._snapshots.labels import Labels, is_labelled
@@ -49,7 +52,9 @@ class DynamicBasis:
         report: the errors of the fit beside POD's, and how the restarts fared.
     """
 
-    _fitted_runs: np.ndarray | None = None  # their signatures; older models have none
+    # Older files and pickles have neither.
+    _fitted_runs: np.ndarray | None = None  # their signatures
+    _statistics: Statistics | None = None
 
     def __init__(
         self,
@@ -60,11 +65,12 @@ class DynamicBasis:
         layout: Layout,
         report: Report,
         fitted_runs: np.ndarray | None = None,
+        statistics: Statistics | None = None,
     ) -> None:
         # The state-sized `modes` (n, p) are orthonormal, and the small `path` moves in their span.
         self._modes, self._path, self._encoding = modes, path, encoding
         self._window, self._layout, self.report = window, layout, report
-        self._fitted_runs = fitted_runs
+        self._fitted_runs, self._statistics = fitted_runs, statistics
 
     @property
     def rank(self) -> int:
@@ -126,9 +132,25 @@ class DynamicBasis:
             return backend.fields(slope * (1 / self._window.span))
 
     @on_any_mesh
-    def compress(self, snapshots: SnapshotsLike, t: TimesLike = None) -> LikeInput:
-        """The coordinates z: (r, K), or (r,) for one snapshot and a scalar `t`."""
-        given = self._accept(snapshots, t)
+    def compress(
+        self,
+        snapshots: SnapshotsLike,
+        t: TimesLike = None,
+        *,
+        gaps: str = "error",
+        points: PointsLike = None,
+    ) -> LikeInput:
+        """The coordinates z: (r, K), or (r,) for one snapshot and a scalar `t`.
+
+        Args:
+            snapshots, t: the fields and their times.
+            gaps: "fill" takes NaN or masked cells as missing, and solves a regularised
+                least-squares problem on the others, helped by the neighbours in time.
+            points: `snapshots` are only the values at these cells, as `decompress` gives them.
+        """
+        if points is not None:
+            return self._from_points(snapshots, t, points, fills_gaps(gaps))
+        given = self._accept(snapshots, t, gaps=gaps)
         with self._backend(given.times, given.array, is_jax(given.array)) as backend:
             Z = self._compress(backend, given).astype(backend.dtype)
         Z = Z if np.ndim(given.times) else Z[:, 0]
@@ -174,9 +196,14 @@ class DynamicBasis:
         return layout.present(fields, t, labels if layout.container == "xarray" else None)
 
     @on_any_mesh
-    def project(self, snapshots: SnapshotsLike, t: TimesLike = None) -> LikeInput:
-        """The closest that the basis comes to each snapshot, laid out like them."""
-        given = self._accept(snapshots, t)
+    def project(
+        self, snapshots: SnapshotsLike, t: TimesLike = None, *, gaps: str = "error"
+    ) -> LikeInput:
+        """The closest that the basis comes to each snapshot, laid out like them.
+
+        With `gaps="fill"` it is closest on the cells that are there, and so fills the holes.
+        """
+        given = self._accept(snapshots, t, gaps=gaps)
         single = np.ndim(given.times) == 0
         with self._backend(given.times, given.array, is_jax(given.array)) as backend:
             fields = backend.snapshots(self._project(backend, given), given.time_axis, single)
@@ -195,9 +222,11 @@ class DynamicBasis:
         return fields if is_jax(fields) else self._layout.present(fields, given.times, None)
 
     @on_any_mesh
-    def projection_error(self, snapshots: SnapshotsLike, t: TimesLike = None) -> LikeInput:
-        """||Q - projection|| / ||Q - reference||, in the norm that was fitted."""
-        given = self._accept(snapshots, t)
+    def projection_error(
+        self, snapshots: SnapshotsLike, t: TimesLike = None, *, gaps: str = "error"
+    ) -> LikeInput:
+        """||Q - projection|| / ||Q - reference||, in the fitted norm, over the cells seen."""
+        given = self._accept(snapshots, t, gaps=gaps)
         with self._backend(given.times, given.array, is_jax(given.array)) as backend:
             return backend.relative_residual(given, self._project(backend, given))
 
@@ -213,16 +242,25 @@ class DynamicBasis:
         first, last = map(as_text, self._window.physical([0, 1]))
         return (
             f"DynamicBasis(rank={self.rank}{pieces}, field={self._encoding.field_shape}, {kind}, "
-            f"t from {first} to {last})\n{self.report}"
+            f"t from {first} to "
+            f"{last})\n{self.report}\n\n{column_table(self._columns(), self._frequency_unit())}"
         )
 
+    def _columns(self) -> list[Column]:
+        return describe(self._host_path, self._window.span, self._statistics)
+
+    def _frequency_unit(self) -> str:
+        if self._window.origin.dtype.kind in "mM" or self._window.calendar:
+            return "1/s"
+        return f"1/{self._layout.time_units}" if self._layout.time_units else ""
+
     def _parts(self) -> storage.Parts:
-        described = self._window, self._layout, self.report, self._fitted_runs
+        described = self._window, self._layout, self.report, self._fitted_runs, self._statistics
         return storage.Parts(self._modes, self._path, self._encoding, *described)
 
-    def _error_of(self, Z: np.ndarray, snapshots: SnapshotsLike) -> float:
+    def _error_of(self, Z: np.ndarray, snapshots: SnapshotsLike, gaps: str) -> float:
         """`projection_error` in one pass, for snapshots whose coordinates `Z` are known."""
-        given = self._accept(snapshots, None)
+        given = self._accept(snapshots, None, gaps=gaps)
         backend = self._on_host()
         weights = backend.along_path("decompress", Z, self._window.normalize(given.times))
         return backend.relative_residual(given, weights)
@@ -234,14 +272,26 @@ class DynamicBasis:
         modes = leading_modes(StreamedMatrix(source, encoding), source.count, count)
         return encoding.to_fields(modes, with_offset=False)
 
-    def _accept(self, snapshots: SnapshotsLike, t: TimesLike, *, numbered: bool = False) -> Given:
+    def _accept(
+        self, snapshots: SnapshotsLike, t: TimesLike, *, numbered: bool = False, gaps: str = "error"
+    ) -> Given:
         given = self._layout.accept(snapshots, t, self._encoding.field_shape, numbered=numbered)
         if np.dtype(given.array.dtype).kind == "c" and not self._encoding.is_complex:
             raise ValueError(
                 "These snapshots are complex, but the model was fitted to real ones. "
                 "Fit complex data, or pass their real part."
             )
-        return given
+        return given._replace(has_gaps=fills_gaps(gaps))
+
+    def _from_points(
+        self, values: SnapshotsLike, t: TimesLike, points: PointsLike, has_gaps: bool
+    ) -> LikeInput:
+        cells = flat_cells(points, self._encoding.field_shape)
+        values = as_series(values, t, len(cells), self._layout.time_axis == 0)
+        check_values(values, cells, self._encoding, has_gaps)
+        with self._backend(t, values, is_jax(values)) as backend:
+            Z = at_sensors(backend, values, cells, self._taus(t), self._statistics)
+        return Z.astype(backend.dtype) if np.ndim(t) else Z[:, 0].astype(backend.dtype)
 
     def _checked_coordinates(self, Z: SnapshotsLike, t: TimesLike) -> HostOrDevice:
         Z = Z if is_jax(Z) else np.asarray(Z)
@@ -257,7 +307,17 @@ class DynamicBasis:
 
     def _compress(self, backend: Backend, given: Given, then: str = "compress") -> LikeInput:
         tau = self._taus(given.times)
-        return backend.along_path(then, backend.overlap(given), tau)
+        if not given.has_gaps:
+            return backend.along_path(then, backend.overlap(given), tau)
+        if is_traced(given.array) or is_traced(tau):  # then every cell is a sensor
+            values = jnp.moveaxis(jnp.asarray(given.array), given.time_axis, -1).reshape(
+                -1, len(tau)
+            )
+            Z = at_sensors(backend, values, np.arange(len(values)), tau, self._statistics)
+        else:
+            Z = self._on_host().gappy_coordinates(given, np.asarray(tau), self._statistics)
+            Z = Z if isinstance(backend, OnHost) else jnp.asarray(Z, backend.dtype)
+        return Z if then == "compress" else backend.along_path("decompress", Z, tau)
 
     def _project(self, backend: Backend, given: Given) -> HostOrDevice:
         """The projections, as weights (p, K) of the modes."""

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from grassgeo._host.arrays import (
     LikeInput,
     PointsLike,
     SameKind,
-    Sliceable,
     Writable,
     is_jax,
     is_traced,
@@ -23,7 +22,9 @@ from grassgeo._host.devices import automatic, own_settings, to_host
 from grassgeo._host.memory import check_fits, release_pages
 from grassgeo._host.notices import progress
 from grassgeo._linalg.arithmetic import magnitude, matmul, nonzero, safe_sqrt
+from grassgeo._model.gappy import Evidence, warn_if_undetermined
 from grassgeo._model.host_path import HostPath
+from grassgeo._model.statistics import Statistics
 from grassgeo._piecewise import Path
 from grassgeo._pod.encoding import Encoding
 from grassgeo._pod.gaps import Gaps
@@ -42,26 +43,6 @@ def _along_path(path: Path, method: str, *arguments: jax.Array) -> jax.Array:
     return getattr(path, method)(*arguments)
 
 
-class Backend(Protocol):
-    """`OnHost` or `OnDevice`. Each takes back the kind of array that it gives."""
-
-    dtype: np.dtype
-
-    def along_path(self, method: str, *arguments: HostOrDevice) -> LikeInput: ...
-    def overlap(self, given: Given) -> LikeInput: ...
-    def relative_residual(self, given: Given, weights: LikeInput) -> LikeInput: ...
-    def fields(self, weights: LikeInput) -> LikeInput: ...
-    def snapshots(self, weights: LikeInput, time_axis: int, single: bool) -> LikeInput: ...
-    def partial(
-        self,
-        weights: LikeInput,
-        time_axis: int,
-        single: bool,
-        points: PointsLike,
-        out: Writable | None,
-    ) -> LikeInput: ...
-
-
 class OnHost:
     """NumPy in and out. Snapshots are read in tiles, and summed in float64."""
 
@@ -69,7 +50,7 @@ class OnHost:
         self.modes, self.path, self.dtype = to_host(modes), path, modes.dtype
         self.encoding = encoding.on_host()
 
-    def along_path(self, method: str, *arguments: HostOrDevice) -> np.ndarray:
+    def along_path(self, method: str, *arguments: HostOrDevice) -> LikeInput:
         """A method of the small path, or "slope" for its basis's derivative in tau."""
         return getattr(self.path, method)(*(to_host(x).astype(float) for x in arguments))
 
@@ -86,20 +67,36 @@ class OnHost:
             energies[columns] += np.einsum("ij,ij->j", states, states)
         return product, energies
 
-    def relative_residual(self, given: Given, weights: np.ndarray) -> float:
+    def gappy_coordinates(
+        self, given: Given, tau: np.ndarray, prior: Statistics | None
+    ) -> np.ndarray:
+        """(r, K), from the cells that are there."""
+        evidence = Evidence(len(tau), self.path.angles.shape[1], self.encoding.size)
+        for rows, columns, states in self._states(given, "compressing"):
+            evidence.add(
+                self.modes[rows], self.path.local_bases(tau[columns]), states, columns.start
+            )
+        warn_if_undetermined(evidence.grams, evidence.cells / evidence.size)
+        # Times that repeat are those of several runs, side by side.
+        order = np.argsort(tau) if len(np.unique(tau)) == len(tau) else np.arange(len(tau))
+        return evidence.coordinates(tau, order, prior)
+
+    def relative_residual(self, given: Given, weights: LikeInput) -> float:
         """||states - modes @ weights|| / ||states||."""
         left = total = 0.0
         for rows, columns, states in self._states(given, "measuring"):
+            missed = states - self.modes[rows] @ weights[:, columns]
+            if given.has_gaps:
+                states, missed = np.nan_to_num(states), np.nan_to_num(missed)
             total += np.einsum("ij,ij", states, states)
-            states -= self.modes[rows] @ weights[:, columns]
-            left += np.einsum("ij,ij", states, states)
+            left += np.einsum("ij,ij", missed, missed)
         return math.sqrt(left / total) if total else 0.0
 
-    def fields(self, weights: np.ndarray) -> np.ndarray:
+    def fields(self, weights: LikeInput) -> np.ndarray:
         """Field shape + (k,) for `weights` (p, k) of the modes, without the reference."""
         return self.encoding.to_fields(self.modes @ weights.astype(self.dtype), with_offset=False)
 
-    def snapshots(self, weights: np.ndarray, time_axis: int, single: bool) -> np.ndarray:
+    def snapshots(self, weights: LikeInput, time_axis: int, single: bool) -> LikeInput:
         """The snapshots for `weights` (p, K), without a time axis if `single`."""
         shape = self._shape(weights, time_axis)
         check_fits(
@@ -112,12 +109,12 @@ class OnHost:
 
     def partial(
         self,
-        weights: np.ndarray,
+        weights: LikeInput,
         time_axis: int,
         single: bool,
         points: PointsLike,
         out: Writable | None,
-    ) -> Sliceable:
+    ) -> LikeInput:
         """The snapshots at some `points` only, or written into `out`."""
         if points is None and out is not None and not single:
             self._check_target(out, self._shape(weights, time_axis))
@@ -125,7 +122,7 @@ class OnHost:
         if points is None:
             values = self.snapshots(weights, time_axis, single)
         else:
-            cells = _flat_cells(points, self.encoding.field_shape)
+            cells = flat_cells(points, self.encoding.field_shape)
             values = self._at(cells, weights)
             values = _as_series(values.astype(self._field_dtype()), time_axis, single)
         if out is None:
@@ -139,16 +136,21 @@ class OnHost:
         source = TiledArray(given.array, given.time_axis, as_complex=encoding.is_complex)
         gaps = Gaps(encoding.field_shape, encoding.is_complex, source.count)
         for tile in source.tiles(None, label):
+            missing = np.isnan(tile.values) if given.has_gaps else None
+            if missing is not None:
+                tile.values[missing] = 0
             gaps.add(tile)
+            if missing is not None:
+                tile.values[missing] = np.nan
             rows, states = encoding.encode_tile(tile)
             yield rows, tile.columns, states
         gaps.refuse(encoding.kept, _MASK_RULE)
 
-    def _at(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _at(self, cells: np.ndarray, weights: LikeInput) -> np.ndarray:
         encoding, rows = self.encoding.restricted(cells)
         return encoding.to_fields(self.modes[rows] @ weights, with_offset=True)
 
-    def _fill(self, out: Target, weights: np.ndarray, time_axis: int) -> Target:
+    def _fill(self, out: Target, weights: LikeInput, time_axis: int) -> Target:
         target = TiledArray(out, time_axis)
         for box in progress(target.boxes(None), "decompressing"):
             cells, part = target.cells(box), weights[:, box[time_axis]]
@@ -156,7 +158,7 @@ class OnHost:
             release_pages(out)
         return out
 
-    def _shape(self, weights: np.ndarray, time_axis: int) -> tuple[int, ...]:
+    def _shape(self, weights: LikeInput, time_axis: int) -> tuple[int, ...]:
         field = self.encoding.field_shape
         return (*field[:time_axis], weights.shape[1], *field[time_axis:])
 
@@ -181,7 +183,7 @@ class OnDevice:
         self.dtype, self.encoding, self.path = dtype, encoding, path
         self.modes = jnp.asarray(modes, dtype)
 
-    def along_path(self, method: str, *arguments: HostOrDevice) -> jax.Array:
+    def along_path(self, method: str, *arguments: HostOrDevice) -> LikeInput:
         # Fast angles want the small arithmetic in the widest float that is switched on.
         path, arguments = jax.tree.map(lambda x: jnp.asarray(x, float), (self.path, arguments))
         return _along_path(path, method, *arguments).astype(self.dtype)
@@ -195,30 +197,32 @@ class OnDevice:
             gaps.refuse(self.encoding.kept, _MASK_RULE)
         return matmul(self.modes.T, self.encoding.encode(fields, self.dtype))
 
-    def relative_residual(self, given: Given, weights: jax.Array) -> jax.Array:
+    def relative_residual(self, given: Given, weights: LikeInput) -> jax.Array:
         states = self.encoding.encode(self._fields(given), self.dtype)
+        seen = ~jnp.isnan(states) | (not given.has_gaps)
+        states = jnp.where(seen, states, 0)
         unit = magnitude(states)
-        left = jnp.sum(((states - matmul(self.modes, weights)) / unit) ** 2)
+        left = jnp.sum(((states - jnp.where(seen, matmul(self.modes, weights), 0)) / unit) ** 2)
         return safe_sqrt(left / nonzero(jnp.sum((states / unit) ** 2)))
 
-    def fields(self, weights: jax.Array) -> jax.Array:
+    def fields(self, weights: LikeInput) -> jax.Array:
         return self.encoding.to_fields(matmul(self.modes, weights), with_offset=False)
 
-    def snapshots(self, weights: jax.Array, time_axis: int, single: bool) -> jax.Array:
+    def snapshots(self, weights: LikeInput, time_axis: int, single: bool) -> LikeInput:
         fields = self.encoding.to_fields(matmul(self.modes, weights), with_offset=True)
         return fields[..., 0] if single else jnp.moveaxis(fields, -1, time_axis)
 
     def partial(
         self,
-        weights: jax.Array,
+        weights: LikeInput,
         time_axis: int,
         single: bool,
         points: PointsLike,
         out: Writable | None,
-    ) -> jax.Array:
+    ) -> LikeInput:
         if out is not None:
             raise ValueError("out= cannot be written under a JAX transformation.")
-        cells = _flat_cells(points, self.encoding.field_shape)
+        cells = flat_cells(points, self.encoding.field_shape)
         encoding, rows = self.encoding.restricted(cells)
         values = encoding.to_fields(matmul(self.modes[rows], weights), with_offset=True)
         return _as_series(values, time_axis, single)
@@ -228,7 +232,11 @@ class OnDevice:
         return jnp.moveaxis(array, given.time_axis, -1)
 
 
-def _flat_cells(points: PointsLike, field_shape: tuple[int, ...]) -> np.ndarray:
+Backend = OnHost | OnDevice  # each takes back the kind of array that it gives
+
+
+def flat_cells(points: PointsLike, field_shape: tuple[int, ...]) -> np.ndarray:
+    """The flat indices of the cells that `points` name."""
     cells = np.arange(math.prod(field_shape))
     per_axis = isinstance(points, tuple) and len(points) == len(field_shape)
     try:

@@ -6,18 +6,14 @@ The terms phi are 1, x, the parameters p and products of their leading combinati
 time between its nodes. Each function serves NumPy and JAX alike.
 """
 
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from grassgeo._host.arrays import is_jax
-from grassgeo._linalg.arithmetic import matmul
-
-Values = Any  # NumPy or JAX, but not both
+from grassgeo._model.either import Values, library, product
 
 _LEEWAY = 4  # how many times the largest state seen, or its own first, a prediction may grow
 
@@ -44,9 +40,9 @@ class Flow(NamedTuple):
 
     def terms(self, x: Values, parameters: Values) -> Values:
         """phi (..., terms) of `x` (..., r) and `parameters` (..., P)."""
-        xp = _library(x)
+        xp = library(x)
         linear = xp.concatenate([xp.ones_like(x[..., :1]), x, parameters], axis=-1)
-        factors = _product(linear, self.factors)
+        factors = product(linear, self.factors)
         bounds = xp.broadcast_to(self.bounds, factors.shape)
         factors, count = xp.minimum(xp.maximum(factors, -bounds), bounds), len(self.bounds) // 3
         products = (
@@ -60,31 +56,31 @@ class Flow(NamedTuple):
         later = earlier + (len(self.operators) > 1)
         operator = (1 - share) * self.operators[earlier] + share * self.operators[later]
         terms = self.terms((z - self.centre[step]) / self.size[step], parameters)
-        return self.drift[step] + self.size[step] * self.stride[step] * _product(terms, operator)
+        return self.drift[step] + self.size[step] * self.stride[step] * product(terms, operator)
 
     def bounded(self, node: Values, z: Values, reach: Values) -> Values:
         """`z`, drawn in to within `reach` of the centre."""
-        xp, deviation = _library(z), z - self.centre[node]
+        xp, deviation = library(z), z - self.centre[node]
         square = xp.sum((deviation / reach) ** 2, axis=-1, keepdims=True)
         return self.centre[node] + deviation / xp.sqrt(xp.maximum(square, 1))
 
     def reach(self, node: Values, z: Values) -> Values:
         """How far from the centre a run may go that is at `z` at this node."""
-        xp = _library(z)
+        xp = library(z)
         square = xp.sum(((z - self.centre[node]) / self.radius) ** 2, axis=-1, keepdims=True)
         return _LEEWAY * self.radius * xp.sqrt(xp.maximum(square, 1))
 
 
 def hat(step: Values, steps: int, nodes: int, dtype: np.dtype) -> tuple[Values, Values]:
     """The operators' node at or before each `step`, and the share of the next one."""
-    xp, last = _library(step), max(steps - 1, 1)
+    xp, last = library(step), max(steps - 1, 1)
     earlier = xp.minimum(step * (nodes - 1) // last, max(nodes - 2, 0))
     return earlier, xp.asarray(step * (nodes - 1) - earlier * last, dtype) / last
 
 
 def follow(flow: Flow, z: Values, tau: Values, parameters: Values) -> Values:
     """The coordinates (r, T) at `tau` (T,) of the run that is at `z` (r,) at the first of them."""
-    xp, last = _library(z), len(flow.grid) - 1
+    xp, last = library(z), len(flow.grid) - 1
     place = xp.interp(tau, flow.grid, xp.arange(last + 1, dtype=z.dtype))
     first, lead = _split(place[0], last)
     # The nodes before the start lie on a line through it.
@@ -113,7 +109,7 @@ def follow(flow: Flow, z: Values, tau: Values, parameters: Values) -> Values:
 
 def consensus(flows: tuple[Flow, ...], z: Values, tau: Values, parameters: Values) -> Values:
     """The median of what one flow, or three, say."""
-    xp, (first, *others) = _library(z), [follow(flow, z, tau, parameters) for flow in flows]
+    xp, (first, *others) = library(z), [follow(flow, z, tau, parameters) for flow in flows]
     return xp.clip(first, xp.minimum(*others), xp.maximum(*others)) if others else first
 
 
@@ -121,14 +117,14 @@ compiled_consensus = jax.jit(consensus)
 
 
 def _split(place: Values, last: int) -> tuple[Values, Values]:
-    xp = _library(place)
+    xp = library(place)
     whole = xp.clip(xp.floor(place), 0, last - 1)
     return whole.astype(np.int32), place - whole
 
 
 def _between(values: Values, grid: Values, place: Values) -> Values:
     """`values` (K, r) at the fractional indices `place` (T,), by cubic Hermite interpolation."""
-    xp, last = _library(values), len(grid) - 1
+    xp, last = library(values), len(grid) - 1
     left, share = _split(place, last)
     length, share = (grid[left + 1] - grid[left])[:, None], share[:, None]
 
@@ -139,11 +135,3 @@ def _between(values: Values, grid: Values, place: Values) -> Values:
     chord = values[left + 1] - values[left]
     bend = (1 - share) * (slope(left) - chord) - share * (slope(left + 1) - chord)
     return values[left] + share * (chord + (1 - share) * bend)
-
-
-def _product(left: Values, right: Values) -> Values:
-    return matmul(left, right) if is_jax(left) else left @ right
-
-
-def _library(values: Values) -> ModuleType:
-    return jnp if is_jax(values) else np

@@ -1,11 +1,20 @@
 """A path's methods in NumPy: they compile nothing, and take a time linear in the pieces."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from grassgeo._geodesic import Geodesic
 from grassgeo._piecewise import Path
+
+
+class LocalBases(NamedTuple):
+    """At the time with the index `columns[j]`, the basis is `frame @ mixing[j]`."""
+
+    columns: np.ndarray  # (k,)
+    frame: np.ndarray  # (n, w)
+    mixing: np.ndarray  # (k, w, r)
 
 
 def piece_of(knots: tuple[float, ...] | np.ndarray, tau: np.ndarray) -> np.ndarray:
@@ -62,6 +71,14 @@ class HostPath:
     def project(self, Y: np.ndarray, tau: np.ndarray) -> np.ndarray:
         """Each column of `Y`, projected on the basis at its own time."""
         return self.decompress(self.compress(Y, tau), tau)
+
+    def local_bases(self, tau: np.ndarray) -> Iterator[LocalBases]:
+        """The bases at `tau`, piece by piece."""
+        for piece, columns, phase in self._by_piece(tau):
+            waves = np.vstack([np.cos(phase), np.sin(phase)]).T[:, :, None]
+            yield LocalBases(
+                columns, self.frames[piece], waves * np.tile(self.rotations[piece].T, (2, 1))
+            )
 
     def _at(self, piece: int, phase: np.ndarray) -> np.ndarray:
         first, second = np.split(self.frames[piece], 2, axis=1)

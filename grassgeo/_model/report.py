@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from grassgeo._optim.results import Restarts
 from grassgeo._public import public_in
@@ -22,6 +23,11 @@ class Report:
         pod_bound_error: of POD((m + 1) r), which stores as many modes and bounds `error`.
         windowed_pod_error: of m + 1 windows with a POD(r) each, which store as many modes too.
         holdout_error, holdout_pod_error, ...: the same on the held-out snapshots, or None.
+        gap_share: with `gaps="fill"`, the share of the values that were missing. All errors are
+            then over the values that were there.
+        withheld_error, withheld_pod_error, ...: on values that were there, but hidden like gaps
+            from a second fit. Each cell's mean would give about 1.
+        variable_errors: each stacked variable's own training error, by name or index, or None.
         is_pod: whether the basis is POD(r) with zero angles, because nothing did better.
         restarts: the error, steps and status of each restart, and the history if it was asked for.
     """
@@ -41,6 +47,13 @@ class Report:
     holdout_pod_2r_error: float | None = None
     holdout_pod_bound_error: float | None = None
     holdout_windowed_pod_error: float | None = None
+    gap_share: float | None = None
+    withheld_error: float | None = None
+    withheld_pod_error: float | None = None
+    withheld_pod_2r_error: float | None = None
+    withheld_pod_bound_error: float | None = None
+    withheld_windowed_pod_error: float | None = None
+    variable_errors: dict[str | int, float] | None = None
 
     def __repr__(self) -> str:
         return table([self])
@@ -104,7 +117,7 @@ class DynamicsReport:
         return f"{titles}\n{f'{self.runs} runs, each left out':<24}{cells}\n{caveat}"
 
 
-def scalars(report: Report) -> dict[str, float | None]:
+def scalars(report: Report) -> dict[str, Any]:
     """All of a report but its restarts."""
     return {name: value for name, value in vars(report).items() if name != "restarts"}
 
@@ -119,17 +132,22 @@ def columns(*segments: int) -> dict[str, str]:
 
 
 def table(reports: Sequence[Report]) -> str:
-    """A line for each report, and another for its held-out errors."""
+    """A line for each report, and others for its errors on what it did not see."""
     shown = columns(*(report.segments for report in reports))
     sizes = ["rank"] if "pod_2r_error" in shown else ["rank", "segments"]
     titles = "".join(f"{title:>14}" for title in shown.values())
     lines = [f"{'  '.join(sizes)}  {'error on':<9}{titles}"]
     for report in reports:
         size = "  ".join(f"{getattr(report, name):>{len(name)}}" for name in sizes)
-        for prefix, label in ("", "training"), ("holdout_", "held-out"):
+        for prefix, label in ("", "training"), ("holdout_", "held-out"), ("withheld_", "withheld"):
             errors = [getattr(report, prefix + name) for name in shown]
             if errors[0] is not None:
                 lines.append(
                     f"{size}  {label:<9}" + "".join(f"{error:>#14.4g}" for error in errors)
                 )
+    if reports and reports[0].gap_share:
+        lines.append(f"{reports[0].gap_share:.1%} of the values are gaps, and count in no error.")
+    if len(reports) == 1 and reports[0].variable_errors:
+        each = (f"{name}: {error:.3g}" for name, error in reports[0].variable_errors.items())
+        lines.append(f"Error by variable: {', '.join(each)}")
     return "\n".join(lines)

@@ -21,6 +21,7 @@ from grassgeo._host.signature import is_model
 from grassgeo._model.flow import Flow
 from grassgeo._model.report import DynamicsReport, Report, scalars
 from grassgeo._model.seen import Seen
+from grassgeo._model.statistics import Statistics
 from grassgeo._optim.results import Restarts
 from grassgeo._piecewise import Path, PiecewiseGeodesic
 from grassgeo._pod.encoding import Encoding
@@ -44,6 +45,7 @@ class Parts(NamedTuple):
     layout: Layout
     report: Report
     fitted_runs: np.ndarray | None
+    statistics: Statistics | None
 
 
 class Dynamics(NamedTuple):
@@ -105,7 +107,7 @@ def read(file: str | os.PathLike[str]) -> tuple[Parts, Dynamics | None]:
 
 
 def _pack(parts: Parts) -> dict[str, Any]:
-    modes, path, encoding, window, layout, report, fitted_runs = parts
+    modes, path, encoding, window, layout, report, fitted_runs, statistics = parts
     arrays = {
         "format_version": FORMAT_VERSION,
         "modes": modes,
@@ -113,6 +115,7 @@ def _pack(parts: Parts) -> dict[str, Any]:
         "kept": encoding.kept,
         "gain": encoding.gain,
         "fitted_runs": fitted_runs,
+        **{f"coordinate_{name}": x for name, x in zip(Statistics._fields, statistics or ())},
         "time_origin": window.origin,
         **{name: getattr(path, name, None) for name in _CHAIN},
         **{f"restarts_{name}": value for name, value in report.restarts._asdict().items()},
@@ -136,7 +139,9 @@ def _pack(parts: Parts) -> dict[str, Any]:
         "labels": labels,
         "cells": cells,
         "time_units": layout.time_units,
-        "report": scalars(report),
+        # As pairs, since JSON would turn an index into text.
+        "report": scalars(report)
+        | {"variable_errors": list((report.variable_errors or {}).items())},
     }
     return arrays | cell_arrays | {"header": json.dumps(header)}
 
@@ -210,6 +215,7 @@ def _unpack(arrays: dict[str, Any]) -> Parts:
         }
         labels = Labels(**labels | {"dims": tuple(labels["dims"]), "coords": coords})
     shape, variables = tuple(header["field_shape"]), tuple(header["variables"])
+    header["report"]["variable_errors"] = dict(header["report"].get("variable_errors", ())) or None
     restarts = [arrays[f"restarts_{name}"] for name in ("error", "steps", "status")]
     return Parts(
         modes,
@@ -231,6 +237,9 @@ def _unpack(arrays: dict[str, Any]) -> Parts:
             restarts=Restarts._make([*restarts, arrays.get("restarts_history")]), **header["report"]
         ),
         arrays.get("fitted_runs"),
+        Statistics._make(arrays[f"coordinate_{x}"] for x in Statistics._fields)
+        if "coordinate_size" in arrays
+        else None,
     )
 
 

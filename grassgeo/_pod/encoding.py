@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -72,8 +71,8 @@ class Encoding:
         mask = None if kept.all() else kept
         return Encoding((len(cells),), self.is_complex, mask, self.offset[rows], gain), rows
 
-    def encode(self, fields: jax.Array, dtype: DTypeLike) -> jax.Array:
-        """The states (n, K) of JAX `fields`, field shape + (K,)."""
+    def encode(self, fields: SameKind, dtype: DTypeLike) -> SameKind:
+        """The states (n, K) of NumPy or JAX `fields`, field shape + (K,)."""
         states = entries_of(fields, self.is_complex).astype(dtype)
         if self.kept is not None:
             states = states[np.flatnonzero(self.kept)]

@@ -60,8 +60,19 @@ class Gaps:
         total = counts.reshape(1 + self.is_complex, -1).max(axis=0).sum()
         if total:
             entry = int(np.argmin(np.where(counts > 0, self.tally[2], self.count)))
+            remedy = 'If they are gaps in a measurement, pass gaps="fill" (--gaps fill)'
+            if np.any((self.tally[1] > self.tally[0]) & (counts > 0)):
+                remedy = "Infinite values are never gaps"
             raise ValueError(
-                f"The snapshots hold {counted(total, 'non-finite value')} (NaN, masked "
-                f"or infinite), the first in snapshot {self.tally[2, entry]} at cell "
-                f"{place(entry, self.field_shape)}. {rule}: fill these in, or drop their snapshots."
+                f"The snapshots hold {counted(total, 'non-finite value')} (NaN, masked or "
+                f"infinite), the first in snapshot {self.tally[2, entry]} at cell "
+                f"{place(entry, self.field_shape)}. {rule}. {remedy}; if a solver diverged, drop "
+                "those snapshots."
             )
+
+
+def fills_gaps(gaps: str) -> bool:
+    """From the option of that name."""
+    if not isinstance(gaps, str) or gaps not in ("error", "fill"):
+        raise ValueError(f'gaps must be "error" or "fill", not {gaps!r}.')
+    return gaps == "fill"

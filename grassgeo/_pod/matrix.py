@@ -55,6 +55,16 @@ class StreamedMatrix:
             product[rows] = block @ coefficients
         return product
 
+    def energies_by_row(
+        self, modes: HostOrDevice, weights: np.ndarray, counted: np.ndarray
+    ) -> np.ndarray:
+        """(2, n): of A - `modes` @ `weights` (p, K), and of A, in the `counted` (K,) snapshots."""
+        sums = np.zeros((2, self.encoding.size))
+        for rows, columns, block in self._blocks(None, "variables"):
+            for total, part in zip(sums, [block - modes[rows] @ weights[:, columns], block]):
+                total[rows] += np.square(part, out=part) @ counted[columns]
+        return sums
+
     def adopt(self, modes: np.ndarray, dtype: np.dtype) -> HostOrDevice:
         """State-sized `modes`, where this matrix keeps its own."""
         return modes.astype(dtype)
@@ -99,6 +109,12 @@ class DeviceMatrix:
 
     def times(self, coefficients: np.ndarray, dtype: np.dtype) -> HostOrDevice:
         return (self.values @ self.agree(coefficients)).astype(dtype)
+
+    def energies_by_row(
+        self, modes: HostOrDevice, weights: np.ndarray, counted: np.ndarray
+    ) -> np.ndarray:
+        parts = self.values - modes @ self.agree(weights), self.values
+        return np.stack([to_host(part**2 @ counted.astype(float)) for part in parts])
 
     def adopt(self, modes: np.ndarray, dtype: np.dtype) -> HostOrDevice:
         return jax.device_put(modes.astype(dtype), self.values.device)

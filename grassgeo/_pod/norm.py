@@ -92,7 +92,7 @@ def norm_of(
 
     variables = None
     if scale_axis is not None:
-        along = np.indices(shape, sparse=True)[_field_axis(snapshots, scale_axis)]
+        along = np.indices(shape, sparse=True)[field_axis(snapshots, scale_axis)]
         variables = np.tile(np.broadcast_to(along, shape).ravel(), parts)
     return Norm(shape, source.is_complex, train, blend, fixed, weights, variables)
 
@@ -120,7 +120,7 @@ def _over_field(
         ) from None
 
 
-def _field_axis(snapshots: CheckedSnapshots, scale_axis: int | str) -> int:
+def field_axis(snapshots: CheckedSnapshots, scale_axis: int | str) -> int:
     """`scale_axis`, counted without the time axis."""
     labels, time_axis = snapshots.layout.labels, snapshots.source.time_axis
     if labels and scale_axis in labels.dims:

@@ -23,6 +23,7 @@ _SETTLED = 1.01  # times the squared error of POD(2r), which no geodesic beats
 
 # What an effort of 1 buys up to these ranks. Beyond them steps are dear and minima alike.
 _EXCHANGES, _EXCHANGE_STEPS, _EXCHANGE_RANK = 24, 60, 7
+_FEW_SNAPSHOTS = 4  # for each coordinate. With fewer, a deeper minimum is one that fits the noise
 _POLISH, _POLISH_RANK = 30, 20  # by this factor the leader's stall is judged more strictly
 
 
@@ -41,9 +42,9 @@ class _Rounds(NamedTuple):
     scores: Array  # (restarts,), theirs
 
 
-def _plan(rank: Array, options: SearchOptions) -> _Plan:
+def _plan(rank: Array, count: Array, options: SearchOptions) -> _Plan:
     size = rank.astype(options.effort.dtype)
-    effort = options.effort * (not options.race)
+    effort = jnp.where((count < _FEW_SNAPSHOTS * size) | options.race, 0, options.effort)
     trials = jnp.clip(_TRIAL_COLUMNS // rank, 1, 1 if options.race else starts.MAX_TRIALS)
     exchanges = (effort * _EXCHANGES * jnp.minimum(_EXCHANGE_RANK / size, 1) ** 2).astype(jnp.int32)
     polish = 1 + effort * _POLISH * jnp.minimum(_POLISH_RANK / size, 1) ** 4
@@ -56,7 +57,10 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
     All rounds share one loop, so that the solver is compiled once.
     """
     dtype, count, size = problem.Y.dtype, options.restarts, len(problem.Y)
-    guides, plan = starts.guide_frames(problem, rank, options.width), _plan(rank, options)
+    guides, plan = (
+        starts.guide_frames(problem, rank, options.width),
+        _plan(rank, problem.size, options),
+    )
     bound = pod_energy(problem.energies, 2 * rank) + problem.outside
 
     def fresh_starts(state: _Rounds) -> Geodesic:
@@ -91,11 +95,11 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         better = (number == 0) | going_on | (scores < kept_scores) | jnp.isnan(kept_scores)
         kept, scores = jax.vmap(select)(better, (runs, scores), (kept, kept_scores))
         settled = jnp.min(kept.cost) ** 2 <= _SETTLED * bound  # new starts have nothing to find
-        return _Rounds(jnp.maximum(number + 1, settled * plan.finish), kept, scores)
+        return _Rounds(jnp.maximum(number + 1, jnp.where(settled, plan.finish, 0)), kept, scores)
 
     frames = jnp.zeros((count, size, 2 * options.width), dtype)
     blank = unstarted(Geodesic(frames, jnp.zeros((count, options.width), dtype)), options)
-    last = plan.finish + (plan.polish >= 2)
+    last = jnp.where(plan.polish >= 2, plan.finish + 1, plan.finish)
     state = _Rounds(jnp.int32(0), blank, blank.cost)
     return while_loop(lambda state: state.number <= last, one_round, state).kept
 

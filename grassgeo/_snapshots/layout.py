@@ -27,6 +27,7 @@ class Given(NamedTuple):
     time_axis: int
     times: TimesLike  # a scalar for one snapshot
     labels: Labels | None  # of the input itself
+    has_gaps: bool = False  # whether NaN is a value that is missing, and no error
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +66,15 @@ class Layout:
         """Whether each variable in the fitted file had time as its first axis."""
         return self.file_time_axis == (len(self.variables) > 1)
 
+    def part_names(self, axis: int, count: int) -> tuple[str, ...] | None:
+        """The names of the `count` variables or components along a field `axis`, if it has any."""
+        if axis == self.cells.part_axis and len(self.cells.parts) == count:
+            return self.cells.parts
+        coord = self.labels.coords.get(self.labels.dims[axis]) if self.labels else None
+        if coord is not None and coord[1].dtype.kind == "U" and coord[1].shape == (count,):
+            return tuple(coord[1].tolist())
+        return self.variables if axis == 0 and len(self.variables) == count > 1 else None
+
     def accept(
         self,
         snapshots: SnapshotsLike,
@@ -90,7 +100,7 @@ class Layout:
                 t = converted(data.times, data.time_units, self.time_units)
             snapshots, time_axis = data.array, data.time_axis
         elif is_labelled(snapshots):
-            snapshots, time_axis, t, labels = self._accept_labelled(snapshots, t, field_shape)
+            snapshots, time_axis, t, labels, _ = self._accept_labelled(snapshots, t, field_shape)
         if t is None and not numbered:
             raise ValueError("These snapshots carry no times. Pass t, one time for each.")
 

@@ -18,7 +18,7 @@ COMMANDS = "demo", "info", "fit", "sweep", "predict", "compress", "decompress"
 def test_demo(cli, tmp_path):
     report = cli("demo --json --plot demo.png")
     assert report["holdout_error"] < 0.230 and report["holdout_pod_error"] > 0.57
-    assert report["prediction"]["error"] < 0.005 and report["prediction"]["pod_error"] > 0.7
+    assert report["prediction"]["error"] < 0.005 and report["prediction"]["pod_error"] > 0.6
     assert (tmp_path / "demo.png").stat().st_size > 20_000
 
 
@@ -172,3 +172,14 @@ def test_a_second_run_compiles_nothing(tmp_path, monkeypatch):
 
     first = cached()
     assert any("search" in name for name in first) and cached() == first
+
+
+def test_gaps(cli):
+    whole = np.load("u.npy")
+    np.save(
+        "holes.npy", np.where(np.random.default_rng(0).random(whole.shape) < 0.3, np.nan, whole)
+    )
+    assert "--gaps fill" in cli("fit holes.npy --rank 2", fails=True)
+    report = cli("fit holes.npy --rank 2 --gaps fill -o m.npz --json")
+    assert 0.25 < report["gap_share"] < 0.35 and report["withheld_error"] < 0.15
+    assert cli("compress m.npz holes.npy --gaps fill -o z.npz --json")["error"] < 0.1

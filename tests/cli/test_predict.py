@@ -58,5 +58,6 @@ def test_an_axis_of_runs(cli):
 def test_numbers_of_pieces(cli):
     rows = cli("sweep u.npy --ranks 2 --segments 1,3 --json")["rows"]
     assert [row["segments"] for row in rows] == [1, 3]
-    assert cli("fit u.npy --rank 2 --segments auto --json")["segments"] == 1
+    chosen = grassgeo.fit(np.load("u.npy"), rank=2, segments="auto").report.segments
+    assert cli("fit u.npy --rank 2 --segments auto --json")["segments"] == chosen
     assert "Compare several with sweep" in cli("fit u.npy --rank 2 --segments 1,3", fails=True)

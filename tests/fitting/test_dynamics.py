@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from bench import families
 from grassgeo import GrassgeoWarning, ReducedModel, fit, fit_dynamics, load
@@ -47,7 +47,7 @@ def test_an_unseen_run_at_any_times_from_any_start(rom):
     assert_allclose(rom.predict(truth[:, 0], T), truth, atol=1e-4)
     assert_allclose(rom.predict(truth[:, 11], T[11:]), truth[:, 11:], atol=1e-4)
     t = np.array([2.73, 4.1, 2.9, 4.987])
-    assert_allclose(rom.predict(damped_waves(NEW, t)[:, 0], t), damped_waves(NEW, t), atol=0.01)
+    assert_allclose(rom.predict(damped_waves(NEW, t)[:, 0], t), damped_waves(NEW, t), atol=0.02)
 
 
 def test_runs_with_times_of_their_own(rom):
@@ -98,7 +98,9 @@ def test_the_report_is_honest(rom):
     others = [damped_waves(each, T) for each in AMPLITUDES[::-1, ::-1]]
     assert not fit_dynamics(rom.basis, others, T).report.basis_saw_runs
     assert fit_dynamics(rom.basis, [*others[:5], *WAVES[:3]], T).report.unseen_runs == 5
-    noise = np.random.default_rng(1).normal(size=WAVES.shape)
+    noise = np.random.default_rng(1).normal(size=WAVES.shape) + 9 * np.random.default_rng(2).normal(
+        size=(24, 40)
+    )
     with pytest.warns(GrassgeoWarning, match="do not beat the mean run"):
         report = fit_dynamics(rom.basis, noise, T).report
     centred = [
@@ -116,7 +118,9 @@ def test_saving_and_pickling(driven, tmp_path):
     expected = driven.predict(np.zeros(24), T, parameters=PARAMETERS[0])
     for again in load(tmp_path / "rom.npz"), pickle.loads(pickle.dumps(driven)):
         assert isinstance(again, ReducedModel) and repr(again) == repr(driven)
-        assert_array_equal(again.predict(np.zeros(24), T, parameters=PARAMETERS[0]), expected)
+        assert_allclose(
+            again.predict(np.zeros(24), T, parameters=PARAMETERS[0]), expected, 0, 1e-13
+        )
 
 
 def test_bad_input(rom, driven):

@@ -25,7 +25,9 @@ def test_the_fewest_pieces_lie_where_the_subspace_turns():
 
 def test_auto_stays_at_one_piece_on_noise_and_on_steady_waves():
     noise = np.random.default_rng(0).normal(size=(60, 40))
-    assert [fit(Q, T, rank=2, segments="auto").report.segments for Q in (noise, waves())] == [1, 1]
+    assert [
+        fit(Q, T, rank=2, segments="auto").report.segments for Q in (noise, waves(noise=0.5))
+    ] == [1, 1]
 
 
 @pytest.mark.slow

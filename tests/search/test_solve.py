@@ -88,7 +88,7 @@ def test_race_and_history_with_more_rows_than_snapshots():
     assert history.shape == (5, 201)
     assert_array_equal(np.isfinite(history).sum(axis=1), steps + 1)
     assert_allclose(history[np.arange(5), steps], error)
-    assert np.nanmax(np.diff(history)) < 1e-8
+    assert np.nanmax(np.diff(history)) < 1e-6  # the first steps are in float32
     assert_allclose(solution.error, loss.relative_error(solution.geodesic, tall, tau))
 
 
@@ -118,5 +118,5 @@ def test_mistakes_with_jax_name_their_remedy():
         jax.jit(solve, static_argnums=3)(KEY, Y, TAU, 2, race=True)
     with pytest.raises(ValueError, match=r"jax.random.key\(0\)"):
         solve(0, Y, TAU, 2)
-    with pytest.raises(ValueError, match="Geodesic in the coordinates of Y"):
+    with pytest.raises(ValueError, match="in the coordinates of Y"):
         solve(KEY, Y, TAU, 2, init=Y)

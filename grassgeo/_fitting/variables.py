@@ -1,0 +1,84 @@
+"""The error of each stacked variable, and a warning when one drowns another."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from grassgeo._host.notices import warn
+from grassgeo._pod.encoding import Encoding
+from grassgeo._pod.norm import field_axis
+from grassgeo._snapshots.checked import CheckedSnapshots
+
+_MOST_UNNAMED = 9  # a first axis up to this long, before much longer ones, lists variables
+_DROWNED_SHARE = 0.01  # of the energy
+_DROWNED_ERROR, _TIMES_THE_WHOLE = 0.01, 5  # its error must exceed both this and so many of that
+
+
+class Variables(NamedTuple):
+    """Where a field lists them."""
+
+    axis: int
+    names: tuple[str | int, ...]
+
+
+def variables_of(snapshots: CheckedSnapshots, scale_axis: int | str | None) -> Variables | None:
+    """Along `scale_axis`, or as the file, the labels or else the shape suggest."""
+    layout, shape = snapshots.layout, snapshots.source.field_shape
+    dims = layout.labels.dims if layout.labels else ()
+    if scale_axis is not None:
+        axis = field_axis(snapshots, scale_axis)
+    elif layout.cells.parts:
+        axis = layout.cells.part_axis
+    elif "variable" in dims:
+        axis = dims.index("variable")
+    elif (
+        shape[0] <= _MOST_UNNAMED
+        and 2 * shape[0] <= math.prod(shape[1:])
+        and not layout.cells.geometry
+    ):
+        axis = 0
+    else:
+        return None
+    names = layout.part_names(axis, shape[axis])
+    if (
+        names is None
+        and scale_axis is None
+        and layout.labels
+        and dims[axis] in layout.labels.coords
+    ):
+        return None  # an axis with numbers for coordinates is one of space
+    return Variables(axis, names or tuple(range(shape[axis]))) if shape[axis] > 1 else None
+
+
+def errors_of(
+    variables: Variables, energies: np.ndarray, encoding: Encoding, *, is_scaled: bool
+) -> dict[str | int, float]:
+    """From the missed and the whole `energies` (2, n) of each row of the state."""
+    along = np.broadcast_to(
+        np.indices(encoding.field_shape, sparse=True)[variables.axis], encoding.field_shape
+    )
+    variable = np.tile(along.ravel(), 1 + encoding.is_complex)[encoding.rows >= 0]
+    missed, total = (np.bincount(variable, each, len(variables.names)) for each in energies)
+    if not is_scaled:
+        _warn_if_drowned(variables, missed, total)
+    errors = np.sqrt(np.divide(missed, total, np.zeros(len(total)), where=total > 0))
+    return dict(zip(variables.names, errors.tolist()))
+
+
+def _warn_if_drowned(variables: Variables, missed: np.ndarray, total: np.ndarray) -> None:
+    """The components of a vector have one unit, and so count as one variable."""
+    stems = np.array([re.sub(r":\d+$", "", str(name)) for name in variables.names])
+    overall = np.sqrt(missed.sum() / total.sum())
+    for stem in dict.fromkeys(stems):
+        own = total[stems == stem].sum()
+        error = np.sqrt(missed[stems == stem].sum() / own) if own else 0
+        if own < _DROWNED_SHARE * total.sum() and error > max(
+            _DROWNED_ERROR, _TIMES_THE_WHOLE * overall
+        ):
+            return warn(
+                f"Variable {stems[np.argmax(total)]} drowns variable {stem}, whose own error is "
+                f"{error:.2g} while that of the whole is {overall:.2g}. To give each the same "
+                f"weight, pass their axis as scale_axis (--scale-axis {variables.axis})."
+            )
