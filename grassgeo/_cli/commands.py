@@ -65,9 +65,10 @@ def fit(
     parameters: Annotated[
         str | None, Option(help="For --dynamics: a FILE[:NAME] with a row for each run.")
     ] = None,
+    part: opt.Part = None,
     **shared: Any,
 ) -> None:
-    """Fit a dynamic basis, and print its error beside POD's."""
+    """Fit a basis, and print its error beside POD's."""
     _run("fitting", "fit", locals() | shared)
 
 
@@ -78,7 +79,7 @@ def sweep(
     ranks: Annotated[str, Option(help="Such as 2,4,8 or 2:20:2; both ends count.")],
     **shared: Any,
 ) -> None:
-    """Print the error at many ranks or numbers of pieces."""
+    """Compare ranks, or numbers of pieces."""
     _run("fitting", "sweep", locals() | shared)
 
 
@@ -134,6 +135,24 @@ def decompress(
 ) -> None:
     """Turn coordinates back into fields."""
     _run("applying", "decompress", locals())
+
+
+@app.command(epilog="Example: grassgeo modes model.npz -o modes.xdmf")
+def modes(
+    model: opt.Model,
+    output: Annotated[Path, Option("--output", "-o", help="A .xdmf, .pvd or .gif file.")],
+    index: Annotated[
+        int | None, Option(help="Only this column. By default all, and for a .gif the first.")
+    ] = None,
+    frames: Annotated[
+        int | None, Option(min=2, help="How many times. By default enough to follow the turning.")
+    ] = None,
+    part: opt.Part = None,
+    force: opt.Force = False,
+    as_json: opt.Json = False,
+) -> None:
+    """Write the turning modes, for ParaView or as a film."""
+    _run("modes", "modes", locals())
 
 
 def _run(module: str, function: str, given: dict[str, Any]) -> None:

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from grassgeo._cli import paraview
 from grassgeo._cli.netcdf import netcdf_array
 from grassgeo._cli.output import check_outputs, check_suffix
+from grassgeo._formats.hdf5 import name_parts
 from grassgeo._formats.registry import reading
 from grassgeo._host.arrays import (
     TimesLike,
@@ -22,7 +24,7 @@ from grassgeo._snapshots.evidence import Clock
 from grassgeo._snapshots.labels import Labels
 from grassgeo._snapshots.times import with_calendar, without_calendar
 
-FIELD_SUFFIXES = ".npy", ".h5", ".nc"
+FIELD_SUFFIXES = ".npy", ".h5", ".nc", *paraview.WRITERS
 
 
 def write_coordinates(path: Path, model: DynamicBasis, Z: np.ndarray, times: TimesLike) -> None:
@@ -57,6 +59,7 @@ def check_fields(path: Path, inputs: list[Path], force: bool) -> None:
     """Raise, before any work, unless fields can be written there."""
     check_suffix(path, *FIELD_SUFFIXES)
     check_outputs([path], inputs, force)
+    paraview.check_data_beside(path, inputs, force)
 
 
 def write_fields(
@@ -64,6 +67,8 @@ def write_fields(
 ) -> tuple[int, ...]:
     """Decompress into a file, with time where the fitted file had it. Returns the shape."""
     layout, field = model._layout, model._encoding.field_shape
+    if path.suffix.lower() in paraview.WRITERS:
+        return _write_on_mesh(path, model, Z, times, points)
     axis, labels = layout.file_time_axis, layout.labels
     if points is not None:
         axis, field = int(not layout.file_has_time_first), (len(points),)
@@ -81,10 +86,12 @@ def write_fields(
             out.base.close()  # type: ignore[union-attr]  # Windows cannot rename a mapped file
         elif path.suffix.lower() == ".h5":
             with require("h5py", "io").File(draft, "w") as file:
-                file["time"], units = _as_numbers(times, layout.time_units)
+                file["time"], units = as_numbers(times, layout.time_units)
                 file["time"].attrs.update(units)
                 out = file.create_dataset(name, shape, dtype)
                 model.decompress(Z, times, out=out, points=points)
+                if points is None and len(layout.variables) > 1:
+                    name_parts(out, int(axis == 0), layout.part_names(0, field[0]) or ())
         else:
             dims = tuple(f"axis{i}" for i in range(len(field)))
             labels = labels or Labels(None, dims, "time", {}, {})
@@ -96,8 +103,26 @@ def write_fields(
     return shape
 
 
-def _as_numbers(times: np.ndarray, units: str | None) -> tuple[np.ndarray, dict[str, str]]:
-    """HDF5 has no dates, so they become seconds with CF's attributes."""
+def _write_on_mesh(
+    path: Path, model: DynamicBasis, Z: np.ndarray, times: np.ndarray, points: list[int] | None
+) -> tuple[int, ...]:
+    if points is not None:
+        raise ValueError(f"{path} holds the whole mesh. Write --points to .npy, .h5 or .nc.")
+    backend = model._on_host()
+    weights = backend.along_path(
+        "decompress", model._checked_coordinates(Z, times), model._taus(times)
+    )
+    paraview.write_series(
+        path,
+        model,
+        as_numbers(times, None)[0],
+        lambda k: {"": backend.snapshots(weights[:, [k]], 0, True)},
+    )
+    return (*model._encoding.field_shape, len(times))
+
+
+def as_numbers(times: np.ndarray, units: str | None) -> tuple[np.ndarray, dict[str, str]]:
+    """HDF5 and ParaView have no dates, so they become seconds with CF's attributes."""
     times, calendar = without_calendar(times)
     if calendar or times.dtype.kind == "M":
         times = times if calendar else (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")

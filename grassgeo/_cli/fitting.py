@@ -1,16 +1,18 @@
 """`grassgeo fit` and `sweep`."""
 
+import warnings
 from typing import Any
 
 import grassgeo
-from grassgeo import plot as plots
 from grassgeo._cli import arguments, cache
 from grassgeo._cli import output as out
 from grassgeo._cli.reports import model_data, report_data
 from grassgeo._fitting.dynamics import check_runs
-from grassgeo._host.notices import counted, require
+from grassgeo._host.notices import GrassgeoWarning, counted, require
 from grassgeo._model.report import table
-from grassgeo._snapshots.containers import Snapshots
+from grassgeo._snapshots.containers import Snapshots, unpack
+from grassgeo._snapshots.layout import Layout
+from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.runs import split_runs, within_a_run
 
 
@@ -38,6 +40,7 @@ def fit(given: dict[str, Any]) -> None:
     runs, options, notes = _prepare(given)
     if given["dynamics"]:
         check_runs(len(runs), parameters)
+    part = _checked_part(given, runs[0])
 
     basis = grassgeo.fit(runs, history=bool(plot), **sizes, **options)
     lines = repr(basis).splitlines()[1:]
@@ -52,7 +55,8 @@ def fit(given: dict[str, Any]) -> None:
     if output:
         (rom or basis).save(output)
     if plot:
-        out.save_picture(plots.summary(basis, runs[0]), plot)
+        with warnings.catch_warnings(action="ignore", category=GrassgeoWarning):  # said by the fit
+            out.save_picture(grassgeo.plot.summary(basis, runs[0], part=part), plot)
     out.finish(
         given["as_json"],
         model_data(rom or basis) | {"notes": notes},
@@ -67,10 +71,29 @@ def sweep(given: dict[str, Any]) -> None:
     reports = grassgeo.sweep(runs, ranks=ranks, **options)
     if plot:
         figure = require("matplotlib.figure", "plot").Figure(figsize=(8, 6), layout="constrained")
-        plots.error_against_rank(reports, ax=figure.subplots())
+        grassgeo.plot.error_against_rank(reports, ax=figure.subplots())
         out.save_picture(figure, plot)
     data = {"rows": [report_data(report) for report in reports], "notes": notes}
     out.finish(given["as_json"], data, table(reports).splitlines() + out.saved(plot))
+
+
+def _checked_part(given: dict[str, Any], run: Snapshots) -> int | str | None:
+    """What the picture will show."""
+    part = arguments.number_or_name(given["part"])
+    if not given["plot"]:
+        if part is not None:
+            raise ValueError("--part chooses what --plot draws. Add --plot, or leave it out.")
+        return None
+    shape, axis = run.values.shape[:-1], arguments.number_or_name(given["scale_axis"])
+    stacked = shape[axis] if isinstance(axis, int) and abs(axis) < len(shape) else 0
+    placement = Placement.of(Layout.of(run, unpack(run, None)), shape, stacked)
+    placement.chosen(part or 0)
+    if not placement.is_located and len(placement.geometry.names) == 1 and not given["as_json"]:
+        out.tell(
+            "note",
+            "The picture is drawn over the cells' indices. Give --coordinates for their places.",
+        )
+    return part
 
 
 def _prepare(given: dict[str, Any]) -> tuple[list[Snapshots], dict[str, Any], list[str]]:

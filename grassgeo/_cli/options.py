@@ -28,6 +28,10 @@ Gaps = Annotated[str, Option(help="error, or fill to take NaN as values that are
 Output = Annotated[Path, Option("--output", "-o", help="A .npy, .h5, .nc, .xdmf or .pvd file.")]
 Points = Annotated[str | None, Option(help="Only these flat cell indices, with commas.")]
 Plot = Annotated[Path | None, Option(help="Write a one-page summary: .png, .pdf or .svg.")]
+Part = Annotated[
+    str | None,
+    Option(help="What to draw: a component's name or number, a vector's name, or magnitude."),
+]
 Force = Annotated[bool, Option("--force", help="Replace files that exist.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 

@@ -17,6 +17,8 @@ from grassgeo._snapshots import names
 from grassgeo._snapshots.evidence import Clock, clock_of, time_axes
 from grassgeo._snapshots.labels import Coordinate
 
+_PART_OF = "part_of"  # marks a view of one variable in a stack
+
 
 def open_hdf5(path: Path) -> Contents:
     """The data sets by their paths. NetCDF-4 is HDF5 too, and goes to its own reader."""
@@ -67,6 +69,8 @@ def _variable(item: Any, time: Clock | None) -> Variable:
     attrs = _attributes(item)
     fill = (item.fillvalue or None) if item.dtype.kind in "iuf" else None  # zero is the default
     array = unpacked(values_of(item), attrs, fill)
+    if _PART_OF in attrs:
+        return Variable(array, clock=time, attrs=attrs, role="alias")
     if "DIMENSION_LIST" not in item.attrs and "DIMENSION_LABELS" not in item.attrs:
         role: Any = "coordinate" if item.attrs.get("CLASS") == b"DIMENSION_SCALE" else "field"
         return Variable(array, clock=time, attrs=attrs, role=role)
@@ -91,6 +95,20 @@ def _variable(item: Any, time: Clock | None) -> Variable:
     best = min(along, key=lambda name: not names.is_time(name), default=None)
     clock = None if best is None else clock_of(best, *coords[best][1:])
     return Variable(array, axes[0], clock, tuple(dims), coords, attrs)
+
+
+def name_parts(stack: Any, axis: int, parts: tuple[str, ...]) -> None:
+    """Give each variable along `axis` of a data set its name, as a view that takes no room."""
+    h5py = require("h5py", "io")
+    source = h5py.VirtualSource(".", stack.name, stack.shape, stack.dtype)
+    stack.attrs["variables"] = list(parts)
+    for index, part in enumerate(parts):
+        view = h5py.VirtualLayout(stack.shape[:axis] + stack.shape[axis + 1 :], stack.dtype)
+        view[...] = source[(slice(None),) * axis + (index,)]
+        name = names.leaf(part) or "_"
+        while name in stack.file:
+            name += "_"
+        stack.file.create_virtual_dataset(name, view).attrs[_PART_OF] = stack.name
 
 
 HDF5 = Format((".h5", ".hdf5", ".hdf", ".he5"), open_hdf5, rb"(.{512})?\x89HDF")

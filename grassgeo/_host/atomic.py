@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +27,28 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def atomic_pair(index: Path, data: Path) -> Iterator[tuple[Path, Path]]:
+    """The same for a file and the file or folder beside it that it refers to: both, or neither."""
+    holder = Path(tempfile.mkdtemp(prefix=".", dir=data.parent))
+    new, old, is_moved = holder / "new", holder / "old", False
+    try:
+        with atomic_path(index) as draft:
+            yield draft, new
+            if os.path.lexists(data):
+                os.replace(data, old)
+            os.replace(new, data)
+            is_moved = True
+    except BaseException:
+        if is_moved:
+            os.replace(data, new)
+        if os.path.lexists(old):
+            os.replace(old, data)  # if even this fails, the holder stays
+        shutil.rmtree(holder)
+        raise
+    shutil.rmtree(holder)
 
 
 def check_writable(path: Path) -> None:

@@ -36,6 +36,7 @@ from grassgeo._pod.matrix import StreamedMatrix
 from grassgeo._public import public_in
 from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.layout import Given, Layout
+from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
 from grassgeo._snapshots.times import Window, as_text, warn_if_outside
 from grassgeo._snapshots.units import converted
@@ -248,6 +249,10 @@ class DynamicBasis:
 
     def _columns(self) -> list[Column]:
         return describe(self._host_path, self._window.span, self._statistics)
+
+    def _placement(self) -> Placement:
+        variables = len(self.report.variable_errors or ())
+        return Placement.of(self._layout, self._encoding.field_shape, variables)
 
     def _frequency_unit(self) -> str:
         if self._window.origin.dtype.kind in "mM" or self._window.calendar:

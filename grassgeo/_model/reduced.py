@@ -15,6 +15,7 @@ from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.flow import Flow, compiled_consensus, consensus
 from grassgeo._model.report import DynamicsReport
 from grassgeo._model.seen import Seen, real_numbers
+from grassgeo._model.statistics import column_table
 from grassgeo._public import public_in
 from grassgeo._snapshots.tiles import real_dtype
 from grassgeo._snapshots.times import as_text
@@ -86,7 +87,8 @@ class ReducedModel:
     def __repr__(self) -> str:
         about = repr(self.basis).partition("\n")[0]
         count = self._seen.parameters.shape[1]
-        return f"ReducedModel({about}, parameters={count})\n{self.report}"
+        columns = column_table(self.basis._columns(), self.basis._frequency_unit())
+        return f"ReducedModel({about}, parameters={count})\n{self.report}\n\n{columns}"
 
     def _times_from(self, start: TimesLike) -> np.ndarray:
         """The times of the runs, or `start` and those after it."""

@@ -9,7 +9,7 @@ from grassgeo._snapshots.timeline import Timeline
 
 _STEADY = 0.2  # the most that a coordinate may vary about its mean, beside its size
 _SHOWN = 10  # columns in a table
-_HALF_A_TURN = np.pi  # with less in the window, there is no frequency to speak of
+_A_TURN = 2 * np.pi  # with less in the window, there is no frequency to speak of
 
 
 class Statistics(NamedTuple):
@@ -57,7 +57,7 @@ def describe(path: HostPath, span: float, statistics: Statistics | None) -> list
     shares = statistics.size**2 / (np.sum(statistics.size**2) + statistics.residual**2)
     steady = (
         (statistics.variation < _STEADY * statistics.size)
-        & (turns > _HALF_A_TURN)
+        & (turns > _A_TURN)
         & (len(path.angles) == 1)
     )
     return list(map(Column, frequencies, shares.tolist(), steady.tolist()))

@@ -33,6 +33,18 @@ class Mesh(NamedTuple):
         return cls(nodes.astype(np.int64).ravel(), offsets, np.full(count, kind, np.uint8))
 
     @classmethod
+    def of_grid(cls, shape: tuple[int, ...]) -> "Mesh":
+        """The lines, quadrilaterals or hexahedra between the points of a grid, in C order."""
+        index = np.squeeze(np.arange(np.prod(shape)).reshape(shape))
+        low, high = slice(-1), slice(1, None)
+        corners: list[tuple[slice, ...]] = [(low,), (high,)]
+        if index.ndim > 1:
+            corners = [(low, low), (low, high), (high, high), (high, low)]
+        if index.ndim > 2:
+            corners = [(side, *face) for side in (low, high) for face in corners]
+        return cls.of(np.stack([index[corner].ravel() for corner in corners], 1), index.ndim)
+
+    @classmethod
     def joined(cls, meshes: Sequence["Mesh"], first_points: Iterable[int]) -> "Mesh":
         """One mesh of several, each with its points counted from its entry in `first_points`."""
         nodes = [mesh.connectivity + first for mesh, first in zip(meshes, first_points)]

@@ -11,7 +11,7 @@ from grassgeo._cli.console import run
 from tests.helpers import T, python, waves
 
 Q = waves()
-COMMANDS = "demo", "info", "fit", "sweep", "predict", "compress", "decompress"
+COMMANDS = "demo", "info", "fit", "sweep", "predict", "compress", "decompress", "modes"
 
 
 @pytest.mark.slow
@@ -183,3 +183,7 @@ def test_gaps(cli):
     report = cli("fit holes.npy --rank 2 --gaps fill -o m.npz --json")
     assert 0.25 < report["gap_share"] < 0.35 and report["withheld_error"] < 0.15
     assert cli("compress m.npz holes.npy --gaps fill -o z.npz --json")["error"] < 0.1
+
+
+def test_help_cuts_off_no_description(cli):
+    assert "..." not in cli("--help").partition("Commands:")[2]
