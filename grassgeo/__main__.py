@@ -1,5 +1,6 @@
 """The `grassgeo` command."""
 
+import os
 import sys
 
 from grassgeo import __version__
@@ -19,7 +20,12 @@ def main() -> None:
     from grassgeo._cli import cache, console
 
     cache.allow()
-    sys.exit(console.run(sys.argv[1:]))
+    status = console.run(sys.argv[1:])
+    if status == console.INTERRUPTED:  # Python would wait for a compilation or a search to end
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
 
 
 if __name__ == "__main__":

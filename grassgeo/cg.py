@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
 from grassgeo._linalg.arithmetic import epsilon, nonzero
 from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, combine, inner, select
-from grassgeo._optim.adam import riemannian_adam
 from grassgeo._optim.results import Result, Status
 from grassgeo._optim.space import Mask, Space
 
@@ -25,7 +23,7 @@ __all__ = ["Result", "adam", "conjugate_gradient", "run_restarts"]
 _Cost = Callable[[PyTree], Array]
 _Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]
 
-_AdamMemory = tuple[PyTree, optax.OptState]  # the next point to evaluate, and the moments
+_AdamMemory = tuple[PyTree, PyTree]  # the next point to evaluate, and the moments
 
 _RUNNING = -1
 _ARMIJO = 1e-4  # the share of the decrease that its slope promises, which a step must deliver
@@ -41,7 +39,7 @@ class _Iterate(NamedTuple):
 class _Stopping(NamedTuple):
     grad_tol: ArrayLike
     stall_tol: ArrayLike
-    max_steps: ArrayLike
+    max_steps: ArrayLike | Callable[[Array], Array]  # a function of the step lets `fit` interrupt
     squared: bool
     stall_steps: int
 
@@ -166,7 +164,7 @@ def adam(
     start: PyTree,
     *,
     stiefel: Mask = None,
-    learning_rate: optax.ScalarOrSchedule | None = None,
+    learning_rate: ArrayLike | Callable[[Any], ArrayLike] | None = None,
     grad_tol: ArrayLike = 1e-6,
     stall_tol: ArrayLike = 0.0,
     stall_steps: int = 100,
@@ -179,6 +177,10 @@ def adam(
     The arguments are those of `conjugate_gradient`. `learning_rate` is a number or a schedule;
     by default it is 0.05 / (1 + step / 200).
     """
+    import optax  # here, since conjugate gradient's users would wait for it in every process
+
+    from grassgeo._optim.adam import riemannian_adam
+
     space = Space.of(start, stiefel)
     start = jax.tree.map(jnp.asarray, start)
     start = space.retract(start, jax.tree.map(jnp.zeros_like, start))
@@ -231,8 +233,9 @@ def _drive(
             value = jnp.sqrt(jnp.maximum(value, 0))
             grad_norm, exact = grad_norm / nonzero(2 * value), value <= 4 * epsilon(value)
         stalled = recent[0] - value <= stall_tol * jnp.abs(value)
+        limit = stopping.max_steps(steps) if callable(stopping.max_steps) else stopping.max_steps
         rules = {  # a later rule overrules an earlier one
-            Status.MAX_STEPS: (steps >= stopping.max_steps) & (status == _RUNNING),
+            Status.MAX_STEPS: (steps >= limit) & (status == _RUNNING),
             Status.STALLED: stalled & (stall_tol > 0),
             Status.ROUND_OFF: exact,
             Status.CONVERGED: grad_norm <= grad_tol,

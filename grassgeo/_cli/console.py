@@ -10,6 +10,8 @@ from grassgeo._cli.commands import app
 from grassgeo._cli.output import tell
 from grassgeo._host.notices import GrassgeoWarning
 
+INTERRUPTED = 130  # as shells report it
+
 
 def run(arguments: list[str]) -> int:
     """The exit status: 0, 1 for a failure, or 2 for a mistake in the arguments."""
@@ -25,7 +27,7 @@ def run(arguments: list[str]) -> int:
             command = typer.main.get_command(app)
             return command.main(arguments or ["--help"], "grassgeo", standalone_mode=False) or 0
         except (typer.Abort, KeyboardInterrupt):
-            return 130
+            return INTERRUPTED
         except Exception as error:
             if hasattr(error, "format_message"):  # Typer's own, about the arguments
                 tell("error", f"{error.format_message().rstrip('.')}. See --help.")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grassgeo._fitting import programs
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.paths import Sample, find_geodesic
 from grassgeo._fitting.segments import Knots
@@ -15,7 +16,7 @@ from grassgeo._linalg.trees import cast, take
 from grassgeo._model.host_path import HostPath
 from grassgeo._piecewise import Path, PiecewiseGeodesic, cut_up, with_knots
 from grassgeo._search.chain import Chains, search_angles, search_joints
-from grassgeo._search.compile import FOR_CHAINS, call
+from grassgeo._search.compile import FOR_SMALL_PRODUCTS
 from grassgeo._search.defaults import GRAD_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.solution import Solution
@@ -56,10 +57,10 @@ def _both_stages(
     if found.is_wide or found.is_behind:
         if given is None and found.is_behind:
             single = find_geodesic(whole, options.search.width, start, options).geodesic
-            given = jax.device_get(call(cut_up, single, np.array(knots)))
+            given = programs.run(cut_up, single, np.array(knots), options=FOR_SMALL_PRODUCTS)
         incumbent = cast(given or take(found.runs.point, 0), dtype)
-        arguments = sample, np.array(knots, dtype), found, incumbent, options.search.in_dtype(dtype)
-        solution = jax.device_get(call(_by_angles, *arguments, options=FOR_CHAINS))
+        arguments = sample, np.array(knots, dtype), found, incumbent, _search_of(options, sample)
+        solution = programs.run(_by_angles, *arguments, options=FOR_SMALL_PRODUCTS)
     return solution._replace(geodesic=with_knots(solution.geodesic, knots))
 
 
@@ -74,8 +75,8 @@ def _first_stage(
     count, dtype = len(knots) - 1, sample.Y.dtype
     bounds = np.pad(np.array(knots, dtype), (0, max(room - count, 0)), constant_values=np.inf)
     arguments = np.int64(options.seed), sample, bounds, start, np.int32(entrants)
-    solution, found = jax.device_get(
-        call(_by_joints, *arguments, options.search.in_dtype(dtype), options=FOR_CHAINS)
+    solution, found = programs.run(
+        _by_joints, *arguments, _search_of(options, sample), options=FOR_SMALL_PRODUCTS
     )
 
     def unpadded(path: PiecewiseGeodesic) -> PiecewiseGeodesic:
@@ -88,6 +89,10 @@ def _first_stage(
 
     runs = found.runs._replace(point=unpadded(found.runs.point))
     return solution._replace(geodesic=unpadded(solution.geodesic)), found._replace(runs=runs)
+
+
+def _search_of(options: FitOptions, sample: Sample) -> SearchOptions:
+    return programs.watched_if_long(options.search.in_dtype(sample.Y.dtype), sample.Y.size)
 
 
 def _by_joints(

@@ -8,10 +8,16 @@ import numpy as np
 
 from grassgeo._fitting.assemble import assemble
 from grassgeo._fitting.auto_segments import fewest_pieces, most_pieces, validated_pieces
-from grassgeo._fitting.one_rank import FeatureModel, fit_rank, warn_of_doubts, with_trial
+from grassgeo._fitting.one_rank import (
+    FeatureModel,
+    compile_ahead,
+    fit_rank,
+    warn_of_doubts,
+    with_trial,
+)
 from grassgeo._fitting.options import FitOptions, search_options
-from grassgeo._fitting.padding import shared_widths
-from grassgeo._fitting.segments import Knots, is_auto, knots_of
+from grassgeo._fitting.padding import padded_rank, shared_widths
+from grassgeo._fitting.segments import ONE_PIECE, Knots, is_auto, knots_of
 from grassgeo._fitting.sizes import check_sizes
 from grassgeo._fitting.target import smallest_rank
 from grassgeo._fitting.training import TrainingSet, training_set
@@ -116,6 +122,9 @@ def fit(
             check_earlier(earlier, checked, rank, knots)
         precise = target_error is not None and target_error < _PRECISE_TARGET
         pieces = _most_pieces(checked, rank or 1, knots)
+        is_plain = rank is not None and knots == ONE_PIECE and earlier is None
+        if is_plain:
+            compile_ahead(checked, int(rank or 1), options)
         training = training_set(checked, options, rank=rank, segments=pieces, precise=precise)
         if knots is None and target_error is None:
             fitted = validated_pieces(training, int(rank or 1), options)
@@ -123,6 +132,9 @@ def fit(
             fitted = fewest_pieces(training, int(rank or 1), float(target_error or 0), options)
         elif rank is None:
             fitted = smallest_rank(training, float(target_error or 0), knots, options)
+        elif is_plain:
+            width = padded_rank(int(rank), len(training.features.Y), options)
+            fitted = fit_rank(training, int(rank), knots, options, width=width)
         else:
             count = training.search_size(rank, pieces, options)
             start = None if earlier is None else carry_over(earlier, training, knots, count)

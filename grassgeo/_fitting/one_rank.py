@@ -9,7 +9,8 @@ from grassgeo._fitting.chains import find_chain
 from grassgeo._fitting.errors import measure
 from grassgeo._fitting.gap_errors import measure_with_gaps
 from grassgeo._fitting.options import FitOptions
-from grassgeo._fitting.paths import Sample, find_geodesic
+from grassgeo._fitting.padding import padded_rank
+from grassgeo._fitting.paths import Sample, find_geodesic, prepare_search
 from grassgeo._fitting.segments import ONE_PIECE, Knots
 from grassgeo._fitting.sizes import warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
@@ -18,6 +19,9 @@ from grassgeo._model.report import Report
 from grassgeo._optim.results import Restarts, Status
 from grassgeo._piecewise import Path, PiecewiseGeodesic
 from grassgeo._search.solution import Solution
+from grassgeo._snapshots.checked import CheckedSnapshots
+
+_SLOW_TO_READ = 2**25  # values
 
 
 class FeatureModel(NamedTuple):
@@ -82,6 +86,18 @@ def fit_rank(
     return FeatureModel(
         solution.geodesic, report, _ran_out(solution, options), {"width": width, "room": room}
     )
+
+
+def compile_ahead(snapshots: CheckedSnapshots, rank: int, options: FitOptions) -> None:
+    """Compile one geodesic's search while a large source is read, for data of full rank."""
+    source, count = snapshots.source, len(snapshots.train_order)
+    if source.entry_count * source.count < _SLOW_TO_READ or not options.search.guided:
+        return
+    available = min(source.entry_count, count - 1)
+    width = padded_rank(rank, available, options)
+    rows = max(min(options.wanted_features(width, 1), available), 2 * width)
+    blank = Sample.of(np.zeros((rows, 1)), np.zeros(1), count)
+    prepare_search(blank, options.with_search(width=width))
 
 
 def with_trial(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> FeatureModel:

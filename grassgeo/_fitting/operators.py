@@ -4,7 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solveh_banded
+import scipy
 
 from grassgeo._fitting.trajectories import Trajectories
 from grassgeo._host.notices import progress
@@ -194,7 +194,7 @@ def _spline_regression(
         damped = np.array(band, order="F")
         damped[0] += ridge * np.repeat(weights, width)
         solutions.append(
-            solveh_banded(
+            scipy.linalg.solveh_banded(
                 damped, right[:nodes].reshape(-1, rank), True, lower=True, check_finite=False
             )
         )

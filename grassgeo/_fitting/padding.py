@@ -3,6 +3,7 @@
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
 
+_RANK_STEP, _MOST_PADDED = 4, 24  # past that rank, padding costs as much as compiling
 _COMPILATION = 2e6  # takes as long as a solve with this value of r^2 (K + 4r)
 
 
@@ -12,12 +13,25 @@ def padded_count(count: int) -> int:
     return -(-count // step) * step
 
 
+def padded_rank(rank: int, available: int, options: FitOptions) -> int:
+    """The width at which one fit searches, so that the next rank may need no compilation."""
+    width = -(-rank // _RANK_STEP) * _RANK_STEP
+    is_cheap = _RANK_STEP < rank <= _MOST_PADDED and 2 * width <= min(
+        available, options.n_features or available
+    )
+    return width if is_cheap and _can_pad(options) else rank
+
+
+def _can_pad(options: FitOptions) -> bool:
+    return options.search.guided and options.search.solver == "cg"
+
+
 def shared_widths(
     training: TrainingSet, ranks: list[int], segments: int, options: FitOptions
 ) -> dict[int, int]:
     """The rank that each rank is padded to, where that costs less than compiling again."""
     widths = {rank: rank for rank in ranks}
-    if not options.search.guided or options.search.solver != "cg" or segments > 1:
+    if not _can_pad(options) or segments > 1:
         return widths
 
     def work(width: int) -> int:

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grassgeo._fitting import programs
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.padding import padded_count
 from grassgeo._geodesic import Geodesic, shift
-from grassgeo._optim.results import Status
-from grassgeo._search.compile import call
+from grassgeo._optim.results import Result, Status
+from grassgeo._search.compile import FOR_A_SOLVER, FOR_LITTLE_WORK, Options
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.overfit import wins_by_chance
 from grassgeo._search.problem import Problem
 from grassgeo._search.solution import Solution
-from grassgeo._search.stages import search
+from grassgeo._search.stages import last_stage, rough_stage, search
 
 
 class Sample(NamedTuple):
@@ -44,8 +45,16 @@ def find_geodesic(
 ) -> Solution:
     """The best single geodesic, or POD(r) if that gains only by chance."""
     numbers = np.int64(options.seed), np.int32(rank)
-    found = call(_search_window, *numbers, sample, start, options.search.in_dtype(float))
-    solution, by_chance = jax.device_get(found)
+    search, for_last = _settings(sample, options)
+    if start is None and search.guided:
+        prepare_search(sample, options)
+        rough = programs.run(_rough_search, *numbers, sample, search, options=FOR_A_SOLVER)
+        solution, by_chance = programs.run(
+            _last_search, rough, numbers[1], sample, search, options=for_last
+        )
+    else:
+        solution = programs.run(_search_from, *numbers, sample, start, search, options=FOR_A_SOLVER)
+        by_chance = False
     if options.noise_guard and by_chance and solution.status != Status.POD_FALLBACK:
         return solution._replace(
             geodesic=_pod_path(len(sample.Y), rank), status=Status.POD_FALLBACK
@@ -55,19 +64,46 @@ def find_geodesic(
     return solution._replace(geodesic=Geodesic(padded.frame[:, live], padded.angles[:rank]))
 
 
-def _search_window(
-    seed: Array, rank: Array, sample: Sample, start: Geodesic | None, options: SearchOptions
-) -> tuple[Solution, Array | bool]:
-    """`search` for tau from 0 to 1, and whether it beat POD(r) by mere chance."""
+def prepare_search(sample: Sample, options: FitOptions) -> None:
+    """Begin to compile both stages of a guided search side by side, for samples of this shape."""
+    (search, for_last), seed, rank = _settings(sample, options), np.int64(0), np.int32(0)
+    rough = programs.prepare(
+        _rough_search, seed, rank, sample, search, options=FOR_A_SOLVER
+    ).outputs
+    programs.prepare(_last_search, rough, rank, sample, search, options=for_last)
+
+
+def _settings(sample: Sample, options: FitOptions) -> tuple[SearchOptions, Options]:
+    """Those of the search, and the compiler's for its last stage, which is mostly brief."""
+    search = programs.watched_if_long(options.search.in_dtype(float), sample.Y.size)
+    is_brief = search.watcher is None and search.solver == "cg" and search.stall_tol > 0
+    return search, FOR_LITTLE_WORK if is_brief else FOR_A_SOLVER
+
+
+def _rough_search(seed: Array, rank: Array, sample: Sample, options: SearchOptions) -> Result:
+    return rough_stage(jax.random.key(seed), sample.problem(rank), rank, options)
+
+
+def _last_search(
+    rough: Result, rank: Array, sample: Sample, options: SearchOptions
+) -> tuple[Solution, Array]:
+    """The solution for tau from 0 to 1, and whether it beat POD(r) by mere chance."""
     problem = sample.problem(rank)
-    start = None if start is None else shift(start, 0.5)
-    solution, _ = search(jax.random.key(seed), problem, rank, start, options)
+    solution, _ = last_stage(rough, problem, rank, options)
     winner = solution.geodesic
     assert isinstance(winner, Geodesic)
-    by_chance: Array | bool = False
-    if options.guided and start is None:
-        by_chance = wins_by_chance(problem, rank, winner, solution.error)
+    by_chance = wins_by_chance(problem, rank, winner, solution.error)
     return solution._replace(geodesic=shift(winner, -0.5)), by_chance
+
+
+def _search_from(
+    seed: Array, rank: Array, sample: Sample, start: Geodesic | None, options: SearchOptions
+) -> Solution:
+    """`search` from `start` or at random, for tau from 0 to 1."""
+    start = None if start is None else shift(start, 0.5)
+    solution, _ = search(jax.random.key(seed), sample.problem(rank), rank, start, options)
+    assert isinstance(solution.geodesic, Geodesic)
+    return solution._replace(geodesic=shift(solution.geodesic, -0.5))
 
 
 def _pod_path(size: int, rank: int) -> Geodesic:

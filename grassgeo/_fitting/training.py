@@ -104,7 +104,8 @@ def training_set(
 
     def features_of(snapshots: CheckedSnapshots) -> Features:
         norm = norm_of(snapshots, options.reference, options.weights, options.scale_axis)
-        features = pod_features(snapshots.source, norm, wanted, depth)
+        may_round = rank is not None and depth == stored
+        features = pod_features(snapshots.source, norm, wanted, depth, may_round=may_round)
         check_rank(known_rank, features.matrix.encoding.size)  # a mask may have shrunk the state
         return features
 

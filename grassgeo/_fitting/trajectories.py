@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 _SAME_TIME = 1e-3  # of a step: times this close are one time, rounded differently
 _SHARED_GRID = 1.5  # the runs' times together may be so many times as dense as one run's
@@ -33,7 +33,7 @@ class Trajectories(NamedTuple):
             slack = _SAME_TIME * np.diff(tau).min()
             covered[run] = (tau[0] - slack <= grid) & (grid <= tau[-1] + slack)
             covered[run, np.argmin(np.abs(grid - tau.mean()))] = True  # also if it is very short
-            Z[run, covered[run]] = CubicSpline(tau, values.T)(
+            Z[run, covered[run]] = scipy.interpolate.CubicSpline(tau, values.T)(
                 np.clip(grid[covered[run]], tau[0], tau[-1])
             )
         return cls(grid, Z, covered, parameters)

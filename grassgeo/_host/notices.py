@@ -1,13 +1,14 @@
 """What the library tells its user along the way: warnings, progress and missing extras."""
 
+import contextlib
 import importlib
 import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from grassgeo._public import public_in
 
@@ -30,13 +31,34 @@ def warn(message: str) -> None:
 
 def progress(blocks: Sequence[Item], label: str) -> Iterable[Item]:
     """`blocks`, with a bar if they take more than a second on a terminal and tqdm is there."""
+    bar = _bar(iterable=blocks, desc=label, unit="block")
+    return blocks if bar is None else bar
+
+
+@contextlib.contextmanager
+def counter(label: str, unit: str) -> Iterator[Callable[[int], object]]:
+    """The same for work of unknown length: a function to call with the count so far, or with 0."""
+    bar = _bar(desc=label, miniters=0, bar_format="{desc}: {elapsed}{postfix}")
+    if bar is None:
+        yield lambda count: None
+        return
+
+    def show(count: int) -> None:
+        bar.set_postfix_str(f"{count:,} {unit}" if count else "", refresh=False)
+        bar.update(0)
+
+    with bar:
+        yield show
+
+
+def _bar(**options: Any) -> Any:
     if sys.stderr is None or not sys.stderr.isatty():
-        return blocks
+        return None
     try:
         from tqdm import tqdm
     except ImportError:
-        return blocks
-    return tqdm(blocks, desc=label, unit="block", delay=1, leave=False)
+        return None
+    return tqdm(delay=1, leave=False, **options)
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -9,7 +9,7 @@ first-order autoregression in time, with the size and roughness that it had in t
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
+import scipy  # which loads its parts when they are used
 
 from grassgeo._host.notices import counted, warn
 from grassgeo._model.host_path import LocalBases
@@ -80,8 +80,12 @@ class Evidence:
         )
 
         def solved(inflation: int) -> tuple[float, np.ndarray]:
-            factor = cholesky_banded(_banded(precision / inflation, *chain), lower=True)
-            z = cho_solve_banded((factor, True), pull.ravel() / inflation).reshape(pull.shape)
+            factor = scipy.linalg.cholesky_banded(
+                _banded(precision / inflation, *chain), lower=True
+            )
+            z = scipy.linalg.cho_solve_banded((factor, True), pull.ravel() / inflation).reshape(
+                pull.shape
+            )
             misfit = np.sum(weights * (np.einsum("kab,ka->kb", axes, z) - plain) ** 2) / inflation
             surprise = np.sum(chain[0] * z**2) + 2 * np.sum(chain[1] * z[1:] * z[:-1])
             return misfit + surprise + 2 * np.log(factor[0]).sum() + is_seen.sum() * np.log(

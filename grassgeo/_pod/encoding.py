@@ -54,7 +54,7 @@ class Encoding:
         rows, values = self.rows[tile.entries], tile.values
         if self.kept is not None:
             rows, values = rows[rows >= 0], values[rows >= 0]
-        values -= self.offset[rows, None]
+        values -= self.offset[rows, None].astype(values.dtype)
         if self.gain is not None:
             values *= self.gain[rows, None]
         return rows, values

@@ -11,7 +11,8 @@ from grassgeo._host.devices import to_host
 from grassgeo._pod.encoding import Encoding
 from grassgeo._pod.matrix import Matrix, cross, encode, encode_and_reduce
 from grassgeo._pod.norm import Norm
-from grassgeo._pod.spectrum import EPS, Gram, Sketch, first_sums, spectrum_of
+from grassgeo._pod.single_precision import single_spectrum
+from grassgeo._pod.spectrum import EPS, Gram, Sketch, Spectrum, first_sums, spectrum_of
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
 
 _SMALLEST_NORM, _LARGEST_NORM = 1e-140, 1e150  # whose squares, and their rounding, float64 holds
@@ -61,7 +62,9 @@ def is_wide(source: TiledArray) -> bool:
     return source.entry_count < source.count and not sharded
 
 
-def pod_features(source: TiledArray, norm: Norm, wanted: int, depth: int) -> Features:
+def pod_features(
+    source: TiledArray, norm: Norm, wanted: int, depth: int, *, may_round: bool = False
+) -> Features:
     """Encode the snapshots, and find their features.
 
     Args:
@@ -69,10 +72,13 @@ def pod_features(source: TiledArray, norm: Norm, wanted: int, depth: int) -> Fea
         norm: which of them define the modes, and in what inner product.
         wanted: how many features; fewer come back if the rest is noise, and more if they are free.
         depth: the energy past this many modes must be accurate.
+        may_round: whether nothing past `depth` is reported, so that float32 may do.
     """
     train, input_eps = norm.train, float(np.finfo(real_dtype(source.array.dtype)).eps)
     if is_wide(source):
         return _wide_features(encode(source, norm), train, wanted, depth, input_eps)
+    if may_round and (found := single_spectrum(source, norm, depth)):
+        return _features_of(*found, train)
     reduce = functools.partial(first_sums, train=train, wanted=wanted)
     matrix, sums = encode_and_reduce(source, norm, reduce)
     return _tall_features(matrix, sums, train, depth, input_eps)
@@ -94,9 +100,11 @@ def _tall_features(
     matrix: Matrix, sums: Gram | Sketch, train: np.ndarray, depth: int, input_eps: float
 ) -> Features:
     floor = _noise_floor(matrix.encoding, sums.energies[train].sum(), train.sum(), input_eps)
-    Y, coefficients, energies, is_complete = spectrum_of(
-        matrix.row_blocks, sums, train, depth, floor
-    )
+    return _features_of(matrix, spectrum_of(matrix.row_blocks, sums, train, depth, floor), train)
+
+
+def _features_of(matrix: Matrix, spectrum: Spectrum, train: np.ndarray) -> Features:
+    Y, coefficients, energies, is_complete = spectrum
     outside = np.maximum(energies - np.sum(Y**2, axis=0), 0)
     return Features(matrix, Y, np.where(train & is_complete, 0, outside), coefficients, False)
 

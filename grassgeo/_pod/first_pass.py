@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from grassgeo._host.devices import to_host
 from grassgeo._pod.encoding import Encoding, entries_of
@@ -32,20 +33,22 @@ class RunningMoments:
         self.gaps.add(tile)
         if columns.start == 0:
             self.first[entries] = values[:, 0]
-        values -= self.first[entries, None]
+        values -= self.first[entries, None].astype(values.dtype)
         self.varies = self.varies or bool(values.any())
-        self.blended[entries] += values @ self.norm.blend[columns]
+        self.blended[entries] += values @ self.norm.blend[columns].astype(values.dtype)
         if self.moments is not None:
             share = self.norm.train[columns] / self.norm.train.sum()
             self.moments[:, entries] += values @ share, values**2 @ share
         return values
 
-    def encoded_blocks(self, source: TiledArray) -> Iterator[np.ndarray]:
+    def encoded_blocks(
+        self, source: TiledArray, precision: DTypeLike = float
+    ) -> Iterator[np.ndarray]:
         """Take in blocks of whole rows, and encode each at once. Not for scaled variables."""
-        for tile in source.tiles("times", "features"):
+        for tile in source.tiles("times", "features", precision):
             kept, entries = ~np.isnan(tile.values[:, 0]), tile.entries
             values = self.add(tile)
-            values -= np.where(kept, self._shift(entries), 0)[:, None]
+            values -= np.where(kept, self._shift(entries), 0)[:, None].astype(precision)
             if self.norm.weights is not None:
                 values *= np.sqrt(np.where(kept, self.norm.weights[entries], 0))[:, None]
             yield values

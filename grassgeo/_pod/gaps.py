@@ -23,7 +23,7 @@ class Gaps:
     def add(self, tile: Tile) -> None:
         """Count the gaps of `tile`, and overwrite them with zeros."""
         with np.errstate(invalid="ignore", over="ignore"):
-            if np.isfinite((tile.values @ np.ones(tile.values.shape[1])).sum()):
+            if np.isfinite((tile.values @ np.ones_like(tile.values[0])).sum()):
                 return
         if self.tally is None:
             self.tally = np.zeros((3, self.size), np.int64)

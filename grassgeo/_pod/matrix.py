@@ -9,6 +9,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from grassgeo._host.arrays import (
     HostOrDevice,
@@ -29,8 +30,10 @@ _SLAB = 8192  # rows of the modes that are worked on at once
 class StreamedMatrix:
     """Reads its source again for each product, and never holds more than a tile of it."""
 
-    def __init__(self, source: TiledArray, encoding: Encoding) -> None:
-        self.source, self.encoding = source, encoding
+    def __init__(
+        self, source: TiledArray, encoding: Encoding, precision: DTypeLike = float
+    ) -> None:
+        self.source, self.encoding, self.precision = source, encoding, precision  # that of `times`
 
     def row_blocks(self) -> Iterator[HostOrDevice]:
         """One pass of blocks (c, K), in no particular order."""
@@ -51,7 +54,9 @@ class StreamedMatrix:
     def times(self, coefficients: np.ndarray, dtype: np.dtype) -> HostOrDevice:
         """A @ `coefficients` (K, p), state-sized."""
         product = np.empty((self.encoding.size, coefficients.shape[1]), dtype)
-        for rows, _, block in self._blocks("times", "modes"):
+        coefficients = coefficients.astype(self.precision)
+        for tile in self.source.tiles("times", "modes", self.precision):
+            rows, block = self.encoding.encode_tile(tile)
             product[rows] = block @ coefficients
         return product
 
@@ -80,8 +85,9 @@ class StreamedMatrix:
         modes = np.asarray(modes)
         modes[: len(corner)] += corner
         slabs = np.split(modes, range(_SLAB, len(modes), _SLAB))
-        gram = sum(wide.T @ wide for wide in (slab.astype(float) for slab in slabs))
-        mixing = np.linalg.solve(np.linalg.cholesky(gram).T, mixing)
+        wide = (slab.astype(self.precision, copy=False) for slab in slabs)
+        gram = sum((slab.T @ slab).astype(float) for slab in wide)
+        mixing = np.linalg.solve(np.linalg.cholesky(gram).T, mixing).astype(self.precision)
         for slab in slabs:
             slab[...] = slab @ mixing
         return modes

@@ -97,14 +97,20 @@ def spectrum_of(
         if hidden > floor * count**0.5 or values[resolved][-1] < _THREE_DIGITS * blur:
             return _refine(_sketch(blocks(), vectors, train), train, floor)
     _check_any(resolved)
-
-    sizes = np.sqrt(values[resolved])
-    coefficients = _over_all_columns(vectors[:, resolved] / sizes, train)
-    projected = np.empty(coefficients.T.shape)
-    projected[:, train] = (vectors[:, resolved] * sizes).T
-    projected[:, ~train] = coefficients.T @ gram[:, ~train]
     is_complete = values[~resolved].sum() < 3 * blur
-    return Spectrum(projected, coefficients, sums.energies, is_complete)
+    return resolved_spectrum(gram, train, values[resolved], vectors[:, resolved], is_complete)
+
+
+def resolved_spectrum(
+    gram: np.ndarray, train: np.ndarray, values: np.ndarray, vectors: np.ndarray, is_complete: bool
+) -> Spectrum:
+    """From the leading eigenpairs of the `train` part of a Gram matrix."""
+    sizes = np.sqrt(values)
+    coefficients = _over_all_columns(vectors / sizes, train)
+    projected = np.empty(coefficients.T.shape)
+    projected[:, train] = (vectors * sizes).T
+    projected[:, ~train] = coefficients.T @ gram[:, ~train]
+    return Spectrum(projected, coefficients, np.diag(gram), is_complete)
 
 
 def _refine(sketch: Sketch, train: np.ndarray, floor: float) -> Spectrum:

@@ -23,7 +23,7 @@ from grassgeo._search.chain_starts import chain_starts
 from grassgeo._search.joints import Joints, path_of, principal_axes
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
-from grassgeo._search.restarts import each, least, only, put, resume, unstarted
+from grassgeo._search.restarts import each, least, only, places, put, resume, unstarted
 from grassgeo._search.solution import Solution, solution_of
 from grassgeo._search.stages import search
 
@@ -119,7 +119,7 @@ def search_angles(
     objective = ByAngles(into_blocks(problem.Y, problem.tau, knots))
     between = ByAngles(into_blocks(*problem.between(), knots))
     runs, scores = found.runs, jnp.nan_to_num(found.scores, nan=jnp.inf)
-    place = jnp.argsort(jnp.argsort(scores.at[found.leader].set(-jnp.inf))).astype(jnp.int32)
+    place = places(scores.at[found.leader].set(-jnp.inf))
     worst = jnp.argmax(place).astype(jnp.int32)
     begun = take(runs, worst)._replace(point=incumbent, steps=jnp.int32(0))
     runs = select(found.is_behind, put(runs, worst, begun), runs)

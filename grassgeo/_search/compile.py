@@ -14,38 +14,44 @@ Options = tuple[tuple[str, Any], ...]  # they hold for one program only
 
 # The first two halve the time to compile a solver; the last keeps its many small operations on
 # one thread.
-_SOLVER: Options = (
+FOR_A_SOLVER: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
-# A chain's products are so small that threads and library calls double their time.
-FOR_CHAINS: Options = (
-    *_SOLVER,
+# Unoptimised code compiles in less than half the time, and runs up to three times as long.
+FOR_LITTLE_WORK: Options = (*FOR_A_SOLVER, ("xla_backend_optimization_level", 0))
+# Threads and library calls double the time of small products, such as all those of a chain.
+FOR_SMALL_PRODUCTS: Options = (
+    *FOR_A_SOLVER,
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_multi_thread_eigen", False),
 )
+_SMALL_PRODUCT = 2e5  # the rank times the size of the features
 
 
-def call(function: Callable[..., Output], *arguments: PyTree, options: Options = _SOLVER) -> Output:
+def options_for(rank: int, size: int) -> Options:
+    """Those for one geodesic in features that hold `size` numbers."""
+    return FOR_SMALL_PRODUCTS if rank * size <= _SMALL_PRODUCT else FOR_A_SOLVER
+
+
+def call(function: Callable[..., Output], *arguments: PyTree, options: Options) -> Output:
     """`function(*arguments)`, compiled; with `options` if it is the outermost program on a CPU."""
-    return jitted(function, arguments, options)(*arguments)
-
-
-def jitted(
-    function: Callable[..., Output], arguments: PyTree, options: Options = _SOLVER
-) -> jax.stages.Wrapped:
-    """The form of `function` that `call` uses for these arguments."""
     # JAX takes compiler options only outside every transformation. Inside jit, even an operation
     # on constants gives a tracer.
     traced = (lax.neg(0), *jax.tree.leaves(arguments))
     nested = any(isinstance(leaf, jax.core.Tracer) for leaf in traced)
-    return _jit(function, () if nested or jax.default_backend() != "cpu" else options)
+    return _jit(function, () if nested else options)(*arguments)
+
+
+def accepted(options: Options) -> dict[str, Any] | None:
+    """`options` as the compiler of the default device takes them."""
+    return (_known(options) or None) if jax.default_backend() == "cpu" else None
 
 
 @functools.cache
 def _jit(function: Callable[..., Output], options: Options) -> jax.stages.Wrapped:
-    return jax.jit(function, compiler_options=_known(options) or None)
+    return jax.jit(function, compiler_options=accepted(options))
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -33,8 +34,9 @@ class SearchOptions:
     guided: bool = dataclasses.field(metadata=_STATIC)  # starts from the data
     race: bool = dataclasses.field(metadata=_STATIC)
     history: int | None = dataclasses.field(metadata=_STATIC)  # how many steps to record
-    # Whether to begin in few features and in float32: faster, but twice the solver to compile.
-    staged: bool = dataclasses.field(default=True, metadata=_STATIC)
+    # Called on the host at each step, with `ticket` and the step's number. True ends the search.
+    watcher: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+    ticket: ArrayLike | None = None
 
     @classmethod
     def checked(
@@ -79,24 +81,37 @@ class SearchOptions:
         """A copy with some options changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
-    def bind(self, solver: Callable[..., Result]) -> Callable[..., Result]:
+    def bind(self, solver: Callable[..., Result], max_steps: Array) -> Callable[..., Result]:
         """A solver of `cg` with these limits, for a squared error."""
+
+        def unless_stopped(step: Array) -> Array:
+            answer = jax.ShapeDtypeStruct((), bool)
+            assert self.watcher is not None
+            stops = jax.pure_callback(
+                self.watcher, answer, self.ticket, step, vmap_method="sequential"
+            )
+            return jnp.where(stops, 0, max_steps)
+
         return functools.partial(
             solver,
             grad_tol=self.grad_tol,
             stall_tol=self.stall_tol,
-            max_steps=self.max_steps,
+            max_steps=max_steps if self.watcher is None else unless_stopped,
             history=self.history,
             squared=True,
         )
 
     def in_dtype(self, dtype: DTypeLike) -> Self:
         """With leaves of fixed dtypes, so that 0 in place of 0.0 does not compile again."""
+
+        def typed(value: Array, dtype: DTypeLike) -> ArrayLike:
+            return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
+
         return self.replace(
-            grad_tol=jnp.asarray(self.grad_tol, dtype),
-            stall_tol=jnp.asarray(self.stall_tol, dtype),
-            max_steps=jnp.asarray(self.max_steps, jnp.int32),
-            effort=jnp.asarray(self.effort, dtype),
+            grad_tol=typed(self.grad_tol, dtype),
+            stall_tol=typed(self.stall_tol, dtype),
+            max_steps=typed(self.max_steps, jnp.int32),
+            effort=typed(self.effort, dtype),
         )
 
 

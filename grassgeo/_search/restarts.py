@@ -57,14 +57,12 @@ def resume(
     stall_steps = round(patience * _STALL_STEPS[options.solver])
 
     def one(earlier: Result, goes_on: Array | bool) -> Result:
-        solver: Callable[..., Result] = options.bind(cg.adam)
+        left = jnp.where(goes_on, options.max_steps - earlier.steps, 0)
+        solver: Callable[..., Result] = cg.adam
         if options.solver == "cg":
             precondition = objective.preconditioner(earlier.point)
-            solver = functools.partial(
-                options.bind(cg.conjugate_gradient), precondition=precondition
-            )
-        left = jnp.where(goes_on, options.max_steps - earlier.steps, 0)
-        run = solver(objective.cost, earlier.point, max_steps=left, stall_steps=stall_steps)
+            solver = functools.partial(cg.conjugate_gradient, precondition=precondition)
+        run = options.bind(solver, left)(objective.cost, earlier.point, stall_steps=stall_steps)
         if run.history is not None and earlier.history is not None:
             before = jnp.arange(len(run.history), dtype=earlier.steps.dtype) < earlier.steps
             joined = jnp.where(before, earlier.history, jnp.roll(run.history, earlier.steps))
@@ -103,6 +101,14 @@ def only(index: Array, runs: Result) -> Array:
 def least(scores: Array) -> Array:
     """The index of the least score that is a number."""
     return jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)
+
+
+def places(scores: Array) -> Array:
+    """For each score, how many come before it. NaN comes last, and a tie goes to the first."""
+    scores, index = jnp.nan_to_num(scores, nan=jnp.inf), jnp.arange(len(scores), dtype=jnp.int32)
+    mine, others = scores[:, None], scores[None]
+    ahead = (others < mine) | ((others == mine) & (index[None] < index[:, None]))
+    return jnp.sum(ahead, axis=1, dtype=jnp.int32)
 
 
 def put(runs: PyTree, index: Array | int, run: PyTree) -> PyTree:

@@ -14,11 +14,12 @@ from grassgeo._search import overfit, starts
 from grassgeo._search.defaults import STALL_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
-from grassgeo._search.restarts import least, only, resume, unstarted
+from grassgeo._search.restarts import least, places, resume, unstarted
 
 RACE_STEPS = 30
 _TRIAL_STEPS = 25  # enough to tell a good basin from a bad one
 _TRIAL_COLUMNS = 20  # the rank times the number of trials: low ranks get the most
+_FINALIST_RANK = 64  # above it, steps are so dear that fewer and fewer restarts are finished
 _SETTLED = 1.01  # times the squared error of POD(2r), which no geodesic beats
 
 # What an effort of 1 buys up to these ranks. Beyond them steps are dear and minima alike.
@@ -33,6 +34,7 @@ class _Plan(NamedTuple):
     exchanges: Array
     from_leader: Array  # exchanges now vary the best restart, where before each varied its own
     finish: Array
+    finalists: Array  # how many restarts go on to their stop in that round
     polish: Array  # the factor on the stall rule in the round after `finish`
 
 
@@ -48,7 +50,9 @@ def _plan(rank: Array, count: Array, options: SearchOptions) -> _Plan:
     trials = jnp.clip(_TRIAL_COLUMNS // rank, 1, 1 if options.race else starts.MAX_TRIALS)
     exchanges = (effort * _EXCHANGES * jnp.minimum(_EXCHANGE_RANK / size, 1) ** 2).astype(jnp.int32)
     polish = 1 + effort * _POLISH * jnp.minimum(_POLISH_RANK / size, 1) ** 4
-    return _Plan(trials, trials + exchanges // 3, trials + exchanges, polish)
+    share = 0 if options.race else jnp.minimum(_FINALIST_RANK / size, 1) ** 2
+    finalists = jnp.maximum(share * options.restarts, 1).astype(jnp.int32)
+    return _Plan(trials, trials + exchanges // 3, trials + exchanges, finalists, polish)
 
 
 def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions) -> Result:
@@ -62,6 +66,10 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         _plan(rank, problem.size, options),
     )
     bound = pod_energy(problem.energies, 2 * rank) + problem.outside
+
+    def is_settled(runs: Result) -> Array:
+        """Whether other starts have nothing to find."""
+        return jnp.min(runs.cost) ** 2 <= _SETTLED * bound
 
     def fresh_starts(state: _Rounds) -> Geodesic:
         number = state.number
@@ -86,7 +94,8 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
             point=select(going_on, kept.point, fresh_starts(state)),
             steps=jnp.where(going_on, kept.steps, 0),
         )
-        chosen = only(least(kept_scores), kept) | ~(polishing | (going_on & options.race))
+        finalists = jnp.where(polishing | is_settled(kept), 1, plan.finalists)
+        chosen = ~going_on | (places(kept_scores) < finalists)
         runs = resume(problem, earlier, _limits(number, plan, options), chosen=chosen)
         # The leader had stopped by the user's rules before its polish.
         cut_short = polishing & (runs.status == Status.MAX_STEPS.value)
@@ -94,8 +103,8 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         scores = overfit.scores(problem, runs.point, runs.cost)
         better = (number == 0) | going_on | (scores < kept_scores) | jnp.isnan(kept_scores)
         kept, scores = jax.vmap(select)(better, (runs, scores), (kept, kept_scores))
-        settled = jnp.min(kept.cost) ** 2 <= _SETTLED * bound  # new starts have nothing to find
-        return _Rounds(jnp.maximum(number + 1, jnp.where(settled, plan.finish, 0)), kept, scores)
+        following = jnp.maximum(number + 1, jnp.where(is_settled(kept), plan.finish, 0))
+        return _Rounds(following, kept, scores)
 
     frames = jnp.zeros((count, size, 2 * options.width), dtype)
     blank = unstarted(Geodesic(frames, jnp.zeros((count, options.width), dtype)), options)
@@ -113,9 +122,8 @@ def _limits(number: Array, plan: _Plan, options: SearchOptions) -> SearchOptions
     )
     steps = jnp.where(number >= plan.finish, options.max_steps, steps)
     steps = jnp.where(number > plan.finish, steps // 2, steps)  # some are left for all features
-    # Only the very last stage may run without a stall rule.
-    is_last = (number >= plan.finish) & (not options.staged)
-    stall_tol = jnp.where((options.stall_tol > 0) | is_last, options.stall_tol, STALL_TOL)
+    # Only the stage after these rounds may run without a stall rule.
+    stall_tol = jnp.where(options.stall_tol > 0, options.stall_tol, STALL_TOL)
     return options.replace(
         stall_tol=jnp.where(number > plan.finish, stall_tol / plan.polish, stall_tol),
         max_steps=jnp.minimum(steps, options.max_steps),

@@ -26,7 +26,7 @@ from grassgeo._search.blocks import into_blocks
 from grassgeo._search.chain import search_chain
 from grassgeo._search.chain_implicit import follow_chain
 from grassgeo._search.chain_problem import ByAngles
-from grassgeo._search.compile import FOR_CHAINS, call
+from grassgeo._search.compile import FOR_SMALL_PRODUCTS, call, options_for
 from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL
 from grassgeo._search.implicit import follow_data, follow_errors
 from grassgeo._search.options import SearchOptions
@@ -98,12 +98,13 @@ def solve(
         history=history,
     )
     if knots is None:
-        return call(_solve, key, Y, tau, None, start, options.in_dtype(Y.dtype))
+        arguments = key, Y, tau, None, start, options.in_dtype(Y.dtype)
+        return call(_solve, *arguments, options=options_for(rank, Y.size))
     if isinstance(start, PiecewiseGeodesic):
         start = with_knots(start, range(len(knots)))
     bounds = np.asarray(knots, Y.dtype)
     solution = call(
-        _solve, key, Y, tau, bounds, start, options.in_dtype(Y.dtype), options=FOR_CHAINS
+        _solve, key, Y, tau, bounds, start, options.in_dtype(Y.dtype), options=FOR_SMALL_PRODUCTS
     )
     return solution._replace(geodesic=with_knots(solution.geodesic, knots))
 

@@ -16,6 +16,9 @@ from grassgeo._search.rounds import RACE_STEPS, run_rounds
 from grassgeo._search.solution import Solution, solution_of
 
 _LAST_PATIENCE = 0.4  # shortens that stretch for restarts that have stalled once
+# A restart that has stopped further behind the leader than this cannot catch up in all features,
+# unless float32 blurs their errors.
+_CONTENDER, _SINGLE_BLUR = 1.01, 1e-3
 _LARGE = 0.61  # of a coordinate's peak; no round number, which a sampled wave could tie with
 
 
@@ -32,38 +35,49 @@ def search(
         start: where to go on from; without it, the starts are guided or random.
         options: as for `solve`.
     """
-    # Measuring time from its middle can shorten the gradient by up to the root of 2.
-    options = options.replace(grad_tol=options.grad_tol / 2**0.5)
-    if start is not None:
-        runs, best = _search_from(starts.starts_around(key, start, options), problem, options)
-    elif options.guided:
-        runs, best = _search_guided(key, problem, rank, options)
+    if start is None and options.guided:
+        return last_stage(rough_stage(key, problem, rank, options), problem, rank, options)
+    if start is None:
+        batch = starts.random_starts(key, len(problem.Y), options, problem.Y.dtype)
     else:
-        drawn = starts.random_starts(key, len(problem.Y), options, problem.Y.dtype)
-        runs, best = _search_from(drawn, problem, options)
+        batch = starts.starts_around(key, start, options)
+    return _solution(*_search_from(batch, problem, _centred(options)), problem)
+
+
+def rough_stage(key: Array, problem: Problem, rank: Array, options: SearchOptions) -> Result:
+    """Most steps of a guided search, in the leading features and in float32, which are cheap."""
+    head = problem.leading(leading_count(options.width, len(problem.Y)))
+    return run_rounds(key, head.in_single(rank), rank, cast(_centred(options), jnp.float32))
+
+
+def last_stage(
+    rough: Result, problem: Problem, rank: Array, options: SearchOptions
+) -> tuple[Solution, Geodesic]:
+    """The rest of it, in all features, with the answer of `search`."""
+    rough = cast(rough._replace(point=_pad(rough.point, len(problem.Y))), problem.Y.dtype)
+    leader = least(overfit.scores(problem, rough.point, rough.cost))
+    is_close = rough.cost <= _CONTENDER * rough.cost[leader] + _SINGLE_BLUR
+    has_stopped = (rough.status != Status.MAX_STEPS.value) | (rough.steps >= options.max_steps)
+    chosen = only(leader, rough) | (is_close & has_stopped & (not options.race))
+    patience = 1 if options.race else _LAST_PATIENCE
+    runs = resume(problem, rough, _centred(options), patience=patience, chosen=chosen)
+    runs = _dropping(runs, ~chosen & (options.race | ~has_stopped))
+    return _solution(*_winner_or_pod(runs, problem, rank, options), problem)
+
+
+def _centred(options: SearchOptions) -> SearchOptions:
+    """Measuring time from its middle can shorten the gradient by up to the root of 2."""
+    return options.replace(grad_tol=options.grad_tol / 2**0.5)
+
+
+def _solution(runs: Result, best: Array, problem: Problem) -> tuple[Solution, Geodesic]:
     return solution_of(_canonical(take(runs.point, best), problem), runs, best), runs.point
 
 
-def _search_guided(
-    key: Array, problem: Problem, rank: Array, options: SearchOptions
+def _winner_or_pod(
+    runs: Result, problem: Problem, rank: Array, options: SearchOptions
 ) -> tuple[Result, Array]:
-    """Every restart from the data's guidance, and the winner's index.
-
-    Most steps are taken in the leading features alone, where they are cheap.
-    """
-    if options.staged:
-        head = problem.leading(leading_count(options.width, len(problem.Y)))
-        rough = run_rounds(key, head.in_single(rank), rank, cast(options, jnp.float32))
-        rough = cast(rough, problem.Y.dtype)
-        rough = rough._replace(point=_pad(rough.point, len(problem.Y)))
-        runs = _finish(problem, rough, overfit.scores(problem, rough.point, rough.cost), options)
-    else:
-        runs = run_rounds(key, problem, rank, options)
-        runs = (
-            _only_leader(runs, least(overfit.scores(problem, runs.point, runs.cost)))
-            if options.race
-            else runs
-        )
+    """`runs`, with POD(r) among them if none beats it, and the winner's index."""
     pod_error = jnp.sqrt(pod_energy(problem.energies, rank))
 
     # A restart that is behind POD(r) cannot win, however well it does between the snapshots.
@@ -87,7 +101,8 @@ def _search_from(batch: Geodesic, problem: Problem, options: SearchOptions) -> t
         return runs, least(runs.cost)
     heat = options.replace(max_steps=jnp.minimum(options.max_steps, RACE_STEPS))
     rough = resume(problem, unstarted(batch, heat), heat)
-    return _finish(problem, rough, rough.cost, options), least(rough.cost)
+    leads = only(least(rough.cost), rough)
+    return _dropping(resume(problem, rough, options, chosen=leads), ~leads), least(rough.cost)
 
 
 def _pod_geodesic(size: int, rank: Array, width: int, dtype: jnp.dtype) -> Geodesic:
@@ -97,17 +112,9 @@ def _pod_geodesic(size: int, rank: Array, width: int, dtype: jnp.dtype) -> Geode
     return Geodesic(jax.nn.one_hot(mode, size, dtype=dtype).T, jnp.zeros(width, dtype))
 
 
-def _finish(problem: Problem, rough: Result, scores: Array, options: SearchOptions) -> Result:
-    """Take every restart to its stop in all features; in a race, only the leader."""
-    if not options.race:
-        return resume(problem, rough, options, patience=_LAST_PATIENCE)
-    leader = least(scores)
-    return _only_leader(resume(problem, rough, options, chosen=only(leader, rough)), leader)
-
-
-def _only_leader(runs: Result, leader: Array) -> Result:
-    behind = ~only(leader, runs) & jnp.isfinite(runs.cost)
-    return runs._replace(status=jnp.where(behind, Status.DROPPED.value, runs.status))
+def _dropping(runs: Result, behind: Array) -> Result:
+    status = jnp.where(behind & jnp.isfinite(runs.cost), Status.DROPPED.value, runs.status)
+    return runs._replace(status=status)
 
 
 def _pad(batch: Geodesic, size: int) -> Geodesic:

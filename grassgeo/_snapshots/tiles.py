@@ -23,7 +23,7 @@ _LARGEST_TILE, _SMALLEST_TILE = 2**22, 2**16  # in values
 
 
 class Tile(NamedTuple):
-    """Part of the snapshots, as a real float64 matrix that the reader may overwrite."""
+    """Part of the snapshots, as a real matrix that the reader may overwrite."""
 
     entries: np.ndarray  # (c,), flat indices in the field; imaginary parts follow all real ones
     columns: slice  # which snapshots
@@ -42,7 +42,7 @@ class TiledArray:
         self.entry_count = (2 if self.is_complex else 1) * math.prod(self.field_shape)
         self._tile_size = min(max(math.prod(self.shape) // 8, _SMALLEST_TILE), _LARGEST_TILE)
 
-    def tiles(self, whole: Whole, label: str) -> Iterator[Tile]:
+    def tiles(self, whole: Whole, label: str, precision: DTypeLike = float) -> Iterator[Tile]:
         """One pass. For each cell, the tile that holds its first snapshot comes first."""
         # Against the grain of its chunks, a file would be read in full once for each tile.
         chunk_size = math.prod(chunks_of(self.array))
@@ -50,8 +50,9 @@ class TiledArray:
         if chunk_size > 1 and oversized:
             self._spool()
         cell_count = math.prod(self.field_shape)
+        dtype = np.result_type(precision, np.complex64) if self.is_complex else precision
         for box in progress(self.boxes(whole), label):
-            values = read_box(self.array, box, np.complex128 if self.is_complex else np.float64)
+            values = read_box(self.array, box, dtype)
             values = np.moveaxis(values, self.time_axis, -1)
             values, entries = values.reshape(-1, values.shape[-1]), self.cells(box)
             if self.is_complex:

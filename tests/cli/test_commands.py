@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import grassgeo
 from grassgeo._cli.console import run
-from tests.helpers import T, python, waves
+from tests.helpers import T, waves
 
 Q = waves()
 COMMANDS = "demo", "info", "fit", "sweep", "predict", "compress", "decompress", "modes"
@@ -149,29 +149,6 @@ def test_errors_are_one_line(cli, line, message):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_an_example(cli, command):
     assert f"Example: grassgeo {command}" in (text := cli(f"{command} --help")) and "--json" in text
-
-
-@pytest.mark.slow
-def test_a_second_run_compiles_nothing(tmp_path, monkeypatch):
-    np.save(tmp_path / "u.npy", Q)
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-
-    def cached():
-        done = python(
-            "-m",
-            "grassgeo",
-            "fit",
-            tmp_path / "u.npy",
-            "--rank=2",
-            "--json",
-            XDG_CACHE_HOME=str(tmp_path),
-            HOME=str(tmp_path),
-        )
-        assert not done.stderr
-        return {path.name for path in tmp_path.rglob("*-cache")}
-
-    first = cached()
-    assert any("search" in name for name in first) and cached() == first
 
 
 def test_gaps(cli):

@@ -13,7 +13,7 @@ import zarr
 from numpy.testing import assert_allclose
 
 from grassgeo import fit, load, sweep
-from grassgeo._pod import spectrum
+from grassgeo._pod import features, single_precision, spectrum
 from tests.helpers import T, centred, drift, pod_error, python, waves
 
 Q = waves(20_000)
@@ -177,3 +177,26 @@ def test_sharded_rows_match_one_process(tmp_path, processes):
         list(pool.map(lambda cluster: python("-c", SHARDED, path, *cluster, **devices), clusters))
     data = waves(400).astype("f4")
     assert_allclose(load(path).project(data, T), fit(data, T, rank=2).project(data, T), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("noise", "unit", "is_single"), [(0.1, 1, True), (0.1, 1e25, False), (0, 1, False)]
+)
+def test_float32_products_only_where_they_resolve_the_error(monkeypatch, noise, unit, is_single):
+    x = np.linspace(0, 6, 600)[:, None]
+    field = np.cos(x - 4 * T) + 0.5 * np.cos(2 * x + 7 * T) + 1e-3 * np.cos(3 * x - 2 * T)
+    field = (
+        unit * (100 + field + noise * np.random.default_rng(0).normal(size=field.shape))
+    ).astype("f4")
+    field[5], passes, spectrum = np.nan, [], features.single_spectrum
+    options = {"rank": 2, "holdout": True, "weights": np.linspace(1, 2, 600)}
+    exact = fit(field.astype(float), T, **options).report
+    monkeypatch.setattr(single_precision, "_WORTHWHILE", 0)
+    monkeypatch.setattr(
+        features, "single_spectrum", lambda *x: passes.append(spectrum(*x)) or passes[0]
+    )
+    model = fit(field, T, **options)
+    assert (passes[0] is not None) == is_single and drift(model.geodesic.frame) < 1e-6
+    for name in "error", "pod_2r_error", "holdout_error":
+        assert_allclose(getattr(model.report, name), getattr(exact, name), 2e-3)
+    assert_allclose(model.projection_error(field[:, ::2], T[::2]), model.report.error, 1e-3)

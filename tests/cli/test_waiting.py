@@ -1,0 +1,104 @@
+"""What spares a user the wait: light imports, shared compilations, the cache and Ctrl-C."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+from grassgeo import fit
+from grassgeo._cli import cache
+from grassgeo._fitting import programs
+from tests.helpers import ROOT, T, python, waves
+
+
+@pytest.mark.parametrize("line", ["--help", "fit --help", "info {}"])
+def test_help_and_info_do_not_import_jax(tmp_path, line):
+    np.save(tmp_path / "u.npy", waves())
+    done = python("-X", "importtime", "-m", "grassgeo", *line.format(tmp_path / "u.npy").split())
+    assert " typer." in done.stderr and "jax" not in done.stderr
+
+
+def test_near_counts_and_ranks_share_a_compilation():
+    fit(waves(t=T, n=30), T, rank=5)
+    compiled = set(programs._programs)
+    errors = [
+        fit(waves(30, T[:count]), T[:count], rank=r).report.error for count, r in ((37, 6), (40, 8))
+    ]
+    assert set(programs._programs) == compiled and max(errors) < 0.02
+
+
+def test_the_cache_drops_its_oldest_entries(tmp_path):
+    for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1e9 - age,) * 2)
+    cache.prune(tmp_path, limit=250)
+    assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes.txt"}
+
+
+@pytest.mark.slow
+def test_a_second_run_compiles_nothing_and_a_damaged_cache_heals(tmp_path, monkeypatch):
+    np.save(tmp_path / "u.npy", waves())
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+
+    def run():
+        home = {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
+        done = python("-m", "grassgeo", "fit", tmp_path / "u.npy", "--rank=2", "--json", **home)
+        assert not done.stderr
+        return done.stdout, {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*-cache")}
+
+    report, entries = run()
+    assert {"trace", "jit__rough_search"} <= {path.name.split("-")[0] for path in entries}
+    assert run() == (report, entries)
+    for path in entries:
+        path.write_bytes(path.read_bytes()[:100])
+    assert run()[0] == report and all(path.stat().st_size > 100 for path in entries)
+
+
+def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch):
+    steps, after_a_step = [], programs._after_a_step
+
+    def interrupt(*arguments):
+        steps.append(after_a_step(*arguments))
+        if len(steps) == 20:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return steps[-1]
+
+    monkeypatch.setattr(programs, "_LONG_STEP", 0)
+    monkeypatch.setattr(programs, "_after_a_step", interrupt)
+    endless = {"solver": "adam", "init": "random", "grad_tol": 0, "stall_tol": 0}
+    with pytest.raises(KeyboardInterrupt):
+        fit(waves(), T, rank=2, max_steps=10**9, **endless)
+    for thread in threading.enumerate():
+        if thread.name.startswith("grassgeo"):
+            thread.join()
+    assert steps[-1] and fit(waves(), T, rank=2).report.error < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_a_terminal_shows_progress_and_takes_ctrl_c(tmp_path):
+    import pty
+    import termios
+
+    np.save(tmp_path / "u.npy", waves())
+    endless = "--solver adam --init random --grad-tol 0 --stall-tol 0 --max-steps 1000000000"
+    line = ["fit", tmp_path / "u.npy", "--rank=2", "-o", tmp_path / "m.npz", *endless.split()]
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    with subprocess.Popen(
+        [sys.executable, "-m", "grassgeo", *line], cwd=ROOT, stderr=terminal
+    ) as child:
+        os.close(terminal)
+        try:
+            shown = b""
+            while b"searching: 00:03" not in shown:
+                shown += os.read(screen, 1000)
+            child.send_signal(signal.SIGINT)
+            assert child.wait(60) == 130 and not (tmp_path / "m.npz").exists()
+        finally:
+            child.kill()
+            os.close(screen)
