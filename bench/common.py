@@ -3,11 +3,13 @@
 import argparse
 import contextlib
 import importlib.metadata
+import io
 import json
 import os
 import platform
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -16,7 +18,10 @@ from typing import Any
 
 import numpy as np
 
+from bench import cases
+
 ROOT = Path(__file__).resolve().parents[1]
+BASELINE = "6abd552"
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
@@ -51,14 +56,35 @@ def compile_seconds(solve: Callable[..., Any], *args: Any, **kwargs: Any) -> flo
     return first - second
 
 
-def child(*command: Any) -> tuple[float, Any]:
-    """Run Python from cold, without a compilation cache: its seconds and the JSON it prints."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+def child(*command: Any, folder: Path = ROOT, cache: str | None = None) -> tuple[float, Any]:
+    """Run Python with the grassgeo in `folder`: its seconds, and any JSON that it prints.
+
+    It starts from cold, unless it is given a folder for the command line's `cache`.
+    """
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "GRASSGEO_SHARED": str(cases.SHARED)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    if cache is None:
+        environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    else:
+        environment |= {"XDG_CACHE_HOME": cache, "HOME": cache}
     started = time.perf_counter()
     output = subprocess.check_output(
-        [sys.executable, *map(str, command)], cwd=ROOT, env=environment
+        [sys.executable, *map(str, command)], cwd=folder, env=environment
     )
-    return time.perf_counter() - started, json.loads(output)
+    seconds = time.perf_counter() - started
+    return seconds, json.loads(output) if output[:1] in b"[{" else None
+
+
+@contextlib.contextmanager
+def baseline() -> Iterator[Path]:
+    """A folder with the package as it was in the first release, from git."""
+    archive = subprocess.check_output(["git", "archive", BASELINE, "grassgeo"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        subprocess.run(
+            [sys.executable, "-m", "compileall", "-q", folder, ROOT / "grassgeo"], check=True
+        )
+        yield Path(folder)
 
 
 def run_peer(

@@ -1,9 +1,10 @@
 """`grassgeo fit` on a generated file of the airfoil case's size, beside the SVD and PCA.
 
-The full run writes 2.3 GB to the temporary folder, and NumPy's SVD needs about 18 GiB of memory.
+The full run writes 4 GB to the temporary folder, and NumPy's SVD needs about 18 GiB of memory.
 Peak memory is the resident high-water mark, mapped pages included. Linux only.
 """
 
+import functools
 import json
 import sys
 import tempfile
@@ -12,17 +13,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import common
+from bench import cases, common
 
 ROWS, SNAPSHOTS, SLAB = 666_630, 800, 8192
 
 
-def generate(path: Path, rows: int) -> None:
-    """The synthetic wake's features, on random modes, in float32."""
-    from bench import cases
-
-    rng, features = np.random.default_rng(0), cases.feature_space("wake")[0].astype(np.float32)
-    out = np.lib.format.open_memmap(path, "w+", np.float32, (rows, SNAPSHOTS))
+def generate(path: Path, rows: int, count: int = SNAPSHOTS) -> None:
+    """The synthetic wake's features, on random modes, in float32; interpolated to `count` times."""
+    rng, features = np.random.default_rng(0), cases.feature_space("wake")[0]
+    times = np.linspace(0, SNAPSHOTS - 1, count)
+    features = np.array([np.interp(times, np.arange(SNAPSHOTS), row) for row in features], "f4")
+    out = np.lib.format.open_memmap(path, "w+", np.float32, (rows, count))
     for start in range(0, rows, SLAB):
         slab = out[start : start + SLAB]
         slab[:] = 10 + rng.standard_normal((len(slab), len(features)), np.float32) @ features
@@ -71,38 +72,32 @@ def measure(task: str, path: str, *options: str) -> dict[str, float]:
     return row | {"peak GiB": int(peak) / 2**20}
 
 
+def add(results: common.Results, table: str, what: str, *task: object, **where: Path) -> None:
+    """The rivals time their own step; grassgeo's time is the whole process, from cold."""
+    seconds, row = common.child("-m", "bench.large", "--measure", *task, **where)
+    shown = {"s": row.get("s", seconds), "peak GiB": row["peak GiB"], "error": row.get("error", "")}
+    results.add(table, {"what": what} | shown)
+
+
 def main() -> None:
     options = common.arguments(__doc__).parse_args()
     results, rows = common.Results(), ROWS // 10 if options.quick else ROWS
-    with tempfile.TemporaryDirectory() as folder:
-        whole, tenth = Path(folder) / "whole.npy", Path(folder) / "tenth.npy"
-        generate(whole, rows)
-        generate(tenth, rows // 10)
-        contenders = {
-            "NumPy's thin SVD alone": ("svd", whole),
-            "scikit-learn PCA(40), randomized": ("pca", whole, "randomized"),
-            "scikit-learn PCA(40), covariance_eigh in float32": ("pca", whole, "covariance_eigh"),
-            "the float64 Gram product alone": ("gram", whole),
-            "grassgeo fit --rank 20, a tenth of the rows": ("grassgeo", tenth, "--rank=20"),
-            "grassgeo fit --rank 20": ("grassgeo", whole, "--rank=20"),
-            "grassgeo fit --rank 80": ("grassgeo", whole, "--rank=80"),
-            "grassgeo fit --rank 200 --n-features 600": (
-                "grassgeo",
-                whole,
-                "--rank=200",
-                "--n-features=600",
-            ),
-        }
-        svd_seconds = None
-        for name, task in list(contenders.items())[: 6 if options.quick else None]:
-            # The rivals time their own step; grassgeo's time is the whole process, from cold.
-            process_seconds, row = common.child("-m", "bench.large", "--measure", *task)
-            seconds = row.get("s", process_seconds)
-            svd_seconds = svd_seconds or seconds
-            shown = {"s": seconds, "SVD / this": svd_seconds / seconds, "peak GiB": row["peak GiB"]}
-            results.add(
-                f"{rows:,} x {SNAPSHOTS}", {"what": name} | shown | {"error": row.get("error", "")}
-            )
+    with tempfile.TemporaryDirectory() as folder, common.baseline() as old:
+        generate(path := Path(folder) / "snapshots.npy", rows)
+        run = functools.partial(add, results, f"{rows:,} x {SNAPSHOTS}")
+        for _ in range(1 if options.quick else 3):
+            run("the float64 Gram product alone", "gram", path)
+            run("grassgeo fit --rank 20", "grassgeo", path, "--rank=20")
+        run("scikit-learn PCA(40), randomized", "pca", path, "randomized")
+        run("scikit-learn PCA(40), covariance_eigh in float32", "pca", path, "covariance_eigh")
+        run("NumPy's thin SVD alone", "svd", path)
+        if not options.quick:
+            high = "grassgeo", path, "--rank=200", "--n-features=600"
+            run("grassgeo fit --rank 200 --n-features 600", *high)
+            run(f"the same in {common.BASELINE}", *high, folder=old)
+            for size, count in (50_000, 20_000), (80, 1_000_000):
+                generate(path, size, count)
+                add(results, "other shapes", f"{size:,} x {count:,}", "grassgeo", path, "--rank=20")
     results.finish(options.json)
 
 

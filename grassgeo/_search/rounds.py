@@ -23,7 +23,8 @@ _FINALIST_RANK = 64  # above it, steps are so dear that fewer and fewer restarts
 _SETTLED = 1.01  # times the squared error of POD(2r), which no geodesic beats
 
 # What an effort of 1 buys up to these ranks. Beyond them steps are dear and minima alike.
-_EXCHANGES, _EXCHANGE_STEPS, _EXCHANGE_RANK = 24, 60, 7
+_EXCHANGES, _EXCHANGE_STEPS, _EXCHANGE_RANK = 40, 40, 7
+_APART = 3  # one in so many exchanges comes before the restarts follow the leader
 _FEW_SNAPSHOTS = 4  # for each coordinate. With fewer, a deeper minimum is one that fits the noise
 _POLISH, _POLISH_RANK = 30, 20  # by this factor the leader's stall is judged more strictly
 
@@ -52,7 +53,7 @@ def _plan(rank: Array, count: Array, options: SearchOptions) -> _Plan:
     polish = 1 + effort * _POLISH * jnp.minimum(_POLISH_RANK / size, 1) ** 4
     share = 0 if options.race else jnp.minimum(_FINALIST_RANK / size, 1) ** 2
     finalists = jnp.maximum(share * options.restarts, 1).astype(jnp.int32)
-    return _Plan(trials, trials + exchanges // 3, trials + exchanges, finalists, polish)
+    return _Plan(trials, trials + exchanges // _APART, trials + exchanges, finalists, polish)
 
 
 def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions) -> Result:

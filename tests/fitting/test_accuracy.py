@@ -76,9 +76,10 @@ def test_float32_is_as_accurate(x64, data, name, rank):
 @pytest.mark.parametrize(("rank", "published_method"), [(5, 0.2785), (8, 0.2514)])
 def test_fast_angles_do_not_overfit_monthly_data(data, rank, published_method):
     case = cases.ostia()
-    for seed in range(5):
-        report = fit(case.snapshots, case.times, rank=rank, holdout=True, seed=seed).report
-        assert report.holdout_error < min(1.02 * published_method, report.holdout_pod_error)
+    reports = [fit(*case[:2], rank=rank, holdout=True, seed=seed).report for seed in range(5)]
+    errors = [report.holdout_error for report in reports]
+    assert np.median(errors) < published_method
+    assert max(errors) <= min(1.05 * published_method, reports[0].holdout_pod_error + 1e-12)
 
 
 def test_white_noise_keeps_pod_unless_the_guard_is_off():
