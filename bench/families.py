@@ -108,14 +108,16 @@ def inflow(seed=0) -> Family:
 
 
 def untimed(seed=0) -> Family:
-    """Three travelling waves with any sizes and phases, so that the runs share no timing."""
+    """Five travelling waves with any sizes and phases, so that the runs share no timing."""
     x, t = 2 * np.pi * np.arange(128)[:, None] / 128, np.linspace(0, 4, 101)
 
     def simulate(p):
-        sizes, phases = p.T.reshape(2, 3, -1, 1, 1)
-        return sum(sizes[k] * np.cos((k + 1) * x - (2 + k * k) * t + phases[k]) for k in range(3))
+        sizes, phases = p.T.reshape(2, 5, -1, 1, 1)
+        return sum(
+            sizes[k] / 2**k * np.cos((k + 1) * (x - k * t - t) + phases[k]) for k in range(5)
+        )
 
-    return _family(simulate, t, [0.2] * 3 + [0] * 3, [1] * 3 + [2 * np.pi] * 3, 16, seed=seed)
+    return _family(simulate, t, [0.2] * 5 + [0] * 5, [1] * 5 + [2 * np.pi] * 5, 16, seed=seed)
 
 
 FAMILIES = {family.__name__: family for family in (pulse, burgers, ripple, inflow)}

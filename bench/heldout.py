@@ -11,26 +11,7 @@ from bench import cases, common
 
 NAMED = {"ostia": (2, 3, 5, 8), "combustor": (5, 10), "nls": (2,), "heat": (1,)}
 CHAINS = ("transport", 4, 16), ("ks", 5, 4), ("kdv", 4, 4)
-CHAIN = """
-import json, time, warnings, grassgeo
-from bench import cases
-train, test = cases.split("{name}")
-options = dict(rank={rank}, reference="mean" if train.center else "zero")
-started = time.perf_counter()
-model = grassgeo.fit(train.snapshots, train.times, segments={segments}, **options)
-seconds = time.perf_counter() - started
-whole = cases.CASES["{name}"]()
-single = grassgeo.fit(whole.snapshots, whole.times, holdout=True, **options).report
-options |= dict(segments={segments}, holdout=True, max_steps=0)  # POD needs no search
-warnings.simplefilter("ignore")
-rivals = grassgeo.fit(whole.snapshots, whole.times, **options).report
-print(json.dumps({{
-    "one geodesic": single.holdout_error,
-    "windowed POD": rivals.holdout_windowed_pod_error,
-    "chain": model.projection_error(test.snapshots, test.times),
-    "s, with compilation": seconds,
-}}))
-"""
+GAINS = ("cylinder", 1, 1), ("ks", 10, 1), ("ostia", 3, 1), ("kdv", 4, 4), ("transport", 4, 16)
 
 
 def coarse_and_noisy() -> Iterator[tuple[str, cases.Case]]:
@@ -100,24 +81,43 @@ def generated_data(results: common.Results) -> None:
         results.add("coarse and noisy", summary)
 
 
+def gains(results: common.Results) -> None:
+    """The README's table: training errors on all snapshots, beside POD."""
+    for name, rank, segments in GAINS:
+        with common.if_present(name):
+            report = grassgeo.fit(*cases.CASES[name]()[:2], rank=rank, segments=segments).report
+            errors = {"grassgeo": report.error, "POD(r)": report.pod_error}
+            errors["POD((m + 1) r)"] = report.pod_bound_error
+            results.add("gains", {"case": name, "r": rank, "m": segments} | errors)
+
+
+def chains(results: common.Results, name: str, rank: int, segments: int) -> None:
+    case = cases.CASES[name]()
+    options = {"rank": rank, "reference": "mean" if case.center else "zero", "holdout": True}
+    single, chain = (grassgeo.fit(*case[:2], segments=m, **options).report for m in (1, segments))
+    errors = {
+        "one geodesic": single.holdout_error,
+        "windowed POD": chain.holdout_windowed_pod_error,
+    }
+    results.add(
+        "chains", {"case": name, "r": rank, "m": segments} | errors | {"chain": chain.holdout_error}
+    )
+
+
 def main() -> None:
-    options = common.arguments(__doc__).parse_args()
-    results = common.Results()
-    for name, rank, segments in CHAINS[: 1 if options.quick else None]:
-        try:
-            cases.CASES[name]()
-        except FileNotFoundError:
-            print(f"skipped {name}: its data is absent")
-            continue
-        row = common.child("-c", CHAIN.format(name=name, rank=rank, segments=segments))[1]
-        results.add("chains", {"case": name, "r": rank, "m": segments} | row)
-    for name in NAMED:
-        try:
-            real_data(results, name)
-        except FileNotFoundError:
-            print(f"skipped {name}: its data is absent")
-    if not options.quick:
-        generated_data(results)
+    parser = common.arguments(__doc__)
+    parser.add_argument("--only", choices=["gains"], help="run that part alone")
+    options, results = parser.parse_args(), common.Results()
+    gains(results)
+    if not options.only:
+        for name, rank, segments in CHAINS[: 1 if options.quick else None]:
+            with common.if_present(name):
+                chains(results, name, rank, segments)
+        for name in NAMED:
+            with common.if_present(name):
+                real_data(results, name)
+        if not options.quick:
+            generated_data(results)
     results.finish(options.json)
 
 

@@ -1,6 +1,5 @@
 """`solve` against Pymanopt on the reference rows, and the paper's sweep from cold."""
 
-import contextlib
 import statistics
 from typing import Any
 
@@ -32,9 +31,7 @@ def ours(Y: jax.Array, tau: jax.Array, rank: int, **options: Any) -> tuple[float
 
 def compare_rows(results: common.Results, rows: list[tuple[str, int]], limit: float) -> None:
     """Both sides on each row, then the summary against the published figures."""
-    published: dict = {}
-    with contextlib.suppress(FileNotFoundError):
-        published = cases.published()
+    published = cases.published()
     for name, rank in rows:
         try:
             Y, tau, _, _ = cases.feature_space(name)
@@ -52,6 +49,7 @@ def compare_rows(results: common.Results, rows: list[tuple[str, int]], limit: fl
                 f"{mode} ratio": peer["seconds"] / warm,
             }
             row[f"{mode} compile s"] = compiling
+        row["cold ratio"] = peer["seconds"] / (row["default s"] + row["default compile s"])
         results.add("rows", row)
 
     for mode in "default", "race":
@@ -64,25 +62,11 @@ def compare_rows(results: common.Results, rows: list[tuple[str, int]], limit: fl
             "median compile s": statistics.median(compiling),
             "worst compile s": max(compiling),
         }
-        if published:
-            summary["worst error / published best"] = max(
-                row[f"{mode} error"] / published[row["case"], row["r"]]["published_best"]
-                for row in results.data["rows"]
-            )
+        summary["worst error / published best"] = max(
+            row[f"{mode} error"] / published[row["case"], row["r"]]["published_best"]
+            for row in results.data["rows"]
+        )
         results.add("summary", summary)
-
-
-def compilation(results: common.Results, rows: list[tuple[str, int]]) -> None:
-    """The programs of all the rows, compiled back to back."""
-    problems, key = [], jax.random.key(0)
-    for name, rank in rows:
-        with contextlib.suppress(FileNotFoundError):
-            problems.append((*map(jnp.asarray, cases.feature_space(name)[:2]), rank))
-    jax.clear_caches()
-    for mode, race in ("default", False), ("race", True):
-        seconds = [common.compile_seconds(grassgeo.solve, key, *one, race=race) for one in problems]
-        row = {"best s": min(seconds), "median s": statistics.median(seconds)}
-        results.add("compilation", {"mode": mode} | row | {"worst s": max(seconds)})
 
 
 def compare_sweep(results: common.Results, ranks: list[int], repeats: int) -> None:
@@ -99,7 +83,7 @@ def compare_sweep(results: common.Results, ranks: list[int], repeats: int) -> No
 
 def main() -> None:
     parser = common.arguments(__doc__)
-    parser.add_argument("--only", choices=["rows", "compile", "sweep"], help="run one part")
+    parser.add_argument("--only", choices=["rows", "sweep"], help="run one part")
     parser.add_argument(
         "--peer-limit",
         type=float,
@@ -112,10 +96,8 @@ def main() -> None:
     rows = QUICK_ROWS if options.quick else cases.ROWS
     if options.only in (None, "rows"):
         compare_rows(results, rows, options.peer_limit)
-    if options.only in (None, "compile"):
-        compilation(results, rows)
     if options.only in (None, "sweep"):
-        compare_sweep(results, list(range(2, 27, 2)), 1 if options.quick else 5)
+        compare_sweep(results, list(range(2, 27, 2)), 1 if options.quick else 3)
     results.finish(options.json)
 
 

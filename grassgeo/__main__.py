@@ -1,5 +1,6 @@
 """The `grassgeo` command."""
 
+import gc
 import os
 import sys
 
@@ -19,12 +20,14 @@ def main() -> None:
         sys.exit(f"error: {error}")
     from grassgeo._cli import cache, console
 
+    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
     cache.allow()
     status = console.run(sys.argv[1:])
     if status == console.INTERRUPTED:  # Python would wait for a compilation or a search to end
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # or Python walks all of them on its way out
     sys.exit(status)
 
 

@@ -65,13 +65,9 @@ def validated_pieces(training: TrainingSet, rank: int, options: FitOptions) -> F
     if knots != _last_marked_fall(errors, pod_error(2 * rank)):
         single = error(find_geodesic(sample, rank, None, options).geodesic)
         knots = _last_marked_fall(errors, min(single, pod_error(rank)))
-    return fit_rank(
-        training,
-        rank,
-        knots,
-        options,
-        room=room if 4 * len(knots) > room and knots != ONE_PIECE else 0,
-    )
+    # The ladder's compilation serves again, unless its padding would cost more than a new one.
+    is_shared = knots != ONE_PIECE and room <= max(4 * len(knots), _PILOT_PIECES)
+    return fit_rank(training, rank, knots, options, room=room if is_shared else 0)
 
 
 def _last_marked_fall(errors: dict[Knots, float], single: float) -> Knots:

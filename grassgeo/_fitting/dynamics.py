@@ -18,6 +18,7 @@ from grassgeo._snapshots.layout import Given
 from grassgeo._snapshots.runs import split_runs, times_by_run
 from grassgeo._snapshots.times import checked_times, time_order, warn_if_outside
 
+_CLEAR_WIN = 0.99  # of the mean run's error; a smaller gain may be luck
 _FEWEST_RUNS = 3  # one to leave out, and two to learn from
 
 
@@ -30,9 +31,6 @@ class _Projected(NamedTuple):
 
     def missed(self) -> np.ndarray:
         return np.maximum(self.energies - np.sum(self.Z**2, axis=0), 0)
-
-
-_CLEAR_WIN = 0.99  # of the mean run's error; a smaller gain may be luck
 
 
 def fit_dynamics(

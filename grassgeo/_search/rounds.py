@@ -49,7 +49,7 @@ def _plan(rank: Array, count: Array, options: SearchOptions) -> _Plan:
     size = rank.astype(options.effort.dtype)
     effort = jnp.where((count < _FEW_SNAPSHOTS * size) | options.race, 0, options.effort)
     trials = jnp.clip(_TRIAL_COLUMNS // rank, 1, 1 if options.race else starts.MAX_TRIALS)
-    exchanges = (effort * _EXCHANGES * jnp.minimum(_EXCHANGE_RANK / size, 1) ** 2).astype(jnp.int32)
+    exchanges = (effort * _EXCHANGES * jnp.minimum(_EXCHANGE_RANK / size, 1) ** 4).astype(jnp.int32)
     polish = 1 + effort * _POLISH * jnp.minimum(_POLISH_RANK / size, 1) ** 4
     share = 0 if options.race else jnp.minimum(_FINALIST_RANK / size, 1) ** 2
     finalists = jnp.maximum(share * options.restarts, 1).astype(jnp.int32)

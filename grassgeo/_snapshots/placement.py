@@ -97,7 +97,7 @@ def index_grid(shape: tuple[int, ...], dims: list[str]) -> Geometry:
 def share_a_unit(first: str, second: str) -> bool:
     """Whether coordinates of these names can be drawn to one scale."""
     units = {re.sub(r"^degree.*", "degree", unit_in(name) or "") for name in (first, second)}
-    return len(units - {""}) < 2 and not (is_index(first) or is_index(second))
+    return len(units - {""}) < 2 and is_index(first) == is_index(second)
 
 
 class _Entry(NamedTuple):

@@ -28,6 +28,17 @@ def test_files_of_every_version_open_whole(version, kind, tmp_path):
     assert_array_equal(again.report.restarts.steps, model.report.restarts.steps)
 
 
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_reduced_models_of_every_version_open_whole(version):
+    rom = load(MODELS / f"v{version}-dynamics.npz")
+    then = np.load(MODELS / f"v{version}-dynamics-results.npz")
+    found = rom.predict(then["first"], then["t"], parameters=then["parameters"])
+    assert_allclose(found, then["predicted"], atol=1e-10)
+    geometry = rom.basis._placement().geometry
+    assert_array_equal(geometry.points()[:, :2], then["points"])
+    assert len(geometry.mesh.types) == 15 and rom.report.runs == 8
+
+
 def test_bad_files(tmp_path):
     good, bad = MODELS / "v1-single.npz", tmp_path / "bad.npz"
     raw, arrays = good.read_bytes(), dict(np.load(good))

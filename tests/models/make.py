@@ -10,7 +10,9 @@ import xarray as xr
 
 import grassgeo
 from grassgeo._model.storage import FORMAT_VERSION
-from tests.helpers import T, waves
+from grassgeo._snapshots.cells import Cells
+from grassgeo._snapshots.geometry import Geometry, Mesh
+from tests.helpers import T, family, waves
 
 
 def write(kind, snapshots, times, **options):
@@ -23,6 +25,21 @@ def write(kind, snapshots, times, **options):
     np.savez(f"{stem}-results.npz", snapshots=snapshots, times=times, Z=Z, projected=projected)
 
 
+def write_dynamics():
+    """With a mesh, parameters and everything else that a reduced model keeps."""
+    stem, (runs, parameters) = (
+        Path(__file__).parent / f"v{FORMAT_VERSION}-dynamics",
+        family(t=T[::4]),
+    )
+    points = np.stack(np.indices((4, 6)), axis=-1).reshape(24, 2)
+    cells = Cells(Geometry.of_points(points, Mesh.of_grid((4, 6))))
+    found = [grassgeo.Snapshots(run, T[::4], ("u",), _cells=cells) for run in runs]
+    rom = grassgeo.fit_dynamics(grassgeo.fit(found, rank=2), found, parameters=parameters)
+    rom.save(f"{stem}.npz")
+    given = {"first": runs[0, :, 0], "t": T[::4], "parameters": parameters[0]}
+    np.savez(f"{stem}-results.npz", **given, predicted=rom.predict(**given), points=points)
+
+
 if __name__ == "__main__":
     write("single", waves(12), T)
     field = (waves(8) + 1j * waves(8, T + 1, seed=1)).T.reshape(40, 2, 4)
@@ -30,3 +47,4 @@ if __name__ == "__main__":
     days = np.datetime64("2024-01-01", "ns") + np.timedelta64(1, "D") * np.arange(40)
     labelled = xr.DataArray(field, {"time": days, "x": [0, 1, 3, 6]}, ("time", "part", "x"), "psi")
     write("chain", labelled, days, segments=2, weights=[1, 2, 3, 4], scale_axis="part")
+    write_dynamics()

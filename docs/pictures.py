@@ -1,0 +1,99 @@
+"""Draw the manual's pictures: python -m docs.pictures"""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import grassgeo
+from bench import families
+from grassgeo import examples, plot
+
+
+def side_by_side(fields: dict[str, np.ndarray], size: tuple[float, float]) -> Figure:
+    """Images on one scale, that of the first."""
+    figure, limit = (
+        Figure(size, layout="constrained"),
+        np.nanmax(np.abs(next(iter(fields.values())))),
+    )
+    for ax, (title, field) in zip(figure.subplots(1, len(fields)), fields.items()):
+        ax.imshow(field, "RdBu_r", vmin=-limit, vmax=limit, origin="lower")
+        ax.set(title=title, xticks=[], yticks=[], facecolor="0.7")
+    return figure
+
+
+def unseen_run() -> Figure:
+    runs = families.ripple()
+    basis = grassgeo.fit(runs.train, runs.times, run_axis=0, rank=6, segments="auto")
+    truth, mean = runs.test[0], basis.reference[:, None]
+    ours = grassgeo.fit_dynamics(basis, runs.train, runs.times).predict(truth[:, 0], runs.times)
+    modes = np.linalg.svd(np.hstack(runs.train) - mean, full_matrices=False)[0][:, :6]
+    pod = mean + modes @ (modes.T @ (truth - mean))
+    errors = [np.linalg.norm(x - truth) / np.linalg.norm(truth - mean) for x in (ours, pod)]
+    titles = {
+        "A run that was never seen\n(a drop in a pond)": truth,
+        f"grassgeo, 6 coordinates\npredicted: {errors[0]:.1%} error": ours,
+        f"POD, 6 coordinates\nat its best: {errors[1]:.0%} error": pod,
+    }
+    heights = {title: run[: 48**2, 90].reshape(48, 48) for title, run in titles.items()}
+    figure, limit = Figure((8, 4.6), layout="constrained"), np.abs(truth[: 48**2, 90]).max()
+    axes = figure.subplots(2, 3, height_ratios=[2, 1], sharey="row")
+    for (title, height), above, below in zip(heights.items(), *axes):
+        above.imshow(height, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+        above.set(title=title, xticks=[], yticks=[])
+        below.plot(truth[24 * 48 : 25 * 48, 90], "0.75", linewidth=4)
+        below.plot(height[24], "C3")
+        below.set(xticks=[], yticks=[], xlabel="a cut through the middle")
+    return figure
+
+
+def turning_mode() -> Figure:
+    vorticity, t = examples.vortex_street()
+    figure = Figure((10, 1.9), layout="constrained")
+    plot.mode(grassgeo.fit(vorticity, t, rank=1), vorticity, t, at=[5.0, 5.6], ax=figure.subplots())
+    return figure
+
+
+def gaps() -> Figure:
+    (vorticity, t), rng = examples.vortex_street(), np.random.default_rng(0)
+    vorticity, t = vorticity[::2, ::2, ::2], t[::2]
+    y, x = np.indices(vorticity.shape[:2])[..., None, None]
+    clouds = np.hypot(y - 24 * rng.random((len(t), 6)), x - 64 * rng.random((len(t), 6))) < 6
+    measured = vorticity + 0.03 * rng.normal(size=vorticity.shape)
+    measured[clouds.any(axis=-1)] = np.nan
+    filled = grassgeo.fit(measured, t, rank=6, gaps="fill").project(measured, t, gaps="fill")
+    frames = {"measured": measured, "filled, at rank 6": filled, "truth": vorticity}
+    return side_by_side({key: x[..., 60] for key, x in frames.items()}, (10, 1.7))
+
+
+def overfitting() -> Figure:
+    figure, tau, seen = (
+        Figure((9, 3), layout="constrained"),
+        np.linspace(0, 1, 400),
+        np.arange(7) / 6,
+    )
+    left, right = figure.subplots(1, 2)
+    left.plot(tau, np.cos(1.2 * tau), "C3", label="angle 1.2")
+    left.plot(tau, np.cos((1.2 + 12 * np.pi) * tau), "C0", linewidth=0.8, label="angle 1.2 + 12 pi")
+    left.plot(seen, np.cos(1.2 * seen), "ko", label="snapshots")
+    left.set(xlabel="tau", ylabel="cos(tau theta)", title="Two angles fit the same snapshots")
+    left.legend(loc="lower left", framealpha=1)
+    noise = np.random.default_rng(0).normal(size=(60, 3)) @ np.random.default_rng(1).normal(
+        size=(3, 60)
+    )
+    noise += np.random.default_rng(2).normal(size=noise.shape)
+    report = grassgeo.fit(noise, rank=3, holdout=True, noise_guard=False).report
+    turning, still = (
+        [report.error, report.holdout_error],
+        [report.pod_error, report.holdout_pod_error],
+    )
+    right.plot(["fitted snapshots", "held-out snapshots"], turning, "C3o-", label="turning basis")
+    right.plot(still, "C0s-", label="POD")
+    right.set(ylabel="relative error", title="On noise, the gain does not hold", xmargin=0.3)
+    right.legend()
+    return figure
+
+
+if __name__ == "__main__":
+    for draw in unseen_run, turning_mode, gaps, overfitting:
+        draw().savefig(Path(__file__).with_name(draw.__name__.replace("_", "-") + ".png"), dpi=90)
