@@ -8,6 +8,7 @@ from grassgeo._cli import arguments
 from grassgeo._cli import files as written
 from grassgeo._cli import output as out
 from grassgeo._cli.like_the_fit import read_first, read_like_the_fit
+from grassgeo._host.notices import counted
 from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.reduced import ReducedModel, load, load_basis
 
@@ -26,7 +27,8 @@ def compress(given: dict[str, Any]) -> None:
     Z = basis.compress(found, gaps=given["gaps"])
     error = basis._error_of(Z, found, given["gaps"])
     written.write_coordinates(output, basis, Z, found.times)
-    line = f"Saved {output}: {Z.shape[0]} coordinates at {Z.shape[1]} times, error {error:.4g}"
+    sizes = f"{counted(len(Z), 'coordinate')} at {counted(Z.shape[1], 'time')}"
+    line = f"Saved {output}: {sizes}, error {error:.4g}"
     out.finish(given["as_json"], {"output": str(output), "shape": Z.shape, "error": error}, [line])
 
 

@@ -20,8 +20,9 @@ from grassgeo._host.arrays import (
 from grassgeo._host.atomic import atomic_path
 from grassgeo._host.notices import require
 from grassgeo._model.basis import DynamicBasis
+from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.evidence import Clock
-from grassgeo._snapshots.labels import Labels
+from grassgeo._snapshots.labels import Coordinate, Labels
 from grassgeo._snapshots.times import with_calendar, without_calendar
 
 FIELD_SUFFIXES = ".npy", ".h5", ".nc", *paraview.WRITERS
@@ -93,8 +94,7 @@ def write_fields(
                 if points is None and len(layout.variables) > 1:
                     name_parts(out, int(axis == 0), layout.part_names(0, field[0]) or ())
         else:
-            dims = tuple(f"axis{i}" for i in range(len(field)))
-            labels = labels or Labels(None, dims, "time", {}, {})
+            labels = labels or _numbered_axes(layout.cells, len(field))
             clock = Clock(times, layout.time_units, "")
             is_stack = layout.labels and points is None and len(layout.variables) > 1
             names = layout.variables if is_stack else (name,)
@@ -119,6 +119,16 @@ def _write_on_mesh(
         lambda k: {"": backend.snapshots(weights[:, [k]], 0, True)},
     )
     return (*model._encoding.field_shape, len(times))
+
+
+def _numbered_axes(cells: Cells, count: int) -> Labels:
+    """For a field without dimensions, with the names of its variables or columns as coordinates."""
+    dims = tuple(f"axis{axis}" for axis in range(count))
+    named = {"variable": (cells.part_axis, cells.parts), "column": (-1, cells.names)}
+    coords: dict[str, Coordinate] = {
+        key: ((dims[axis],), np.array(names), {}) for key, (axis, names) in named.items() if names
+    }
+    return Labels(None, dims, "time", {}, coords)
 
 
 def as_numbers(times: np.ndarray, units: str | None) -> tuple[np.ndarray, dict[str, str]]:

@@ -33,7 +33,6 @@ from grassgeo._snapshots.checked import CheckedSnapshots, check_snapshots
 from grassgeo._snapshots.runs import within_a_run
 
 _PRECISE_TARGET = 1e-4  # below it, a target needs the whole spectrum to round-off
-_COARSE_ERROR = 0.03  # above it, an error is far from the rounding of float32
 
 
 def fit(

@@ -62,25 +62,21 @@ def fit_rank(
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
 
     outside = np.sum(features.Y[count:, columns] ** 2) + features.outside[columns].sum()
-    errors: dict[str, Any]
-    if training.completed is None:
-        errors = measure(training, solution.geodesic, count) | (
-            {"gap_share": 0.0} if options.fills_gaps else {}
-        )
-    elif training.completed.withheld is None:
-        errors = measure_with_gaps(training, solution.geodesic) | {
-            "gap_share": training.completed.share()
-        }
-    else:
-        errors = measure(training, solution.geodesic, count) | measure_with_gaps(
-            training, solution.geodesic
-        )
+    errors, restarts = (
+        _errors(training, solution.geodesic, count),
+        _over_whole_state(solution.restarts, inside**2, outside),
+    )
+    if options.fills_gaps:
+        errors["gap_share"] = training.completed.share() if training.completed else 0.0
+    if training.completed and (searched := restarts.error[solution.best]):
+        # The search saw filled values too. The winner's error must be the one that is reported.
+        restarts = _scaled(restarts, errors["error"] / searched)
     report = Report(
         rank=rank,
         segments=segments,
         n_features=min(count, len(features.Y)),
         is_pod=bool(solution.status == Status.POD_FALLBACK),
-        restarts=_over_whole_state(solution.restarts, inside**2, outside),
+        restarts=restarts,
         **errors,
     )
     return FeatureModel(
@@ -118,6 +114,18 @@ def warn_of_doubts(training: TrainingSet, fitted: FeatureModel) -> None:
             f"The search for rank {fitted.report.rank} ran out of steps before it converged. "
             "Raise max_steps, or go on from this model with init=model."
         )
+
+
+def _errors(training: TrainingSet, path: Path, count: int) -> dict[str, Any]:
+    if training.completed is None:
+        return measure(training, path, count)
+    is_trial = training.completed.withheld is not None  # of which only the withheld errors are kept
+    return (measure(training, path, count) if is_trial else {}) | measure_with_gaps(training, path)
+
+
+def _scaled(restarts: Restarts, factor: float) -> Restarts:
+    history = None if restarts.history is None else factor * restarts.history
+    return restarts._replace(error=factor * restarts.error, history=history)
 
 
 def _ran_out(solution: Solution, options: FitOptions) -> bool:

@@ -19,7 +19,7 @@ from grassgeo._linalg.trees import PyTree
 from grassgeo._search.compile import Options, accepted
 from grassgeo._search.options import SearchOptions
 
-_MOST_PROGRAMS = 64  # that are kept compiled
+_MOST_PROGRAMS = 32  # that are kept compiled. Each takes hundreds of the process's memory maps
 _LONG_STEP = 5e6  # the rank times the size of the features. From here on a search is watched
 _GLANCE = 0.1  # seconds
 

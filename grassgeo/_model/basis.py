@@ -34,6 +34,7 @@ from grassgeo._pod.features import leading_modes
 from grassgeo._pod.gaps import fills_gaps
 from grassgeo._pod.matrix import StreamedMatrix
 from grassgeo._public import public_in
+from grassgeo._snapshots.containers import unpack
 from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.layout import Given, Layout
 from grassgeo._snapshots.placement import Placement
@@ -148,17 +149,14 @@ class DynamicBasis:
             gaps: "fill" takes NaN or masked cells as missing, and solves a regularised
                 least-squares problem on the others, helped by the neighbours in time.
             points: `snapshots` are only the values at these cells, as `decompress` gives them.
+                A DataArray or DataFrame says by itself which axis is time.
         """
         if points is not None:
             return self._from_points(snapshots, t, points, fills_gaps(gaps))
         given = self._accept(snapshots, t, gaps=gaps)
         with self._backend(given.times, given.array, is_jax(given.array)) as backend:
             Z = self._compress(backend, given).astype(backend.dtype)
-        Z = Z if np.ndim(given.times) else Z[:, 0]
-        if given.labels is None:
-            return Z
-        labels = Labels(None, ("mode",), given.labels.time_dim, {}, {})
-        return labels.attach(Z, np.asarray(given.times), 1, self._layout.time_units)
+        return self._present(Z, given.times, given.labels)
 
     @on_any_mesh
     def decompress(
@@ -292,11 +290,25 @@ class DynamicBasis:
         self, values: SnapshotsLike, t: TimesLike, points: PointsLike, has_gaps: bool
     ) -> LikeInput:
         cells = flat_cells(points, self._encoding.field_shape)
-        values = as_series(values, t, len(cells), self._layout.time_axis == 0)
+        time_first, labels = self._layout.time_axis == 0, None
+        if np.ndim(values) == 2 and (is_labelled(values) or hasattr(values, "columns")):
+            data = unpack(values, None)
+            values, time_first, labels = data.array[...], data.time_axis == 0, data.labels
+            if t is None and data.times is not None:
+                t = converted(data.times, data.time_units, self._layout.time_units)
+        values = as_series(values, t, len(cells), time_first)
         check_values(values, cells, self._encoding, has_gaps)
         with self._backend(t, values, is_jax(values)) as backend:
             Z = at_sensors(backend, values, cells, self._taus(t), self._statistics)
-        return Z.astype(backend.dtype) if np.ndim(t) else Z[:, 0].astype(backend.dtype)
+        return self._present(Z.astype(backend.dtype), t, labels)
+
+    def _present(self, Z: HostOrDevice, t: TimesLike, like: Labels | None) -> LikeInput:
+        """Coordinates (r, K), as an answer to input with these times and labels."""
+        Z = Z if np.ndim(t) else Z[:, 0]
+        if like is None:
+            return Z
+        labels = Labels(None, ("mode",), like.time_dim, {}, {})
+        return labels.attach(np.asarray(Z), np.asarray(t), 1, self._layout.time_units)
 
     def _checked_coordinates(self, Z: SnapshotsLike, t: TimesLike) -> HostOrDevice:
         Z = Z if is_jax(Z) else np.asarray(Z)

@@ -141,7 +141,8 @@ class ReducedModel:
             )
         if np.any(tau < tau[0] - slack):
             raise ValueError(
-                "A prediction runs forward from t[0], but t holds an earlier time. Sort it."
+                f"A prediction runs forward from its first state, at {as_text(np.asarray(t)[0])}, "
+                "but an earlier time is asked for. Leave that out, or start from an earlier state."
             )
         return tau
 

@@ -112,6 +112,8 @@ class Labels:
             )
             if not same:
                 remedy = "Reindex or interpolate onto their grid."
+                if np.array_equal(fitted, given[::-1]):
+                    remedy = "It runs the other way: reverse it."
                 if fitted.dtype.kind == "U":
                     remedy = f"Select {fitted.tolist()}, in that order."
                 raise ValueError(

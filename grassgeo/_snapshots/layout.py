@@ -120,7 +120,7 @@ class Layout:
             or len(shape) == len(field_shape)
         ):
             expected = [str(size) for size in field_shape]
-            expected.insert(time_axis, "K")
+            expected.insert(self.time_axis, "K")
             raise ValueError(
                 f"snapshots has the shape {shape} and t {np.shape(t)}. The model takes "
                 f"({', '.join(expected)}) with K times, or {field_shape} with a scalar time."

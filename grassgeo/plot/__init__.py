@@ -35,6 +35,8 @@ __all__ = [
     "summary",
 ]
 
+_A_MINUTE = 60
+
 
 def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
     """The rows of a `sweep` beside their rivals; held-out errors are dashed."""
@@ -111,13 +113,15 @@ def mode(
     """Column `index` of the basis at the times `at`, beside that POD mode of `snapshots`."""
     _check_index(model, index)
     view, at = View(model, part), model._window.physical([0, 0.5, 1]) if at is None else at
-    fields = {f"t = {_label(time)}": model.basis(time)[..., index] for time in np.atleast_1d(at)}
+    fields = {
+        f"t = {_label(model, time)}": model.basis(time)[..., index] for time in np.atleast_1d(at)
+    }
     if model.report.gap_share:
         snapshots, t = _filled(model, snapshots, t)
     pod = model._pod_modes(snapshots, t, index + 1)[..., index]
     agreement = np.nansum(np.conj(pod) * np.asarray(next(iter(fields.values())))).real
     fields["POD"] = -pod if agreement < 0 else pod  # its sign is arbitrary
-    return compare(_axes(ax), view, fields, f"mode {index}")
+    return compare(_axes(ax), view, fields, f"mode {index}", None)
 
 
 def reconstruction(
@@ -136,7 +140,7 @@ def reconstruction(
     projected = np.ma.filled(model.project(field, given.times, gaps=_gaps(model)), np.nan)
     fields = {"snapshot": field, "reconstruction": projected, "error": field - projected}
     view = View(model, part)
-    return compare(_axes(ax), view, fields, f"t = {_label(given.times)}", view.unit)
+    return compare(_axes(ax), view, fields, f"t = {_label(model, given.times)}", view.unit)
 
 
 def animate(
@@ -152,12 +156,12 @@ def animate(
             xlabel=literal(canvas.label), ylabel=f"mode {index}", ylim=(-1.05 * limit, 1.05 * limit)
         )
     else:
-        artist, update = paint(ax, canvas, fields[0], limits_of(fields))
+        artist, update = paint(ax, canvas, fields[0], limits_of(fields, about_zero=True))
         add_colorbar(artist, fields, ax=ax, label=f"mode {index}")
 
     def draw(frame: int) -> None:
         update(fields[frame])
-        ax.set_title(literal(view.titled(f"t = {_label(times[frame])}")))
+        ax.set_title(literal(view.titled(f"t = {_label(model, times[frame])}")))
 
     return require("matplotlib.animation", "plot").FuncAnimation(
         ax.figure, draw, frames, interval=80
@@ -192,7 +196,7 @@ def summary(
         convergence(model, ax=axes["b"])
     turning = np.abs(np.atleast_2d(model.angles)).sum(axis=0) > 0.3
     mode(model, snapshots, t, index=int(np.argmax(turning)), part=part, ax=axes["c"])
-    middle = int(np.argsort(given.times)[len(given.times) // 2])
+    middle = int(np.argmin(np.abs(model._window.normalize(given.times) - 0.5)))
     snapshot = np.asanyarray(given.array[(slice(None),) * given.time_axis + (middle,)])
     reconstruction(model, snapshot, given.times[middle], part=part, ax=axes["d"])
     coordinates(model, snapshots, t, ax=axes["e"])
@@ -234,11 +238,13 @@ def _filled(
     return np.where(np.isnan(values), projected, values), given.times
 
 
-def _label(time: TimesLike) -> str:
-    time = np.asarray(time)
+def _label(model: DynamicBasis, time: TimesLike) -> str:
+    """With the digits that tell the times of the window apart."""
+    time, span = np.asarray(time), model._window.span
     if time.dtype.kind in "fiu":
-        return f"{time:.4g}"
-    return as_text(time.astype("datetime64[s]") if time.dtype.kind == "M" else time)
+        return f"{time:.{4 + int(np.log10(max(abs(float(time)) / span, 1)))}g}"
+    is_long = time.dtype.kind == "M" and span > _A_MINUTE
+    return as_text(time.astype("datetime64[s]") if is_long else time)
 
 
 def _winner(result: DynamicBasis | Solution) -> int | None:

@@ -28,16 +28,19 @@ def _is_stacked(view: View) -> bool:
 
 
 def compare(
-    ax: Axes, view: View, fields: dict[str, np.ndarray], title: str, unit: str = ""
+    ax: Axes, view: View, fields: dict[str, np.ndarray], title: str, unit: str | None
 ) -> Axes:
-    """Lines over each other, or a panel for each. The last of `fields` is the odd one out."""
+    """Lines over each other, or a panel for each. The last of `fields` is the odd one out.
+
+    Without a `unit`, not even an empty one, they are modes, whose sign always matters.
+    """
     *alike, odd = fields = {name: view(field) for name, field in fields.items()}
     title, canvas = literal(view.titled(title)), view.canvas
     if isinstance(canvas, Line):
         for name in alike:
             ax.plot(canvas.positions, fields[name], label=name)
         ax.plot(canvas.positions, fields[odd], "k--", linewidth=1, label=odd)
-        ax.set(xlabel=literal(canvas.label), ylabel=literal(unit) or "value", title=title)
+        ax.set(xlabel=literal(canvas.label), ylabel=literal(unit or "") or "value", title=title)
         ax.legend(fontsize="small")
         return ax
 
@@ -46,7 +49,7 @@ def compare(
     # A date and its time of day are too long for one line above a narrow panel.
     titles = {x: textwrap.fill(x, 99 if stacked else 16, break_on_hyphens=False) for x in fields}
     ax.set_title(title, pad=8 + 12 * max(len(text.splitlines()) for text in titles.values()))
-    shared = limits_of([fields[name] for name in alike])
+    shared = limits_of([fields[name] for name in alike], about_zero=unit is None)
     for position, (name, field) in enumerate(fields.items()):
         if stacked:
             bottom = 1 - (position + 0.72) / count
@@ -57,7 +60,9 @@ def compare(
                 [(0.84 * position / count) + 0.11 * (name == odd), 0, 0.76 / count, 1]
             )
             bar = panel, [1.03, 0, 0.05, 1]
-        artist = paint(panel, canvas, field, limits_of([field]) if name == odd else shared)[0]
+        artist = paint(
+            panel, canvas, field, limits_of([field], about_zero=True) if name == odd else shared
+        )[0]
         panel.set_title(titles[name], fontsize="medium", pad=3)
         if not stacked:
             panel.locator_params("x", nbins=4)
@@ -66,7 +71,7 @@ def compare(
         if position != (count // 2 if stacked else 0):
             panel.set(ylabel="", **{} if stacked else {"yticks": []})
         if name in (alike[-1], odd):
-            label = literal(unit) if stacked or name == odd else ""
+            label = literal(unit or "") if stacked or name == odd else ""
             shown = [field] if name == odd else [fields[each] for each in alike]
             add_colorbar(artist, shown, cax=bar[0].inset_axes(bar[1]), label=label)
     return ax
@@ -84,13 +89,13 @@ def paint(
     return painted
 
 
-def limits_of(fields: list[np.ndarray]) -> tuple[float, float]:
-    """Symmetric about zero for a field that has much of either sign. Outliers lie outside."""
+def limits_of(fields: list[np.ndarray], *, about_zero: bool) -> tuple[float, float]:
+    """Symmetric for a field that has much of either sign, or any if it is `about_zero`."""
     values = np.asarray(fields)[np.isfinite(fields)]
     low, *bulk, high = np.percentile(values, [0, 0.5, 99.5, 100]) if values.size else np.zeros(4)
     if high - low > _OUTLYING * np.ptp(bulk) > 0:
         low, high = bulk
-    is_signed = min(-low, high) > max(-low, high) / 4
+    is_signed = low < 0 if about_zero else min(-low, high) > max(-low, high) / 4
     return (-max(-low, high), max(-low, high)) if is_signed else (low, high)
 
 

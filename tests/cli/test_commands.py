@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -164,3 +165,12 @@ def test_gaps(cli):
 
 def test_help_cuts_off_no_description(cli):
     assert "..." not in cli("--help").partition("Commands:")[2]
+
+
+def test_a_tables_columns_keep_their_names(cli):
+    names = [f"probe {index}" for index in range(60)]
+    pd.DataFrame(Q.T, pd.Index(T, name="time"), names).to_csv("probes.csv")
+    cli("fit probes.csv --rank 2 -o m.npz")
+    cli("compress m.npz probes.csv -o z.npz")
+    cli("decompress m.npz z.npz -o back.nc")
+    assert xr.load_dataarray("back.nc").column.values.tolist() == names

@@ -58,7 +58,15 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_heals(tmp_path, monke
     assert run()[0] == report and all(path.stat().st_size > 100 for path in entries)
 
 
-def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A process that a script starts in the background ignores it, and so do its children."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch, ctrl_c):
     steps, after_a_step = [], programs._after_a_step
 
     def interrupt(*arguments):
@@ -71,7 +79,7 @@ def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch):
     monkeypatch.setattr(programs, "_after_a_step", interrupt)
     endless = {"solver": "adam", "init": "random", "grad_tol": 0, "stall_tol": 0}
     with pytest.raises(KeyboardInterrupt):
-        fit(waves(), T, rank=2, max_steps=10**9, **endless)
+        fit(waves(), T, rank=2, max_steps=10**5, **endless)
     for thread in threading.enumerate():
         if thread.name.startswith("grassgeo"):
             thread.join()
@@ -80,7 +88,7 @@ def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
-def test_a_terminal_shows_progress_and_takes_ctrl_c(tmp_path):
+def test_a_terminal_shows_progress_and_takes_ctrl_c(tmp_path, ctrl_c):
     import pty
     import termios
 

@@ -105,9 +105,8 @@ def test_warnings():
         fit(Q[:, :5], T[:5], rank=2)
 
 
-def test_a_sweep_of_large_errors_loses_nothing_to_float32():
+def test_a_sweep_agrees_with_fit():
     (row,) = sweep(Q, T, ranks=[2])
-    assert row.pod_2r_error > 0.03  # so its first stage is in float32
     assert_allclose(row.error, fit(Q, T, rank=2).report.error, rtol=1e-6)
     assert_allclose(row.restarts.error.min(), row.error, rtol=1e-6)
 

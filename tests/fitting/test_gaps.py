@@ -29,6 +29,7 @@ def test_the_report_counts_only_what_was_measured(model, tmp_path):
     by_hand = np.sqrt(np.nansum(missed**2) / np.nansum((GAPPY - model.reference[:, None]) ** 2))
     report = model.report
     assert_allclose([report.error, model.projection_error(GAPPY, T, gaps="fill")], by_hand, 1e-3)
+    assert np.isclose(report.restarts.error, report.error, 1e-12).any()
     assert_allclose(report.gap_share, HOLES.mean())
     assert 0.8 * by_hand < report.withheld_error < 1.5 * by_hand < report.withheld_pod_error
     model.save(tmp_path / "model.npz")

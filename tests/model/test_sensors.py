@@ -3,7 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from grassgeo import GrassgeoWarning, fit, load
@@ -72,3 +74,12 @@ def test_bad_values(model):
     ]:
         with pytest.raises(ValueError, match=message):
             model.compress(values, T, points=POINTS)
+
+
+def test_labelled_sensors_bring_their_own_layout_and_times(model):
+    t = T[:7]  # as many as there are sensors, so the shape says nothing
+    values = model.decompress(Z[:, :7], t, points=POINTS)
+    array = xr.DataArray(values, {"time": t}, ("sensor", "time"))
+    for given in array, array.T, pd.DataFrame(values.T, pd.Index(t, name="time")):
+        assert_allclose(model.compress(given, points=POINTS), Z[:, :7], atol=1e-8)
+    assert model.compress(array, points=POINTS).dims == ("mode", "time")

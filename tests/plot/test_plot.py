@@ -74,3 +74,9 @@ def test_labelled_fields_are_drawn_over_their_coordinates(ax):
     across = plot.reconstruction(model, snapshot, part=np.s_[0, :, 4])
     assert across.get_xlabel() == "y" and "field = u, x = 2" in across.get_title()
     assert_allclose(across.lines[0].get_xydata().T, [array.y, snapshot[0, :, 4]])
+
+
+def test_late_times_are_told_apart(ax):
+    late = 86400 + T
+    assert len(plot.mode(fit(Q, late, rank=2), Q, late, ax=ax).lines) == 4
+    assert ax.lines[1].get_label() == "t = 86403.5"
