@@ -58,7 +58,9 @@ def last_stage(
     leader = least(overfit.scores(problem, rough.point, rough.cost))
     is_close = rough.cost <= _CONTENDER * rough.cost[leader] + _SINGLE_BLUR
     has_stopped = (rough.status != Status.MAX_STEPS.value) | (rough.steps >= options.max_steps)
-    chosen = only(leader, rough) | (is_close & has_stopped & (not options.race))
+    # Whoever turns the stall rule off wants every restart at its minimum.
+    follows = (is_close & has_stopped) | (options.stall_tol == 0)
+    chosen = only(leader, rough) | (follows & (not options.race))
     patience = 1 if options.race else _LAST_PATIENCE
     runs = resume(problem, rough, _centred(options), patience=patience, chosen=chosen)
     runs = _dropping(runs, ~chosen & (options.race | ~has_stopped))

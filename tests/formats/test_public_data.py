@@ -39,6 +39,7 @@ def test_it_reads_with_few_options(data, name, options, shape, timed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["nls-breather", "openfoam-csv", "ostia-sst", "cylinder-wake"])
+@pytest.mark.filterwarnings("ignore:Variable p drowns")
 def test_a_fit_reports_its_own_error(data, name):
     model = fit(found := read(data / name), rank=2)
     assert_allclose(model.projection_error(found), model.report.error, rtol=1e-5)

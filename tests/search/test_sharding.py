@@ -9,7 +9,9 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("part", ["explicit", "not explicit"])
 def test_on_a_mesh(part):
-    python("-m", "pytest", "-q", "tests/search/on_a_mesh.py", "-k", part, JAX_NUM_CPU_DEVICES="2")
+    """Layouts do not depend on how well the code is optimised, which is most of the time."""
+    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    python("-m", "pytest", "-q", "tests/search/on_a_mesh.py", "-k", part, **settings)
 
 
 WATCHED = """

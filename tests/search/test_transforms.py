@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from grassgeo import Status, fit, solve
-from grassgeo._search import compile as compiler
+from grassgeo._fitting import programs
 from tests.helpers import features
 
 KEY = jax.random.key(0)
@@ -131,14 +131,13 @@ def test_lowers_for_accelerators_at_full_precision(platform):
 def test_the_programs_of_fit_lower_for_accelerators(monkeypatch, segments):
     texts = []
 
-    def lower_too(function, arguments, *options):
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-            traced = jax.jit(function).trace(*arguments)
-            texts.extend(traced.lower(lowering_platforms=(p,)).as_text() for p in ("cuda", "tpu"))
-        return jitted(function, arguments, *options)
+    def lower_too(function, *arguments, options):
+        traced = jax.jit(function).trace(*arguments)
+        texts.extend(traced.lower(lowering_platforms=(p,)).as_text() for p in ("cuda", "tpu"))
+        return run(function, *arguments, options=options)
 
-    jitted = compiler.jitted
-    monkeypatch.setattr(compiler, "jitted", lower_too)
+    run = programs.run
+    monkeypatch.setattr(programs, "run", lower_too)
     fit(Y, TAU, rank=2, segments=segments)
     assert len(texts) >= 2
     assert not [text for text in texts if "complex<f64>" in text or "callback" in text]

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from grassgeo import fit, load
+from grassgeo import GrassgeoWarning, fit, load
 from tests.helpers import T, centred, drift, pod_error, waves
 
 Q = waves()
@@ -132,7 +132,9 @@ def test_pressure_no_longer_drowns_the_species(data):
         left = fields - fit(fields, rank=10, **options).project(fields, np.arange(100))
         return (left.std(axis=(1, 2)) / centred(fields).std(axis=(1, 2))).max()
 
-    assert worst(scale_axis=0) < 0.85 * worst()
+    with pytest.warns(GrassgeoWarning, match="drowns"):
+        unscaled = worst()
+    assert worst(scale_axis=0) < 0.85 * unscaled
 
 
 def test_xarray_in_and_out(refit, expected):
