@@ -31,7 +31,7 @@ FEW_PIECES = 16  # with more, the search by angles takes long and gains little
 _WIDE_ANGLE = 1.2  # a piece that turns further by its joints may want to turn past pi / 2
 # What every restart gets before only the leader goes on: with few pieces, and with many.
 _HEAT_STEPS = 40, 8
-_PATIENCE_BY_ANGLES = 5  # it crosses plateaus, so half the usual gain may take so many more steps
+_PATIENCE_BY_ANGLES = 5  # it converges slowly, so the stall rule looks at so many more steps
 _AFFORDABLE = 6e4  # values of Y, times the restarts that an effort of 1 adds to that search
 
 
@@ -126,8 +126,19 @@ def search_angles(
     followers = (options.effort * _AFFORDABLE / problem.Y.size).astype(jnp.int32)
     chosen = (found.is_wide & (place <= followers)) | (found.is_behind & only(worst, runs))
 
-    patient = options.replace(stall_tol=options.stall_tol / (2 * _PATIENCE_BY_ANGLES))
-    runs = resume(objective, runs, patient, patience=_PATIENCE_BY_ANGLES, chosen=chosen)
+    def one_round(state: tuple[Array, Result]) -> tuple[Array, Result]:
+        """The first is strict, to cross a plateau. It leaves steps for the usual rule to end it."""
+        number, runs = state
+        limits = options.replace(
+            stall_tol=options.stall_tol / _PATIENCE_BY_ANGLES * jnp.where(number == 0, 0.5, 1),
+            max_steps=jnp.where(number == 0, options.max_steps // 3, options.max_steps),
+        )
+        goes_on = chosen & ((number == 0) | (runs.status == Status.MAX_STEPS.value))
+        return number + 1, resume(
+            objective, runs, limits, patience=_PATIENCE_BY_ANGLES, chosen=goes_on
+        )
+
+    runs = while_loop(lambda state: state[0] < 2, one_round, (jnp.int32(0), runs))[1]
     finished = chosen | only(found.leader, runs)
     scores = runs.cost**2 + each(between.residual_energy, runs.point, needed=finished)
     eligible = finished & (~found.is_behind | (runs.cost <= runs.cost[worst]))
