@@ -57,15 +57,17 @@ def by_dineof(gappy: np.ndarray, modes: int) -> np.ndarray:
         "lat": [0.0],
         "lon": np.arange(len(gappy), dtype=float),
     }
-    array = xr.DataArray(gappy.T[:, None], coords, tuple(coords), "u")
+    # pydineof works on the logarithm of what it is given, as suits chlorophyll.
+    mean, unit = np.nanmean(gappy, axis=1, keepdims=True), np.nanstd(gappy)
+    array = xr.DataArray(np.exp((gappy - mean) / unit).T[:, None], coords, tuple(coords), "u")
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        return np.asarray(pydineof.run_2D(array, nev=modes, ncv=2 * modes + 6, seed=0))[:, 0].T
+        filled = pydineof.run_2D(array, nev=modes, ncv=2 * modes + 6, seed=0)
+    return mean + unit * np.log(np.asarray(filled)[:, 0].T)
 
 
 FILLERS: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
     "grassgeo": by_grassgeo,
-    "DINEOF, r modes": by_dineof,
-    "DINEOF, 3r modes": lambda gappy, rank: by_dineof(gappy, 3 * rank),
+    "DINEOF, 2r modes": lambda gappy, rank: by_dineof(gappy, 2 * rank),
     "interpolation": by_interpolation,
 }
 

@@ -45,7 +45,7 @@ _RECIPES = (
 )
 MAX_TRIALS = len(_RECIPES[0])
 
-_EXCHANGED = 2, 3, 2, 1, 4  # how many columns each restart exchanges
+_EXCHANGED = 2, 3, 3, 2, 4  # how many columns each restart exchanges
 
 # How far the other restarts begin from a given start: each column of the frame, and each angle.
 _FRAME_NUDGE, _ANGLE_NUDGE = 0.02, 0.1
