@@ -85,7 +85,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, common.baseline() as old:
         generate(path := Path(folder) / "snapshots.npy", rows)
         run = functools.partial(add, results, f"{rows:,} x {SNAPSHOTS}")
-        for _ in range(1 if options.quick else 3):
+        for _ in range(1 if options.quick else 2):
             run("the float64 Gram product alone", "gram", path)
             run("grassgeo fit --rank 20", "grassgeo", path, "--rank=20")
         run("scikit-learn PCA(40), randomized", "pca", path, "randomized")

@@ -35,7 +35,7 @@ def compare(results: common.Results, what: str, old: Path, repeats: int, seconds
 
 def main() -> None:
     options, results, name = common.arguments(__doc__).parse_args(), common.Results(), "ks"
-    repeats = 3 if options.quick else 7
+    repeats = 3
     try:
         snapshots = cases.ks().snapshots
     except FileNotFoundError:

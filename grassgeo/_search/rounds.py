@@ -23,8 +23,7 @@ _FINALIST_RANK = 64  # above it, steps are so dear that fewer and fewer restarts
 _SETTLED = 1.01  # times the squared error of POD(2r), which no geodesic beats
 
 # What an effort of 1 buys up to these ranks. Beyond them steps are dear and minima alike.
-_EXCHANGES, _EXCHANGE_RANK = 44, 7
-_EXCHANGE_STEPS, _STEPS_FOR_EACH_COLUMN = 40, 7  # whichever gives more
+_EXCHANGES, _EXCHANGE_STEPS, _EXCHANGE_RANK = 44, 40, 7
 _FEW_SNAPSHOTS = 4  # for each coordinate. With fewer, a deeper minimum is one that fits the noise
 _POLISH, _POLISH_RANK = 30, 20  # by this factor the leader's stall is judged more strictly
 
@@ -35,7 +34,6 @@ class _Plan(NamedTuple):
     exchanges: Array
     from_leader: Array  # exchanges now vary the best restart, where before each varied its own
     finish: Array
-    exchange_steps: Array
     finalists: Array  # how many restarts go on to their stop in that round
     polish: Array  # the factor on the stall rule in the round after `finish`
 
@@ -52,10 +50,9 @@ def _plan(rank: Array, count: Array, options: SearchOptions) -> _Plan:
     trials = jnp.clip(_TRIAL_COLUMNS // rank, 1, 1 if options.race else starts.MAX_TRIALS)
     exchanges = (effort * _EXCHANGES * jnp.minimum(_EXCHANGE_RANK / size, 1) ** 3).astype(jnp.int32)
     polish = 1 + effort * _POLISH * jnp.minimum(_POLISH_RANK / size, 1) ** 4
-    steps = jnp.maximum(_STEPS_FOR_EACH_COLUMN * rank, _EXCHANGE_STEPS)
     share = 0 if options.race else jnp.minimum(_FINALIST_RANK / size, 1) ** 2
     finalists = jnp.maximum(share * options.restarts, 1).astype(jnp.int32)
-    return _Plan(trials, trials + exchanges // 2, trials + exchanges, steps, finalists, polish)
+    return _Plan(trials, trials + exchanges // 2, trials + exchanges, finalists, polish)
 
 
 def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions) -> Result:
@@ -121,7 +118,7 @@ def _limits(number: Array, plan: _Plan, options: SearchOptions) -> SearchOptions
     steps = (
         RACE_STEPS
         if options.race
-        else jnp.where(number < plan.exchanges, _TRIAL_STEPS, plan.exchange_steps)
+        else jnp.where(number < plan.exchanges, _TRIAL_STEPS, _EXCHANGE_STEPS)
     )
     steps = jnp.where(number >= plan.finish, options.max_steps, steps)
     steps = jnp.where(number > plan.finish, steps // 2, steps)  # some are left for all features

@@ -235,3 +235,14 @@ def test_meshes(tmp_path, suffix, binary):
     last.write_bytes(last.read_bytes()[:-40])
     with pytest.raises(ValueError, match="step2"):
         read(tmp_path)
+
+
+def test_coordinates_from_an_array_or_a_file(tmp_path):
+    points = np.random.default_rng(0).random((20, 2))
+    np.save(tmp_path / "u.npy", np.ones((3, 20, 7)))
+    np.savetxt(tmp_path / "points.csv", points, delimiter=",", header="x,y", comments="")
+    for given in points, points.T, tmp_path / "points.csv":
+        geometry = read(tmp_path / "u.npy", coordinates=given)._cells.geometry
+        assert geometry.axes == (1,) and np.allclose(geometry.points()[:, :2], points)
+    with pytest.raises(ValueError, match="coordinates has 19 points"):
+        read(tmp_path / "u.npy", coordinates=points[1:])
