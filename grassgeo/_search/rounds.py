@@ -20,6 +20,7 @@ RACE_STEPS = 30
 _TRIAL_STEPS = 25  # enough to tell a good basin from a bad one
 _TRIAL_COLUMNS = 20  # the rank times the number of trials: low ranks get the most
 _FINALIST_RANK = 64  # above it, steps are so dear that fewer and fewer restarts are finished
+_CHOOSING_STEPS = 60  # the trial there: after fewer, the leader is only the fastest starter
 _SETTLED = 1.01  # times the squared error of POD(2r), which no geodesic beats
 
 # What an effort of 1 buys up to these ranks. Beyond them steps are dear and minima alike.
@@ -29,13 +30,14 @@ _POLISH, _POLISH_RANK = 30, 20  # by this factor the leader's stall is judged mo
 
 
 class _Plan(NamedTuple):
-    """The numbers of the rounds at which each kind begins."""
+    """The numbers of the rounds at which each kind begins, and what they may spend."""
 
     exchanges: Array
     from_leader: Array  # exchanges now vary the best restart, where before each varied its own
     finish: Array
     finalists: Array  # how many restarts go on to their stop in that round
     polish: Array  # the factor on the stall rule in the round after `finish`
+    trial_steps: Array
 
 
 class _Rounds(NamedTuple):
@@ -52,7 +54,8 @@ def _plan(rank: Array, count: Array, options: SearchOptions) -> _Plan:
     polish = 1 + effort * _POLISH * jnp.minimum(_POLISH_RANK / size, 1) ** 4
     share = 0 if options.race else jnp.minimum(_FINALIST_RANK / size, 1) ** 2
     finalists = jnp.maximum(share * options.restarts, 1).astype(jnp.int32)
-    return _Plan(trials, trials + exchanges // 2, trials + exchanges, finalists, polish)
+    steps = jnp.where(finalists < options.restarts, _CHOOSING_STEPS, _TRIAL_STEPS)
+    return _Plan(trials, trials + exchanges // 2, trials + exchanges, finalists, polish, steps)
 
 
 def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions) -> Result:
@@ -118,7 +121,7 @@ def _limits(number: Array, plan: _Plan, options: SearchOptions) -> SearchOptions
     steps = (
         RACE_STEPS
         if options.race
-        else jnp.where(number < plan.exchanges, _TRIAL_STEPS, _EXCHANGE_STEPS)
+        else jnp.where(number < plan.exchanges, plan.trial_steps, _EXCHANGE_STEPS)
     )
     steps = jnp.where(number >= plan.finish, options.max_steps, steps)
     steps = jnp.where(number > plan.finish, steps // 2, steps)  # some are left for all features
