@@ -35,6 +35,11 @@ def check_sizes(snapshots: CheckedSnapshots, rank: int, n_features: int | None) 
         )
 
 
+def search_floats(count: int, features: int, rank: int, restarts: int) -> int:
+    """How many numbers a search on `count` snapshots holds at most."""
+    return count * (_COPIES * features + _COPIES_OF_COORDINATES * restarts * rank)
+
+
 def check_memory(
     snapshots: CheckedSnapshots, *, rank: int, features: int, restarts: int, modes: int
 ) -> None:
@@ -44,7 +49,7 @@ def check_memory(
     side = size if is_wide(source) else count
     features = min(features, side)
     decomposition = _COPIES * side * (side if uses_gram(side, features) else features)
-    search = count * (_COPIES * features + _COPIES_OF_COORDINATES * restarts * rank)
+    search = search_floats(count, features, rank, restarts)
     model = size * (modes * snapshots.dtype.itemsize + _BYTES_FOR_EACH_ENTRY)
     check_fits(
         _FLOAT * (decomposition + search) + (0 if is_jax(source.array) else model),

@@ -4,13 +4,13 @@ A state between two snapshots is taken to be their average, plus a rough part th
 predict and that is as likely at any time.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from grassgeo._geodesic import Geodesic, rotation
 from grassgeo._linalg.arithmetic import matmul
 from grassgeo._search.problem import Problem, pod_energy
+from grassgeo._search.restarts import each
 from grassgeo.loss import _missed_energy
 
 # How much the rough part counts against POD(r). Below 1, since the same snapshots define the POD
@@ -20,14 +20,14 @@ _ROUGH_WEIGHT = 0.75
 
 def scores(problem: Problem, batch: Geodesic, errors: Array) -> Array:
     """The squared error on the snapshots plus that on their averages, which exposes aliasing."""
-    return errors**2 + jax.vmap(lambda geodesic: _missed_averages(problem, geodesic))(batch)
+    return errors**2 + each(lambda geodesic: _missed_averages(problem, geodesic), batch)
 
 
 def winner(problem: Problem, rank: Array, batch: Geodesic, errors: Array, eligible: Array) -> Array:
     """The index of the best of a batch."""
-    averages = jax.vmap(lambda geodesic: _missed_averages(problem, geodesic))(batch)
+    averages = each(lambda geodesic: _missed_averages(problem, geodesic), batch)
     roughness = _roughness(problem)
-    rough = jax.vmap(lambda geodesic: _missed_roughness(problem, roughness, geodesic))(batch)
+    rough = each(lambda geodesic: _missed_roughness(problem, roughness, geodesic), batch)
     score = jnp.where(eligible, errors**2 + averages, jnp.inf)
 
     # A fast clean wave looks rough too, so roughness only settles what chance could explain.

@@ -25,6 +25,7 @@ _SETTLED = 1.01  # times the squared error of POD(2r), which no geodesic beats
 
 # What an effort of 1 buys up to these ranks. Beyond them steps are dear and minima alike.
 _EXCHANGES, _EXCHANGE_STEPS, _EXCHANGE_RANK = 44, 40, 7
+_EFFORT_SNAPSHOTS = 1000  # a longer series gets as much work, and so fewer rounds
 _FEW_SNAPSHOTS = 4  # for each coordinate. With fewer, a deeper minimum is one that fits the noise
 _POLISH, _POLISH_RANK = 30, 20  # by this factor the leader's stall is judged more strictly
 
@@ -49,6 +50,7 @@ class _Rounds(NamedTuple):
 def _plan(rank: Array, count: Array, options: SearchOptions) -> _Plan:
     size = rank.astype(options.effort.dtype)
     effort = jnp.where((count < _FEW_SNAPSHOTS * size) | options.race, 0, options.effort)
+    effort *= jnp.minimum(_EFFORT_SNAPSHOTS / count, 1)
     trials = jnp.clip(_TRIAL_COLUMNS // rank, 1, 1 if options.race else starts.MAX_TRIALS)
     exchanges = (effort * _EXCHANGES * jnp.minimum(_EXCHANGE_RANK / size, 1) ** 3).astype(jnp.int32)
     polish = 1 + effort * _POLISH * jnp.minimum(_POLISH_RANK / size, 1) ** 4
