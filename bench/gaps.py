@@ -127,13 +127,13 @@ def main() -> None:
     chosen = HIDDEN[-1:] if options.quick else HIDDEN
     for name, rank in chosen:
         with common.if_present(name):
-            hidden_values(results, name, rank)
-    with common.if_present("traffic"):
-        measured(results)
-    for name, rank in chosen:
-        with common.if_present(name):
             sensors(results, name, rank)
     growth(results)
+    with common.if_present("traffic"):
+        measured(results)
+    for name, rank in chosen:  # last, since DINEOF takes many minutes on some of these
+        with common.if_present(name):
+            hidden_values(results, name, rank)
     results.finish(options.json)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 import grassgeo
 from bench import cases, common
+from grassgeo._search.problem import Problem
 
 USUAL = {"n_f": 100, "K": 250, "r": 10}
 
@@ -76,6 +77,24 @@ def precision(results: common.Results, key: jax.Array, rows: list[tuple[str, int
         results.add("precision", row | {"speed ratio": row["float64 s"] / row["float32 s"]})
 
 
+def parts_of_a_step(Y: jax.Array, tau: jax.Array, rank: int) -> dict[str, float]:
+    """The seconds of each, compiled alone, for five restarts."""
+    point = grassgeo.Geodesic.random(jax.random.key(0), len(Y), rank)
+    features = Problem.of(Y / jnp.linalg.norm(Y), tau - 0.5, jnp.int32(rank))
+    cost, slope = jax.value_and_grad(features.cost)(point)
+    project, retract = grassgeo.manifold.project, grassgeo.manifold.retract
+    parts = {
+        "cost and gradient": lambda p, x, _: jax.value_and_grad(p.cost)(x),
+        "preconditioner": lambda p, x, g: p.precondition(x, cost, g).frame,
+        "retraction": lambda _, x, g: retract(x.frame, g.frame, short=True),
+        "two projections": lambda _, x, g: project(x.frame, project(x.frame, g.frame)),
+    }
+    return {
+        name: 5 * warm(jax.jit(part), features, point, slope, repeats=50)[0]
+        for name, part in parts.items()
+    }
+
+
 def one_step(results: common.Results, key: jax.Array) -> None:
     """A step of five restarts in all features, beside its two large products alone."""
     for size, steps in (USUAL, 100), ({"n_f": 600, "K": 800, "r": 40}, 20):
@@ -91,10 +110,9 @@ def one_step(results: common.Results, key: jax.Array) -> None:
 
         whitened = Y / jnp.linalg.norm(Y, axis=1, keepdims=True)  # so that nothing overflows
         bare = warm(products, jnp.ones((10 * size["r"], len(Y))), whitened, steps)[0] / steps
-        results.add(
-            "one step",
-            size | {"step ms": 1e3 * step, "products ms": 1e3 * bare, "ratio": step / bare},
-        )
+        seconds = {"step": step, "products": bare} | parts_of_a_step(Y, tau, size["r"])
+        times = {f"{name} ms": 1e3 * value for name, value in seconds.items()}
+        results.add("one step", size | times | {"ratio": step / bare})
 
 
 def main() -> None:
