@@ -14,6 +14,8 @@ from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.geometry import Geometry, Mesh
 from tests.helpers import T, family, waves
 
+POINTS = np.stack(np.indices((4, 6)), axis=-1).reshape(24, 2)
+
 
 def write(kind, snapshots, times, **options):
     stem = Path(__file__).parent / f"v{FORMAT_VERSION}-{kind}"
@@ -25,19 +27,21 @@ def write(kind, snapshots, times, **options):
     np.savez(f"{stem}-results.npz", snapshots=snapshots, times=times, Z=Z, projected=projected)
 
 
+def runs_on_a_mesh():
+    """Runs as `read` gives them, with their parameters."""
+    runs, parameters = family(t=T[::4])
+    cells = Cells(Geometry.of_points(POINTS, Mesh.of_grid((4, 6))))
+    return [grassgeo.Snapshots(run, T[::4], ("u",), _cells=cells) for run in runs], parameters
+
+
 def write_dynamics():
     """With a mesh, parameters and everything else that a reduced model keeps."""
-    stem, (runs, parameters) = (
-        Path(__file__).parent / f"v{FORMAT_VERSION}-dynamics",
-        family(t=T[::4]),
-    )
-    points = np.stack(np.indices((4, 6)), axis=-1).reshape(24, 2)
-    cells = Cells(Geometry.of_points(points, Mesh.of_grid((4, 6))))
-    found = [grassgeo.Snapshots(run, T[::4], ("u",), _cells=cells) for run in runs]
-    rom = grassgeo.fit_dynamics(grassgeo.fit(found, rank=2), found, parameters=parameters)
+    stem = Path(__file__).parent / f"v{FORMAT_VERSION}-dynamics"
+    runs, parameters = runs_on_a_mesh()
+    rom = grassgeo.fit_dynamics(grassgeo.fit(runs, rank=2), runs, parameters=parameters)
     rom.save(f"{stem}.npz")
-    given = {"first": runs[0, :, 0], "t": T[::4], "parameters": parameters[0]}
-    np.savez(f"{stem}-results.npz", **given, predicted=rom.predict(**given), points=points)
+    given = {"first": runs[0].values[:, 0], "t": runs[0].times, "parameters": parameters[0]}
+    np.savez(f"{stem}-results.npz", **given, predicted=rom.predict(**given), points=POINTS)
 
 
 if __name__ == "__main__":

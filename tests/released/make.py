@@ -10,9 +10,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import xarray as xr
 
 import grassgeo
 from tests.helpers import T, features, waves
+from tests.models.make import runs_on_a_mesh
 from tests.released.interface import describe
 
 
@@ -22,7 +24,14 @@ def samples():
     solution = grassgeo.solve(jax.random.key(0), Y, tau, 2)
     model = grassgeo.fit(waves(8), T, rank=2, segments=2)
     paths = {"geodesic": solution.geodesic, "chain": model.geodesic}
+    runs, parameters = runs_on_a_mesh()
+    rom = grassgeo.fit_dynamics(grassgeo.fit(runs, rank=2), runs, parameters=parameters)
+    given = {"first": runs[0].values[:, 0], "t": runs[0].times, "parameters": parameters[0]}
+    field = xr.DataArray(waves(8), {"x": np.arange(8.0), "time": T}, ("x", "time"))
+    labelled = grassgeo.fit(field, rank=2)
     return {
+        "reduced": (rom, given, rom.predict(**given)),
+        "labelled": (labelled, labelled.project(field).values),
         **{name: (path, np.asarray(path.project(Y, tau))) for name, path in paths.items()},
         "solution": solution,
         "status": grassgeo.Status.STALLED,

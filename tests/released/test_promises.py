@@ -63,6 +63,20 @@ def test_pickles_load(release):
     assert "POD(2r)" in repr(saved["sweep"])
 
 
+@pytest.mark.parametrize("release", [x for x in RELEASES if "reduced" in unpickled(x)])
+def test_pickles_of_dynamics_and_labels_load(release, tmp_path):
+    saved = unpickled(release)
+    rom, given, predicted = saved["reduced"]
+    assert_allclose(rom.predict(**given), predicted)
+    rom.save(tmp_path / "rom.npz")
+    assert_allclose(grassgeo.load(tmp_path / "rom.npz").predict(**given), predicted)
+    assert "prediction" in repr(pickle.loads(pickle.dumps(rom)))
+    model, projected = saved["labelled"]
+    fields = model.decompress(model.compress(waves(8), T), T)
+    assert fields.dims == ("x", "time")
+    assert_allclose(fields, projected)
+
+
 def test_public_classes_go_by_their_public_path():
     classes = [x for name in grassgeo.__all__ if isinstance(x := getattr(grassgeo, name), type)]
     assert {cls.__module__ for cls in classes} == {"grassgeo"}
