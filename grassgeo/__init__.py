@@ -8,7 +8,7 @@ from grassgeo._moved import forward_old_modules as _forward_old_modules
 
 if _TYPE_CHECKING:
     from grassgeo import cg, examples, loss, manifold, plot
-    from grassgeo._fitting.dynamics import fit_dynamics
+    from grassgeo._dynamics.fit import fit_dynamics
     from grassgeo._fitting.fit import fit, sweep
     from grassgeo._formats.read import read
     from grassgeo._geodesic import Geodesic
@@ -61,7 +61,7 @@ _HOMES = {
     "Solution": "_search.solution",
     "Status": "_optim.results",
     "fit": "_fitting.fit",
-    "fit_dynamics": "_fitting.dynamics",
+    "fit_dynamics": "_dynamics.fit",
     "load": "_model.reduced",
     "read": "_formats.read",
     "riemannian_adam": "_optim.adam",

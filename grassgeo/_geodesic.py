@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._columns import over_columns, scalar_time
-from grassgeo._linalg.arithmetic import Waves, at_least_single, common_float, cos_sin, matmul
+from grassgeo._linalg.arithmetic import CosSin, at_least_single, common_float, cos_sin, matmul
 from grassgeo._linalg.qr import orthonormalize
-from grassgeo._linalg.sharding import beside
+from grassgeo._linalg.sharding import replicate_on_mesh_of
 from grassgeo._public import public_in
 
 
@@ -55,7 +55,7 @@ class Geodesic:
         `tau` is (K,) for the whole batch, or (..., K). With a scalar, `Y` has no time axis.
         `time_axis=-2` takes (..., K, n) and gives (..., K, r).
         """
-        frame, angles = beside(self._arrays(), Y, tau)
+        frame, angles = replicate_on_mesh_of(self._arrays(), Y, tau)
 
         def coordinates(Y: Array, tau: Array) -> Array:
             cos, sin = rotation(angles, tau, Y.dtype)
@@ -67,7 +67,7 @@ class Geodesic:
 
     def decompress(self, Z: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
         """The states (..., n, K) with coordinates `Z` (..., r, K); otherwise as `compress`."""
-        frame, angles = beside(self._arrays(), Z, tau)
+        frame, angles = replicate_on_mesh_of(self._arrays(), Z, tau)
 
         def states(Z: Array, tau: Array) -> Array:
             cos, sin = rotation(angles, tau, Z.dtype)
@@ -92,7 +92,7 @@ BATCH_HINT = "The methods take one geodesic; map them over a batch with jax.vmap
 STATIC_HINT = "Fix it in a closure, or list it in static_argnames of jax.jit."
 
 
-def rotation(angles: Array, tau: Array, dtype: DTypeLike) -> Waves:
+def rotation(angles: Array, tau: Array, dtype: DTypeLike) -> CosSin:
     """The cosines and sines (..., r, K) of `angles` (r,) times `tau` (..., 1, K) or (K,).
 
     They are rounded to `dtype` last: a fast angle magnifies any rounding of its time.

@@ -1,10 +1,15 @@
-"""Let pickles find their classes, wherever those have moved."""
+"""Let the pickles of earlier releases find private classes that have since moved.
+
+A pickle names each class by its module. For every module that no longer exists, this one registers
+a stand-in that forwards to the present class. Importing a stand-in imports nothing else.
+"""
 
 import importlib
 import sys
 import types
 
-_NEW_HOMES = {
+# For each former module of `grassgeo`: where its classes are now.
+_NEW_MODULES = {
     "_encoding": "_pod.encoding",
     "_inputs": "_snapshots.containers",
     "_labels": "_snapshots.labels",
@@ -14,18 +19,29 @@ _NEW_HOMES = {
     "_solve": "_search.solution",
     "_status": "_optim.results",
     "_times": "_snapshots.times",
+    "_model.flow": "_model.step_model",
+    "_model.host_path": "_host.numpy_geodesic",
+    "_model.seen": "_model.training_range",
+    "_model.statistics": "_gaps.prior",
+}
+_NEW_CLASS_NAMES = {
+    "Flow": "StepModel",
+    "HostPath": "NumpyGeodesic",
+    "Seen": "TrainingRange",
+    "Statistics": "CoordinateStatistics",
 }
 
 
-class _Forward(types.ModuleType):
+class _MovedModule(types.ModuleType):
     def __getattr__(self, name: str) -> object:
         if not name[0].isupper():  # tools probe every module, and only classes are forwarded
             raise AttributeError(name)
-        home = _NEW_HOMES[self.__name__.removeprefix("grassgeo.")]
-        return getattr(importlib.import_module(f"grassgeo.{home}"), name)
+        new_module = _NEW_MODULES[self.__name__.removeprefix("grassgeo.")]
+        module = importlib.import_module(f"grassgeo.{new_module}")
+        return getattr(module, _NEW_CLASS_NAMES.get(name, name))
 
 
 def forward_old_modules() -> None:
-    """Make each old name importable."""
-    for old in _NEW_HOMES:
-        sys.modules[f"grassgeo.{old}"] = _Forward(f"grassgeo.{old}")
+    """Make each former module importable."""
+    for old in _NEW_MODULES:
+        sys.modules[f"grassgeo.{old}"] = _MovedModule(f"grassgeo.{old}")

@@ -15,7 +15,7 @@ from grassgeo._columns import over_columns, scalar_time
 from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic, shift
 from grassgeo._linalg.arithmetic import common_float, matmul
 from grassgeo._linalg.qr import cholesky_orthonormalize
-from grassgeo._linalg.sharding import beside, varying_like
+from grassgeo._linalg.sharding import replicate_on_mesh_of, varying_like
 from grassgeo._linalg.trees import cast, take
 from grassgeo._public import public_in
 
@@ -76,7 +76,7 @@ class PiecewiseGeodesic:
         knots = tuple(np.linspace(0, 1, segments + 1).tolist())
         dtype = common_float(dtype)
         whole = Geodesic.random(key, n, rank, dtype=common_float(dtype, jnp.float32))
-        return cast(with_knots(cut_up(whole, np.array(knots)), knots), dtype)
+        return cast(with_knots(split_into_segments(whole, np.array(knots)), knots), dtype)
 
     def basis(self, tau: ArrayLike) -> Array:
         """V(tau): (n, r) for a scalar `tau`."""
@@ -133,8 +133,8 @@ class PiecewiseGeodesic:
         values: Array | None = None,
     ) -> Array:
         """`evaluate(piece, rotation, s)`, with each time taken from the piece that it falls in."""
-        path = beside(self, tau, values)
-        chain = pieces(path)
+        path = replicate_on_mesh_of(self, tau, values)
+        chain = segment_geodesics(path)
         knots = jnp.asarray(self.knots, tau.dtype)
         begins = jnp.asarray((-np.inf, *self.knots[1:-1]), tau.dtype)
         rotations = jnp.asarray(path.rotations, chain.frame.dtype)
@@ -150,10 +150,10 @@ class PiecewiseGeodesic:
         return lax.scan(overwrite, jnp.zeros_like(along(take(every, 0))), every)[0]
 
 
-Path = Geodesic | PiecewiseGeodesic
+AnyGeodesic = Geodesic | PiecewiseGeodesic
 
 
-def pieces(path: PiecewiseGeodesic) -> Geodesic:
+def segment_geodesics(path: PiecewiseGeodesic) -> Geodesic:
     """The pieces as a batch of geodesics over s, with frames [A R, B] (m, n, 2r)."""
     path._shape()
     dtype = common_float(path._dtype(), jnp.float32)
@@ -162,7 +162,7 @@ def pieces(path: PiecewiseGeodesic) -> Geodesic:
     return lax.scan(lambda joint, step: _advance(joint, *step), start, steps)[1]
 
 
-def cut_up(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:
+def split_into_segments(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:
     """The same path as `geodesic`, in pieces between `knots`, which it numbers 0 to m."""
     bounds = jnp.asarray(knots, geodesic.frame.dtype)
     frames = jax.vmap(lambda knot: shift(geodesic, knot).frame)(bounds[:-1])
@@ -173,13 +173,13 @@ def cut_up(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:
     return PiecewiseGeodesic(joints[0], directions, unturned, angles, tuple(range(count + 1)))
 
 
-def with_knots(path: Path, knots: Iterable[float]) -> PiecewiseGeodesic:
+def with_knots(path: AnyGeodesic, knots: Iterable[float]) -> PiecewiseGeodesic:
     """The chain `path` over other times."""
     assert isinstance(path, PiecewiseGeodesic)
     return dataclasses.replace(path, knots=tuple(knots))
 
 
-def spanning(path: Path) -> Array:
+def spanning(path: AnyGeodesic) -> Array:
     """Columns (n, (m + 1) r) within whose span the path stays."""
     if isinstance(path, Geodesic):
         return path.frame
@@ -205,7 +205,7 @@ def _advance(
     return matmul(piece.basis(1.0), rotation.T), piece
 
 
-def change_coordinates(path: Path, matrix: Array | np.ndarray) -> Path:
+def change_coordinates(path: AnyGeodesic, matrix: Array | np.ndarray) -> AnyGeodesic:
     """The path with every vector v replaced by `matrix @ v`; in NumPy for a NumPy `matrix`."""
 
     def moved(vectors: Array) -> Array:

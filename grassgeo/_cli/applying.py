@@ -9,8 +9,14 @@ from grassgeo._cli import files as written
 from grassgeo._cli import output as out
 from grassgeo._cli.like_the_fit import read_first, read_like_the_fit
 from grassgeo._host.notices import counted
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.reduced import ReducedModel, load, load_basis
+from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.reduced import (
+    ReducedModel,
+    default_times,
+    load,
+    load_basis,
+    predicted_coordinates,
+)
 
 _SAME_TAU = 1e-6  # times are typed to about six digits
 
@@ -25,7 +31,7 @@ def compress(given: dict[str, Any]) -> None:
     for note in () if given["as_json"] else (f"Read {found}.", *found.notes):
         out.tell("note", note)
     Z = basis.compress(found, gaps=given["gaps"])
-    error = basis._error_of(Z, found, given["gaps"])
+    error = core_of(basis).error_of(Z, found, given["gaps"])
     written.write_coordinates(output, basis, Z, found.times)
     sizes = f"{counted(len(Z), 'coordinate')} at {counted(Z.shape[1], 'time')}"
     line = f"Saved {output}: {sizes}, error {error:.4g}"
@@ -49,7 +55,7 @@ def predict(given: dict[str, Any]) -> None:
         )
     parameters = given["parameters"] and arguments.parameters_in(given["parameters"]).ravel()
     first, start = read_first(given | {"times": None}, rom.basis)
-    times = rom._times_from(start)
+    times = default_times(rom, start)
     if given["times"]:
         asked = arguments.times_in(given["times"], times)
         ends = rom.basis.normalize_time(np.concatenate([times[:1], asked[:1]]))
@@ -57,9 +63,12 @@ def predict(given: dict[str, Any]) -> None:
         skipped = int(start is not None and np.ptp(ends) > _SAME_TAU)
         times = np.concatenate([times[:skipped], asked])
         return _write(
-            given, rom.basis, rom._coordinates(first, times, parameters)[:, skipped:], asked
+            given,
+            rom.basis,
+            predicted_coordinates(rom, first, times, parameters)[:, skipped:],
+            asked,
         )
-    _write(given, rom.basis, rom._coordinates(first, times, parameters), times)
+    _write(given, rom.basis, predicted_coordinates(rom, first, times, parameters), times)
 
 
 def _write(given: dict[str, Any], basis: DynamicBasis, Z: np.ndarray, times: np.ndarray) -> None:

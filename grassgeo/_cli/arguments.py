@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from grassgeo._formats.contents import Hints
-from grassgeo._formats.lazy import fetch
-from grassgeo._formats.paths import expand, runs_in
+from grassgeo._formats.filenames import expand, runs_in
 from grassgeo._formats.read import read
+from grassgeo._formats.readers.xdmf import XDMF
 from grassgeo._formats.registry import LISTING, format_of, open_file, reading
-from grassgeo._formats.table_columns import Columns
-from grassgeo._formats.tables import TABLE
-from grassgeo._formats.text import read_table
-from grassgeo._formats.xdmf import XDMF
+from grassgeo._formats.tables.columns import Columns
+from grassgeo._formats.tables.layouts import TABLE
+from grassgeo._formats.tables.parsing import read_table
 from grassgeo._host.notices import require
 from grassgeo._snapshots.cells import UNKNOWN_CELLS
 from grassgeo._snapshots.containers import Snapshots
+from grassgeo._snapshots.lazy import fetch
 from grassgeo._snapshots.names import is_run
 from grassgeo._snapshots.times import without_calendar
 from grassgeo._snapshots.units import decoded_times

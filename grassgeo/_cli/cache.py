@@ -23,8 +23,6 @@ def use() -> None:
     """Turn the cache on, for a command that will compile."""
     import jax
 
-    from grassgeo._host import traces
-
     if not _is_allowed:
         return
     if jax.config.values["jax_compilation_cache_dir"] is None:
@@ -34,9 +32,6 @@ def use() -> None:
                 prune(Path(folder))
                 jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if folder and jax.config.values["jax_enable_compilation_cache"]:
-        traces.keep_in(Path(folder))
 
 
 def prune(folder: Path, limit: int = _LIMIT) -> None:

@@ -9,6 +9,7 @@ from grassgeo import examples, plot
 from grassgeo._cli import cache
 from grassgeo._cli import output as out
 from grassgeo._cli.reports import report_data
+from grassgeo._model.basis import core_of
 from grassgeo._model.report import table
 
 _RANK = 6  # for the prediction
@@ -46,7 +47,7 @@ def _prediction() -> dict[str, float]:
     (*runs, unseen), times = examples.pulses()
     basis = grassgeo.fit(runs, times, run_axis=0, rank=_RANK, segments=40)
     predicted = grassgeo.fit_dynamics(basis, runs, times).predict(unseen[:, 0], times)
-    modes = basis._pod_modes(np.hstack(runs), np.tile(times, len(runs)), _RANK)
+    modes = core_of(basis).pod_modes(np.hstack(runs), np.tile(times, len(runs)), _RANK)
     centred = unseen - basis.reference[:, None]
     missed = {"error": unseen - predicted, "pod_error": centred - modes @ (modes.T @ centred)}
     return {name: float(np.linalg.norm(x) / np.linalg.norm(centred)) for name, x in missed.items()}

@@ -1,6 +1,5 @@
 """The files of `compress` and `decompress`: coordinates, and fields written block by block."""
 
-import copy
 import dataclasses
 import zipfile
 import zlib
@@ -10,19 +9,17 @@ from typing import Any
 import numpy as np
 
 from grassgeo._cli import paraview
-from grassgeo._cli.netcdf import netcdf_array
 from grassgeo._cli.output import check_outputs, check_suffix
-from grassgeo._formats.hdf5 import name_parts
+from grassgeo._formats.readers.hdf5 import name_parts
 from grassgeo._formats.registry import reading
-from grassgeo._host.arrays import (
-    TimesLike,
-)
+from grassgeo._formats.writers.netcdf import netcdf_array
+from grassgeo._host.arrays import TimesLike
 from grassgeo._host.atomic import atomic_path
 from grassgeo._host.notices import require
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.basis import DynamicBasis, core_of, model_of
 from grassgeo._snapshots.cells import Cells
-from grassgeo._snapshots.evidence import Clock
 from grassgeo._snapshots.labels import Coordinate, Labels
+from grassgeo._snapshots.time_axis import Clock
 from grassgeo._snapshots.times import with_calendar, without_calendar
 
 FIELD_SUFFIXES = ".npy", ".h5", ".nc", *paraview.WRITERS
@@ -53,7 +50,7 @@ def read_coordinates(path: Path, model: DynamicBasis) -> tuple[np.ndarray, np.nd
 
 def _checksum(model: DynamicBasis) -> int:
     """Of the modes. Files keep it, so it must never change for a saved model."""
-    return zlib.crc32(np.ascontiguousarray(model._modes).data)
+    return zlib.crc32(np.ascontiguousarray(core_of(model).modes).data)
 
 
 def check_fields(path: Path, inputs: list[Path], force: bool) -> None:
@@ -67,15 +64,15 @@ def write_fields(
     path: Path, model: DynamicBasis, Z: np.ndarray, times: np.ndarray, points: list[int] | None
 ) -> tuple[int, ...]:
     """Decompress into a file, with time where the fitted file had it. Returns the shape."""
-    layout, field = model._layout, model._encoding.field_shape
+    layout, field = core_of(model).layout, core_of(model).encoding.field_shape
     if path.suffix.lower() in paraview.WRITERS:
         return _write_on_mesh(path, model, Z, times, points)
     axis, labels = layout.file_time_axis, layout.labels
     if points is not None:
         axis, field = int(not layout.file_has_time_first), (len(points),)
         labels = Labels(None, ("cell",), "time", {}, {"cell": (("cell",), np.array(points), {})})
-    model = copy.copy(model)
-    model._layout = dataclasses.replace(layout, time_axis=axis)
+    layout_of_file = dataclasses.replace(layout, time_axis=axis)
+    model = model_of(dataclasses.replace(core_of(model), layout=layout_of_file))
     shape = *field[:axis], len(times), *field[axis:]
     dtype = model.reference.dtype
     name = layout.variables[0].rpartition("/")[2] if len(layout.variables) == 1 else "values"
@@ -108,9 +105,11 @@ def _write_on_mesh(
 ) -> tuple[int, ...]:
     if points is not None:
         raise ValueError(f"{path} holds the whole mesh. Write --points to .npy, .h5 or .nc.")
-    backend = model._on_host()
-    weights = backend.along_path(
-        "decompress", model._checked_coordinates(Z, times), model._taus(times)
+    backend = core_of(model).on_host()
+    weights = backend.evaluate(
+        "decompress",
+        core_of(model).checked_coordinates(Z, times),
+        core_of(model).checked_tau(times),
     )
     paraview.write_series(
         path,
@@ -118,7 +117,7 @@ def _write_on_mesh(
         as_numbers(times, None)[0],
         lambda k: {"": backend.snapshots(weights[:, [k]], 0, True)},
     )
-    return (*model._encoding.field_shape, len(times))
+    return (*core_of(model).encoding.field_shape, len(times))
 
 
 def _numbered_axes(cells: Cells, count: int) -> Labels:

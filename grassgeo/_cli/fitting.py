@@ -7,7 +7,7 @@ import grassgeo
 from grassgeo._cli import arguments, cache
 from grassgeo._cli import output as out
 from grassgeo._cli.reports import model_data, report_data
-from grassgeo._fitting.dynamics import check_runs
+from grassgeo._dynamics.fit import check_runs
 from grassgeo._host.notices import GrassgeoWarning, counted, require
 from grassgeo._model.report import table
 from grassgeo._snapshots.containers import Snapshots, unpack

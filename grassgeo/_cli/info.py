@@ -5,7 +5,7 @@ from typing import Any
 
 from grassgeo._cli import arguments
 from grassgeo._cli.output import finish
-from grassgeo._formats.paths import expand
+from grassgeo._formats.filenames import expand
 from grassgeo._formats.read import first_contents
 from grassgeo._host.signature import is_model
 

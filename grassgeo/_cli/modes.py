@@ -11,7 +11,7 @@ from grassgeo._cli import output as out
 from grassgeo._cli.files import as_numbers
 from grassgeo._host.atomic import atomic_path
 from grassgeo._host.notices import counted, require
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import load_basis
 
 _FRAMES_A_TURN, _FEWEST_FRAMES, _MOST_FRAMES = 16, 40, 400
@@ -30,9 +30,12 @@ def modes(given: dict[str, Any]) -> None:
         raise ValueError("--part chooses what a .gif shows. Other files hold every variable.")
     columns = [index or 0] if is_film or index is not None else list(range(model.rank))
     if frames is None:
-        turns = max(model._columns()[i].frequency for i in columns) * model._window.span
+        turns = (
+            max(core_of(model).mode_summaries()[i].frequency for i in columns)
+            * core_of(model).window.span
+        )
         frames = int(np.clip(_FRAMES_A_TURN * turns, _FEWEST_FRAMES, _MOST_FRAMES))
-    times = model._window.physical(np.linspace(0, 1, frames))
+    times = core_of(model).window.physical(np.linspace(0, 1, frames))
 
     def fields(frame: int) -> dict[str, np.ndarray]:
         basis = np.asarray(model.basis(times[frame]))

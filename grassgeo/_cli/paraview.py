@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from grassgeo._cli.output import check_outputs
-from grassgeo._formats import pvd_writer, xdmf_writer
-from grassgeo._formats.scene import Scene, arrays_of
+from grassgeo._formats.writers import pvd as pvd_writer
+from grassgeo._formats.writers import xdmf as xdmf_writer
+from grassgeo._formats.writers.scene import Scene, arrays_of
 from grassgeo._host.notices import progress
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.basis import DynamicBasis, core_of
 
 WRITERS = {".xdmf": xdmf_writer, ".pvd": pvd_writer}
 
@@ -32,7 +33,7 @@ def write_series(
     fields: Callable[[int], dict[str, np.ndarray]],
 ) -> None:
     """`fields` gives those of one of the numeric `times`, each by a suffix for its names."""
-    placement, order = model._placement(), np.argsort(times, stable=True)
+    placement, order = core_of(model).placement(), np.argsort(times, stable=True)
     steps = (
         {
             name: values

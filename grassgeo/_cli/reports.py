@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import ReducedModel
 from grassgeo._model.report import Report, scalars
 from grassgeo._optim.results import Status
@@ -13,10 +13,10 @@ def model_data(model: DynamicBasis | ReducedModel) -> dict[str, Any]:
     if isinstance(model, ReducedModel):
         return model_data(model.basis) | {"dynamics": vars(model.report)}
     about: dict[str, Any] = {
-        "field_shape": model._encoding.field_shape,
+        "field_shape": core_of(model).encoding.field_shape,
         "angles": model.angles.tolist(),
     }
-    about["columns"] = [column._asdict() for column in model._columns()]
+    about["columns"] = [column._asdict() for column in core_of(model).mode_summaries()]
     return about | report_data(model.report)
 
 

@@ -8,26 +8,26 @@ from grassgeo._fitting.one_rank import FeatureModel
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._fitting.variables import errors_of, variables_of
+from grassgeo._gaps.least_squares import NormalEquations
+from grassgeo._gaps.prior import CoordinateStatistics
+from grassgeo._gaps.timeline import Timeline
 from grassgeo._geodesic import Geodesic
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.gappy import Evidence
-from grassgeo._model.host_path import HostPath
-from grassgeo._model.seen import signature
-from grassgeo._model.statistics import Statistics
+from grassgeo._host.numpy_geodesic import NumpyGeodesic
+from grassgeo._model.basis import DynamicBasis, core_of, model_of
+from grassgeo._model.training_range import run_signature
 from grassgeo._piecewise import change_coordinates
-from grassgeo._snapshots.timeline import Timeline
 
 
 def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> DynamicBasis:
     """Form the modes that the path uses, and restate the path in them."""
     path, snapshots, features = fitted.path, training.snapshots, training.features
-    on_host, order = HostPath(path), snapshots.train_order
+    on_host, order = NumpyGeodesic(path), snapshots.train_order
     Z = on_host.compress(features.leading(len(on_host.frames[0])), snapshots.tau)
     energies = np.sum(features.Y**2, axis=0) + features.outside
     runs = (snapshots.run == run for run in np.unique(snapshots.run[order]))
-    signatures = np.array([signature(Z[:, own], energies[own]) for own in runs])
+    signatures = np.array([run_signature(Z[:, own], energies[own]) for own in runs])
     missed = fitted.report.error**2 * energies[order].sum()
-    statistics = Statistics.of(Z[:, order], Timeline.of(snapshots.tau[order]), missed)
+    statistics = CoordinateStatistics.of(Z[:, order], Timeline.of(snapshots.tau[order]), missed)
 
     if isinstance(path, Geodesic):
         frame = np.asarray(path.frame)
@@ -43,7 +43,8 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     if variables := variables_of(snapshots, options.scale_axis):
         by_row = _energies_by_row(training, model, Z)
         errors = errors_of(variables, by_row, encoding, is_scaled=options.scale_axis is not None)
-        model.report = dataclasses.replace(model.report, variable_errors=errors)
+        report = dataclasses.replace(model.report, variable_errors=errors)
+        model = model_of(dataclasses.replace(core_of(model), report=report))
     return model
 
 
@@ -51,13 +52,19 @@ def _energies_by_row(training: TrainingSet, model: DynamicBasis, Z: np.ndarray) 
     """(2, n): what the model misses of the training snapshots, and all of them."""
     snapshots, matrix = training.snapshots, training.features.matrix
     if training.completed is None:
-        weights = model._host_path.decompress(Z, snapshots.tau)
-        return matrix.energies_by_row(model._modes, weights, snapshots.train)
+        weights = core_of(model).numpy_geodesic.decompress(Z, snapshots.tau)
+        return matrix.energies_by_row(core_of(model).modes, weights, snapshots.train)
     states = training.completed.states(matrix.encoding)
-    evidence = Evidence(len(snapshots.tau), model.rank, len(states))
-    evidence.add(np.asarray(model._modes), model._host_path.local_bases(snapshots.tau), states)
-    Z = evidence.coordinates(
-        snapshots.tau, np.lexsort([snapshots.tau, snapshots.run]), model._statistics
+    evidence = NormalEquations(len(snapshots.tau), model.rank, len(states))
+    evidence.add(
+        np.asarray(core_of(model).modes),
+        core_of(model).numpy_geodesic.local_bases(snapshots.tau),
+        states,
     )
-    missed = states - model._modes @ model._host_path.decompress(Z, snapshots.tau)
+    Z = evidence.coordinates(
+        snapshots.tau, np.lexsort([snapshots.tau, snapshots.run]), core_of(model).statistics
+    )
+    missed = states - core_of(model).modes @ core_of(model).numpy_geodesic.decompress(
+        Z, snapshots.tau
+    )
     return np.stack([np.nansum(each[:, snapshots.train] ** 2, axis=1) for each in (missed, states)])

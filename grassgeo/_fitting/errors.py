@@ -3,11 +3,11 @@
 import numpy as np
 
 from grassgeo._fitting.training import TrainingSet
-from grassgeo._model.host_path import HostPath
-from grassgeo._piecewise import Path
+from grassgeo._host.numpy_geodesic import NumpyGeodesic
+from grassgeo._piecewise import AnyGeodesic
 
 
-def measure(training: TrainingSet, path: Path, count: int) -> dict[str, float]:
+def measure(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, float]:
     """The errors of a `Report`, for a path in the first `count` features."""
     Y, outside = training.features.Y, training.features.outside
     tau, train = training.snapshots.tau, training.snapshots.train
@@ -18,7 +18,7 @@ def measure(training: TrainingSet, path: Path, count: int) -> dict[str, float]:
         return np.sum(Y[modes:] ** 2, axis=0) + outside
 
     energies = {
-        "error": np.sum((leading - HostPath(path).project(leading, tau)) ** 2, axis=0)
+        "error": np.sum((leading - NumpyGeodesic(path).project(leading, tau)) ** 2, axis=0)
         + past(count),
         "pod_error": past(rank),
         "pod_2r_error": past(2 * rank),

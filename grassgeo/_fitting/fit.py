@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from grassgeo._fitting.assemble import assemble
-from grassgeo._fitting.auto_segments import fewest_pieces, most_pieces, validated_pieces
+from grassgeo._fitting.knots import ONE_SEGMENT, Knots, is_auto, knots_of
 from grassgeo._fitting.one_rank import (
     FeatureModel,
     compile_ahead,
@@ -16,19 +16,23 @@ from grassgeo._fitting.one_rank import (
     with_trial,
 )
 from grassgeo._fitting.options import FitOptions, search_options
-from grassgeo._fitting.padding import padded_rank, shared_widths
-from grassgeo._fitting.segments import ONE_PIECE, Knots, is_auto, knots_of
+from grassgeo._fitting.search.padding import choose_padded_rank, shared_widths
+from grassgeo._fitting.selection.rank import smallest_rank
+from grassgeo._fitting.selection.segments import (
+    fewest_segments,
+    most_segments,
+    segments_by_validation,
+)
 from grassgeo._fitting.sizes import check_sizes
-from grassgeo._fitting.target import smallest_rank
 from grassgeo._fitting.training import TrainingSet, training_set
 from grassgeo._fitting.warm_start import carry_over, check_earlier
+from grassgeo._gaps.complete import fills_gaps
 from grassgeo._geodesic import check_rank
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
-from grassgeo._host.devices import own_settings
+from grassgeo._host.devices import library_settings
 from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.report import Sweep
 from grassgeo._piecewise import check_segments
-from grassgeo._pod.gaps import fills_gaps
 from grassgeo._snapshots.checked import CheckedSnapshots, check_snapshots
 from grassgeo._snapshots.runs import within_a_run
 
@@ -114,25 +118,25 @@ def fit(
         seed=seed,
         search=search_options(solve_options),
     )
-    with own_settings():
+    with library_settings():
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis)
         knots = _checked_knots(checked, 1 if rank is None else rank, segments, options)
         if earlier is not None and knots is not None:
             check_earlier(earlier, checked, rank, knots)
         precise = target_error is not None and target_error < _PRECISE_TARGET
-        pieces = _most_pieces(checked, rank or 1, knots)
-        is_plain = rank is not None and knots == ONE_PIECE and earlier is None
+        pieces = _most_segments(checked, rank or 1, knots)
+        is_plain = rank is not None and knots == ONE_SEGMENT and earlier is None
         if is_plain:
             compile_ahead(checked, int(rank or 1), options)
         training = training_set(checked, options, rank=rank, segments=pieces, precise=precise)
         if knots is None and target_error is None:
-            fitted = validated_pieces(training, int(rank or 1), options)
+            fitted = segments_by_validation(training, int(rank or 1), options)
         elif knots is None:
-            fitted = fewest_pieces(training, int(rank or 1), float(target_error or 0), options)
+            fitted = fewest_segments(training, int(rank or 1), float(target_error or 0), options)
         elif rank is None:
             fitted = smallest_rank(training, float(target_error or 0), knots, options)
         elif is_plain:
-            width = padded_rank(int(rank), len(training.features.Y), options)
+            width = choose_padded_rank(int(rank), len(training.features.Y), options)
             fitted = fit_rank(training, int(rank), knots, options, width=width)
         else:
             count = training.search_size(rank, pieces, options)
@@ -183,10 +187,10 @@ def sweep(
         seed=seed,
         search=search_options(solve_options),
     )
-    with own_settings():
+    with library_settings():
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis)
         layouts = [_checked_knots(checked, max(ranks), each, options) for each in choices]
-        most = max(_most_pieces(checked, min(ranks), knots) for knots in layouts)
+        most = max(_most_segments(checked, min(ranks), knots) for knots in layouts)
         training = training_set(checked, options, rank=max(ranks), segments=most, forms_modes=False)
         fits = [
             fitted for knots in layouts for fitted in _at_ranks(training, ranks, knots, options)
@@ -201,7 +205,7 @@ def _at_ranks(
     training: TrainingSet, ranks: list[int], knots: Knots | None, options: FitOptions
 ) -> list[FeatureModel]:
     if knots is None:
-        return [validated_pieces(training, rank, options) for rank in ranks]
+        return [segments_by_validation(training, rank, options) for rank in ranks]
     fits = {
         rank: fit_rank(training, rank, knots, options, width=width)
         for rank, width in shared_widths(training, ranks, len(knots) - 1, options).items()
@@ -219,8 +223,10 @@ def _checked_knots(
     return knots_of(segments, snapshots.window, snapshots.tau[snapshots.train], rank)
 
 
-def _most_pieces(snapshots: CheckedSnapshots, rank: int, knots: Knots | None) -> int:
-    return most_pieces(snapshots, snapshots.train_order, rank) if knots is None else len(knots) - 1
+def _most_segments(snapshots: CheckedSnapshots, rank: int, knots: Knots | None) -> int:
+    return (
+        most_segments(snapshots, snapshots.train_order, rank) if knots is None else len(knots) - 1
+    )
 
 
 def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> list[int | TimesLike]:

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grassgeo._fitting.chains import find_chain
 from grassgeo._fitting.errors import measure
-from grassgeo._fitting.gap_errors import measure_with_gaps
-from grassgeo._fitting.options import FitOptions
-from grassgeo._fitting.padding import padded_rank
-from grassgeo._fitting.paths import Sample, find_geodesic, prepare_search
-from grassgeo._fitting.segments import ONE_PIECE, Knots
+from grassgeo._fitting.knots import ONE_SEGMENT, Knots
+from grassgeo._fitting.options import MOST_FEATURES, FitOptions
+from grassgeo._fitting.search.padding import choose_padded_rank
+from grassgeo._fitting.search.piecewise import find_piecewise
+from grassgeo._fitting.search.single import Sample, find_geodesic, prepare_search
 from grassgeo._fitting.sizes import warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
+from grassgeo._gaps.errors import measure_with_gaps
 from grassgeo._host.notices import warn
 from grassgeo._model.report import Report
 from grassgeo._optim.results import Restarts, Status
-from grassgeo._piecewise import Path, PiecewiseGeodesic
+from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
 from grassgeo._search.solution import Solution
 from grassgeo._snapshots.checked import CheckedSnapshots
 
@@ -27,7 +27,7 @@ _SLOW_TO_READ = 2**25  # values
 class FeatureModel(NamedTuple):
     """A model in the leading features, before its state-sized modes are formed."""
 
-    path: Path
+    path: AnyGeodesic
     report: Report
     ran_out: bool  # of steps
     padding: dict[str, Any]  # the width and the room of its search
@@ -41,7 +41,7 @@ def fit_rank(
     *,
     width: int | None = None,
     room: int = 0,
-    start: Path | None = None,
+    start: AnyGeodesic | None = None,
 ) -> FeatureModel:
     """The best path of this rank, going on from `start`.
 
@@ -53,11 +53,11 @@ def fit_rank(
     Y, tau = features.leading(count)[:, columns], training.snapshots.tau[columns]
     inside = float(np.linalg.norm(Y))
     sample = Sample.of(Y, tau, len(tau))
-    options = options.with_search(width=width)
+    options = options.with_search(padded_rank=width)
     if segments == 1 and not isinstance(start, PiecewiseGeodesic):
         solution = find_geodesic(sample, rank, start, options)
     else:
-        solution = find_chain(sample, knots, start, room, options)
+        solution = find_piecewise(sample, knots, start, room, options)
     if solution.status == Status.NON_FINITE:
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
 
@@ -90,17 +90,17 @@ def compile_ahead(snapshots: CheckedSnapshots, rank: int, options: FitOptions) -
     if source.entry_count * source.count < _SLOW_TO_READ or not options.search.guided:
         return
     available = min(source.entry_count, count - 1)
-    width = padded_rank(rank, available, options)
+    width = choose_padded_rank(rank, available, options)
     rows = max(min(options.wanted_features(width, 1), available), 2 * width)
     blank = Sample.of(np.zeros((rows, 1)), np.zeros(1), count)
-    prepare_search(blank, options.with_search(width=width))
+    prepare_search(blank, options.with_search(padded_rank=width))
 
 
 def with_trial(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> FeatureModel:
     """If there are gaps, add the errors of the same fit on values that were withheld from it."""
     if training.trial is None:
         return fitted
-    knots = getattr(fitted.path, "knots", ONE_PIECE)
+    knots = getattr(fitted.path, "knots", ONE_SEGMENT)
     trial = fit_rank(training.trial, fitted.report.rank, knots, options, **fitted.padding).report
     errors = {name: value for name, value in vars(trial).items() if name.startswith("withheld_")}
     return fitted._replace(report=dataclasses.replace(fitted.report, **errors))
@@ -116,11 +116,16 @@ def warn_of_doubts(training: TrainingSet, fitted: FeatureModel) -> None:
         )
 
 
-def _errors(training: TrainingSet, path: Path, count: int) -> dict[str, Any]:
+def _errors(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, Any]:
     if training.completed is None:
         return measure(training, path, count)
     is_trial = training.completed.withheld is not None  # of which only the withheld errors are kept
-    return (measure(training, path, count) if is_trial else {}) | measure_with_gaps(training, path)
+    segments, rank = np.atleast_2d(path.angles).shape
+    windows = training.windowed_modes(rank, segments + 1)
+    errors = measure_with_gaps(
+        training.completed, training.features, path, windows, max(MOST_FEATURES, 6 * rank)
+    )
+    return (measure(training, path, count) if is_trial else {}) | errors
 
 
 def _scaled(restarts: Restarts, factor: float) -> Restarts:

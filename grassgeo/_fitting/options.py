@@ -50,4 +50,4 @@ def search_options(given: dict[str, Any]) -> SearchOptions:
     given = FIT_DEFAULTS | given
     if not isinstance(given["init"], str):
         raise ValueError('init must be "auto", "random" or, for fit, an earlier model.')
-    return SearchOptions.checked(width=1, **given)
+    return SearchOptions.checked(padded_rank=1, **given)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from grassgeo._fitting.gaps import Completed, complete
 from grassgeo._fitting.options import MOST_FEATURES, FitOptions
 from grassgeo._fitting.sizes import check_memory, check_sizes
+from grassgeo._gaps.complete import Completed, complete
 from grassgeo._geodesic import check_rank
-from grassgeo._model.host_path import piece_of
+from grassgeo._host.numpy_geodesic import segment_of
 from grassgeo._pod.features import Features, pod_features
-from grassgeo._pod.norm import norm_of
+from grassgeo._pod.norm import Norm, norm_of
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 # Features may be left out that hold this share of windowed POD's squared error. A chain's is
@@ -51,7 +51,7 @@ class TrainingSet:
     def windowed_modes(self, rank: int, windows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The indices of each window's snapshots, and its POD(r) in the leading features."""
         Y, train = self.features.Y[: max(MOST_FEATURES, 6 * rank)], self.snapshots.train
-        window = piece_of(np.linspace(0, 1, windows + 1), self.snapshots.tau)
+        window = segment_of(np.linspace(0, 1, windows + 1), self.snapshots.tau)
         for index in np.unique(window):
             yield (
                 np.flatnonzero(window == index),
@@ -102,14 +102,20 @@ def training_set(
         snapshots.source.count if precise else min(stored, options.wanted_features(known_rank, 1))
     )
 
+    def norm_for(snapshots: CheckedSnapshots) -> Norm:
+        return norm_of(snapshots, options.reference, options.weights, options.scale_axis)
+
     def features_of(snapshots: CheckedSnapshots) -> Features:
-        norm = norm_of(snapshots, options.reference, options.weights, options.scale_axis)
+        norm = norm_for(snapshots)
         may_round = rank is not None and depth == stored
         features = pod_features(snapshots.source, norm, wanted, depth, may_round=may_round)
         check_rank(known_rank, features.matrix.encoding.size)  # a mask may have shrunk the state
         return features
 
-    if not (options.fills_gaps and (both := complete(snapshots, known_rank, options))):
+    if not (
+        options.fills_gaps
+        and (both := complete(snapshots, norm_for(snapshots), known_rank, options.seed))
+    ):
         return TrainingSet(snapshots, features_of(snapshots))
     check_sizes(both[0].snapshots, known_rank, options.n_features)  # some may have been empty
     whole, trial = (TrainingSet(each.snapshots, features_of(each.snapshots), each) for each in both)

@@ -11,10 +11,10 @@ import numpy as np
 
 from grassgeo._host.arrays import Sliceable, TimesLike
 from grassgeo._snapshots.columns import Role
-from grassgeo._snapshots.evidence import Clock
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.labels import Coordinate
 from grassgeo._snapshots.names import leaf
+from grassgeo._snapshots.time_axis import Clock
 
 _LISTED = 30  # names in a message
 

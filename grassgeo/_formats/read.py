@@ -9,14 +9,14 @@ from typing import Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grassgeo._formats.choose import Piece, choose, understood
 from grassgeo._formats.contents import Contents, Hints, Step
-from grassgeo._formats.coordinates import located
-from grassgeo._formats.listings import times_listed_beside
-from grassgeo._formats.paths import PathLike, Paths, expand, runs_in
+from grassgeo._formats.filenames import PathLike, Paths, expand, runs_in
+from grassgeo._formats.infer.coordinates import located
+from grassgeo._formats.infer.time_axis import TimeOptions
+from grassgeo._formats.infer.variables import FileSnapshots, choose, understood
+from grassgeo._formats.readers.listings import times_listed_beside
 from grassgeo._formats.registry import open_file, reading
-from grassgeo._formats.series import join
-from grassgeo._formats.time_axis import Said
+from grassgeo._formats.series.join import join
 from grassgeo._host.arrays import TimesLike
 from grassgeo._snapshots.containers import Snapshots
 
@@ -69,12 +69,12 @@ def read(
         raise ValueError(f"variable repeats a name: {', '.join(names)}. Give each once.")
     found = []
     for paths in runs_in(path_or_paths) if runs else [path_or_paths]:
-        piece = _piece_in(expand(paths, names), names, Said(times, time_axis))
+        piece = _piece_in(expand(paths, names), names, TimeOptions(times, time_axis))
         found.append((piece if coordinates is None else located(piece, coordinates)).finished())
     return found if runs else found[0]
 
 
-def _piece_in(files: list[Path], names: Sequence[str], said: Said) -> Piece:
+def _piece_in(files: list[Path], names: Sequence[str], said: TimeOptions) -> FileSnapshots:
     column = int(said.times) if isinstance(said.times, int | np.integer) else None
     hints = Hints(len(files) > 1, said.time_axis in (0, -2), column)
     first = open_file(files[0], hints)

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from grassgeo._formats import (
+from grassgeo._formats.contents import NO_HINTS, Contents, Format, Hints
+from grassgeo._formats.readers import (
     hdf5,
     images,
     listings,
@@ -13,13 +14,12 @@ from grassgeo._formats import (
     netcdf,
     numpy_files,
     openfoam,
-    tables,
     tecplot,
     vtk,
     xdmf,
     zarr_store,
 )
-from grassgeo._formats.contents import NO_HINTS, Contents, Format, Hints
+from grassgeo._formats.tables import layouts as tables
 
 _HEAD = 8192  # bytes in which a signature must show
 

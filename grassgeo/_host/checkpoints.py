@@ -8,7 +8,7 @@ import numpy as np
 
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.arrays import HostOrDevice
-from grassgeo._piecewise import Path, PiecewiseGeodesic
+from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
 
 
 def register(flax: ModuleType) -> None:
@@ -18,18 +18,20 @@ def register(flax: ModuleType) -> None:
         flax.register_serialization_state(kind, save, restore, override=True)
 
 
-def _array_fields(path: Path) -> list[str]:
+def _array_fields(path: AnyGeodesic) -> list[str]:
     return [field.name for field in dataclasses.fields(path) if field.name != "knots"]
 
 
-def _to_state(flax: ModuleType, path: Path) -> dict[str, HostOrDevice]:
+def _to_state(flax: ModuleType, path: AnyGeodesic) -> dict[str, HostOrDevice]:
     state = {name: flax.to_state_dict(getattr(path, name)) for name in _array_fields(path)}
     if isinstance(path, PiecewiseGeodesic):
         state["knots"] = np.array(path.knots)
     return state
 
 
-def _from_state(flax: ModuleType, target: Path, state: dict[str, HostOrDevice]) -> Path:
+def _from_state(
+    flax: ModuleType, target: AnyGeodesic, state: dict[str, HostOrDevice]
+) -> AnyGeodesic:
     names = _array_fields(target)
     if set(state) - {"knots"} != set(names):
         raise ValueError(

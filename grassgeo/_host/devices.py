@@ -11,10 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
-from grassgeo._host.arrays import (
-    is_jax,
-    is_traced,
-)
+from grassgeo._host.arrays import is_jax, is_traced
 from grassgeo._linalg.trees import PyTree
 
 Arguments = ParamSpec("Arguments")
@@ -34,13 +31,13 @@ def to_host(array: ArrayLike) -> np.ndarray:
     return np.asarray(array)
 
 
-def agreed(small: PyTree) -> PyTree:
+def broadcast_from_host0(small: PyTree) -> PyTree:
     """The first process's copy. Unlike hosts may round a factorisation, or its signs, apart."""
     with jax.enable_x64(True):
         return jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(small))
 
 
-def automatic(array: jax.Array) -> jax.Array:
+def with_automatic_axes(array: jax.Array) -> jax.Array:
     """The same shards on a mesh where XLA, not the caller, lays out the results."""
     if not isinstance(array, jax.Array) or is_traced(array):
         return array
@@ -54,7 +51,7 @@ def automatic(array: jax.Array) -> jax.Array:
 
 
 @contextlib.contextmanager
-def own_settings() -> Iterator[None]:
+def library_settings() -> Iterator[None]:
     """Float64, and nothing of the caller's trace, mesh or strictness; for this thread and block."""
     with (
         jax.core.eval_context(),

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 Columns = TypeVar("Columns", Array, np.ndarray)
-Waves = tuple[Array, Array]  # cosines and sines
+CosSin = tuple[Array, Array]  # cosines and sines
 
 # The terms at which the series of cosine and sine reach round-off, up to a phase of pi / 2.
 _DOUBLE_TERMS, _SINGLE_TERMS = 11, 7
@@ -56,7 +56,7 @@ def magnitude(array: Array) -> Array:
 
 @jax.custom_jvp
 @jax.jit  # traced once for each shape
-def cos_sin(phase: Array) -> Waves:
+def cos_sin(phase: Array) -> CosSin:
     """Cosine and sine to round-off, by their series.
 
     XLA's own functions run one element at a time on a CPU, and took most of a solver step.
@@ -72,7 +72,7 @@ def cos_sin(phase: Array) -> Waves:
 
 
 @cos_sin.defjvp
-def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Waves, Waves]:
+def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[CosSin, CosSin]:
     cos, sin = cos_sin(*primals)
     return (cos, sin), (-sin * tangents[0], cos * tangents[0])
 

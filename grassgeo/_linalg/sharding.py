@@ -37,7 +37,7 @@ def replicated(tree: State) -> State:
     return tree if whole is None else jax.sharding.reshard(tree, whole)
 
 
-def beside(parameters: State, *data: PyTree) -> State:
+def replicate_on_mesh_of(parameters: State, *data: PyTree) -> State:
     """`parameters` on the Explicit mesh of `data`, without which their gradient has no layout."""
     whole = _whole_on_mesh(data)
     if whole is None or _whole_on_mesh(parameters) is not None:

@@ -1,7 +1,4 @@
-"""The fitted model, its arithmetic and its file.
-
-It may import `_pod` and what lies below, but not the search.
-"""
+"""The fitted models, their arithmetic and their file. Nothing here runs a search."""
 
 from grassgeo._model.basis import DynamicBasis
 

@@ -1,4 +1,4 @@
-"""How good a fit is, beside its rivals."""
+"""The reports of `fit`, `sweep` and `fit_dynamics`, and the tables as which they print."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ class Report:
 
     Attributes:
         rank: r.
-        segments: m, the number of geodesic pieces.
+        segments: m, the number of geodesic segments.
         n_features: the number of POD features that the search worked in.
         error: of the dynamic basis, on the snapshots that it was fitted to.
         pod_error: of POD(r), which has as many coordinates.
@@ -81,7 +81,7 @@ class DynamicsReport:
         basis_saw_runs: whether the basis was fitted to any of them. `error` is then optimistic.
         unseen_runs: how many the basis did not see.
         unseen_error: `error` on those alone, or None.
-        degree, ridge: of the best regression.
+        degree, ridge: the polynomial degree and the ridge penalty of the best regression.
         time_nodes: between how many times its operators vary linearly; 1 if they are constant.
     """
 
@@ -123,7 +123,7 @@ def scalars(report: Report) -> dict[str, Any]:
 
 
 def columns(*segments: int) -> dict[str, str]:
-    """The errors that are worth showing for fits with so many pieces, with their titles."""
+    """The errors that are worth showing for fits with so many segments, with their titles."""
     ours = {"error": "geodesic", "pod_error": "POD(r)"}
     if set(segments) <= {1}:
         return ours | {"pod_2r_error": "POD(2r)"}

@@ -8,11 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from grassgeo._host.arrays import (
-    HostOrDevice,
-    SameKind,
-    is_jax,
-)
+from grassgeo._host.arrays import HostOrDevice, SameKind, is_jax
 from grassgeo._host.devices import to_host
 from grassgeo._snapshots.tiles import Tile
 

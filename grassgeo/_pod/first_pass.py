@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from grassgeo._host.devices import to_host
 from grassgeo._pod.encoding import Encoding, entries_of
-from grassgeo._pod.gaps import Gaps
+from grassgeo._pod.nonfinite import NonFiniteCounter
 from grassgeo._pod.norm import Norm
 from grassgeo._snapshots.tiles import Tile, TiledArray
 
@@ -21,7 +21,7 @@ class RunningMoments:
 
     def __init__(self, norm: Norm) -> None:
         self.norm, self.varies = norm, False
-        self.gaps = Gaps(norm.field_shape, norm.is_complex, len(norm.train))
+        self.gaps = NonFiniteCounter(norm.field_shape, norm.is_complex, len(norm.train))
         self.first, self.blended = np.zeros(self.gaps.size), np.zeros(self.gaps.size)
         self.moments = None if norm.variables is None else np.zeros((2, self.gaps.size))
 
@@ -73,7 +73,7 @@ class RunningMoments:
 
 def encoding_on_device(fields: jax.Array, norm: Norm) -> Encoding:
     """The same for JAX `fields`, field shape + (K,). The reference stays on their devices."""
-    gaps = Gaps(norm.field_shape, norm.is_complex, len(norm.train))
+    gaps = NonFiniteCounter(norm.field_shape, norm.is_complex, len(norm.train))
     gaps.add_device(fields)
     kept = gaps.fixed_mask()
     values = entries_of(fields, norm.is_complex)

@@ -11,11 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from grassgeo._host.arrays import (
-    HostOrDevice,
-    is_jax,
-)
-from grassgeo._host.devices import agreed, automatic, spans_hosts, to_host
+from grassgeo._host.arrays import HostOrDevice, is_jax
+from grassgeo._host.devices import broadcast_from_host0, spans_hosts, to_host, with_automatic_axes
 from grassgeo._linalg.trees import PyTree
 from grassgeo._pod.encoding import Encoding
 from grassgeo._pod.first_pass import RunningMoments, encoding_on_device
@@ -126,7 +123,7 @@ class DeviceMatrix:
         return jax.device_put(modes.astype(dtype), self.values.device)
 
     def agree(self, small: PyTree) -> PyTree:
-        return agreed(small) if spans_hosts(self.values) else small
+        return broadcast_from_host0(small) if spans_hosts(self.values) else small
 
     def finish_modes(
         self, modes: HostOrDevice, corner: np.ndarray, mixing: np.ndarray
@@ -144,7 +141,7 @@ Matrix = StreamedMatrix | DeviceMatrix
 def encode(source: TiledArray, norm: Norm) -> Matrix:
     """The matrix of `source`, after a pass that finds its mask, reference and scales."""
     if is_jax(source.array):
-        fields = jnp.moveaxis(automatic(source.array), source.time_axis, -1)
+        fields = jnp.moveaxis(with_automatic_axes(source.array), source.time_axis, -1)
         return DeviceMatrix(fields, encoding_on_device(fields, norm))
     moments = RunningMoments(norm)
     for tile in source.tiles(None, "reference"):

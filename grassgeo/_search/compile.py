@@ -20,7 +20,7 @@ FOR_A_SOLVER: Options = (
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
 # Unoptimised code compiles in less than half the time, and runs up to three times as long.
-FOR_LITTLE_WORK: Options = (*FOR_A_SOLVER, ("xla_backend_optimization_level", 0))
+FOR_FAST_COMPILATION: Options = (*FOR_A_SOLVER, ("xla_backend_optimization_level", 0))
 # Threads and library calls double the time of small products, such as all those of a chain.
 FOR_SMALL_PRODUCTS: Options = (
     *FOR_A_SOLVER,

@@ -39,7 +39,7 @@ class _LinearState(NamedTuple):
 
 
 @jax.custom_jvp
-def follow_data(optimum: Geodesic, Y: Array, tau: Array, turns: Array) -> Geodesic:
+def with_implicit_derivative(optimum: Geodesic, Y: Array, tau: Array, turns: Array) -> Geodesic:
     """`optimum` itself, with the derivative that it has as a function of `Y` and `tau`.
 
     Args:
@@ -51,10 +51,10 @@ def follow_data(optimum: Geodesic, Y: Array, tau: Array, turns: Array) -> Geodes
     return optimum
 
 
-@follow_data.defjvp
-def _follow_data_jvp(primals: _FitArguments, tangents: _FitArguments) -> tuple[Geodesic, Geodesic]:
+@with_implicit_derivative.defjvp
+def _implicit_jvp(primals: _FitArguments, tangents: _FitArguments) -> tuple[Geodesic, Geodesic]:
     _, Y, tau, turns = primals
-    optimum = follow_data(*primals)  # so that higher derivatives follow the data too
+    optimum = with_implicit_derivative(*primals)  # so that higher derivatives follow the data too
 
     scale = _inverse_root_curvature(optimum, Y, tau, turns)
     return optimum, drift(optimum, _residual_energy, (scale, scale), (Y, tau), tangents[1:3])
@@ -92,7 +92,7 @@ def drift(
 
 
 @jax.custom_jvp
-def follow_errors(errors: Array, optima: Geodesic, Y: Array, tau: Array) -> Array:
+def with_error_derivatives(errors: Array, optima: Geodesic, Y: Array, tau: Array) -> Array:
     """The `errors` of a batch of `optima`, with their first derivative in `Y` and `tau`.
 
     At an optimum the error does not feel the geodesic move, so this needs no linear solve.
@@ -100,10 +100,10 @@ def follow_errors(errors: Array, optima: Geodesic, Y: Array, tau: Array) -> Arra
     return errors
 
 
-@follow_errors.defjvp
-def _follow_errors_jvp(primals: _ErrorArguments, tangents: _ErrorArguments) -> tuple[Array, Array]:
+@with_error_derivatives.defjvp
+def _error_jvp(primals: _ErrorArguments, tangents: _ErrorArguments) -> tuple[Array, Array]:
     measure = functools.partial(jax.vmap(relative_error, (0, None, None)), primals[1])
-    return follow_errors(*primals), jax.jvp(measure, primals[2:], tangents[2:])[1]
+    return with_error_derivatives(*primals), jax.jvp(measure, primals[2:], tangents[2:])[1]
 
 
 def _inverse_root_curvature(

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._geodesic import STATIC_HINT
 from grassgeo._optim.results import Result
-from grassgeo._piecewise import Path
+from grassgeo._piecewise import AnyGeodesic
 
 _STATIC = {"static": True}
 
@@ -28,7 +28,7 @@ class SearchOptions:
     stall_tol: Array
     max_steps: Array
     effort: Array
-    width: int = dataclasses.field(metadata=_STATIC)  # the rank, perhaps padded
+    padded_rank: int = dataclasses.field(metadata=_STATIC)  # the rank, perhaps padded
     solver: str = dataclasses.field(metadata=_STATIC)
     restarts: int = dataclasses.field(metadata=_STATIC)
     guided: bool = dataclasses.field(metadata=_STATIC)  # starts from the data
@@ -42,10 +42,10 @@ class SearchOptions:
     def checked(
         cls,
         *,
-        width: int,
+        padded_rank: int,
         solver: str,
         restarts: int,
-        init: str | Path,
+        init: str | AnyGeodesic,
         grad_tol: ArrayLike,
         stall_tol: ArrayLike,
         max_steps: ArrayLike,
@@ -69,7 +69,7 @@ class SearchOptions:
             stall_tol=_checked_limit("stall_tol", stall_tol),
             max_steps=limit,
             effort=_checked_limit("effort", effort),
-            width=int(width),
+            padded_rank=int(padded_rank),
             solver=solver,
             restarts=int(restarts),
             guided=isinstance(init, str) and init == "auto",
@@ -116,7 +116,7 @@ class SearchOptions:
 
 
 def _check_init(init: object) -> None:
-    if isinstance(init, Path) or (isinstance(init, str) and init in ("auto", "random")):
+    if isinstance(init, AnyGeodesic) or (isinstance(init, str) and init in ("auto", "random")):
         return
     given = repr(init) if isinstance(init, str) else f"a {type(init).__name__}"
     raise ValueError(

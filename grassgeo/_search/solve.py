@@ -15,24 +15,24 @@ from grassgeo._linalg.sharding import on_own_devices, replicated, varying_like
 from grassgeo._linalg.trees import cast
 from grassgeo._optim.results import Status
 from grassgeo._piecewise import (
-    Path,
+    AnyGeodesic,
     PiecewiseGeodesic,
     change_coordinates,
     check_segments,
     spanning,
     with_knots,
 )
-from grassgeo._search.blocks import into_blocks
-from grassgeo._search.chain import search_chain
-from grassgeo._search.chain_implicit import follow_chain
-from grassgeo._search.chain_problem import ByAngles
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS, call, options_for
 from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL
-from grassgeo._search.implicit import follow_data, follow_errors
+from grassgeo._search.implicit import with_error_derivatives, with_implicit_derivative
 from grassgeo._search.options import SearchOptions
+from grassgeo._search.piecewise.blocks import into_blocks
+from grassgeo._search.piecewise.cost import ByAngles
+from grassgeo._search.piecewise.derivatives import with_piecewise_derivative
+from grassgeo._search.piecewise.search import search_piecewise
 from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
+from grassgeo._search.single.stages import search
 from grassgeo._search.solution import Solution
-from grassgeo._search.stages import search
 
 
 def solve(
@@ -43,7 +43,7 @@ def solve(
     *,
     solver: str = "cg",
     restarts: int = RESTARTS,
-    init: str | Path = "auto",
+    init: str | AnyGeodesic = "auto",
     grad_tol: ArrayLike = GRAD_TOL,
     stall_tol: ArrayLike = STALL_TOL,
     max_steps: ArrayLike = MAX_STEPS,
@@ -81,12 +81,12 @@ def solve(
         raise ValueError(f"key must be a JAX random key, such as jax.random.key({key}).")
     Y, tau = _checked_data(Y, tau)
     check_rank(rank, len(Y))
-    start = init if isinstance(init, Path) else None
+    start = init if isinstance(init, AnyGeodesic) else None
     knots = _checked_knots(segments, start, tau)
     if start is not None:
         _check_start(start, len(Y), rank)
     options = SearchOptions.checked(
-        width=rank,
+        padded_rank=rank,
         solver=solver,
         restarts=restarts,
         init=init,
@@ -114,7 +114,7 @@ def _solve(
     Y: Array,
     tau: Array,
     knots: Array | None,
-    start: Path | None,
+    start: AnyGeodesic | None,
     options: SearchOptions,
 ) -> Solution:
     Y, tau, start = replicated((Y, tau, start))
@@ -160,21 +160,23 @@ def _search_anywhere(
     Y: Array,
     tau: Array,
     knots: Array | None,
-    start: Path | None,
+    start: AnyGeodesic | None,
     options: SearchOptions,
-) -> tuple[Solution, Path]:
+) -> tuple[Solution, AnyGeodesic]:
     """The search, for `Y` and the paths in any coordinates."""
-    room = jnp.zeros((len(Y), 2 * options.width), Y.dtype) if start is None else spanning(start)
+    room = (
+        jnp.zeros((len(Y), 2 * options.padded_rank), Y.dtype) if start is None else spanning(start)
+    )
     modes, Y = pod_coordinates(Y, room)
     start = None if start is None else change_coordinates(start, modes.T)
-    order, rank = order_of_runs(tau), jnp.int32(options.width)
+    order, rank = order_of_runs(tau), jnp.int32(options.padded_rank)
     problem = Problem.of(Y[:, order], tau[order], rank)
-    ends: Path
+    ends: AnyGeodesic
     if knots is None:
         assert not isinstance(start, PiecewiseGeodesic)
         solution, ends = search(key, problem, rank, start, options)
     else:
-        solution, ends = search_chain(key, problem, knots, start, options)
+        solution, ends = search_piecewise(key, problem, knots, start, options)
     lift = functools.partial(change_coordinates, matrix=modes)
     return solution._replace(geodesic=lift(solution.geodesic)), jax.vmap(lift)(ends)
 
@@ -183,8 +185,10 @@ def _following_geodesic(found: Solution, ends: Geodesic, Y: Array, tau: Array) -
     """`found`, with its derivatives."""
     assert isinstance(found.geodesic, Geodesic)
     turns = (found.status != Status.POD_FALLBACK.value).astype(Y.dtype)
-    winner = follow_data(found.geodesic, Y, tau, turns)
-    restarts = found.restarts._replace(error=follow_errors(found.restarts.error, ends, Y, tau))
+    winner = with_implicit_derivative(found.geodesic, Y, tau, turns)
+    restarts = found.restarts._replace(
+        error=with_error_derivatives(found.restarts.error, ends, Y, tau)
+    )
     return found._replace(
         geodesic=winner, error=loss.relative_error(winner, Y, tau), restarts=restarts
     )
@@ -199,13 +203,15 @@ def _following_chain(
         return safe_sqrt(objective.residual_energy(path) / nonzero(jnp.sum(Y**2)))
 
     assert isinstance(found.geodesic, PiecewiseGeodesic)
-    winner = follow_chain(found.geodesic, Y, tau, knots)
+    winner = with_piecewise_derivative(found.geodesic, Y, tau, knots)
     # At an optimum the error does not feel the chain move.
     restarts = found.restarts._replace(error=jax.vmap(error)(ends))
     return found._replace(geodesic=winner, error=error(winner), restarts=restarts)
 
 
-def _checked_knots(segments: int, start: Path | None, tau: Array) -> tuple[float, ...] | None:
+def _checked_knots(
+    segments: int, start: AnyGeodesic | None, tau: Array
+) -> tuple[float, ...] | None:
     """Those of the chain that is asked for, or None for one geodesic."""
     check_segments(segments)
     if isinstance(start, PiecewiseGeodesic):
@@ -227,7 +233,7 @@ def _checked_knots(segments: int, start: Path | None, tau: Array) -> tuple[float
     return tuple(np.linspace(0, 1, segments + 1).tolist())
 
 
-def _check_start(start: Path, size: int, rank: int) -> None:
+def _check_start(start: AnyGeodesic, size: int, rank: int) -> None:
     if isinstance(start, Geodesic):
         what, needed = "a frame and angles", [(size, 2 * rank), (rank,)]
     else:

@@ -11,7 +11,8 @@ from grassgeo._host.notices import warn
 from grassgeo._snapshots.containers import Unpacked, unpack, warn_if_listed
 from grassgeo._snapshots.labels import is_labelled
 from grassgeo._snapshots.layout import Layout
-from grassgeo._snapshots.runs import Axis, JoinedRuns, split_runs, times_by_run, within_a_run
+from grassgeo._snapshots.lazy import concatenated
+from grassgeo._snapshots.runs import Axis, split_runs, times_by_run, within_a_run
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
 from grassgeo._snapshots.times import Window, checked_times, time_order
 from grassgeo._snapshots.units import converted
@@ -67,7 +68,7 @@ def check_snapshots(
         raise ValueError('holdout="runs" needs several runs. Give run_axis, or use holdout=True.')
     first, arrays = runs[0], [run.data.array for run in runs]
     axis = first.data.time_axis
-    source = TiledArray(arrays[0] if len(runs) == 1 else JoinedRuns(arrays, axis), axis)
+    source = TiledArray(concatenated(arrays, axis), axis)
 
     run = np.repeat(np.arange(len(runs)), [len(run.data.times) for run in runs])
     orders = [time_order(each.data.times) + np.searchsorted(run, i) for i, each in enumerate(runs)]

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from grassgeo._snapshots import names
-from grassgeo._snapshots.evidence import Clock, clock_of
+from grassgeo._snapshots.time_axis import Clock, clock_of
 
 Role = Literal["field", "time", "counter", "coordinate", "quality", "text"]
 

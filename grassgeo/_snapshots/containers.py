@@ -6,17 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._host.arrays import (
-    Sliceable,
-    SnapshotsLike,
-    TimesLike,
-)
+from grassgeo._host.arrays import Sliceable, SnapshotsLike, TimesLike
 from grassgeo._host.notices import warn
 from grassgeo._public import public_in
 from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
-from grassgeo._snapshots.evidence import clock_along, coordinates_of, time_axes
 from grassgeo._snapshots.frames import unpack_frame
 from grassgeo._snapshots.labels import Labels, is_labelled
+from grassgeo._snapshots.time_axis import clock_along, coordinates_of, time_axes
 from grassgeo._snapshots.times import as_text
 
 

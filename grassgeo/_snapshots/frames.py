@@ -8,7 +8,7 @@ from grassgeo._host.arrays import SnapshotsLike
 from grassgeo._host.notices import warn
 from grassgeo._snapshots import names
 from grassgeo._snapshots.columns import REASONS, Role, clock_among, roles_of
-from grassgeo._snapshots.evidence import Clock, clock_of
+from grassgeo._snapshots.time_axis import Clock, clock_of
 from grassgeo._snapshots.times import from_objects
 
 

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._host.arrays import (
-    DataArray,
-)
+from grassgeo._host.arrays import DataArray
 from grassgeo._host.notices import require
 
 # Dimensions, values and attributes. A plain tuple, since that is how xarray takes a coordinate.

@@ -5,22 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._host.arrays import (
-    DataArray,
-    Sliceable,
-    SnapshotsLike,
-    TimesLike,
-    is_jax,
-)
+from grassgeo._host.arrays import DataArray, Sliceable, SnapshotsLike, TimesLike, is_jax
 from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
 from grassgeo._snapshots.containers import Snapshots, Unpacked, sliceable, unpack
-from grassgeo._snapshots.evidence import clock_along, clock_of, coordinates_of, time_axes
 from grassgeo._snapshots.labels import Labels, is_labelled
+from grassgeo._snapshots.time_axis import clock_along, clock_of, coordinates_of, time_axes
 from grassgeo._snapshots.times import checked_times
 from grassgeo._snapshots.units import converted
 
 
-class Given(NamedTuple):
+class ModelInput(NamedTuple):
     """Snapshots passed to a model."""
 
     array: Sliceable  # with a time axis, also for one snapshot
@@ -82,7 +76,7 @@ class Layout:
         field_shape: tuple[int, ...],
         *,
         numbered: bool = False,
-    ) -> Given:
+    ) -> ModelInput:
         """Check `snapshots` against the fitted field, and find their times if `t` is None.
 
         Those that carry none are an error, or else `numbered` from 0.
@@ -109,11 +103,11 @@ class Layout:
         if t is None:
             t = np.arange(shape[time_axis] if time_axis < len(shape) else 0)
         if np.ndim(t) == 0 and shape == (*field_shape, 1) and time_axis == len(field_shape):
-            return Given(array, time_axis, t, labels)  # as `read` gives one snapshot
+            return ModelInput(array, time_axis, t, labels)  # as `read` gives one snapshot
         if np.ndim(t) == 0 and shape == field_shape:
             if not (isinstance(array, np.ndarray) or is_jax(array)):
                 array = np.asarray(array[...])
-            return Given(array[..., None], len(field_shape), t, labels)
+            return ModelInput(array[..., None], len(field_shape), t, labels)
         if (
             np.ndim(t) == 0
             or shape[:time_axis] + shape[time_axis + 1 :] != field_shape
@@ -127,7 +121,7 @@ class Layout:
             )
         if np.shape(t) != (shape[time_axis],):
             t = checked_times(t, shape, time_axis, movable=False)
-        return Given(array, time_axis, t, labels)
+        return ModelInput(array, time_axis, t, labels)
 
     def check_same(self, data: Unpacked, variables: tuple[str, ...]) -> None:
         """Raise if what is known of `data` says that it is not this field."""
@@ -164,7 +158,7 @@ class Layout:
 
     def _accept_labelled(
         self, array: DataArray, t: TimesLike, field_shape: tuple[int, ...]
-    ) -> Given:
+    ) -> ModelInput:
         time_axis, time_dim = self.time_axis, self.labels.time_dim if self.labels else "time"
         if self.labels:
             array, time_axis = self.labels.align(array), len(field_shape)
@@ -178,7 +172,7 @@ class Layout:
         if t is None and clock is not None:
             t = converted(clock.values, clock.units, self.time_units)
         with_time = array if time_dim in array.dims else array.expand_dims(time_dim, time_axis)
-        return Given(array, time_axis, t, Labels.of(with_time, time_axis))
+        return ModelInput(array, time_axis, t, Labels.of(with_time, time_axis))
 
     def present(self, fields: np.ndarray, t: TimesLike, labels: Labels | None) -> SnapshotsLike:
         """NumPy `fields`, whose axes are in order already, in the container that suits them."""

@@ -1,4 +1,4 @@
-"""Several runs: take them apart, and present them as one array without joining them."""
+"""Take the several runs of one input apart, without reading them."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,50 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._host.arrays import Box, Sliceable, SnapshotsLike, TimesLike, is_jax, is_traced
+from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import to_host
 from grassgeo._snapshots.containers import Snapshots, axis_index, sliceable
 from grassgeo._snapshots.labels import is_labelled
-from grassgeo._snapshots.tiles import chunks_of, read_box, strides_of, working_dtype
+from grassgeo._snapshots.lazy import picked
 
 Axis = int | str | None
-
-
-class OneRun:
-    """`array` at one index of its axis of runs, unread."""
-
-    def __init__(self, array: Sliceable, axis: int, index: int) -> None:
-        self.array, self.axis, self.index = array, axis, index
-        self.shape, self.dtype = _without(array.shape, axis), np.dtype(array.dtype)
-        self.chunks, self.strides = (
-            _without(chunks_of(array), axis),
-            _without(strides_of(array), axis),
-        )
-
-    def __getitem__(self, box: Any) -> Any:
-        box = box if isinstance(box, tuple) else () if box is ... else (box,)
-        box += (slice(None),) * (len(self.shape) - len(box))
-        return self.array[(*box[: self.axis], self.index, *box[self.axis :])]
-
-
-class JoinedRuns:
-    """Runs one after the other along `time_axis`. Only a box that is asked for is ever joined."""
-
-    def __init__(self, runs: Sequence[Sliceable], time_axis: int) -> None:
-        self.runs, self.time_axis = runs, time_axis
-        self.firsts = np.cumsum([0, *(run.shape[time_axis] for run in runs)]).tolist()
-        shape = tuple(runs[0].shape)
-        self.shape = (*shape[:time_axis], self.firsts[-1], *shape[time_axis + 1 :])
-        self.dtype = np.result_type(*(working_dtype(run.dtype) for run in runs))
-        self.chunks, self.strides = chunks_of(runs[0]), tuple(strides_of(runs[0]))
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        axis, parts = self.time_axis, []
-        for run, first, end in zip(self.runs, self.firsts, self.firsts[1:]):
-            own = slice(max(box[axis].start, first) - first, min(box[axis].stop, end) - first)
-            if own.start < own.stop:
-                parts.append(read_box(run, (*box[:axis], own, *box[axis + 1 :]), self.dtype))
-        return np.concatenate(parts, axis)
 
 
 def is_listed(snapshots: SnapshotsLike) -> bool:
@@ -79,7 +42,7 @@ def split_runs(snapshots: SnapshotsLike, run_axis: Axis) -> list[SnapshotsLike]:
             snapshots.drop_vars(apart).isel({dim: index}) for index in range(snapshots.shape[axis])
         ]
     array = _on_host(sliceable(snapshots))
-    return [_one(array, axis, index) for index in range(array.shape[axis])]
+    return [picked(array, axis, index) for index in range(array.shape[axis])]
 
 
 def run_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
@@ -127,14 +90,6 @@ def times_by_run(times: TimesLike, count: int) -> list[TimesLike]:
     return list(times if is_listed(times) else np.asarray(times))
 
 
-def _one(array: Sliceable, axis: int, index: int) -> Sliceable:
-    return (
-        array[(slice(None),) * axis + (index,)]
-        if isinstance(array, np.ndarray)
-        else OneRun(array, axis, index)
-    )
-
-
 def _one_of_file(found: Snapshots, axis: int, index: int) -> Snapshots:
     if axis == len(found.values.shape) - 1:
         raise ValueError("run_axis is the time axis, which read has put last. Name another.")
@@ -145,7 +100,7 @@ def _one_of_file(found: Snapshots, axis: int, index: int) -> Snapshots:
         labels = dataclasses.replace(labels, dims=_without(labels.dims, axis), coords=coords)
     return dataclasses.replace(
         found,
-        values=_one(found.values, axis, index),
+        values=picked(found.values, axis, index),
         _labels=labels,
         _file_time_axis=in_file - (in_file > axis),
         _cells=found._cells.without_axis(axis, len(found.values.shape) - 1),

@@ -10,10 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from grassgeo._host.arrays import (
-    Box,
-    Sliceable,
-)
+from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.memory import gibibytes, release_pages
 from grassgeo._host.notices import progress
 

@@ -6,9 +6,7 @@ import datetime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grassgeo._host.arrays import (
-    TimesLike,
-)
+from grassgeo._host.arrays import TimesLike
 from grassgeo._host.notices import require, warn
 
 _KINDS = {"f": "numbers", "i": "numbers", "M": "datetimes", "m": "time spans"}

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import counted, require
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.report import Report, columns
 from grassgeo._search.solution import Solution
 from grassgeo._snapshots.tiles import read_box, working_dtype
@@ -85,7 +85,7 @@ def coordinates(
     ax: Axes = None,
 ) -> Axes:
     """The first `count` coordinates of `snapshots` over time."""
-    ax, times = _axes(ax), np.asarray(model._accept(snapshots, t).times)
+    ax, times = _axes(ax), np.asarray(core_of(model).accept(snapshots, t).times)
     Z, order = np.asarray(model.compress(snapshots, t, gaps=_gaps(model))), np.argsort(times)
     label = "time"
     if times.dtype.kind in "Om":  # Matplotlib cannot place model calendars or time spans
@@ -112,13 +112,13 @@ def mode(
 ) -> Axes:
     """Column `index` of the basis at the times `at`, beside that POD mode of `snapshots`."""
     _check_index(model, index)
-    view, at = View(model, part), model._window.physical([0, 0.5, 1]) if at is None else at
+    view, at = View(model, part), core_of(model).window.physical([0, 0.5, 1]) if at is None else at
     fields = {
         f"t = {_label(model, time)}": model.basis(time)[..., index] for time in np.atleast_1d(at)
     }
     if model.report.gap_share:
         snapshots, t = _filled(model, snapshots, t)
-    pod = model._pod_modes(snapshots, t, index + 1)[..., index]
+    pod = core_of(model).pod_modes(snapshots, t, index + 1)[..., index]
     agreement = np.nansum(np.conj(pod) * np.asarray(next(iter(fields.values())))).real
     fields["POD"] = -pod if agreement < 0 else pod  # its sign is arbitrary
     return compare(_axes(ax), view, fields, f"mode {index}", None)
@@ -133,7 +133,7 @@ def reconstruction(
     ax: Axes = None,
 ) -> Axes:
     """One snapshot at the scalar time `t`, its projection and their difference."""
-    given = model._accept(snapshot, t)
+    given = core_of(model).accept(snapshot, t)
     if np.ndim(given.times):
         raise ValueError("reconstruction takes one snapshot and its time. Pick one out.")
     field = np.ma.filled(given.array[..., 0] * 1.0, np.nan)
@@ -148,7 +148,7 @@ def animate(
 ) -> Any:
     """Column `index` turning through the window. Returns the animation, to show or save."""
     _check_index(model, index)
-    view, times = View(model, part), model._window.physical(np.linspace(0, 1, frames))
+    view, times = View(model, part), core_of(model).window.physical(np.linspace(0, 1, frames))
     ax, fields = _axes(ax), [view(model.basis(time)[..., index]) for time in times]
     if isinstance(canvas := view.canvas, Line):
         update, limit = ax.plot(canvas.positions, fields[0])[0].set_ydata, np.nanmax(np.abs(fields))
@@ -177,7 +177,7 @@ def summary(
         (11, 0.5 + sum(heights)), layout="constrained"
     )
     axes = figure.subplot_mosaic("ab;cc;dd;ee", height_ratios=heights)
-    report, given = model.report, model._accept(snapshots, t)
+    report, given = model.report, core_of(model).accept(snapshots, t)
     kinds = {"holdout_": "held out", "withheld_": "withheld", "": "training"}
     prefix = next(kind for kind in kinds if getattr(report, f"{kind}error") is not None)
     errors = {
@@ -196,7 +196,7 @@ def summary(
         convergence(model, ax=axes["b"])
     turning = np.abs(np.atleast_2d(model.angles)).sum(axis=0) > 0.3
     mode(model, snapshots, t, index=int(np.argmax(turning)), part=part, ax=axes["c"])
-    middle = int(np.argmin(np.abs(model._window.normalize(given.times) - 0.5)))
+    middle = int(np.argmin(np.abs(core_of(model).window.normalize(given.times) - 0.5)))
     snapshot = np.asanyarray(given.array[(slice(None),) * given.time_axis + (middle,)])
     reconstruction(model, snapshot, given.times[middle], part=part, ax=axes["d"])
     coordinates(model, snapshots, t, ax=axes["e"])
@@ -230,17 +230,17 @@ def _filled(
     model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike
 ) -> tuple[np.ndarray, TimesLike]:
     """`snapshots` with the model's values in their gaps, and their times."""
-    given = model._accept(snapshots, t)
+    given = core_of(model).accept(snapshots, t)
     whole = tuple(slice(0, size) for size in given.array.shape)
     values = read_box(given.array, whole, working_dtype(given.array.dtype))
-    values = np.moveaxis(values, given.time_axis, model._layout.time_axis)
+    values = np.moveaxis(values, given.time_axis, core_of(model).layout.time_axis)
     projected = np.asarray(model.project(values, given.times, gaps="fill"))
     return np.where(np.isnan(values), projected, values), given.times
 
 
 def _label(model: DynamicBasis, time: TimesLike) -> str:
     """With the digits that tell the times of the window apart."""
-    time, span = np.asarray(time), model._window.span
+    time, span = np.asarray(time), core_of(model).window.span
     if time.dtype.kind in "fiu":
         return f"{time:.{4 + int(np.log10(max(abs(float(time)) / span, 1)))}g}"
     is_long = time.dtype.kind == "M" and span > _A_MINUTE

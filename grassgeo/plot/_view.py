@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.placement import Placement, index_grid
 from grassgeo.plot._canvas import canvas_of, located_at
@@ -17,7 +17,7 @@ class View:
     """`part` of a model's field: a name, a number or an index. None is the first component."""
 
     def __init__(self, model: DynamicBasis, part: Part) -> None:
-        placement, shape = model._placement(), model._encoding.field_shape
+        placement, shape = core_of(model).placement(), core_of(model).encoding.field_shape
         listing = [
             n for axis, n in enumerate(shape) if n > 1 and axis not in placement.geometry.axes
         ]

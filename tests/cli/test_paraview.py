@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import grassgeo
-from grassgeo._formats import pvd_writer, xdmf_writer
+from grassgeo._formats.writers import pvd as pvd_writer
+from grassgeo._formats.writers import xdmf as xdmf_writer
 from tests.helpers import T, family, waves
 
 Q, NAME = waves(), 'U <"&> é'

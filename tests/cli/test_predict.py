@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import grassgeo
+from grassgeo._model.reduced import dynamics_of
 from tests.helpers import T, family
 
 RUNS, PARAMETERS = family()
@@ -21,7 +22,9 @@ def test_from_files_to_a_prediction(cli):
     report = cli("fit run*.nc --runs --rank 4 --dynamics --parameters cases.csv -o rom.npz --json")
     assert report["dynamics"] == cli("info rom.npz --json")["dynamics"]
     rom, own = grassgeo.load("rom.npz"), f"--parameters {PARAMETERS[2, 0]},{PARAMETERS[2, 1]}"
-    assert_allclose(rom._seen.parameters, [PARAMETERS.min(axis=0), PARAMETERS.max(axis=0)])
+    assert_allclose(
+        dynamics_of(rom).training_range.parameters, [PARAMETERS.min(axis=0), PARAMETERS.max(axis=0)]
+    )
 
     ALL[2, :, 10].to_netcdf("later.nc")
     np.save("bare.npy", RUNS[2, :, 0])

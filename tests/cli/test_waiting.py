@@ -11,7 +11,7 @@ import pytest
 
 from grassgeo import fit
 from grassgeo._cli import cache
-from grassgeo._fitting import programs
+from grassgeo._fitting.search import programs
 from tests.helpers import ROOT, T, python, waves
 
 
@@ -51,7 +51,7 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_heals(tmp_path, monke
         return done.stdout, {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*-cache")}
 
     report, entries = run()
-    assert {"trace", "jit__rough_search"} <= {path.name.split("-")[0] for path in entries}
+    assert "jit__coarse_search" in {path.name.split("-")[0] for path in entries}
     assert run() == (report, entries)
     for path in entries:
         path.write_bytes(path.read_bytes()[:100])

@@ -1,4 +1,4 @@
-"""Chains at the model floor, and the choice of their pieces."""
+"""PiecewiseRestarts at the model floor, and the choice of their pieces."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from bench import cases, families
 from grassgeo import fit, sweep
+from grassgeo._model.basis import core_of
 from tests.helpers import T, waves
 
 X, TIMES = np.linspace(0, 1, 64)[:, None], np.linspace(0, 1, 120)
@@ -56,7 +57,7 @@ def test_long_chains_on_the_families(name, targets):
     for pieces, target in zip((12, 50), targets):
         model = fit(runs.train, runs.times, run_axis=0, rank=6, segments=pieces)
         assert model.report.error <= target
-    assert model._modes.shape[1] <= 112  # and not 51 x 6
+    assert core_of(model).modes.shape[1] <= 112  # and not 51 x 6
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import fit, read
-from grassgeo._formats import lazy as _lazy
+from grassgeo._snapshots import lazy as _lazy
 from tests.helpers import T, waves
 
 FIELD = waves().reshape(6, 10, 40)

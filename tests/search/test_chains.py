@@ -1,4 +1,4 @@
-"""Chains in the core: the form by joints, and `solve` with segments."""
+"""PiecewiseRestarts in the core: the form by joints, and `solve` with segments."""
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
 
 from grassgeo import PiecewiseGeodesic, Status, solve
-from grassgeo._model.host_path import HostPath
+from grassgeo._host.numpy_geodesic import NumpyGeodesic
 from grassgeo._piecewise import with_knots
-from grassgeo._search.blocks import into_blocks
-from grassgeo._search.chain_problem import ByJoints
-from grassgeo._search.joints import Joints, path_of
+from grassgeo._search.piecewise.blocks import into_blocks
+from grassgeo._search.piecewise.cost import ByJoints
+from grassgeo._search.piecewise.joints import Joints, path_of
 from tests.helpers import drift, error_by_hand, q_factor
 
 KEY, TAU = jax.random.key(0), np.linspace(0, 1, 40)
@@ -56,8 +56,8 @@ def test_both_forms_follow_the_shortest_geodesics(x64, spread):
     path = with_knots(jax.jit(path_of)(Joints(bases)), knots)
     for tau in 0.1, 0.2, 0.55, 1.0:
         assert subspace_angles(np.asarray(path.basis(tau)), by_hand(tau)).max() < 1e-7
-        assert_allclose(HostPath(path).basis(np.array(tau)), path.basis(tau), atol=1e-12)
-    assert_allclose(HostPath(path).compress(Y, TAU), path.compress(Y, TAU), atol=1e-12)
+        assert_allclose(NumpyGeodesic(path).basis(np.array(tau)), path.basis(tau), atol=1e-12)
+    assert_allclose(NumpyGeodesic(path).compress(Y, TAU), path.compress(Y, TAU), atol=1e-12)
 
 
 def cost_by_joints(joints, Y, knots):

@@ -4,11 +4,13 @@ import jax.numpy as jnp
 
 from grassgeo._search.defaults import FIT_DEFAULTS
 from grassgeo._search.options import SearchOptions
-from grassgeo._search.rounds import _plan
+from grassgeo._search.single.rounds import _plan
 
 
 def plan(rank, count, **changes):
-    options = SearchOptions.checked(width=rank, **FIT_DEFAULTS | changes).in_dtype(jnp.float32)
+    options = SearchOptions.checked(padded_rank=rank, **FIT_DEFAULTS | changes).in_dtype(
+        jnp.float32
+    )
     return _plan(jnp.int32(rank), jnp.float32(count), options)
 
 

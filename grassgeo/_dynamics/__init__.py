@@ -1,0 +1,1 @@
+"""`fit_dynamics`: learn how the coordinates of several runs evolve in time."""

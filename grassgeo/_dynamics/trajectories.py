@@ -1,0 +1,74 @@
+"""The coordinates of several runs, brought onto one grid of times by cubic splines.
+
+A regression on steps needs all runs at the same times. If they share their times, the grid is those
+times and no value changes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+_SAME_TIME = 1e-3  # of a step: times this close are one time, rounded differently
+# The union of the runs' times is the grid if it is at most so many times as dense as any one run.
+# A denser union would avoid interpolation errors, but multiply the work.
+_SHARED_GRID = 1.5
+
+
+class Trajectories(NamedTuple):
+    """R runs at K times. Each covers one unbroken range of them."""
+
+    grid: np.ndarray  # (K,)
+    Z: np.ndarray  # (R, K, r), zero where a run has no value
+    covered: np.ndarray  # (R, K) of bool
+    parameters: np.ndarray  # (R, P), each scaled to the range -1 to 1
+
+    @classmethod
+    def of(
+        cls, taus: Sequence[np.ndarray], Zs: Sequence[np.ndarray], parameters: np.ndarray
+    ) -> "Trajectories":
+        """From each run's ascending times (k,) and coordinates (r, k)."""
+        step = float(np.median(np.concatenate([np.diff(tau) for tau in taus])))
+        grid = _common_grid(taus, step)
+        Z = np.zeros((len(taus), len(grid), len(Zs[0])))
+        covered = np.zeros((len(taus), len(grid)), bool)
+        for run, (tau, values) in enumerate(zip(taus, Zs)):
+            slack = _SAME_TIME * np.diff(tau).min()
+            covered[run] = (tau[0] - slack <= grid) & (grid <= tau[-1] + slack)
+            covered[run, np.argmin(np.abs(grid - tau.mean()))] = True  # also if it is very short
+            spline = scipy.interpolate.CubicSpline(tau, values.T)
+            Z[run, covered[run]] = spline(np.clip(grid[covered[run]], tau[0], tau[-1]))
+        return cls(grid, Z, covered, parameters)
+
+    def only(self, runs: np.ndarray) -> "Trajectories":
+        """Some of the runs, on the same grid."""
+        return Trajectories(self.grid, self.Z[runs], self.covered[runs], self.parameters[runs])
+
+    def steps(self) -> np.ndarray:
+        """(R, K - 1): whether a run covers both ends of a step."""
+        return self.covered[:, 1:] & self.covered[:, :-1]
+
+    def average(self, values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """The mean (k, c) of `values` (R, k, c) over the runs that `where` (R, k) marks.
+
+        At a time without any such run it is interpolated.
+        """
+        counts = where.sum(axis=0)
+        index = np.arange(where.shape[1])
+        if not counts.any():
+            return np.zeros(values.shape[1:])
+        known = np.sum(values * where[..., None], axis=0)[counts > 0] / counts[counts > 0, None]
+        return np.stack([np.interp(index, index[counts > 0], column) for column in known.T], axis=1)
+
+
+def _common_grid(taus: Sequence[np.ndarray], step: float) -> np.ndarray:
+    """The runs' own times if they share them, and else even steps."""
+    every = np.sort(np.concatenate(taus))
+    finest = min(np.diff(tau).min() for tau in taus)
+    every = every[np.r_[True, np.diff(every) > _SAME_TIME * finest]]
+    # For each run, how many steps of the union there are for each of its own.
+    densities = [np.ptp(np.searchsorted(every, tau[[0, -1]])) / (len(tau) - 1) for tau in taus]
+    if max(densities) <= _SHARED_GRID:
+        return every
+    return np.linspace(every[0], every[-1], max(round((every[-1] - every[0]) / step), 1) + 1)

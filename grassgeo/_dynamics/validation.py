@@ -1,0 +1,133 @@
+"""Choose the form, the ridge penalty and the shrinkage of the dynamics by cross-validation.
+
+The runs are dealt into folds. Each candidate is learned without one fold, and predicts that fold's
+runs from their first states. The candidate with the least mean error wins.
+
+The error that is reported comes from nested cross-validation (Stone, 1974): each fold is predicted
+by the candidates that won on the other folds, since a run that helped to choose would flatter them.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from grassgeo._dynamics.regression import Form, regress
+from grassgeo._dynamics.trajectories import Trajectories
+from grassgeo._host.notices import progress
+from grassgeo._model.step_model import StepModel
+
+# The candidates. Longer lists fit more closely, at a time in proportion to their length.
+_RIDGES = 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0  # for terms of about unit size
+_SHRINKAGES = 1.0, 0.8, 0.5, 0.0  # the last predicts the mean run
+_MAX_NODES = 256  # of the operators in time
+_FOLDS = 6  # more folds train on more runs each, and take longer
+# The median of three forms predicts if the third best is within this factor of the least error.
+# A larger factor guards against one form going astray, but lets poor forms in.
+_COMPARABLE = 2
+
+
+class Candidate(NamedTuple):
+    """All that is chosen of a `StepModel`."""
+
+    form: Form
+    ridge: float
+    shrinkage: float
+
+
+class Validation(NamedTuple):
+    """The winners, and the squared errors (R,) of each run's coordinates when it was left out."""
+
+    winners: list[Candidate]  # one or three, best first
+    nested_cv_error: np.ndarray  # of the winners on the other folds
+    mean_run_error: np.ndarray  # of the mean of the other folds' runs
+
+
+def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
+    """Try every candidate on left-out runs.
+
+    `projection_errors` (R,) are the squared errors of the basis itself, which add to all others.
+    """
+    forms = _candidate_forms(len(runs.grid) - 1, has_parameters=runs.parameters.size > 0)
+    fold_of_run = np.arange(len(runs.Z)) % _FOLDS
+    folds = [fold_of_run == fold for fold in np.unique(fold_of_run)]
+    errors = np.empty((len(forms), len(_RIDGES), len(_SHRINKAGES), len(runs.Z)))
+    for left_out, index in progress(list(itertools.product(folds, range(len(forms)))), "dynamics"):
+        model = regress(runs.only(~left_out), forms[index], _RIDGES)
+        predicted, true = _deviations(model, runs.only(left_out))
+        for place, shrinkage in enumerate(_SHRINKAGES):
+            errors[index, :, place][:, left_out] = _squared_norms(shrinkage * predicted - true)
+    totals = errors + projection_errors
+    nested_cv_error = np.empty(len(runs.Z))
+    for left_out in folds:
+        predictions = []
+        for form, ridge, shrinkage in _winners(forms, totals[..., ~left_out]):
+            model = regress(runs.only(~left_out), form, (ridge,))
+            predicted, true = _deviations(model, runs.only(left_out))
+            predictions.append(shrinkage * predicted)
+        nested_cv_error[left_out] = _squared_norms(np.median(predictions, axis=0) - true)[0]
+    return Validation(_winners(forms, totals), nested_cv_error, mean_run_error=errors[0, 0, -1])
+
+
+def learn(runs: Trajectories, candidate: Candidate) -> StepModel:
+    """The `candidate`, learned from all the runs."""
+    model = regress(runs, candidate.form, (candidate.ridge,))
+    return model._replace(operators=model.operators[:, 0], shrinkage=np.array(candidate.shrinkage))
+
+
+def _candidate_forms(steps: int, *, has_parameters: bool) -> list[Form]:
+    """The forms to try, for runs of so many `steps`."""
+    finest = min(steps, _MAX_NODES)
+    nodes = sorted({1, *(max(finest // 3**level, 1) for level in range(4))})
+    forms = [Form(True, degree, count) for degree in (1, 2) for count in nodes]
+    forms += [Form(False, degree, count) for degree in (1, 2) for count in nodes[:3]]
+    forms += [Form(False, 3, count) for count in nodes[:2]]
+    if has_parameters:
+        forms += [Form(True, degree, finest, uses_state=False) for degree in (2, 3)]
+    return forms
+
+
+def _winners(forms: list[Form], squares: np.ndarray) -> list[Candidate]:
+    """The best candidate, or those of the three best forms if they do comparably well.
+
+    `squares` (forms, ridges, shrinkages, runs) are the squared errors. Any one model may go astray
+    on some run, but the median of three rarely does.
+    """
+    # The mean error, and not its square: by that, a run at the edge of the range, which can only
+    # be extrapolated to, would decide alone, and for a model that is too timid for the rest.
+    scores = np.sqrt(squares).mean(axis=-1).reshape(len(forms), -1)
+    best_forms = np.argsort(scores.min(axis=1), kind="stable")[:3]
+    if scores[best_forms[-1]].min() > _COMPARABLE * scores.min():
+        best_forms = best_forms[:1]
+    winners = []
+    for form in best_forms:
+        ridge, shrinkage = divmod(int(np.argmin(scores[form])), len(_SHRINKAGES))
+        winners.append(Candidate(forms[form], _RIDGES[ridge], _SHRINKAGES[shrinkage]))
+    return winners
+
+
+def _deviations(model: StepModel, runs: Trajectories) -> tuple[np.ndarray, np.ndarray]:
+    """The deviations of `runs` from the model's mean run: predicted from first states, and true.
+
+    They are (K, ridges, R, r) and (K, 1, R, r), and zero at times that a run does not predict.
+    """
+    count, times, rank = runs.Z.shape
+    ridges = model.operators.shape[1]
+    first = runs.covered.argmax(axis=1)
+    parameters = np.broadcast_to(runs.parameters, (ridges, *runs.parameters.shape))
+    max_deviation = model.max_deviation(first, runs.Z[np.arange(count), first])
+    states = np.empty((times, ridges, count, rank))
+    states[0] = runs.Z[:, 0]
+    for step in range(times - 1):
+        moved = states[step] + model.change(step, states[step], parameters)
+        moved = model.bounded(step + 1, moved, max_deviation)
+        states[step + 1] = np.where((step < first)[:, None], runs.Z[:, step + 1], moved)
+    is_predicted = (runs.covered & (np.arange(times) > first[:, None])).T[:, None, :, None]
+    predicted = (states - model.mean[:, None, None]) * is_predicted
+    true = (runs.Z - model.mean).swapaxes(0, 1)[:, None] * is_predicted
+    return predicted, true
+
+
+def _squared_norms(errors: np.ndarray) -> np.ndarray:
+    """(ridges, R), summed over the times and coordinates of `errors` (K, ridges, R, r)."""
+    return np.einsum("kabr,kabr->ab", errors, errors)

@@ -1,0 +1,82 @@
+"""Cut the fitted window into pieces."""
+
+import numpy as np
+
+from grassgeo._host.arrays import TimesLike
+from grassgeo._host.numpy_geodesic import segment_of
+from grassgeo._snapshots.times import Window
+
+Knots = tuple[float, ...]  # the m + 1 ascending values of tau that bound the pieces
+
+ONE_SEGMENT: Knots = 0.0, 1.0
+
+_AT_THE_END = 1e-12  # a breakpoint this close to an end of the window is that end
+
+
+def knots_of(segments: int | TimesLike, window: Window, tau: np.ndarray, rank: int) -> Knots:
+    """From the number of pieces or their breakpoints."""
+    if isinstance(segments, int | np.integer) and segments >= 1:
+        if segments == 1:
+            return ONE_SEGMENT
+        knots = np.linspace(0, 1, min(int(segments), len(tau)) + 1)
+    elif np.ndim(segments) != 1:
+        raise ValueError(
+            f'segments must be a positive integer, "auto" or a list of breakpoints, not '
+            f"{segments!r}."
+        )
+    else:
+        inner = window.normalize(segments) if np.size(segments) else np.zeros(0)
+        if np.any(np.diff(inner) <= 0) or np.any(np.abs(inner - 0.5) > 0.5 + _AT_THE_END):
+            raise ValueError(
+                "The breakpoints in segments must ascend and lie within the fitted times, "
+                f"{window.physical(0)} to {window.physical(1)}."
+            )
+        knots = np.concatenate([[0], inner[np.abs(inner - 0.5) < 0.5 - _AT_THE_END], [1]])
+    _check_pieces(knots, tau, rank)
+    return tuple(knots.tolist())
+
+
+def _check_pieces(knots: Knots | np.ndarray, tau: np.ndarray, rank: int) -> None:
+    """Raise unless every piece holds more snapshots than the r modes that it adds."""
+    counts = _counts(knots, tau)
+    if len(counts) > 1 and counts.min() <= rank:
+        candidates = range(len(tau) // (rank + 1), 1, -1)
+        fits = (m for m in candidates if _counts(np.linspace(0, 1, m + 1), tau).min() > rank)
+        raise ValueError(
+            f"Piece {counts.argmin() + 1} would hold {counts.min()} snapshots, but rank {rank} "
+            f"needs at least {rank + 1} in each. With equal pieces, use at most "
+            f"segments={next(fits, 1)}."
+        )
+
+
+def largest_rank(knots: Knots | np.ndarray, tau: np.ndarray) -> int:
+    """The largest rank that the snapshots allow."""
+    return int(_counts(knots, tau).min()) - 1
+
+
+def _counts(knots: Knots | np.ndarray, tau: np.ndarray) -> np.ndarray:
+    return np.bincount(segment_of(knots, tau), minlength=len(knots) - 1)
+
+
+def is_auto(segments: int | TimesLike) -> bool:
+    """Whether the pieces are to be chosen."""
+    return isinstance(segments, str) and segments == "auto"
+
+
+def even_knots(count: int, tau: np.ndarray, rank: int) -> Knots | None:
+    """So many pieces of one length, or failing that with as many snapshots each, or None."""
+    for knots in np.linspace(0, 1, count + 1), _quantiles(count, tau):
+        if can_hold(knots, tau, rank):
+            return tuple(knots.tolist())
+    return None
+
+
+def can_hold(knots: np.ndarray, tau: np.ndarray, rank: int) -> bool:
+    """Whether each piece has more than r snapshots, and two times to tell its turn from."""
+    if np.any(np.diff(knots) <= 0):
+        return False
+    return bool(_counts(knots, tau).min() > rank and _counts(knots, np.unique(tau)).min() >= 2)
+
+
+def _quantiles(count: int, tau: np.ndarray) -> np.ndarray:
+    return np.r_[0, np.quantile(tau, np.linspace(0, 1, count + 1)[1:-1]), 1]

@@ -1,0 +1,1 @@
+"""Choose the rank or the number of segments, by running several searches."""

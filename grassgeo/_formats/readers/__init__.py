@@ -1,0 +1,1 @@
+"""One module for each file format. Each describes a file as `Contents`."""

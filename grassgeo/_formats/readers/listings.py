@@ -1,0 +1,78 @@
+"""ParaView's lists of files with their times: .pvd and .series."""
+
+import functools
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+from grassgeo._formats.contents import Contents, Step
+from grassgeo._formats.decoding.mesh_parts import side_by_side
+
+SUFFIXES = ".pvd", ".series"
+SIGNATURE = rb'\s*<.{0,300}?VTKFile[^>]*\stype="Collection"|\s*\{.*"file-series-version"'
+
+
+class Entry(NamedTuple):
+    """One line of a list."""
+
+    file: Path
+    time: float | None
+    part: str
+
+
+def entries_of(path: Path) -> list[Entry]:
+    """In the order in which they were written."""
+    raw = path.read_bytes()
+    if raw.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+        rows = [(x["name"], x.get("time"), "") for x in json.loads(raw)["files"]]
+    else:
+        rows = [
+            (x.get("file", ""), x.get("timestep"), f"{x.get('group', '')}/{x.get('part', '')}")
+            for x in ElementTree.fromstring(raw).iter("DataSet")
+        ]
+    if not rows:
+        raise ValueError("It lists no files.")
+    return [
+        Entry(path.parent / name.replace("\\", "/"), None if time is None else float(time), part)
+        for name, time, part in rows
+    ]
+
+
+def open_listing(path: Path, open_step: Callable[[Path], Contents]) -> Contents:
+    """A step for each time, of all its parts. A part that comes again belongs to a restart."""
+    groups: list[dict[str, Entry]] = []
+    latest: dict[float | None, dict[str, Entry]] = {}
+    entries = entries_of(path)
+    for entry in entries:
+        if entry.time not in latest or entry.part in latest[entry.time]:
+            latest[entry.time] = {}
+            groups.append(latest[entry.time])
+        latest[entry.time][entry.part] = entry
+
+    def whole(parts: list[Entry]) -> Contents:
+        return side_by_side([open_step(part.file) for part in parts])
+
+    steps = []
+    for number, group in enumerate(groups):
+        first, *_ = parts = [entry for _, entry in sorted(group.items())]
+        time = number if first.time is None else first.time
+        steps.append(Step(str(first.file), functools.partial(whole, parts), time, first.file))
+    return Contents(steps=steps, sources=[entry.file for entry in entries])
+
+
+def times_listed_beside(files: list[Path]) -> list[float] | None:
+    """The times of `files`, if a list in their folder or the one above has them all."""
+    folder = files[0].absolute().parent
+    for path in (
+        p for x in (folder, folder.parent) for end in SUFFIXES for p in sorted(x.glob(f"*{end}"))
+    ):
+        try:
+            listed = {entry.file.resolve(): entry.time for entry in entries_of(path)}
+        except (OSError, ValueError, LookupError, ElementTree.ParseError):
+            continue
+        times = [time for file in files if (time := listed.get(file.resolve())) is not None]
+        if len(times) == len(files):
+            return times
+    return None

@@ -1,0 +1,1 @@
+"""Join several files along time."""

@@ -1,0 +1,1 @@
+"""Text tables: parsing them, the roles of their columns, and their layouts."""

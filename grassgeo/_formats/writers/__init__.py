@@ -1,0 +1,1 @@
+"""Write fields as XDMF, PVD or NetCDF."""

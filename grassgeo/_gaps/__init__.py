@@ -1,0 +1,1 @@
+"""Missing values: fill them for a fit, and find coordinates from the values that are there."""

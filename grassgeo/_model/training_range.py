@@ -1,0 +1,92 @@
+"""The range of the training runs, to warn of a prediction that starts outside it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from grassgeo._host.notices import warn
+
+# The margins below trade false warnings against missed ones.
+_STATE_MARGIN = 0.25  # of the runs' half range: a few runs never show all of it
+_PARAMETER_MARGIN = 0.01  # of a parameter's range
+_RESIDUAL_MARGIN = 3  # times the most that the basis missed of any training snapshot
+_NEGLIGIBLE = 0.01  # of the norm of a typical state: a smaller excess never warns
+_SAME_RUN = 1e-4  # how closely a run's signature is reproduced, also from float32
+
+
+class TrainingRange(NamedTuple):
+    """What the runs covered from which dynamics were learned."""
+
+    states: np.ndarray  # (2, K, r): the least and the largest coordinates at each time of the grid
+    parameters: np.ndarray  # (2, P): the least and the largest of each parameter
+    residual: np.ndarray  # the largest norm that the basis missed of a snapshot
+    typical: np.ndarray  # the root mean square norm of a snapshot, about the reference
+
+    def warn_of_state(self, z: np.ndarray, index: int) -> None:
+        """Warn if `z` (r,) lies outside the training runs at this `index` of the time grid."""
+        low, high = self.states[:, index]
+        excess = np.linalg.norm(z - np.clip(z, low, high))
+        half_range = np.linalg.norm(high - low) / 2
+        if excess > _STATE_MARGIN * half_range + _NEGLIGIBLE * self.typical:
+            warn(
+                "The first state lies outside the range of the runs that were seen at that time. "
+                "The prediction stays bounded but may be far off; add runs like it."
+            )
+
+    def warn_of_parameters(self, parameters: np.ndarray) -> None:
+        """Warn of the first of the `parameters` (P,) that lies outside its range."""
+        low, high = self.parameters
+        margin = _PARAMETER_MARGIN * (high - low) + 1e-6 * np.abs(high)
+        is_outside = np.abs(parameters - np.clip(parameters, low, high)) > margin
+        if is_outside.any():
+            index = int(np.argmax(is_outside))
+            warn(
+                f"Parameter {index} is {parameters[index]:g}, outside the range that was seen, "
+                f"{low[index]:g} to {high[index]:g}. The prediction stays bounded but may be far "
+                "off; add runs like it."
+            )
+
+    def warn_of_residual(self, residual: float, norm: float) -> None:
+        """Warn if the basis misses too large a `residual` of a first state with this `norm`."""
+        # Where the basis is poor throughout, three times its worst would excuse everything.
+        allowed = min(_RESIDUAL_MARGIN * self.residual, max(self.residual, norm / 2))
+        if residual > allowed + _NEGLIGIBLE * self.typical:
+            warn(
+                f"The basis does not hold the first state: it misses {residual / norm:.0%} of it, "
+                "far more than of any run that it saw. The prediction leaves that part out. Check "
+                "the first time, or fit runs like this one."
+            )
+
+
+def standardized(parameters: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """`parameters` (..., P), scaled so that `low` is -1 and `high` is 1. A constant becomes 0."""
+    middle = (low + high) / 2
+    gain = np.divide(2, high - low, np.zeros(len(low)), where=high > low)
+    return (parameters - middle.astype(parameters.dtype)) * gain.astype(parameters.dtype)
+
+
+def real_numbers(given: ArrayLike, name: str) -> np.ndarray:
+    """`given` in float64. Raises unless it is all finite and real; `name` is for the message."""
+    try:
+        if np.iscomplexobj(given) or not np.isfinite(values := np.asarray(given, float)).all():
+            raise ValueError
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of finite real numbers.") from None
+    return values
+
+
+def run_signature(Z: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """(1 + r,) numbers by which a model recognises a run that it was fitted to.
+
+    They are the root mean square norm and the mean coordinates, from the run's coordinates `Z`
+    (r, k) and the squared norms `energies` (k,) of its snapshots.
+    """
+    return np.r_[np.sqrt(energies.mean()), Z.mean(axis=1)]
+
+
+def may_be_among(signature: np.ndarray, fitted: np.ndarray | None) -> bool:
+    """Whether `signature` is one of those `fitted` (runs, 1 + r), or those are unknown."""
+    if fitted is None:
+        return True
+    return bool(np.any(np.abs(fitted - signature).max(axis=1) <= _SAME_RUN * signature[0]))

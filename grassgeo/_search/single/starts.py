@@ -1,0 +1,184 @@
+"""Starting points: guided by the data, random, or around a given geodesic.
+
+The guided ones lie in the leading 2w POD coordinates, for a frame of width w. The rank r <= w may
+be traced: the planes past it are columns of zeros.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from grassgeo._geodesic import Geodesic, shift
+from grassgeo._linalg import lapack
+from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
+from grassgeo._linalg.qr import orthonormalize
+from grassgeo._search.options import SearchOptions
+from grassgeo._search.problem import Problem
+
+
+class _Recipe(NamedTuple):
+    guide: int  # which frame to begin from
+    jitter: float  # the norm of the noise added to each of its columns
+    spread: float  # the standard deviation of random angles; 0 scans for the best ones instead
+
+
+_ROTATION, _WHITE_ROTATION, _EARLY_LATE, _POD, _RANDOM = range(5)
+
+# A row for each restart and a column for each of its trials. No kind wins everywhere: rotation
+# planes suit waves and wakes, early-with-late suits transport, slow angles suit data that barely
+# turns, and wide ones find what the others miss.
+_RECIPES = (
+    (
+        _Recipe(_ROTATION, 0.02, 0),
+        _Recipe(_WHITE_ROTATION, 0.02, 0),
+        _Recipe(_ROTATION, 0.4, 0),
+        _Recipe(_ROTATION, 0.4, 0),
+    ),
+    (_Recipe(_EARLY_LATE, 0.02, 0), *[_Recipe(_EARLY_LATE, 0.5, 0)] * 3),
+    (_Recipe(_POD, 0.02, 0.3), *[_Recipe(_RANDOM, 1, 1)] * 3),
+    (_Recipe(_POD, 0.02, 3), *[_Recipe(_RANDOM, 1, 6)] * 3),
+    (_Recipe(_RANDOM, 1, 6),) * 4,
+)
+MAX_TRIALS = len(_RECIPES[0])
+
+_EXCHANGED = 2, 3, 3, 2, 4  # how many columns each restart exchanges
+
+# How far the other restarts begin from a given start: each column of the frame, and each angle.
+_FRAME_NUDGE, _ANGLE_NUDGE = 0.02, 0.1
+
+
+def guide_frames(problem: Problem, rank: Array, width: int) -> Array:
+    """The frames (5, 2w, 2w) that starts begin from. Columns 2i and 2i + 1 span plane i."""
+    index = jnp.arange(2 * width, dtype=rank.dtype)
+    live = index < 2 * rank
+    Y = jnp.where(live[:, None], problem.Y[: 2 * width], 0)
+    white = Y / nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
+    i_with_i_plus_r = index // 2 + index % 2 * rank
+    identity = jnp.eye(len(Y), dtype=Y.dtype)
+    paired = jnp.stack([_modes_by_time(white, problem.tau, live), identity, 0 * identity])
+    planes = jax.vmap(_rotation_planes, (0, None))(jnp.stack([Y, white]), problem.links())
+    return jnp.concatenate([planes, paired[..., i_with_i_plus_r]])
+
+
+class Draft(NamedTuple):
+    """A batch of starts, before their planes are orthonormal."""
+
+    frames: Array  # (restarts, m, 2w); columns 2i and 2i + 1 span plane i
+    angles: Array  # (restarts, w)
+    scanned: Array  # (restarts, w): which planes take the best angle in place of theirs
+
+
+def trial_draft(noise: Array, guides: Array, rank: Array, trial: Array) -> Draft:
+    """One trial start for each restart, from normal `noise` (restarts, m + 1, 2w)."""
+    count, size, width = len(noise), guides.shape[1], guides.shape[1] // 2
+    recipes = [_RECIPES[restart % len(_RECIPES)] for restart in range(count)]
+    guide, jitter, spread = jnp.asarray(recipes, noise.dtype)[:, trial].T
+    jitter = jitter * lax.rsqrt(2 * rank.astype(noise.dtype))
+    frames = guides[guide.astype(jnp.int32)] + jitter[:, None, None] * noise[:, 1 : size + 1]
+    live = jnp.arange(size, dtype=rank.dtype) < 2 * rank
+    frames = jnp.where(live[None, :, None], frames, 0)
+    return Draft(
+        jnp.pad(frames, ((0, 0), (0, noise.shape[1] - 1 - size), (0, 0))),
+        spread[:, None] * noise[:, 0, :width],
+        jnp.broadcast_to(spread[:, None] == 0, (count, width)),
+    )
+
+
+def exchange_draft(noise: Array, parents: Geodesic, problem: Problem, rank: Array) -> Draft:
+    """`parents` with a few columns in new planes: local minima differ in which planes they hold.
+
+    The new planes are random mixtures of the strongest features that the other planes leave.
+    """
+    width, dtype = parents.angles.shape[1], noise.dtype
+    lots = jnp.where(jnp.arange(width, dtype=rank.dtype)[None] < rank, noise[:, 0, :width], jnp.inf)
+    place = jnp.sum(lots[:, None, :] < lots[:, :, None], axis=2, dtype=jnp.int32)
+    how_many = jnp.asarray([_EXCHANGED[i % len(_EXCHANGED)] for i in range(len(noise))], jnp.int32)
+    taken = place < how_many[:, None]
+    columns = jnp.repeat(taken, 2, axis=1)[:, None]
+    frames = jnp.stack(jnp.split(parents.frame, 2, axis=2), axis=3).reshape(parents.frame.shape)
+    others = jnp.where(columns, 0, frames)
+
+    def outside(vectors: Array) -> Array:
+        return vectors - matmul(others, matmul(others.mT, vectors))
+
+    sizes = (problem.energies + epsilon(noise) ** 2)[None, :, None].astype(dtype)
+    fresh = outside(outside(sizes * outside(noise[:, 1:])))
+    return Draft(jnp.where(columns, fresh, others), parents.angles, taken)
+
+
+def finished(draft: Draft, problem: Problem, rank: Array) -> Geodesic:
+    """The starts themselves: frames (restarts, m, 2w), with zeros past the rank."""
+    live = jnp.arange(draft.frames.shape[2], dtype=rank.dtype)[None, None] < 2 * rank
+    frames = jnp.where(live, orthonormalize(jnp.where(live, draft.frames, 0)), 0)
+    frames = jnp.concatenate([frames[..., 0::2], frames[..., 1::2]], axis=-1)
+    angles, phases = lax.map(lambda frame: _best_rotation(frame, problem), frames)
+    turned = Geodesic(frames, jnp.where(draft.scanned, phases, 0))
+    frames = jax.vmap(shift, (0, None))(turned, 1.0).frame
+    return Geodesic(frames, jnp.where(draft.scanned, angles, draft.angles))
+
+
+def random_starts(key: Array, size: int, options: SearchOptions, dtype: jnp.dtype) -> Geodesic:
+    """The paper's starts, moved to the middle of the window."""
+    draw = functools.partial(Geodesic.random, n=size, rank=options.padded_rank, dtype=dtype)
+    return jax.vmap(lambda key: shift(draw(key), 0.5))(jax.random.split(key, options.restarts))
+
+
+def starts_around(key: Array, start: Geodesic, options: SearchOptions) -> Geodesic:
+    """`start` itself, and small disturbances of it for the other restarts."""
+    size, dtype = len(start.frame), start.frame.dtype
+    noise = (
+        jax.random.normal(key, (options.restarts, size + 1, 2 * options.padded_rank), dtype)
+        .at[0]
+        .set(0)
+    )
+    return Geodesic(
+        orthonormalize(start.frame[None] + _FRAME_NUDGE / size**0.5 * noise[:, 1:]),
+        start.angles[None] + _ANGLE_NUDGE * noise[:, 0, : options.padded_rank],
+    )
+
+
+def _rotation_planes(Y: Array, links: Array) -> Array:
+    """The invariant planes of the skew part of sum_j y_{j+1} y_j^T, strongest first."""
+    lagged = matmul(Y[:, 1:] * links[None], Y[:, :-1].T)
+    # i times a skew matrix is Hermitian; unlike eig and schur, eigh runs on every accelerator.
+    # Single precision does for a start, and a TPU has no complex128.
+    skew = (lagged - lagged.T).astype(jnp.float32)
+    vectors = lapack.eigh(lax.complex(jnp.zeros_like(skew), skew))[1]
+    vectors = math.sqrt(2) * vectors[:, : len(Y) // 2]
+    return jnp.stack([vectors.real, vectors.imag], axis=-1).reshape(lagged.shape).astype(Y.dtype)
+
+
+def _modes_by_time(white: Array, tau: Array, live: Array) -> Array:
+    """Combinations of the modes that are each active around one time, earliest first."""
+    padding_last = jnp.diag((~live).astype(white.dtype))
+    return lapack.eigh(matmul(white * tau[None], white.T) + padding_last)[1]
+
+
+def _best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
+    """For each plane of `frame`, the angle and phase that capture the most energy.
+
+    With z = z1 + i z2 in the plane, they are the peak of |sum_j z_j^2 exp(-2 i theta tau_j)|.
+    Binning the times on an even grid makes that one FFT. Midpoints take part, because snapshots
+    alone cannot tell theta from theta + pi / dtau.
+    """
+    Y, links = problem.Y, problem.links()
+    planes = matmul(frame.T, Y)
+    planes = jnp.concatenate([planes, midpoints(planes) * links[None]], axis=1)
+    points = lax.complex(*jnp.split(planes.astype(jnp.float32), 2))
+    tau = jnp.concatenate([problem.tau, midpoints(problem.tau)])
+    steps = jnp.sum(links) / nonzero(matmul(jnp.diff(problem.tau), links))  # across the window
+    bins = jnp.clip(2 * jnp.round(steps), 2, len(tau) - 1)
+    length = 2 ** math.ceil(math.log2(3 * (len(tau) - 1)))
+    slots = jnp.round((tau + 0.5) * bins).astype(jnp.int32)
+    binned = jnp.zeros((len(points), length), points.dtype).at[:, slots].add(points**2)
+    spectrum = jnp.fft.fft(binned)
+    peak = jnp.argmax(spectrum.real**2 + spectrum.imag**2, axis=1)
+    cycles = jnp.where(peak > length // 2, peak - length, peak).astype(Y.dtype)
+    angles = cycles * (math.pi * bins / length)
+    height = jnp.take_along_axis(spectrum, peak[:, None], axis=1)[:, 0]
+    phase = (jnp.angle(height).astype(Y.dtype) + angles) / 2  # at the middle of the window
+    return angles, phase
