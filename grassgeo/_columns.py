@@ -1,4 +1,9 @@
-"""Bring the arguments of a path's methods into one layout and one precision."""
+"""Bring the arguments of `compress` and `decompress` into one layout and one precision.
+
+Users may pass one snapshot, a sequence or a batch of sequences, with time on either of the last two
+axes. The geodesics compute on columns (..., rows, K) with times (..., 1, K), and this module
+converts in both directions.
+"""
 
 from collections.abc import Callable
 
@@ -21,15 +26,18 @@ def over_columns(
     """Apply `method` to `values` as columns (..., rows, K), with times (..., 1, K).
 
     The result is laid out as `values` were. Its dtype is the wider of theirs and `dtype`, that of
-    the path, but `method` works in float32 at least.
+    the geodesic, but `method` works in float32 at least.
     """
-    values, tau = jnp.asarray(values), at_least_single(tau)
+    values = jnp.asarray(values)
+    tau = at_least_single(tau)
     time_first = _is_time_first(time_axis, values.ndim) and tau.ndim > 0
     if tau.ndim == 0:
-        columns, times = values[..., None], tau[None]
+        columns = values[..., None]
+        times = tau[None]
     else:
-        columns, times = values.mT if time_first and values.ndim > 1 else values, tau
-    if not _agree(columns.shape, times.shape, rows):
+        columns = values.mT if time_first and values.ndim > 1 else values
+        times = tau
+    if not _shapes_agree(columns.shape, times.shape, rows):
         layout = f"(..., K, {rows})" if time_first else f"(..., {rows}, K)"
         raise ValueError(
             f"Got an array of shape {values.shape} and tau {tau.shape}, but need {layout} with tau "
@@ -37,7 +45,8 @@ def over_columns(
             "time_axis=-2 says that the features are."
         )
     dtype = common_float(dtype, values.dtype)
-    times = times.reshape(*[1] * (columns.ndim - 1 - times.ndim), *times.shape[:-1], 1, -1)
+    missing_batch_axes = [1] * (columns.ndim - 1 - times.ndim)
+    times = times.reshape(*missing_batch_axes, *times.shape[:-1], 1, -1)
     result = method(at_least_single(columns.astype(dtype)), times).astype(dtype)
     if tau.ndim == 0:
         return result[..., 0]
@@ -53,6 +62,7 @@ def scalar_time(tau: ArrayLike) -> Array:
 
 
 def _is_time_first(time_axis: int, ndim: int) -> bool:
+    """Whether `time_axis` is the last but one of `ndim` axes. Only the last two are allowed."""
     if not isinstance(time_axis, int) or time_axis not in (-1, -2, ndim - 1, ndim - 2):
         raise ValueError(
             f"time_axis must be -1 or -2, and not traced, but it is {time_axis!r}. The other axes "
@@ -61,7 +71,8 @@ def _is_time_first(time_axis: int, ndim: int) -> bool:
     return time_axis != -1 and time_axis in (-2, ndim - 2)
 
 
-def _agree(columns: tuple[int, ...], times: tuple[int, ...], rows: int) -> bool:
+def _shapes_agree(columns: tuple[int, ...], times: tuple[int, ...], rows: int) -> bool:
+    """Whether `columns` is (..., rows, K), and `times` is (..., K) with a batch that broadcasts."""
     batches = zip(reversed(columns[:-2]), reversed(times[:-1]))
     return (
         len(times) < len(columns)

@@ -1,4 +1,10 @@
-"""A rank-r basis that turns along one geodesic of the Grassmannian."""
+"""A rank-r basis that turns along one geodesic of the Grassmannian:
+
+    V(tau) = V1 cos(tau Theta) + V2 sin(tau Theta),
+
+with [V1 V2] orthonormal and Theta diagonal. Column i turns in the plane of V1[:, i] and V2[:, i].
+See Edelman, Arias and Smith, "The geometry of algorithms with orthogonality constraints" (1998).
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -30,6 +36,7 @@ class Geodesic:
     frame: Array
     angles: Array
 
+    # The fields that the optimisers keep orthonormal.
     _stiefel_fields: ClassVar[tuple[str, ...]] = ("frame",)
 
     @classmethod
@@ -81,8 +88,10 @@ class Geodesic:
         return self.decompress(self.compress(Y, tau, time_axis), tau, time_axis)
 
     def _arrays(self) -> tuple[Array, Array]:
+        """The frame and the angles, with their shapes checked."""
         # Checked on use, not on construction: JAX also builds geodesics of masks and of batches.
-        frame, angles = jnp.asarray(self.frame[...]), jnp.asarray(self.angles[...])
+        frame = jnp.asarray(self.frame[...])  # [...] also unwraps a Flax NNX variable
+        angles = jnp.asarray(self.angles[...])
         chex.assert_rank(angles, 1, exception_type=ValueError, custom_message=BATCH_HINT)
         chex.assert_shape(frame, (None, 2 * len(angles)), exception_type=ValueError)
         return frame, angles
@@ -104,7 +113,7 @@ def rotation(angles: Array, tau: Array, dtype: DTypeLike) -> CosSin:
 
 
 def shift(geodesic: Geodesic, origin: Array | float, unit: Array | float = 1.0) -> Geodesic:
-    """The same path, over the time s for which tau = origin + unit * s."""
+    """The geodesic W in another time: W(s) = V(origin + unit * s), where V is `geodesic`."""
     frame, angles = geodesic._arrays()
     cos, sin = cos_sin(origin * angles[None])
     first, second = jnp.split(frame, 2, axis=1)

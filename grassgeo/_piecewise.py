@@ -1,4 +1,10 @@
-"""A rank-r basis that follows a chain of geodesics, continuous as a matrix."""
+"""A rank-r basis that follows several geodesics, one after the other.
+
+The times at which it changes geodesic are the knots, and the part between two knots is a segment.
+The basis at a knot is a joint. Each segment starts from the joint A at which the last one ended:
+
+    V(s) = (A R cos(s Theta) + B sin(s Theta)) R^T,    s from 0 to 1.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -20,34 +26,36 @@ from grassgeo._linalg.trees import cast, take
 from grassgeo._public import public_in
 
 
-class _Stretch(NamedTuple):
+class _Segment(NamedTuple):
+    """One segment, or a batch of them."""
+
     geodesic: Geodesic  # over s
-    rotation: Array
+    rotation: Array  # R
     knot: Array  # tau at s = 0
     length: Array  # in tau
-    begins: Array  # the tau from which the piece holds
+    begins: Array  # the tau from which the segment holds
 
 
 @public_in("grassgeo")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PiecewiseGeodesic:
-    """m geodesic pieces, each starting from the matrix at which the last one ended. A pytree.
+    """m geodesic segments, each starting from the matrix at which the last one ended. A pytree.
 
-    With A the basis at a piece's first knot and s running from 0 to 1 along it,
+    With A the basis at a segment's first knot and s running from 0 to 1 along it,
 
         V(s) = (A R cos(s Theta) + B sin(s Theta)) R^T,
 
-    where B is the piece's direction, made orthonormal and orthogonal to A. The basis is therefore
-    continuous and orthonormal however the parameters are trained. The outer pieces extend past
+    where B is the segment's direction, made orthonormal and orthogonal to A. The basis is therefore
+    continuous and orthonormal however the parameters are trained. The outer segments extend past
     the outer knots.
 
     Attributes:
         start: (n, r), the basis at the first knot.
-        directions: (m, n, r), where each piece heads.
+        directions: (m, n, r), where each segment heads.
         rotations: (m, r, r), the orthogonal R: which combinations of columns turn.
-        angles: (m, r), how far they turn along each piece.
-        knots: the m + 1 ascending values of tau that bound the pieces. Static: never trained.
+        angles: (m, r), how far they turn along each segment.
+        knots: the m + 1 ascending values of tau that bound the segments. Static: never trained.
     """
 
     start: Array
@@ -68,9 +76,9 @@ class PiecewiseGeodesic:
     def random(
         cls, key: Array, n: int, rank: int, segments: int, *, dtype: DTypeLike = float
     ) -> "PiecewiseGeodesic":
-        """A start for training: `Geodesic.random`, cut into equal pieces from tau = 0 to 1.
+        """A start for training: `Geodesic.random`, cut into equal segments from tau = 0 to 1.
 
-        Pieces drawn one by one would make a path that wanders, which training must first undo.
+        Segments drawn one by one would make a path that wanders, which training must first undo.
         """
         check_segments(segments)
         knots = tuple(np.linspace(0, 1, segments + 1).tolist())
@@ -81,19 +89,19 @@ class PiecewiseGeodesic:
     def basis(self, tau: ArrayLike) -> Array:
         """V(tau): (n, r) for a scalar `tau`."""
 
-        def of_piece(piece: Geodesic, rotation: Array, local: Array) -> Array:
-            return matmul(piece.basis(local), rotation.T)
+        def of_segment(segment: Geodesic, rotation: Array, local: Array) -> Array:
+            return matmul(segment.basis(local), rotation.T)
 
-        return self._by_piece(of_piece, scalar_time(tau)).astype(self._dtype())
+        return self._by_segment(of_segment, scalar_time(tau)).astype(self._dtype())
 
     def compress(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
         """The coordinates (..., r, K) of `Y` (..., n, K), as for `Geodesic.compress`."""
 
         def coordinates(Y: Array, tau: Array) -> Array:
-            def of_piece(piece: Geodesic, rotation: Array, local: Array) -> Array:
-                return matmul(rotation.astype(Y.dtype), piece.compress(Y, local[..., 0, :]))
+            def of_segment(segment: Geodesic, rotation: Array, local: Array) -> Array:
+                return matmul(rotation.astype(Y.dtype), segment.compress(Y, local[..., 0, :]))
 
-            return self._by_piece(of_piece, tau, Y)
+            return self._by_segment(of_segment, tau, Y)
 
         rows = self._shape()[0]
         return over_columns(coordinates, Y, tau, time_axis, rows=rows, dtype=self._dtype())
@@ -102,10 +110,10 @@ class PiecewiseGeodesic:
         """The states (..., n, K) with coordinates `Z` (..., r, K); otherwise as `compress`."""
 
         def states(Z: Array, tau: Array) -> Array:
-            def of_piece(piece: Geodesic, rotation: Array, local: Array) -> Array:
-                return piece.decompress(matmul(rotation.astype(Z.dtype).T, Z), local[..., 0, :])
+            def of_segment(segment: Geodesic, rotation: Array, local: Array) -> Array:
+                return segment.decompress(matmul(rotation.astype(Z.dtype).T, Z), local[..., 0, :])
 
-            return self._by_piece(of_piece, tau, Z)
+            return self._by_segment(of_segment, tau, Z)
 
         rows = self._shape()[1]
         return over_columns(states, Z, tau, time_axis, rows=rows, dtype=self._dtype())
@@ -115,38 +123,41 @@ class PiecewiseGeodesic:
         return self.decompress(self.compress(Y, tau, time_axis), tau, time_axis)
 
     def _shape(self) -> tuple[int, int]:
-        """n and r. Checked on use, since JAX also builds chains of masks and of batches."""
+        """n and r. Checked on use, since JAX also builds geodesics of masks and of batches."""
         chex.assert_rank(self.start, 2, exception_type=ValueError, custom_message=BATCH_HINT)
-        count, (n, rank) = len(self.knots) - 1, self.start.shape
-        steps = self.directions, self.rotations, self.angles
-        for array, shape in zip(steps, [(n, rank), (rank, rank), (rank,)]):
+        count = len(self.knots) - 1
+        n, rank = self.start.shape
+        of_segments = self.directions, self.rotations, self.angles
+        for array, shape in zip(of_segments, [(n, rank), (rank, rank), (rank,)]):
             chex.assert_shape(array, (count, *shape), exception_type=ValueError)
         return n, rank
 
     def _dtype(self) -> jnp.dtype:
         return common_float(*(leaf.dtype for leaf in jax.tree.leaves(self)))
 
-    def _by_piece(
+    def _by_segment(
         self,
         evaluate: Callable[[Geodesic, Array, Array], Array],
         tau: Array,
         values: Array | None = None,
     ) -> Array:
-        """`evaluate(piece, rotation, s)`, with each time taken from the piece that it falls in."""
+        """`evaluate(segment, rotation, s)`, for the segment that each time falls in."""
         path = replicate_on_mesh_of(self, tau, values)
-        chain = segment_geodesics(path)
+        geodesics = segment_geodesics(path)
         knots = jnp.asarray(self.knots, tau.dtype)
         begins = jnp.asarray((-np.inf, *self.knots[1:-1]), tau.dtype)
-        rotations = jnp.asarray(path.rotations, chain.frame.dtype)
-        every = _Stretch(chain, rotations, knots[:-1], jnp.diff(knots), begins)
+        rotations = jnp.asarray(path.rotations, geodesics.frame.dtype)
+        every = _Segment(geodesics, rotations, knots[:-1], jnp.diff(knots), begins)
 
-        def along(piece: _Stretch) -> Array:
-            return evaluate(piece.geodesic, piece.rotation, (tau - piece.knot) / piece.length)
+        def along(segment: _Segment) -> Array:
+            return evaluate(
+                segment.geodesic, segment.rotation, (tau - segment.knot) / segment.length
+            )
 
-        def overwrite(earlier: Array, piece: _Stretch) -> tuple[Array, None]:
-            return jnp.where(tau < piece.begins, earlier, along(piece)), None
+        def overwrite(earlier: Array, segment: _Segment) -> tuple[Array, None]:
+            return jnp.where(tau < segment.begins, earlier, along(segment)), None
 
-        # Only the type of the first piece's result is used: it says how a mesh shards the rest.
+        # Only the type of the first segment's result is used: it says how a mesh shards the rest.
         return lax.scan(overwrite, jnp.zeros_like(along(take(every, 0))), every)[0]
 
 
@@ -154,7 +165,7 @@ AnyGeodesic = Geodesic | PiecewiseGeodesic
 
 
 def segment_geodesics(path: PiecewiseGeodesic) -> Geodesic:
-    """The pieces as a batch of geodesics over s, with frames [A R, B] (m, n, 2r)."""
+    """The segments as a batch of geodesics over s, with frames [A R, B] (m, n, 2r)."""
     path._shape()
     dtype = common_float(path._dtype(), jnp.float32)
     start, *steps = (jnp.asarray(leaf, dtype) for leaf in jax.tree.leaves(path))
@@ -163,7 +174,11 @@ def segment_geodesics(path: PiecewiseGeodesic) -> Geodesic:
 
 
 def split_into_segments(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:
-    """The same path as `geodesic`, in pieces between `knots`, which it numbers 0 to m."""
+    """`geodesic`, cut into m segments at `knots` (m + 1,).
+
+    `knots` may be traced, while those of a `PiecewiseGeodesic` are static. So the result has the
+    knots 0, 1, ..., m; give it the true ones with `with_knots`.
+    """
     bounds = jnp.asarray(knots, geodesic.frame.dtype)
     frames = jax.vmap(lambda knot: shift(geodesic, knot).frame)(bounds[:-1])
     joints, directions = jnp.split(frames, 2, axis=-1)
@@ -174,7 +189,7 @@ def split_into_segments(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodes
 
 
 def with_knots(path: AnyGeodesic, knots: Iterable[float]) -> PiecewiseGeodesic:
-    """The chain `path` over other times."""
+    """The piecewise geodesic `path` with other `knots`."""
     assert isinstance(path, PiecewiseGeodesic)
     return dataclasses.replace(path, knots=tuple(knots))
 
@@ -189,7 +204,7 @@ def spanning(path: AnyGeodesic) -> Array:
 
 
 def check_segments(segments: int) -> None:
-    """Raise unless this is a number of pieces."""
+    """Raise unless this is a number of segments."""
     if isinstance(segments, jax.core.Tracer):
         raise ValueError(f"segments sets the shapes, so it cannot be traced. {STATIC_HINT}")
     if isinstance(segments, bool) or not isinstance(segments, int | np.integer) or segments < 1:
@@ -199,10 +214,10 @@ def check_segments(segments: int) -> None:
 def _advance(
     joint: Array, direction: Array, rotation: Array, angles: Array
 ) -> tuple[Array, Geodesic]:
-    """The basis (n, r) at the end of the piece that leaves `joint` (n, r), and that piece."""
+    """The basis (n, r) at the end of the segment that leaves `joint` (n, r), and that segment."""
     heading = cholesky_orthonormalize(direction - matmul(joint, matmul(joint.T, direction)))
-    piece = Geodesic(jnp.concatenate([matmul(joint, rotation), heading], axis=1), angles)
-    return matmul(piece.basis(1.0), rotation.T), piece
+    segment = Geodesic(jnp.concatenate([matmul(joint, rotation), heading], axis=1), angles)
+    return matmul(segment.basis(1.0), rotation.T), segment
 
 
 def change_coordinates(path: AnyGeodesic, matrix: Array | np.ndarray) -> AnyGeodesic:

@@ -1,7 +1,15 @@
 """Riemannian conjugate gradient and Adam, for any cost over a pytree with Stiefel leaves.
 
-Both are one compiled loop with one evaluation of the cost a turn, so that restarts under `vmap`
-never wait for each other's line searches.
+A Stiefel leaf is a matrix whose columns must stay orthonormal. From a point x with the Riemannian
+gradient g, conjugate gradient steps to
+
+    x' = retract(x, length * d),    d' = transport(-P g' + beta d + ...),
+
+where P is a preconditioner. The step is accepted if it meets Armijo's condition, and else tried
+again with a shorter length. See Shanno, "Conjugate gradient methods with inexact searches" (1978).
+
+Each solver is one compiled loop with one evaluation of the cost in each iteration. A rejected step
+is an iteration like any other, so restarts under `vmap` never wait for each other's line searches.
 """
 
 from collections.abc import Callable
@@ -25,18 +33,26 @@ _Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]
 
 _AdamMemory = tuple[PyTree, PyTree]  # the next point to evaluate, and the moments
 
-_RUNNING = -1
-_ARMIJO = 1e-4  # the share of the decrease that its slope promises, which a step must deliver
-_GROWTH = 3  # of the step's length, where the cost does not curve upwards
+_RUNNING = -1  # the status until a rule stops the solver
+# A step must gain this share of what its slope predicts. A larger share rejects more steps, each of
+# which costs an evaluation; a smaller one accepts steps that gain next to nothing.
+_ARMIJO = 1e-4
+# The step length grows by this factor where the cost does not curve upwards. A larger factor leaves
+# a flat region sooner, and overshoots more often.
+_GROWTH = 3
 
 
 class _Iterate(NamedTuple):
+    """A point with its cost and Riemannian gradient."""
+
     point: PyTree
     cost: Array
     gradient: PyTree
 
 
 class _Stopping(NamedTuple):
+    """The stopping rules, as `conjugate_gradient` documents them."""
+
     grad_tol: ArrayLike
     stall_tol: ArrayLike
     max_steps: ArrayLike | Callable[[Array], Array]  # a function of the step lets `fit` interrupt
@@ -53,14 +69,16 @@ class _Search(NamedTuple):
 
 
 class _Loop(NamedTuple):
+    """The state of the loop that both solvers share."""
+
     here: _Iterate
-    memory: PyTree  # the solver's own
+    memory: PyTree  # what the solver remembers: a `_Search` or an `_AdamMemory`
     recent: Array  # (stall_steps,): the last costs, oldest first
     result: Result  # so far, without its point
 
 
-# From an iterate, the solver's memory and whether this is the first turn, to the next iterate, the
-# next memory and a status.
+# From an iterate, the solver's memory and whether this is the first iteration, to the next iterate,
+# the next memory and a status.
 _Step = Callable[[_Iterate, PyTree, Array], tuple[_Iterate, PyTree, Array]]
 
 
@@ -98,54 +116,65 @@ def conjugate_gradient(
 
     def step(here: _Iterate, search: _Search, first: Array) -> tuple[_Iterate, _Search, Array]:
         # The retraction is only well conditioned for short steps.
-        reach = space.longest_step(search.direction).astype(search.length.dtype)
-        search = search._replace(length=jnp.minimum(search.length, 1 / nonzero(reach)))
+        largest_norm = space.longest_step(search.direction).astype(search.length.dtype)
+        search = search._replace(length=jnp.minimum(search.length, 1 / nonzero(largest_norm)))
         move = combine((search.length, search.direction))
         there = _evaluate(cost, space, space.retract(here.point, move))
         sufficient, shrink = _line_search(here, there, move)
 
         scaled = there.gradient if precondition is None else precondition(*there)
-        onward = _conjugate(space, here, there, search, scaled)
+        if_accepted = _next_direction(space, here, there, search, scaled)
         first_length = 1 / nonzero(_norm(scaled)) if precondition is None else 0.5
-        onward = onward._replace(length=jnp.where(first, first_length, onward.length))
-        retry = search._replace(length=shrink * search.length)
+        if_accepted = if_accepted._replace(
+            length=jnp.where(first, first_length, if_accepted.length)
+        )
+        if_rejected = search._replace(length=shrink * search.length)
 
         too_short = ~first & (_norm(move) < epsilon(here.cost))
-        here, search = select(first | sufficient, (there, onward), (here, retry))
+        here, search = select(first | sufficient, (there, if_accepted), (here, if_rejected))
         return here, search, jnp.where(too_short, Status.ROUND_OFF.value, _RUNNING)
 
     zeros = jax.tree.map(jnp.zeros_like, start)
     stopping = _Stopping(grad_tol, stall_tol, max_steps, squared, stall_steps)
-    return _drive(step, start, _Search(zeros, _norm(zeros), zeros), stopping, history)
+    return _run_until_stopped(step, start, _Search(zeros, _norm(zeros), zeros), stopping, history)
 
 
 def _line_search(here: _Iterate, there: _Iterate, move: PyTree) -> tuple[Array, Array]:
     """Whether `move` lowered the cost enough (Armijo), and by what factor to shrink it if not."""
-    slope, end_slope = inner(here.gradient, move), inner(there.gradient, move)
+    slope = inner(here.gradient, move)
+    end_slope = inner(there.gradient, move)
     change = there.cost - here.cost
-    # Near the optimum round-off swamps the difference of two costs long before it does the slopes.
-    blurred = jnp.abs(change) <= epsilon(change) ** 0.5 * jnp.abs(here.cost)
-    change = jnp.where(blurred, (slope + end_slope) / 2, change)
+    # Near the optimum the difference of two costs is mostly round-off. The slopes are still
+    # accurate there, and give the change by the trapezoidal rule.
+    is_round_off = jnp.abs(change) <= epsilon(change) ** 0.5 * jnp.abs(here.cost)
+    change = jnp.where(is_round_off, (slope + end_slope) / 2, change)
     sufficient = (change <= _ARMIJO * slope) & jnp.isfinite(change + end_slope)
+    # Shrink to where the slope would be zero if it changed linearly, by a factor of 2 to 10.
     secant = slope / nonzero(slope - end_slope)
     return sufficient, jnp.where((secant > 0) & (secant < 0.5), jnp.maximum(secant, 0.1), 0.5)
 
 
-def _conjugate(
+def _next_direction(
     space: Space, here: _Iterate, there: _Iterate, search: _Search, scaled: PyTree
 ) -> _Search:
     """The next direction and step length, by Shanno's form of conjugate gradient.
 
-    After an exact line search it is the Hestenes-Stiefel direction. Its extra terms make up for
-    an inexact one, so that one evaluation a step is enough.
+    With the old direction d, the new gradient g, its change y and the preconditioner P:
+
+        new d = -P g + overshoot P y + beta d,    new length = length <y, d> / <y, P y>,
+        overshoot = <g, d> / <y, d>,    beta = (<y, P g> - 2 overshoot <y, P y>) / <y, d>.
+
+    After an exact line search the overshoot is zero, and this is the Hestenes-Stiefel direction.
+    The extra terms make up for an inexact one, so that one evaluation a step is enough. `scaled`
+    is P g.
     """
     change = combine((1, there.gradient), (-1, here.gradient))
     curvature = inner(change, search.direction)
     overlap = inner(change, scaled)
-    spread = overlap - inner(change, search.scaled_gradient)
-    convex = (curvature > 0) & (spread > 0)
+    change_norm = overlap - inner(change, search.scaled_gradient)
+    convex = (curvature > 0) & (change_norm > 0)
     overshoot = jnp.where(convex, inner(there.gradient, search.direction) / nonzero(curvature), 0)
-    beta = jnp.where(convex, (overlap - 2 * overshoot * spread) / nonzero(curvature), 0)
+    beta = jnp.where(convex, (overlap - 2 * overshoot * change_norm) / nonzero(curvature), 0)
     direction = combine(
         (overshoot - 1, scaled), (-overshoot, search.scaled_gradient), (beta, search.direction)
     )
@@ -154,7 +183,7 @@ def _conjugate(
     descends = inner(direction, there.gradient) < 0
     return _Search(
         select(descends, direction, combine((-1, scaled))),
-        search.length * jnp.where(convex, curvature / nonzero(spread), _GROWTH),
+        search.length * jnp.where(convex, curvature / nonzero(change_norm), _GROWTH),
         scaled,
     )
 
@@ -177,7 +206,7 @@ def adam(
     The arguments are those of `conjugate_gradient`. `learning_rate` is a number or a schedule;
     by default it is 0.05 / (1 + step / 200).
     """
-    import optax  # here, since conjugate gradient's users would wait for it in every process
+    import optax  # only here: it is slow to import, and conjugate gradient does not need it
 
     from grassgeo._optim.adam import riemannian_adam
 
@@ -199,7 +228,7 @@ def adam(
         return select(first | improved, here, best), memory, status
 
     stopping = _Stopping(grad_tol, stall_tol, max_steps, squared, stall_steps)
-    return _drive(step, start, (start, optimiser.init(start)), stopping, history)
+    return _run_until_stopped(step, start, (start, optimiser.init(start)), stopping, history)
 
 
 def _decaying_rate(step: ArrayLike) -> Array:
@@ -216,22 +245,25 @@ def run_restarts(
     return jax.vmap(lambda start: solver(cost, start, **options))(starts)
 
 
-def _drive(
+def _run_until_stopped(
     step: _Step, start: PyTree, memory: PyTree, stopping: _Stopping, history: int | None
 ) -> Result:
     """Repeat `step` until a rule stops it.
 
-    The first turn only evaluates the start, which keeps one copy of the cost in the program.
+    The first iteration only evaluates the start, which keeps one copy of the cost in the program.
     """
 
-    def turn(state: _Loop) -> _Loop:
+    def iterate(state: _Loop) -> _Loop:
         here, memory, recent, last = state
         here, memory, status = step(here, memory, last.steps < 0)
-        steps, value, grad_norm = last.steps + 1, here.cost, _norm(here.gradient)
+        steps = last.steps + 1
+        value = here.cost
+        grad_norm = _norm(here.gradient)
         exact = jnp.array(False)
         if stopping.squared:
             value = jnp.sqrt(jnp.maximum(value, 0))
-            grad_norm, exact = grad_norm / nonzero(2 * value), value <= 4 * epsilon(value)
+            grad_norm = grad_norm / nonzero(2 * value)  # that of the root, by the chain rule
+            exact = value <= 4 * epsilon(value)
         stalled = recent[0] - value <= stall_tol * jnp.abs(value)
         limit = stopping.max_steps(steps) if callable(stopping.max_steps) else stopping.max_steps
         rules = {  # a later rule overrules an earlier one
@@ -258,7 +290,7 @@ def _drive(
         jnp.full(stopping.stall_steps, jnp.inf, zero.dtype),
         Result(None, zero, zero, jnp.int32(-1), jnp.int32(_RUNNING), record),
     )
-    state = while_loop(lambda state: state.result.status == _RUNNING, turn, state)
+    state = while_loop(lambda state: state.result.status == _RUNNING, iterate, state)
     return state.result._replace(point=state.here.point)
 
 

@@ -1,6 +1,10 @@
-"""The objective: how much of the features Y a geodesic leaves out. No loop over time.
+"""The objective: how much of the snapshots Y = [y_1 ... y_K] a time-varying basis V leaves out,
 
-`relative_error` is the public form. The others are the same objective as the solvers need it.
+    error^2 = sum_j ||y_j - V(tau_j) V(tau_j)^T y_j||^2 / ||Y||^2.
+
+V is orthonormal, so this is also 1 - sum_j ||V(tau_j)^T y_j||^2 / ||Y||^2. That form is cheaper,
+but loses its digits when the error is small. `relative_error` is the public function; the others
+are the same objective as the solvers need it.
 """
 
 from typing import Protocol
@@ -13,7 +17,9 @@ from grassgeo._linalg.arithmetic import at_least_single, epsilon, magnitude, non
 
 __all__ = ["relative_error"]
 
-_TINY = 30  # times the root of epsilon: a cost below this has lost half its digits to cancellation
+# A squared error below this multiple of sqrt(epsilon) is computed from the residual. A larger value
+# spends a third matrix product more often; a smaller one leaves the line search fewer digits.
+_CANCELLATION_LIMIT = 30
 
 
 class _Projects(Protocol):
@@ -42,35 +48,43 @@ def _residual_energy(geodesic: _Projects, Y: Array, tau: ArrayLike) -> Array:
 
 
 def _missed_energy(geodesic: _Basis, Y: Array, tau: Array) -> Array:
-    """The same from the coordinates alone: one product, but only good to round-off in ||Y||^2."""
+    """||Y - projection||^2 as ||Y||^2 - ||coordinates||^2: cheap, but less accurate."""
     return jnp.sum(Y**2) - jnp.sum(geodesic.compress(Y, tau) ** 2)
 
 
 def _squared_error(
-    geodesic: _Basis, Y: Array, tau: Array, outside: Array | float = 0.0, tiny: Array | None = None
+    geodesic: _Basis,
+    Y: Array,
+    tau: Array,
+    outside: Array | float = 0.0,
+    use_residual: Array | None = None,
 ) -> Array:
-    """The solver's cost: the squared relative error, in two large products with its gradient.
+    """The solver's cost: the squared relative error. With its gradient it takes two products.
 
     Args:
         geodesic: an orthonormal basis with `compress` and `decompress`.
         Y: (m, K), the leading features of data with unit norm.
         tau: (K,).
         outside: the energy of the other features, 1 - ||Y||^2.
-        tiny: whether the error can become so small that 1 - ||coordinates||^2 cancels. The
-            value then comes from the residual, for a third product. By default each value decides.
+        use_residual: whether to take the value from the residual, for a third product, because
+            1 - ||coordinates||^2 may cancel. By default the size of that difference decides.
     """
     coordinates = geodesic.compress(Y, tau)
-    fast = 1 - jnp.sum(coordinates**2)
-    frozen, coordinates, frozen_fast = lax.stop_gradient((geodesic, coordinates, fast))
-    value = lax.cond(
-        _cancels(frozen_fast) if tiny is None else tiny,
-        lambda: outside + jnp.sum((Y - frozen.decompress(coordinates, tau)) ** 2),
-        lambda: frozen_fast,
+    difference = 1 - jnp.sum(coordinates**2)
+    constant_geodesic, constant_coordinates, constant_difference = lax.stop_gradient(
+        (geodesic, coordinates, difference)
     )
+
+    def from_residual() -> Array:
+        return outside + jnp.sum((Y - constant_geodesic.decompress(constant_coordinates, tau)) ** 2)
+
+    if use_residual is None:
+        use_residual = _cancels(constant_difference)
+    value = lax.cond(use_residual, from_residual, lambda: constant_difference)
     # The second term is exactly zero, and carries the gradient.
-    return value + (fast - frozen_fast)
+    return value + (difference - constant_difference)
 
 
 def _cancels(cost: Array) -> Array:
     """Whether this cost is too small to be taken as a difference of energies."""
-    return cost < _TINY * epsilon(cost) ** 0.5
+    return cost < _CANCELLATION_LIMIT * epsilon(cost) ** 0.5

@@ -1,6 +1,13 @@
 """The Stiefel manifold St(n, p) of n x p matrices with orthonormal columns.
 
-The metric is the one inherited from the matrices. Leading axes are batch axes throughout.
+With the inner product of matrices as the metric, at a frame T:
+
+    project(T, G)        = G - T (T^T G + G^T T) / 2
+    retract(T, D)        = the Q factor of T + D
+    transport(T, T', D)  = project(T', D)
+
+See Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds" (2008). Leading axes
+are batch axes throughout.
 """
 
 import functools

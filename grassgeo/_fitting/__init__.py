@@ -1,4 +1,5 @@
-"""From snapshots to a model: ranks, segments, targets and the figures of a report.
+"""From snapshots to a model: `fit` and `sweep`.
 
-It may import `_model`, `_search` and all below them.
+This package prepares the features, chooses the rank and the segments, runs the search of `_search`
+on them, and measures the errors for the report.
 """

@@ -1,4 +1,8 @@
-"""From a path in the features to a model, with its state-sized modes."""
+"""From a geodesic in the POD features to a `DynamicBasis`.
+
+The geodesic stays within the span of a few feature vectors F (n_f, p). With the POD modes U of the
+features, the model stores the state-sized modes U F (n, p) and the geodesic in those p coordinates.
+"""
 
 import dataclasses
 
@@ -19,13 +23,16 @@ from grassgeo._piecewise import change_coordinates
 
 
 def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> DynamicBasis:
-    """Form the modes that the path uses, and restate the path in them."""
-    path, snapshots, features = fitted.path, training.snapshots, training.features
-    on_host, order = NumpyGeodesic(path), snapshots.train_order
-    Z = on_host.compress(features.leading(len(on_host.frames[0])), snapshots.tau)
+    """The model of `fitted`. Forming its modes takes one more pass over the snapshots."""
+    path = fitted.path
+    snapshots = training.snapshots
+    features = training.features
+    order = snapshots.train_order
+    numpy_path = NumpyGeodesic(path)
+    Z = numpy_path.compress(features.leading(len(numpy_path.frames[0])), snapshots.tau)
     energies = np.sum(features.Y**2, axis=0) + features.outside
-    runs = (snapshots.run == run for run in np.unique(snapshots.run[order]))
-    signatures = np.array([run_signature(Z[:, own], energies[own]) for own in runs])
+    in_each_run = (snapshots.run == run for run in np.unique(snapshots.run[order]))
+    signatures = np.array([run_signature(Z[:, own], energies[own]) for own in in_each_run])
     missed = fitted.report.error**2 * energies[order].sum()
     statistics = CoordinateStatistics.of(Z[:, order], Timeline.of(snapshots.tau[order]), missed)
 
@@ -35,10 +42,19 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     else:
         frame = np.linalg.qr(np.concatenate([path.start, *path.directions], axis=1))[0]
         path = change_coordinates(path, frame.T)
-    modes, encoding = features.modes(frame, snapshots.dtype), features.matrix.encoding
+    modes = features.modes(frame, snapshots.dtype)
+    encoding = features.matrix.encoding
     stored = dataclasses.replace(encoding, offset=encoding.offset.astype(snapshots.dtype))
-    described = snapshots.window, snapshots.layout, fitted.report, signatures, statistics
-    model = DynamicBasis(modes, features.matrix.agree(path), stored, *described)
+    model = DynamicBasis(
+        modes,
+        features.matrix.agree(path),
+        stored,
+        snapshots.window,
+        snapshots.layout,
+        fitted.report,
+        signatures,
+        statistics,
+    )
 
     if variables := variables_of(snapshots, options.scale_axis):
         by_row = _energies_by_row(training, model, Z)
@@ -49,22 +65,22 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
 
 
 def _energies_by_row(training: TrainingSet, model: DynamicBasis, Z: np.ndarray) -> np.ndarray:
-    """(2, n): what the model misses of the training snapshots, and all of them."""
-    snapshots, matrix = training.snapshots, training.features.matrix
+    """(2, n): for each row of the state, the energy that `model` misses, and the whole energy.
+
+    Both are sums over the training snapshots, whose coordinates are `Z` (r, K).
+    """
+    snapshots = training.snapshots
+    matrix = training.features.matrix
+    core = core_of(model)
     if training.completed is None:
-        weights = core_of(model).numpy_geodesic.decompress(Z, snapshots.tau)
-        return matrix.energies_by_row(core_of(model).modes, weights, snapshots.train)
+        weights = core.numpy_geodesic.decompress(Z, snapshots.tau)
+        return matrix.energies_by_row(core.modes, weights, snapshots.train)
+
+    # With gaps, only the measured values count, and the coordinates come from those alone.
     states = training.completed.states(matrix.encoding)
-    evidence = NormalEquations(len(snapshots.tau), model.rank, len(states))
-    evidence.add(
-        np.asarray(core_of(model).modes),
-        core_of(model).numpy_geodesic.local_bases(snapshots.tau),
-        states,
-    )
-    Z = evidence.coordinates(
-        snapshots.tau, np.lexsort([snapshots.tau, snapshots.run]), core_of(model).statistics
-    )
-    missed = states - core_of(model).modes @ core_of(model).numpy_geodesic.decompress(
-        Z, snapshots.tau
-    )
+    equations = NormalEquations(len(snapshots.tau), model.rank, len(states))
+    equations.add(np.asarray(core.modes), core.numpy_geodesic.local_bases(snapshots.tau), states)
+    by_run = np.lexsort([snapshots.tau, snapshots.run])
+    Z = equations.coordinates(snapshots.tau, by_run, core.statistics)
+    missed = states - core.modes @ core.numpy_geodesic.decompress(Z, snapshots.tau)
     return np.stack([np.nansum(each[:, snapshots.train] ** 2, axis=1) for each in (missed, states)])

@@ -12,11 +12,11 @@ from grassgeo._fitting.one_rank import (
     FeatureModel,
     compile_ahead,
     fit_rank,
-    warn_of_doubts,
-    with_trial,
+    warn_if_doubtful,
+    with_withheld_errors,
 )
 from grassgeo._fitting.options import FitOptions, search_options
-from grassgeo._fitting.search.padding import choose_padded_rank, shared_widths
+from grassgeo._fitting.search.padding import choose_padded_rank, shared_padded_ranks
 from grassgeo._fitting.selection.rank import smallest_rank
 from grassgeo._fitting.selection.segments import (
     fewest_segments,
@@ -25,7 +25,7 @@ from grassgeo._fitting.selection.segments import (
 )
 from grassgeo._fitting.sizes import check_sizes
 from grassgeo._fitting.training import TrainingSet, training_set
-from grassgeo._fitting.warm_start import carry_over, check_earlier
+from grassgeo._fitting.warm_start import check_earlier, start_from
 from grassgeo._gaps.complete import fills_gaps
 from grassgeo._geodesic import check_rank
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
@@ -36,7 +36,9 @@ from grassgeo._piecewise import check_segments
 from grassgeo._snapshots.checked import CheckedSnapshots, check_snapshots
 from grassgeo._snapshots.runs import within_a_run
 
-_PRECISE_TARGET = 1e-4  # below it, a target needs the whole spectrum to round-off
+# For a `target_error` below this, all singular values are resolved to round-off. That takes more
+# passes over the data; a lower limit would risk choosing the rank by inaccurate ones.
+_PRECISE_TARGET = 1e-4
 
 
 def fit(
@@ -68,11 +70,11 @@ def fit(
             snapshots carry, or else 0, 1, 2, ...
         rank: r, the number of coordinates.
         target_error: in place of `rank`, find the smallest one with at most this training error.
-        segments: the number of geodesic pieces over equal stretches, or the times between them.
-            "auto" adds pieces while the error on left-out snapshots or runs falls markedly; with
+        segments: the number of geodesic segments of equal duration, or the times between them.
+            "auto" adds segments while the error on left-out snapshots or runs falls markedly; with
             both `rank` and `target_error`, it finds the fewest that meet the target.
-        n_features: how many POD modes to search in. By default max(64, 6r), and for a chain as
-            many more as the data needs.
+        n_features: how many POD modes to search in. By default max(64, 6r), and with segments
+            as many more as the data needs.
         reference: "mean", "first", "zero" or a field.
         time_axis: by default the last; for xarray, the time dimension.
         weights: the cells' sizes, broadcast over the field, for a weighted norm.
@@ -92,7 +94,7 @@ def fit(
             `effort` is 1 unless given.
     """
     if is_auto(segments) and rank is None:
-        raise ValueError('segments="auto" finds the pieces for a given rank. Give rank too.')
+        raise ValueError('segments="auto" finds the segments for a given rank. Give rank too.')
     if (rank is None) == (target_error is None) and not is_auto(segments):
         raise ValueError('Give either rank or target_error, and both only with segments="auto".')
     if target_error is not None and not (
@@ -106,7 +108,7 @@ def fit(
         earlier = solve_options.pop("init")
         if is_auto(segments):
             raise ValueError(
-                'A fit that goes on from init keeps its pieces. Give them, not "auto".'
+                'A fit that goes on from init keeps its segments. Give them, not "auto".'
             )
     options = FitOptions(
         n_features=n_features,
@@ -124,11 +126,13 @@ def fit(
         if earlier is not None and knots is not None:
             check_earlier(earlier, checked, rank, knots)
         precise = target_error is not None and target_error < _PRECISE_TARGET
-        pieces = _most_segments(checked, rank or 1, knots)
+        segment_count = _most_segments(checked, rank or 1, knots)
         is_plain = rank is not None and knots == ONE_SEGMENT and earlier is None
         if is_plain:
             compile_ahead(checked, int(rank or 1), options)
-        training = training_set(checked, options, rank=rank, segments=pieces, precise=precise)
+        training = training_set(
+            checked, options, rank=rank, segments=segment_count, precise=precise
+        )
         if knots is None and target_error is None:
             fitted = segments_by_validation(training, int(rank or 1), options)
         elif knots is None:
@@ -136,14 +140,14 @@ def fit(
         elif rank is None:
             fitted = smallest_rank(training, float(target_error or 0), knots, options)
         elif is_plain:
-            width = choose_padded_rank(int(rank), len(training.features.Y), options)
-            fitted = fit_rank(training, int(rank), knots, options, width=width)
+            padded_rank = choose_padded_rank(int(rank), len(training.features.Y), options)
+            fitted = fit_rank(training, int(rank), knots, options, padded_rank=padded_rank)
         else:
-            count = training.search_size(rank, pieces, options)
-            start = None if earlier is None else carry_over(earlier, training, knots, count)
+            count = training.search_size(rank, segment_count, options)
+            start = None if earlier is None else start_from(earlier, training, knots, count)
             fitted = fit_rank(training, int(rank), knots, options, start=start)
-        warn_of_doubts(training, fitted)
-        return assemble(training, with_trial(training, fitted, options), options)
+        warn_if_doubtful(training, fitted)
+        return assemble(training, with_withheld_errors(training, fitted, options), options)
 
 
 def sweep(
@@ -176,7 +180,8 @@ def sweep(
         raise ValueError("ranks must list at least one rank, such as range(2, 21, 2).")
     for rank in ranks:
         check_rank(rank, 2**63)
-    ranks, choices = [int(rank) for rank in ranks], _choices(segments, pieces)
+    ranks = [int(rank) for rank in ranks]
+    choices = _choices(segments, pieces)
     options = FitOptions(
         n_features=n_features,
         reference=reference,
@@ -189,26 +194,31 @@ def sweep(
     )
     with library_settings():
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis)
-        layouts = [_checked_knots(checked, max(ranks), each, options) for each in choices]
-        most = max(_most_segments(checked, min(ranks), knots) for knots in layouts)
+        knot_choices = [_checked_knots(checked, max(ranks), each, options) for each in choices]
+        most = max(_most_segments(checked, min(ranks), knots) for knots in knot_choices)
         training = training_set(checked, options, rank=max(ranks), segments=most, forms_modes=False)
         fits = [
-            fitted for knots in layouts for fitted in _at_ranks(training, ranks, knots, options)
+            fitted
+            for knots in knot_choices
+            for fitted in _at_ranks(training, ranks, knots, options)
         ]
-        fits = [with_trial(training, fitted, options) for fitted in fits]
+        fits = [with_withheld_errors(training, fitted, options) for fitted in fits]
     for fitted in fits:
-        warn_of_doubts(training, fitted)
+        warn_if_doubtful(training, fitted)
     return Sweep(fitted.report for fitted in fits)
 
 
 def _at_ranks(
     training: TrainingSet, ranks: list[int], knots: Knots | None, options: FitOptions
 ) -> list[FeatureModel]:
+    """A fit at each of `ranks`. Without `knots`, each rank chooses its own segments."""
     if knots is None:
         return [segments_by_validation(training, rank, options) for rank in ranks]
     fits = {
-        rank: fit_rank(training, rank, knots, options, width=width)
-        for rank, width in shared_widths(training, ranks, len(knots) - 1, options).items()
+        rank: fit_rank(training, rank, knots, options, padded_rank=padded_rank)
+        for rank, padded_rank in shared_padded_ranks(
+            training, ranks, len(knots) - 1, options
+        ).items()
     }
     return [fits[rank] for rank in ranks]
 
@@ -216,7 +226,7 @@ def _at_ranks(
 def _checked_knots(
     snapshots: CheckedSnapshots, rank: int, segments: int | TimesLike, options: FitOptions
 ) -> Knots | None:
-    """None if they are to be chosen."""
+    """The knots that `segments` asks for, or None for "auto". Raises if the data is too small."""
     check_sizes(snapshots, rank, options.n_features)
     if is_auto(segments):
         return None
@@ -224,9 +234,10 @@ def _checked_knots(
 
 
 def _most_segments(snapshots: CheckedSnapshots, rank: int, knots: Knots | None) -> int:
-    return (
-        most_segments(snapshots, snapshots.train_order, rank) if knots is None else len(knots) - 1
-    )
+    """The number of segments between `knots`, or for None the most that the snapshots allow."""
+    if knots is None:
+        return most_segments(snapshots, snapshots.train_order, rank)
+    return len(knots) - 1
 
 
 def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> list[int | TimesLike]:
@@ -236,7 +247,7 @@ def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> list[in
     counts = list(pieces) if isinstance(pieces, Iterable) else []
     if not counts or np.ndim(segments) or segments != 1:
         raise ValueError(
-            "pieces must list numbers of pieces, such as [1, 2, 4], in place of segments."
+            "pieces must list numbers of segments, such as [1, 2, 4], in place of segments."
         )
     for count in counts:
         check_segments(count)

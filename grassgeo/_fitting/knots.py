@@ -1,4 +1,4 @@
-"""Cut the fitted window into pieces."""
+"""Place the knots: the values of tau, from 0 to 1, that cut the fitted times into segments."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from grassgeo._host.arrays import TimesLike
 from grassgeo._host.numpy_geodesic import segment_of
 from grassgeo._snapshots.times import Window
 
-Knots = tuple[float, ...]  # the m + 1 ascending values of tau that bound the pieces
+Knots = tuple[float, ...]  # the m + 1 ascending values of tau that bound the segments
 
 ONE_SEGMENT: Knots = 0.0, 1.0
 
@@ -14,7 +14,7 @@ _AT_THE_END = 1e-12  # a breakpoint this close to an end of the window is that e
 
 
 def knots_of(segments: int | TimesLike, window: Window, tau: np.ndarray, rank: int) -> Knots:
-    """From the number of pieces or their breakpoints."""
+    """The knots for a number of segments or a list of breakpoints, checked against `tau`."""
     if isinstance(segments, int | np.integer) and segments >= 1:
         if segments == 1:
             return ONE_SEGMENT
@@ -32,51 +32,52 @@ def knots_of(segments: int | TimesLike, window: Window, tau: np.ndarray, rank: i
                 f"{window.physical(0)} to {window.physical(1)}."
             )
         knots = np.concatenate([[0], inner[np.abs(inner - 0.5) < 0.5 - _AT_THE_END], [1]])
-    _check_pieces(knots, tau, rank)
+    _check_counts(knots, tau, rank)
     return tuple(knots.tolist())
 
 
-def _check_pieces(knots: Knots | np.ndarray, tau: np.ndarray, rank: int) -> None:
-    """Raise unless every piece holds more snapshots than the r modes that it adds."""
+def _check_counts(knots: Knots | np.ndarray, tau: np.ndarray, rank: int) -> None:
+    """Raise unless every segment holds more snapshots than the r modes that it adds."""
     counts = _counts(knots, tau)
     if len(counts) > 1 and counts.min() <= rank:
         candidates = range(len(tau) // (rank + 1), 1, -1)
         fits = (m for m in candidates if _counts(np.linspace(0, 1, m + 1), tau).min() > rank)
         raise ValueError(
-            f"Piece {counts.argmin() + 1} would hold {counts.min()} snapshots, but rank {rank} "
-            f"needs at least {rank + 1} in each. With equal pieces, use at most "
+            f"Segment {counts.argmin() + 1} would hold {counts.min()} snapshots, but rank {rank} "
+            f"needs at least {rank + 1} in each. With equal segments, use at most "
             f"segments={next(fits, 1)}."
         )
 
 
 def largest_rank(knots: Knots | np.ndarray, tau: np.ndarray) -> int:
-    """The largest rank that the snapshots allow."""
+    """The largest rank at which every segment holds more snapshots than the rank."""
     return int(_counts(knots, tau).min()) - 1
 
 
 def _counts(knots: Knots | np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """How many of the times `tau` fall in each segment."""
     return np.bincount(segment_of(knots, tau), minlength=len(knots) - 1)
 
 
 def is_auto(segments: int | TimesLike) -> bool:
-    """Whether the pieces are to be chosen."""
+    """Whether the segments are to be chosen."""
     return isinstance(segments, str) and segments == "auto"
 
 
 def even_knots(count: int, tau: np.ndarray, rank: int) -> Knots | None:
-    """So many pieces of one length, or failing that with as many snapshots each, or None."""
-    for knots in np.linspace(0, 1, count + 1), _quantiles(count, tau):
-        if can_hold(knots, tau, rank):
+    """Knots for `count` segments of equal length, or else of equally many snapshots, or None."""
+    for knots in np.linspace(0, 1, count + 1), _quantile_knots(count, tau):
+        if has_enough_snapshots(knots, tau, rank):
             return tuple(knots.tolist())
     return None
 
 
-def can_hold(knots: np.ndarray, tau: np.ndarray, rank: int) -> bool:
-    """Whether each piece has more than r snapshots, and two times to tell its turn from."""
+def has_enough_snapshots(knots: np.ndarray, tau: np.ndarray, rank: int) -> bool:
+    """Whether each segment has more than r snapshots, and two times to tell its turn from."""
     if np.any(np.diff(knots) <= 0):
         return False
     return bool(_counts(knots, tau).min() > rank and _counts(knots, np.unique(tau)).min() >= 2)
 
 
-def _quantiles(count: int, tau: np.ndarray) -> np.ndarray:
+def _quantile_knots(count: int, tau: np.ndarray) -> np.ndarray:
     return np.r_[0, np.quantile(tau, np.linspace(0, 1, count + 1)[1:-1]), 1]

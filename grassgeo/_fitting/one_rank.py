@@ -1,27 +1,29 @@
-"""Fit one rank to a training set."""
+"""Fit a geodesic of one given rank, with given knots, to a training set, and measure its errors."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from grassgeo._fitting.errors import measure
 from grassgeo._fitting.knots import ONE_SEGMENT, Knots
 from grassgeo._fitting.options import MOST_FEATURES, FitOptions
 from grassgeo._fitting.search.padding import choose_padded_rank
 from grassgeo._fitting.search.piecewise import find_piecewise
-from grassgeo._fitting.search.single import Sample, find_geodesic, prepare_search
+from grassgeo._fitting.search.single import SearchData, find_geodesic, prepare_search
 from grassgeo._fitting.sizes import warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._gaps.errors import measure_with_gaps
 from grassgeo._host.notices import warn
+from grassgeo._host.numpy_geodesic import NumpyGeodesic
 from grassgeo._model.report import Report
 from grassgeo._optim.results import Restarts, Status
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
 from grassgeo._search.solution import Solution
 from grassgeo._snapshots.checked import CheckedSnapshots
 
-_SLOW_TO_READ = 2**25  # values
+# From this many values on, the search is compiled while the data is read. Smaller data is read in
+# less time than that could save.
+_SLOW_TO_READ = 2**25
 
 
 class FeatureModel(NamedTuple):
@@ -29,8 +31,9 @@ class FeatureModel(NamedTuple):
 
     path: AnyGeodesic
     report: Report
-    ran_out: bool  # of steps
-    padding: dict[str, Any]  # the width and the room of its search
+    ran_out_of_steps: bool
+    padded_rank: int  # the shapes for which its search was compiled
+    padded_segments: int
 
 
 def fit_rank(
@@ -39,33 +42,35 @@ def fit_rank(
     knots: Knots,
     options: FitOptions,
     *,
-    width: int | None = None,
-    room: int = 0,
+    padded_rank: int | None = None,
+    padded_segments: int = 0,
     start: AnyGeodesic | None = None,
 ) -> FeatureModel:
-    """The best path of this rank, going on from `start`.
+    """The best geodesic of this rank between `knots`, going on from `start` if that is given.
 
-    To share a compilation, the search may be padded to the rank `width`, or to `room` pieces.
+    With `padded_rank` or `padded_segments`, the search is compiled for those larger sizes, so that
+    several fits share one compilation.
     """
-    features, columns = training.features, training.snapshots.train_order
-    width, segments = width or rank, len(knots) - 1
-    count = training.search_size(width, room or segments, options)
-    Y, tau = features.leading(count)[:, columns], training.snapshots.tau[columns]
+    features = training.features
+    columns = training.snapshots.train_order
+    padded_rank = padded_rank or rank
+    segments = len(knots) - 1
+    count = training.search_size(padded_rank, padded_segments or segments, options)
+    Y = features.leading(count)[:, columns]
+    tau = training.snapshots.tau[columns]
     inside = float(np.linalg.norm(Y))
-    sample = Sample.of(Y, tau, len(tau))
-    options = options.with_search(padded_rank=width)
+    data = SearchData.of(Y, tau, len(tau))
+    options = options.with_search(padded_rank=padded_rank)
     if segments == 1 and not isinstance(start, PiecewiseGeodesic):
-        solution = find_geodesic(sample, rank, start, options)
+        solution = find_geodesic(data, rank, start, options)
     else:
-        solution = find_piecewise(sample, knots, start, room, options)
+        solution = find_piecewise(data, knots, start, padded_segments, options)
     if solution.status == Status.NON_FINITE:
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
 
     outside = np.sum(features.Y[count:, columns] ** 2) + features.outside[columns].sum()
-    errors, restarts = (
-        _errors(training, solution.geodesic, count),
-        _over_whole_state(solution.restarts, inside**2, outside),
-    )
+    errors = _errors(training, solution.geodesic, count)
+    restarts = _over_whole_state(solution.restarts, inside**2, outside)
     if options.fills_gaps:
         errors["gap_share"] = training.completed.share() if training.completed else 0.0
     if training.completed and (searched := restarts.error[solution.best]):
@@ -79,37 +84,49 @@ def fit_rank(
         restarts=restarts,
         **errors,
     )
-    return FeatureModel(
-        solution.geodesic, report, _ran_out(solution, options), {"width": width, "room": room}
-    )
+    ran_out = _ran_out_of_steps(solution, options)
+    return FeatureModel(solution.geodesic, report, ran_out, padded_rank, padded_segments)
 
 
 def compile_ahead(snapshots: CheckedSnapshots, rank: int, options: FitOptions) -> None:
-    """Compile one geodesic's search while a large source is read, for data of full rank."""
-    source, count = snapshots.source, len(snapshots.train_order)
+    """Begin to compile the search for one geodesic, if the data will take long to read.
+
+    The shapes assume data of full rank. If that is wrong, the search compiles again.
+    """
+    source = snapshots.source
+    count = len(snapshots.train_order)
     if source.entry_count * source.count < _SLOW_TO_READ or not options.search.guided:
         return
     available = min(source.entry_count, count - 1)
-    width = choose_padded_rank(rank, available, options)
-    rows = max(min(options.wanted_features(width, 1), available), 2 * width)
-    blank = Sample.of(np.zeros((rows, 1)), np.zeros(1), count)
-    prepare_search(blank, options.with_search(padded_rank=width))
+    padded_rank = choose_padded_rank(rank, available, options)
+    rows = max(min(options.wanted_features(padded_rank, 1), available), 2 * padded_rank)
+    blank = SearchData.of(np.zeros((rows, 1)), np.zeros(1), count)
+    prepare_search(blank, options.with_search(padded_rank=padded_rank))
 
 
-def with_trial(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> FeatureModel:
+def with_withheld_errors(
+    training: TrainingSet, fitted: FeatureModel, options: FitOptions
+) -> FeatureModel:
     """If there are gaps, add the errors of the same fit on values that were withheld from it."""
     if training.trial is None:
         return fitted
     knots = getattr(fitted.path, "knots", ONE_SEGMENT)
-    trial = fit_rank(training.trial, fitted.report.rank, knots, options, **fitted.padding).report
+    trial = fit_rank(
+        training.trial,
+        fitted.report.rank,
+        knots,
+        options,
+        padded_rank=fitted.padded_rank,
+        padded_segments=fitted.padded_segments,
+    ).report
     errors = {name: value for name, value in vars(trial).items() if name.startswith("withheld_")}
     return fitted._replace(report=dataclasses.replace(fitted.report, **errors))
 
 
-def warn_of_doubts(training: TrainingSet, fitted: FeatureModel) -> None:
-    """Tell the user of what makes this result doubtful."""
+def warn_if_doubtful(training: TrainingSet, fitted: FeatureModel) -> None:
+    """Warn if there were too few snapshots for this fit, or too few steps."""
     warn_if_few_snapshots(training.snapshots, fitted.report.rank, fitted.report.segments)
-    if fitted.ran_out:
+    if fitted.ran_out_of_steps:
         warn(
             f"The search for rank {fitted.report.rank} ran out of steps before it converged. "
             "Raise max_steps, or go on from this model with init=model."
@@ -117,15 +134,46 @@ def warn_of_doubts(training: TrainingSet, fitted: FeatureModel) -> None:
 
 
 def _errors(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, Any]:
+    """The error fields of a `Report`, for a geodesic in the first `count` features."""
     if training.completed is None:
-        return measure(training, path, count)
+        return _measure(training, path, count)
     is_trial = training.completed.withheld is not None  # of which only the withheld errors are kept
     segments, rank = np.atleast_2d(path.angles).shape
     windows = training.windowed_modes(rank, segments + 1)
     errors = measure_with_gaps(
         training.completed, training.features, path, windows, max(MOST_FEATURES, 6 * rank)
     )
-    return (measure(training, path, count) if is_trial else {}) | errors
+    return (_measure(training, path, count) if is_trial else {}) | errors
+
+
+def _measure(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, float]:
+    """The errors of `path` and of POD, on the training snapshots and on any that were held out."""
+    Y = training.features.Y
+    outside = training.features.outside
+    tau = training.snapshots.tau
+    train = training.snapshots.train
+    segments, rank = np.atleast_2d(path.angles).shape
+    leading = training.features.leading(count)
+
+    def past(modes: int) -> np.ndarray:
+        """(K,): the energy of each snapshot past the first `modes` POD modes."""
+        return np.sum(Y[modes:] ** 2, axis=0) + outside
+
+    energies = {
+        "error": np.sum((leading - NumpyGeodesic(path).project(leading, tau)) ** 2, axis=0)
+        + past(count),
+        "pod_error": past(rank),
+        "pod_2r_error": past(2 * rank),
+        "pod_bound_error": past((segments + 1) * rank),
+        "windowed_pod_error": training.windowed_residuals(rank, segments + 1) + outside,
+    }
+    total = past(0)
+    return {
+        prefix + name: float(np.sqrt(energy[subset].sum() / (total[subset].sum() or 1)))
+        for prefix, subset in (("", train), ("holdout_", ~train))
+        for name, energy in energies.items()
+        if subset.any()
+    }
 
 
 def _scaled(restarts: Restarts, factor: float) -> Restarts:
@@ -133,7 +181,7 @@ def _scaled(restarts: Restarts, factor: float) -> Restarts:
     return restarts._replace(error=factor * restarts.error, history=history)
 
 
-def _ran_out(solution: Solution, options: FitOptions) -> bool:
+def _ran_out_of_steps(solution: Solution, options: FitOptions) -> bool:
     restarts, best = solution.restarts, solution.best
     if restarts.status[best] == Status.POD_FALLBACK:  # which hides why that restart stopped
         return bool(restarts.steps[best] >= options.search.max_steps)
@@ -141,7 +189,10 @@ def _ran_out(solution: Solution, options: FitOptions) -> bool:
 
 
 def _over_whole_state(restarts: Restarts, inside: float, outside: float) -> Restarts:
-    """From errors in features with the energy `inside`, beside which lies that `outside`."""
+    """`restarts` with errors over the whole state, where they were over the searched features.
+
+    Those features hold the energy `inside`, and the rest of the state the energy `outside`.
+    """
     share = inside / (inside + outside)
     rest = outside / (inside + outside)
     error = (share * restarts.error**2 + rest) ** 0.5

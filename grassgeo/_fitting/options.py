@@ -9,12 +9,14 @@ from grassgeo._host.arrays import FieldLike
 from grassgeo._search.defaults import FIT_DEFAULTS
 from grassgeo._search.options import SearchOptions
 
-MOST_FEATURES = 384  # that are extracted unasked, beyond those that the rank calls for
+# The most POD features that a fit takes on account of its segments. More would lower the error of
+# very long piecewise geodesics a little, and slow both the decomposition and the search.
+MOST_FEATURES = 384
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class FitOptions:
-    """As `fit` documents them. Those that depend on the data are checked when it is known."""
+    """The options of `fit`, which documents them. Some are checked later, on the data."""
 
     n_features: int | None
     reference: str | FieldLike
@@ -36,12 +38,12 @@ class FitOptions:
     def wanted_features(self, rank: int, segments: int) -> int:
         """How many POD features to search in, if the data has as many."""
         # The optimal frame draws on modes past the first 2r, but hardly on those past 6r.
-        # A chain may draw on r more for each piece; `TrainingSet.search_size` sees if it does.
+        # Each segment may draw on r more; `TrainingSet.search_size` checks whether the data does.
         return self.n_features or max(64, 6 * rank, min((segments + 3) * rank, MOST_FEATURES))
 
 
 def search_options(given: dict[str, Any]) -> SearchOptions:
-    """From the keywords that `fit` and `sweep` pass on to `solve`. The width is set later."""
+    """The search's options, from the extra keywords of `fit`. The rank is set later."""
     if unknown := sorted(set(given) - set(FIT_DEFAULTS)):
         raise ValueError(
             f"Unknown option {', '.join(unknown)}. Besides its own arguments, this function "

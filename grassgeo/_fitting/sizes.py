@@ -11,14 +11,17 @@ from grassgeo._pod.spectrum import uses_gram
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 _FLOAT = 8  # bytes
-_COPIES = 5  # of its input, that a decomposition or a search holds at its peak
-_COPIES_OF_COORDINATES = 8  # for each restart, in a step's cost and gradient
-_BYTES_FOR_EACH_ENTRY = 6 * _FLOAT  # the reference, the gain, the row numbers and their drafts
+# Estimates of peak memory. Larger ones refuse fits that would have fitted; smaller ones let the
+# system kill the process.
+_COPIES = 5  # of its input, that a decomposition or a search holds
+_COPIES_OF_COORDINATES = 8  # for each restart, in the cost and gradient of a step
+_BYTES_FOR_EACH_ENTRY = 6 * _FLOAT  # of the state: its reference, scale and row number, twice each
 
 
 def check_sizes(snapshots: CheckedSnapshots, rank: int, n_features: int | None) -> None:
     """Raise unless there are enough cells, snapshots and features for this rank."""
-    source, count = snapshots.source, len(snapshots.train_order)
+    source = snapshots.source
+    count = len(snapshots.train_order)
     check_rank(rank, source.entry_count)
     if count < max(3, rank + 1):
         raise ValueError(
@@ -43,9 +46,10 @@ def search_floats(count: int, features: int, rank: int, restarts: int) -> int:
 def check_memory(
     snapshots: CheckedSnapshots, *, rank: int, features: int, restarts: int, modes: int
 ) -> None:
-    """Raise unless the decomposition, the search and a model with so many `modes` fit."""
+    """Raise unless the decomposition, the search and a model of `modes` modes fit in memory."""
     source = snapshots.source
-    size, count = source.entry_count, source.count
+    size = source.entry_count
+    count = source.count
     side = size if is_wide(source) else count
     features = min(features, side)
     decomposition = _COPIES * side * (side if uses_gram(side, features) else features)
@@ -60,7 +64,8 @@ def check_memory(
 
 def warn_if_few_snapshots(snapshots: CheckedSnapshots, rank: int, segments: int) -> None:
     """Warn of a rank at which every start overfits."""
-    count, needed = len(snapshots.train_order), (segments + 2) * rank
+    count = len(snapshots.train_order)
+    needed = (segments + 2) * rank
     if count < needed:
         warn(
             f"rank {rank} is high for {count} snapshots: with fewer than about {needed} the "

@@ -1,4 +1,8 @@
-"""What every rank of a fit is trained on: the snapshots' POD features."""
+"""The training set of a fit: the snapshots and their POD features.
+
+The features of the snapshots Q are Y = U^T (Q - reference), for the leading POD modes U. Every
+search of a fit works on Y, so its cost does not depend on the size of the state.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -14,10 +18,13 @@ from grassgeo._pod.features import Features, pod_features
 from grassgeo._pod.norm import Norm, norm_of
 from grassgeo._snapshots.checked import CheckedSnapshots
 
-# Features may be left out that hold this share of windowed POD's squared error. A chain's is
-# rarely below a tenth of that.
+# The search leaves out the weakest features, up to this share of the squared error of windowed POD
+# (a separate POD(r) for each of m + 1 equal parts of the time). A larger share makes the search
+# faster and adds to its squared error, which is rarely below a tenth of windowed POD's.
 _NEGLIGIBLE = 0.003
-_FEATURE_STEP = 16  # counts are rounded up to it, so that chains share compilations
+# Numbers of features are rounded up to a multiple of this. A larger step lets more fits share a
+# compilation, and makes each search a little slower.
+_FEATURE_STEP = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,7 +34,7 @@ class TrainingSet:
     snapshots: CheckedSnapshots
     features: Features
     completed: Completed | None = None  # what was measured, if the snapshots had gaps
-    trial: "TrainingSet | None" = None  # the same with some of that withheld
+    trial: "TrainingSet | None" = None  # with gaps: a copy with some measured values withheld
 
     def search_size(self, rank: int, segments: int, options: FitOptions) -> int:
         """How many features to search in: at least 2r, even if the data has fewer."""
@@ -50,7 +57,8 @@ class TrainingSet:
 
     def windowed_modes(self, rank: int, windows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The indices of each window's snapshots, and its POD(r) in the leading features."""
-        Y, train = self.features.Y[: max(MOST_FEATURES, 6 * rank)], self.snapshots.train
+        Y = self.features.Y[: max(MOST_FEATURES, 6 * rank)]
+        train = self.snapshots.train
         window = segment_of(np.linspace(0, 1, windows + 1), self.snapshots.tau)
         for index in np.unique(window):
             yield (
@@ -81,7 +89,7 @@ def training_set(
     Args:
         snapshots, options: of the fit.
         rank: the largest that will be fitted, or None if it is still to be found.
-        segments: the most pieces that will be fitted.
+        segments: the most segments that will be fitted.
         precise: resolve the whole spectrum, not only what the stored modes leave.
         forms_modes: whether a model will follow, which needs memory too.
     """
@@ -97,10 +105,11 @@ def training_set(
         restarts=options.search.restarts,
         modes=stored if forms_modes else 0,
     )
-    # A long chain stays far above the error of all the modes that it stores.
-    depth = (
-        snapshots.source.count if precise else min(stored, options.wanted_features(known_rank, 1))
-    )
+    # How many singular values must be accurate. With many segments the error stays far above that
+    # of POD with all stored modes, so the features of one geodesic are enough.
+    depth = min(stored, options.wanted_features(known_rank, 1))
+    if precise:
+        depth = snapshots.source.count
 
     def norm_for(snapshots: CheckedSnapshots) -> Norm:
         return norm_of(snapshots, options.reference, options.weights, options.scale_axis)
@@ -112,10 +121,10 @@ def training_set(
         check_rank(known_rank, features.matrix.encoding.size)  # a mask may have shrunk the state
         return features
 
-    if not (
-        options.fills_gaps
-        and (both := complete(snapshots, norm_for(snapshots), known_rank, options.seed))
-    ):
+    both = None  # the filled snapshots, and a copy with some measured values withheld
+    if options.fills_gaps:
+        both = complete(snapshots, norm_for(snapshots), known_rank, options.seed)
+    if not both:
         return TrainingSet(snapshots, features_of(snapshots))
     check_sizes(both[0].snapshots, known_rank, options.n_features)  # some may have been empty
     whole, trial = (TrainingSet(each.snapshots, features_of(each.snapshots), each) for each in both)

@@ -1,4 +1,8 @@
-"""The error of each stacked variable, and a warning when one drowns another."""
+"""The error of each physical variable of a field, such as pressure and velocity.
+
+A variable with small numbers hardly counts in the norm of the whole state, so a fit can ignore it
+and still report a small error. The fit then warns that a larger variable drowns it.
+"""
 
 import math
 import re
@@ -11,21 +15,26 @@ from grassgeo._pod.encoding import Encoding
 from grassgeo._pod.norm import field_axis
 from grassgeo._snapshots.checked import CheckedSnapshots
 
-_MOST_UNNAMED = 9  # a first axis up to this long, before much longer ones, lists variables
-_DROWNED_SHARE = 0.01  # of the energy
-_DROWNED_ERROR, _TIMES_THE_WHOLE = 0.01, 5  # its error must exceed both this and so many of that
+# Without labels, a first axis up to this long, before much longer ones, is taken to list variables.
+# A larger limit would mistake more coarse grids for variables.
+_MOST_UNNAMED = 9
+# A variable is drowned if all three hold. Looser limits would warn of harmless cases.
+_DROWNED_SHARE = 0.01  # it holds less than this share of the energy
+_DROWNED_ERROR = 0.01  # its own relative error is above this
+_TIMES_THE_WHOLE = 5  # and above this multiple of the error of the whole state
 
 
 class Variables(NamedTuple):
-    """Where a field lists them."""
+    """The axis of a field that lists its variables, and their names or numbers."""
 
     axis: int
     names: tuple[str | int, ...]
 
 
 def variables_of(snapshots: CheckedSnapshots, scale_axis: int | str | None) -> Variables | None:
-    """Along `scale_axis`, or as the file, the labels or else the shape suggest."""
-    layout, shape = snapshots.layout, snapshots.source.field_shape
+    """The variables along `scale_axis`, or as the file, labels or shape suggest; or None."""
+    layout = snapshots.layout
+    shape = snapshots.source.field_shape
     dims = layout.labels.dims if layout.labels else ()
     if scale_axis is not None:
         axis = field_axis(snapshots, scale_axis)
@@ -55,7 +64,7 @@ def variables_of(snapshots: CheckedSnapshots, scale_axis: int | str | None) -> V
 def errors_of(
     variables: Variables, energies: np.ndarray, encoding: Encoding, *, is_scaled: bool
 ) -> dict[str | int, float]:
-    """From the missed and the whole `energies` (2, n) of each row of the state."""
+    """Each variable's relative error, from the missed and whole `energies` (2, n) of the rows."""
     along = np.broadcast_to(
         np.indices(encoding.field_shape, sparse=True)[variables.axis], encoding.field_shape
     )
@@ -68,7 +77,8 @@ def errors_of(
 
 
 def _warn_if_drowned(variables: Variables, missed: np.ndarray, total: np.ndarray) -> None:
-    """The components of a vector have one unit, and so count as one variable."""
+    """Warn of the first drowned variable, from the `missed` and `total` energy of each."""
+    # The components of a vector, such as U:0 and U:1, have one unit and count as one variable.
     stems = np.array([re.sub(r":\d+$", "", str(name)) for name in variables.names])
     overall = np.sqrt(missed.sum() / total.sum())
     for stem in dict.fromkeys(stems):

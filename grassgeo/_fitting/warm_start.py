@@ -18,33 +18,36 @@ def check_earlier(
     earlier: DynamicBasis, snapshots: CheckedSnapshots, rank: int | None, knots: Knots
 ) -> None:
     """Raise, before the long work, unless this fit can go on from `earlier`."""
-    encoding, source = core_of(earlier).encoding, snapshots.source
-    theirs = earlier.rank, encoding.field_shape, encoding.is_complex
-    if theirs != (ours := (rank, source.field_shape, source.is_complex)):
+    core = core_of(earlier)
+    theirs = earlier.rank, core.encoding.field_shape, core.encoding.is_complex
+    ours = rank, snapshots.source.field_shape, snapshots.source.is_complex
+    if theirs != ours:
         raise ValueError(
             f"init has (rank, field shape, complex) = {theirs}, but this fit has {ours}. "
             "They must agree."
         )
-    ends = core_of(earlier).window.normalize(snapshots.window.physical([0, 1]))
-    if isinstance(path := core_of(earlier).geodesic, PiecewiseGeodesic) and not (
+    ends = core.window.normalize(snapshots.window.physical([0, 1]))
+    path = core.geodesic
+    if isinstance(path, PiecewiseGeodesic) and not (
         len(path.knots) == len(knots) and np.allclose([*ends, *path.knots], [0, 1, *knots])
     ):
         raise ValueError("init has several segments, so its times and segments must be this fit's.")
 
 
-def carry_over(
+def start_from(
     earlier: DynamicBasis, training: TrainingSet, knots: Knots, count: int
 ) -> AnyGeodesic:
-    """An earlier model's path, in the first `count` of these features, and in their time."""
-    if not np.array_equal(core_of(earlier).encoding.rows, training.features.matrix.encoding.rows):
+    """The geodesic of `earlier`, in the first `count` features of this fit and over its tau."""
+    core = core_of(earlier)
+    if not np.array_equal(core.encoding.rows, training.features.matrix.encoding.rows):
         raise ValueError("init was fitted with another mask. Fit without init.")
-    overlap = training.features.of_modes(core_of(earlier).modes)[:count]
-    path = change_coordinates(
-        core_of(earlier).geodesic, np.pad(overlap, ((0, count - len(overlap)), (0, 0)))
-    )
+    overlap = training.features.of_modes(core.modes)[:count]
+    path = change_coordinates(core.geodesic, np.pad(overlap, ((0, count - len(overlap)), (0, 0))))
+    # The new features hold only part of the old modes, so the frames are orthonormalised again.
     if isinstance(path, PiecewiseGeodesic):
-        start, directions = orthonormalize(path.start), orthonormalize(path.directions)
+        start = orthonormalize(path.start)
+        directions = orthonormalize(path.directions)
         path = dataclasses.replace(path, start=start, directions=directions, knots=knots)
         return jax.device_get(path)
-    first, last = core_of(earlier).window.normalize(training.snapshots.window.physical([0, 1]))
+    first, last = core.window.normalize(training.snapshots.window.physical([0, 1]))
     return shift(Geodesic(orthonormalize(path.frame), path.angles), first, last - first)

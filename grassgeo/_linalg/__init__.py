@@ -1,1 +1,1 @@
-"""Arithmetic and factorisations for the core, in pure JAX. It imports no other room."""
+"""Arithmetic, factorisations and sharding for the core, in pure JAX. The lowest layer."""

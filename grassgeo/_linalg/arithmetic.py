@@ -1,4 +1,4 @@
-"""Arithmetic that the whole core shares."""
+"""Small numerical functions that the whole core shares: products, dtypes, safe roots and sines."""
 
 import math
 from typing import TypeVar
@@ -12,8 +12,10 @@ from jax.typing import ArrayLike, DTypeLike
 Columns = TypeVar("Columns", Array, np.ndarray)
 CosSin = tuple[Array, Array]  # cosines and sines
 
-# The terms at which the series of cosine and sine reach round-off, up to a phase of pi / 2.
-_DOUBLE_TERMS, _SINGLE_TERMS = 11, 7
+# How many terms the Taylor series of cosine and sine need to reach round-off for |x| <= pi / 2.
+# Fewer would lose digits, and more would only cost time.
+_FLOAT64_TERMS = 11
+_FLOAT32_TERMS = 7
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -39,9 +41,9 @@ def epsilon(array: Array) -> float:
 
 
 def safe_sqrt(square: Array) -> Array:
-    """The square root, with a derivative of zero rather than NaN at the tip of its cone."""
-    at_tip = square <= 0
-    return jnp.where(at_tip, 0, jnp.sqrt(jnp.where(at_tip, 1, square)))
+    """The square root, with a derivative of zero rather than NaN at zero."""
+    is_zero = square <= 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, square)))
 
 
 def nonzero(divisor: Array) -> Array:
@@ -57,17 +59,17 @@ def magnitude(array: Array) -> Array:
 @jax.custom_jvp
 @jax.jit  # traced once for each shape
 def cos_sin(phase: Array) -> CosSin:
-    """Cosine and sine to round-off, by their series.
+    """Cosine and sine to round-off, by their Taylor series about the nearest multiple of pi.
 
-    XLA's own functions run one element at a time on a CPU, and took most of a solver step.
+    On a CPU this is vectorised, while `jnp.cos` and `jnp.sin` run one element at a time.
     """
     half_turns = jnp.round(phase / math.pi)
     rest = phase - half_turns * math.pi
     cos = sin = jnp.zeros_like(phase)
-    for k in reversed(range(_DOUBLE_TERMS if phase.dtype == jnp.float64 else _SINGLE_TERMS)):
+    for k in reversed(range(_FLOAT64_TERMS if phase.dtype == jnp.float64 else _FLOAT32_TERMS)):
         cos = 1 / math.factorial(2 * k) - rest * rest * cos
         sin = 1 / math.factorial(2 * k + 1) - rest * rest * sin
-    sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))  # (-1) ** half_turns
     return sign * cos, sign * rest * sin
 
 

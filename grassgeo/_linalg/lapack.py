@@ -1,8 +1,8 @@
-"""Every factorisation of the core. Leading axes are a batch, which a CPU takes one at a time.
+"""Matrix factorisations that are safe under `vmap` on a CPU. Leading axes are a batch.
 
 On a CPU a batched LAPACK call queues its chunks on XLA's thread pool, and waits for them on one of
 that pool's own threads. When all of them wait at once, the program hangs. A call on one matrix
-never waits. Accelerators keep the batch.
+never waits, so a CPU loops over the batch. Accelerators keep the batch.
 
 JAX's own derivative rules would make batched calls again, so those here use products alone. The
 functions without a rule are for values that carry no derivative.
@@ -22,15 +22,21 @@ from grassgeo._linalg.arithmetic import matmul
 
 Factors = TypeVar("Factors")
 
-# OpenBLAS starts threads for a solve of this many entries, and they compete with XLA's: on two
-# cores that doubled the time of a whole step. Past the size below, the threads earn their keep.
-_THREADED_ENTRIES, _LARGE_FACTOR = 1024, 192
+# OpenBLAS starts threads for a triangular solve with this many entries on its right-hand side. They
+# compete with XLA's, which can double the time of a solver step, so smaller solves are used.
+_THREADED_ENTRIES = 1024
+# For a factor with more rows than this, OpenBLAS's threads gain more than they cost.
+_LARGE_FACTOR = 192
 
 
 def _unbatched_on_cpu(
     batched: Callable[[Array], Factors], single: Callable[[Array], Factors] | None = None
 ) -> Callable[[Array], Factors]:
-    """`batched`, a function of matrices (..., n, p), or on a CPU a loop of `single`."""
+    """A factorisation of matrices (..., n, p) that never makes a batched call on a CPU.
+
+    An accelerator calls `batched` on all matrices. A CPU calls `single`, by default the same
+    function, on one after the other. That also holds for axes that `vmap` adds later.
+    """
     single = single or batched
 
     def loop(matrices: Array) -> Factors:
@@ -88,7 +94,7 @@ def _invert(factor: Array) -> Array:
 
 
 def _invert_in_strips(factor: Array) -> Array:
-    """`_invert` for one matrix, a few columns at a time."""
+    """The inverse of one lower triangular matrix, in solves too small for OpenBLAS's threads."""
     size = len(factor)
     if size**2 < _THREADED_ENTRIES or size > _LARGE_FACTOR:
         return _invert(factor)
@@ -106,7 +112,7 @@ def _cholesky(gram: Array) -> Array:
 # The eigenvalues (n,), ascending, and the eigenvectors (n, n) of a Hermitian matrix.
 eigh = _unbatched_on_cpu(_eigh)
 
-# All n of them, (n, n), of a matrix (n, p).
+# All n left singular vectors (n, n) of a matrix (n, p).
 left_singular_vectors = _unbatched_on_cpu(_left_singular_vectors)
 
 # The Q factor (n, p) of a matrix (n, p), made unique by a positive diagonal in R.
@@ -125,6 +131,7 @@ inverse_cholesky = jax.custom_jvp(
 
 @q_factor.defjvp
 def _q_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """For A = Q R: dQ = dA R^-1 + Q (L - L^T - X), with X = Q^T dA R^-1 and L its lower part."""
     q = q_factor(*primals)
     moved = matmul(tangents[0], inverse_of_lower(matmul(primals[0].mT, q)).mT)  # dA R^-1
     within = matmul(q.mT, moved)
@@ -140,6 +147,8 @@ def _inverse_of_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 @inverse_cholesky.defjvp
 def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """dX = -tril(X dG X^T) X, where tril keeps the lower triangle and halves the diagonal."""
+
     def correction(inverse: Array, change: Array) -> Array:
         return matmul((jnp.tril(change) + jnp.tril(change, -1)) / 2, inverse)
 

@@ -9,20 +9,21 @@ from grassgeo._linalg.arithmetic import at_least_single, matmul
 
 def orthonormalize(matrix: Array) -> Array:
     """The Q factor (n, p) of any `matrix` (n, p)."""
-    return _like(matrix, lapack.q_factor(at_least_single(matrix)))
+    return _in_dtype_of(matrix, lapack.q_factor(at_least_single(matrix)))
 
 
 def cholesky_orthonormalize(matrix: Array) -> Array:
     """`orthonormalize` at about half the cost, for a well-conditioned `matrix` (n, p).
 
-    Columns of zeros stay zero, which lets a small frame travel padded inside a wider one.
+    With the Cholesky factor L of A^T A, it is Q = A L^-T. Columns of zeros stay zero, so a frame
+    may be padded with them to the shape of a wider one.
     """
     wide = at_least_single(matrix)
     gram = matmul(wide.mT, wide)
     diagonal = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=bool), gram.shape)
     inverse = lapack.inverse_cholesky(jnp.where(diagonal & (gram == 0), 1, gram))
-    return _like(matrix, matmul(wide, inverse.mT))
+    return _in_dtype_of(matrix, matmul(wide, inverse.mT))
 
 
-def _like(matrix: Array, factor: Array) -> Array:
+def _in_dtype_of(matrix: Array, factor: Array) -> Array:
     return factor.astype(matrix.dtype) if jnp.issubdtype(matrix.dtype, jnp.floating) else factor

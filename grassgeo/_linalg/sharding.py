@@ -1,4 +1,9 @@
-"""What the core must do to be at home on a mesh: under `shard_map`, and with Explicit axes."""
+"""Helpers that let the core run on a device mesh. Without a mesh they do nothing.
+
+JAX tracks the mesh in an array's type in two ways. Under `shard_map` the type lists the device axes
+over which a value varies, and a loop's state must keep that type. On a mesh with Explicit axes the
+type holds the sharding, and an operation whose sharding would be ambiguous is an error.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -33,14 +38,14 @@ def while_loop(
 
 def replicated(tree: State) -> State:
     """`tree` whole on every device, if any of it is on a mesh with Explicit axes."""
-    whole = _whole_on_mesh(tree)
+    whole = _replicated_sharding(tree)
     return tree if whole is None else jax.sharding.reshard(tree, whole)
 
 
 def replicate_on_mesh_of(parameters: State, *data: PyTree) -> State:
     """`parameters` on the Explicit mesh of `data`, without which their gradient has no layout."""
-    whole = _whole_on_mesh(data)
-    if whole is None or _whole_on_mesh(parameters) is not None:
+    whole = _replicated_sharding(data)
+    if whole is None or _replicated_sharding(parameters) is not None:
         return parameters
     return jax.sharding.reshard(parameters, whole)
 
@@ -48,7 +53,8 @@ def replicate_on_mesh_of(parameters: State, *data: PyTree) -> State:
 def on_own_devices(function: Callable[..., State]) -> Callable[..., State]:
     """`function`, which under `vmap` over an Explicit axis runs on each device by itself.
 
-    Its inside then never meets a sharded type, and no device waits for another's loop.
+    The code inside `function` then never sees a sharded type, and no device waits for the loops of
+    another. Without such an axis this is plain `vmap`.
     """
     call = jax.custom_batching.custom_vmap(function)
 
@@ -73,7 +79,8 @@ def on_own_devices(function: Callable[..., State]) -> Callable[..., State]:
     return call
 
 
-def _whole_on_mesh(tree: PyTree) -> NamedSharding | None:
+def _replicated_sharding(tree: PyTree) -> NamedSharding | None:
+    """The replicated sharding on the Explicit mesh of `tree`, or None if it is on no such mesh."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     for array in arrays:
         if jax.typeof(array).sharding.mesh.explicit_axes:
@@ -84,6 +91,7 @@ def _whole_on_mesh(tree: PyTree) -> NamedSharding | None:
 
 
 def _varying_axes(leaf: jax.Array | jax.ShapeDtypeStruct) -> frozenset[str]:
+    """The device axes over which `leaf` varies under `shard_map`."""
     kind = jax.typeof(leaf)
     manual = getattr(kind, "manual_axis_type", None)
     return kind.vma if manual is None else manual.varying  # its name before JAX 0.10

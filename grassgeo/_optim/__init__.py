@@ -1,4 +1,4 @@
-"""What the solvers of `cg` are made of: the search space, Adam and their results.
+"""What the solvers in `cg.py` build on: the search space, Adam, and the types of their results.
 
-It may import the geometry and `_linalg`, and knows no particular cost.
+This package knows no particular cost.
 """

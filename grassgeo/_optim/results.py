@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 3  # ran out of steps
     NON_FINITE = 4  # the cost or its gradient is NaN or infinite
     BAD_INPUT = 5  # Y or tau holds NaN or infinity
-    DROPPED = 6  # fell behind in a race
+    DROPPED = 6  # stopped early, because another restart was ahead
     POD_FALLBACK = 7  # nothing beat POD(r), which took this restart's place
 
 
@@ -37,7 +37,7 @@ class Result(NamedTuple):
 
 @public_in("grassgeo")
 class Restarts(NamedTuple):
-    """How each restart fared."""
+    """Where each restart of a search stopped, and why."""
 
     error: Array  # (restarts,), relative, over all features
     steps: Array  # (restarts,)

@@ -1,4 +1,8 @@
-"""The search space of a pytree: Stiefel manifolds for some leaves, flat space for the rest."""
+"""The search space of a pytree: Stiefel manifolds for some leaves, flat space for the rest.
+
+A Stiefel leaf, or frame, is a matrix (..., n, p) whose columns must stay orthonormal. The frames of
+geodesics are found by their type, and the user can mark others with a mask.
+"""
 
 import dataclasses
 import functools
@@ -14,8 +18,9 @@ from grassgeo._linalg.trees import PyTree
 
 Mask = PyTree | Callable[[PyTree], PyTree]
 
-# The fields by which a geodesic is recognised after a library has turned it into a dictionary.
-_DISGUISES = {"frame": {"angles"}, "directions": {"start", "rotations", "angles"}}
+# A library may turn a geodesic into a dictionary, in which its frame would not be found. Such a
+# dictionary is recognised by one of these keys together with the keys listed for it.
+_GEODESIC_KEYS = {"frame": {"angles"}, "directions": {"start", "rotations", "angles"}}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +32,12 @@ class Space:
     @classmethod
     def of(cls, point: PyTree, stiefel: Mask = None) -> "Space":
         """Find the Stiefel leaves of `point`: those of geodesics, and those `stiefel` marks."""
-        is_frame = [bool(a) or b for a, b in zip(geodesic_fields(point), _marked(point, stiefel))]
+        is_frame = [
+            bool(in_geodesic) or marked
+            for in_geodesic, marked in zip(geodesic_fields(point), _marked(point, stiefel))
+        ]
         leaves = jax.tree.leaves_with_path(point)
-        _refuse_disguised_geodesics([path for path, _ in leaves], is_frame)
+        _refuse_untyped_geodesics([path for path, _ in leaves], is_frame)
         if not any(is_frame):
             raise ValueError(
                 "Found no Stiefel leaf among the parameters. Hold the frame in a Geodesic, or "
@@ -81,7 +89,7 @@ class Space:
 
 
 def geodesic_fields(tree: PyTree) -> list[bool | None]:
-    """For each leaf: None outside a geodesic, and else whether that keeps it orthonormal."""
+    """For each leaf: True for a frame of a geodesic, False for its angles, and else None."""
     flags: list[bool | None] = []
     # By the type, since a wrapper such as nnx.Param forwards the attributes of what it holds.
     for node in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(type(node), "_stiefel_fields")):
@@ -109,12 +117,13 @@ def _marked(point: PyTree, stiefel: Mask) -> list[bool]:
     return jax.tree.leaves(spread)
 
 
-def _refuse_disguised_geodesics(paths: list[jax.tree_util.KeyPath], is_frame: list[bool]) -> None:
+def _refuse_untyped_geodesics(paths: list[jax.tree_util.KeyPath], is_frame: list[bool]) -> None:
+    """Raise if a leaf that is not kept orthonormal has the name and the siblings of a frame."""
     names = [tuple(_name(key) for key in path) for path in paths]
     nodes = {name[:end] for name in names for end in range(1, len(name) + 1)}
     for path, name, marked in zip(paths, names, is_frame):
         for depth, field in enumerate(() if marked else name):
-            siblings = _DISGUISES.get(field)
+            siblings = _GEODESIC_KEYS.get(field)
             if siblings and all((*name[:depth], other) in nodes for other in siblings):
                 raise ValueError(
                     f"{jax.tree_util.keystr(path)} looks like part of a geodesic whose type is "
@@ -125,4 +134,5 @@ def _refuse_disguised_geodesics(paths: list[jax.tree_util.KeyPath], is_frame: li
 
 
 def _name(key: object) -> str:
+    """The attribute name or dictionary key in one entry of a JAX key path."""
     return str(getattr(key, "name", getattr(key, "key", key)))

@@ -1,4 +1,5 @@
-"""`solve`: starts, stages, the winner, chains and derivatives, in pure JAX.
+"""`solve`, the search for the best geodesic, in pure JAX.
 
-It may import the solvers, the geometry and `_linalg`.
+`cg.py` finds a local minimum from one start. This package chooses the starts, runs the restarts in
+stages, picks the winner, and gives the result its derivatives.
 """

@@ -10,32 +10,35 @@ from jax import lax
 from grassgeo._linalg.trees import PyTree
 
 Output = TypeVar("Output")
-Options = tuple[tuple[str, Any], ...]  # they hold for one program only
+# XLA's options, as (name, value) pairs. They apply to one program, and change no global setting.
+CompilerOptions = tuple[tuple[str, Any], ...]
 
 # The first two halve the time to compile a solver; the last keeps its many small operations on
 # one thread.
-FOR_A_SOLVER: Options = (
+FOR_A_SOLVER: CompilerOptions = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
 # Unoptimised code compiles in less than half the time, and runs up to three times as long.
-FOR_FAST_COMPILATION: Options = (*FOR_A_SOLVER, ("xla_backend_optimization_level", 0))
-# Threads and library calls double the time of small products, such as all those of a chain.
-FOR_SMALL_PRODUCTS: Options = (
+FOR_FAST_COMPILATION: CompilerOptions = (*FOR_A_SOLVER, ("xla_backend_optimization_level", 0))
+# Threads and library calls double the time of small products, such as those on short segments.
+FOR_SMALL_PRODUCTS: CompilerOptions = (
     *FOR_A_SOLVER,
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_multi_thread_eigen", False),
 )
-_SMALL_PRODUCT = 2e5  # the rank times the size of the features
+# Up to this value of the rank times the number of feature values, a product is faster on one thread
+# than on several.
+_SMALL_PRODUCT = 2e5
 
 
-def options_for(rank: int, size: int) -> Options:
-    """Those for one geodesic in features that hold `size` numbers."""
+def options_for(rank: int, size: int) -> CompilerOptions:
+    """The compiler options for the search of one geodesic in features that hold `size` numbers."""
     return FOR_SMALL_PRODUCTS if rank * size <= _SMALL_PRODUCT else FOR_A_SOLVER
 
 
-def call(function: Callable[..., Output], *arguments: PyTree, options: Options) -> Output:
+def call(function: Callable[..., Output], *arguments: PyTree, options: CompilerOptions) -> Output:
     """`function(*arguments)`, compiled; with `options` if it is the outermost program on a CPU."""
     # JAX takes compiler options only outside every transformation. Inside jit, even an operation
     # on constants gives a tracer.
@@ -44,19 +47,19 @@ def call(function: Callable[..., Output], *arguments: PyTree, options: Options) 
     return _jit(function, () if nested else options)(*arguments)
 
 
-def accepted(options: Options) -> dict[str, Any] | None:
-    """`options` as the compiler of the default device takes them."""
+def accepted(options: CompilerOptions) -> dict[str, Any] | None:
+    """`options` as `jax.jit` takes them, without any that the default device does not know."""
     return (_known(options) or None) if jax.default_backend() == "cpu" else None
 
 
 @functools.cache
-def _jit(function: Callable[..., Output], options: Options) -> jax.stages.Wrapped:
+def _jit(function: Callable[..., Output], options: CompilerOptions) -> jax.stages.Wrapped:
     return jax.jit(function, compiler_options=accepted(options))
 
 
 @functools.cache
-def _known(options: Options) -> dict[str, Any]:
-    """Those of the options that this version of XLA accepts."""
+def _known(options: CompilerOptions) -> dict[str, Any]:
+    """The options that this version of XLA accepts, found by compiling an empty program."""
     if not options:
         return {}
     try:

@@ -1,10 +1,15 @@
-"""The defaults of a search, apart from it so that the command line's help needs no JAX."""
+"""The defaults of a search, in a module of their own so that `--help` need not import JAX."""
 
 from typing import Any
 
-GRAD_TOL, STALL_TOL, MAX_STEPS, RESTARTS = 1e-4, 5e-4, 5000, 5
+# Smaller tolerances and more steps buy digits of the error that rarely matter, at a cost in time.
+GRAD_TOL = 1e-4
+STALL_TOL = 5e-4
+MAX_STEPS = 5000
+# One for each kind of start in `single/starts.py`. Time and memory grow with the number.
+RESTARTS = 5
 
-# Those of `solve`, as `fit` passes them on. It alone searches on for a better minimum.
+# The options that `fit` passes on to the search. They are `solve`'s defaults, except `effort`.
 FIT_DEFAULTS: dict[str, Any] = {
     "solver": "cg",
     "restarts": RESTARTS,

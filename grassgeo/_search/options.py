@@ -22,21 +22,32 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SearchOptions:
-    """A pytree: its leaves can change without a new compilation, and the rest cannot."""
+    """The options of `solve`, which documents them, as a pytree.
+
+    The first four are leaves, and can change without a new compilation. The others are static.
+
+    Attributes:
+        padded_rank: the rank that sets the shapes. A guided search may be given a smaller rank
+            at run time, and then keeps the extra columns at zero; so ranks share a compilation.
+        guided: whether the starts come from the data (`init="auto"`).
+        history: how many steps to record the error of, or None.
+        step_callback: called on the host at each step, with `search_id` and the step's number.
+            If it returns True, the search ends.
+        search_id: tells the callback which of several concurrent searches is calling.
+    """
 
     grad_tol: Array
     stall_tol: Array
     max_steps: Array
     effort: Array
-    padded_rank: int = dataclasses.field(metadata=_STATIC)  # the rank, perhaps padded
+    padded_rank: int = dataclasses.field(metadata=_STATIC)
     solver: str = dataclasses.field(metadata=_STATIC)
     restarts: int = dataclasses.field(metadata=_STATIC)
-    guided: bool = dataclasses.field(metadata=_STATIC)  # starts from the data
+    guided: bool = dataclasses.field(metadata=_STATIC)
     race: bool = dataclasses.field(metadata=_STATIC)
-    history: int | None = dataclasses.field(metadata=_STATIC)  # how many steps to record
-    # Called on the host at each step, with `ticket` and the step's number. True ends the search.
-    watcher: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
-    ticket: ArrayLike | None = None
+    history: int | None = dataclasses.field(metadata=_STATIC)
+    step_callback: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+    search_id: ArrayLike | None = None
 
     @classmethod
     def checked(
@@ -53,7 +64,7 @@ class SearchOptions:
         race: bool,
         history: bool,
     ) -> Self:
-        """From the arguments of `solve`."""
+        """The options from the arguments of `solve`, or a ValueError for a wrong one."""
         if any(isinstance(option, jax.core.Tracer) for option in (restarts, race, history)):
             raise ValueError(f"restarts, race and history cannot be traced. {STATIC_HINT}")
         if solver not in ("cg", "adam"):
@@ -82,13 +93,13 @@ class SearchOptions:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def bind(self, solver: Callable[..., Result], max_steps: Array) -> Callable[..., Result]:
-        """A solver of `cg` with these limits, for a squared error."""
+        """`solver` with these stopping rules and `max_steps`, for a squared error."""
 
         def unless_stopped(step: Array) -> Array:
             answer = jax.ShapeDtypeStruct((), bool)
-            assert self.watcher is not None
+            assert self.step_callback is not None
             stops = jax.pure_callback(
-                self.watcher, answer, self.ticket, step, vmap_method="sequential"
+                self.step_callback, answer, self.search_id, step, vmap_method="sequential"
             )
             return jnp.where(stops, 0, max_steps)
 
@@ -96,13 +107,13 @@ class SearchOptions:
             solver,
             grad_tol=self.grad_tol,
             stall_tol=self.stall_tol,
-            max_steps=max_steps if self.watcher is None else unless_stopped,
+            max_steps=max_steps if self.step_callback is None else unless_stopped,
             history=self.history,
             squared=True,
         )
 
     def in_dtype(self, dtype: DTypeLike) -> Self:
-        """With leaves of fixed dtypes, so that 0 in place of 0.0 does not compile again."""
+        """A copy with leaves of fixed dtypes, so that 0 in place of 0.0 does not compile again."""
 
         def typed(value: Array, dtype: DTypeLike) -> ArrayLike:
             return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
@@ -121,11 +132,12 @@ def _check_init(init: object) -> None:
     given = repr(init) if isinstance(init, str) else f"a {type(init).__name__}"
     raise ValueError(
         f'init must be "auto", "random" or where to go on from, not {given}. For solve '
-        "that is a geodesic or a chain in the coordinates of Y, and for fit a model."
+        "that is a Geodesic or PiecewiseGeodesic in the coordinates of Y, and for fit a model."
     )
 
 
 def _checked_limit(name: str, value: Any) -> Array:
+    """`value`, if it is traced or a finite number that is not negative."""
     if isinstance(value, jax.core.Tracer):
         return value
     if not isinstance(value, numbers.Real | Array) or not 0 <= float(value) < float("inf"):

@@ -1,4 +1,11 @@
-"""The fitting problem in the form that the search works on: POD coordinates and centred time."""
+"""The fitting problem in the form that the search works on.
+
+The snapshots are given by their features Y (m, K), their coordinates in m POD modes, and are scaled
+to unit norm. Time is measured from the middle of the window, where the angles and the frame are
+least coupled. The cost of a geodesic V is its squared relative error,
+
+    1 - sum_j ||V(tau_j)^T y_j||^2.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,77 +20,98 @@ from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.sharding import varying_like
 from grassgeo._linalg.trees import cast
 
-_DAMPING = 0.3  # times the cost: without it, faint features take huge steps
-_FEW_FEATURES = 80  # up to here the preconditioner forms every rotation
+# The preconditioner adds this multiple of the cost to every curvature. With less, features of
+# little energy take huge steps; with more, the search slows towards that without a preconditioner.
+_DAMPING = 0.3
+# Up to this many features, the preconditioner forms the rotations between all pairs of them. That
+# is more exact, but its cost grows with the square of their number.
+_FEW_FEATURES = 80
 
 
 class Problem(NamedTuple):
-    """Features with orthogonal rows of falling energy, which sum to 1 with `outside`."""
+    """The data of a search.
 
-    Y: Array  # (m, K): run after run, each in order of time; then perhaps columns of zeros
-    tau: Array  # (K,), from -1/2 to 1/2. It falls where a run begins, and is level in the padding
-    size: Array  # the number of snapshots, without the padding
-    energies: Array  # (m,)
-    outside: Array  # the energy of the features that are left out
-    tiny: Array  # whether the error can fall to where `loss._squared_error` cancels
+    Attributes:
+        Y: (m, K), with orthogonal rows of falling energy. The columns hold one run after another,
+            each in order of time, and then perhaps zeros as padding.
+        tau: (K,), from -1/2 to 1/2. It falls where a run begins, and is constant in the padding.
+        size: the number of snapshots, without the padding.
+        energies: (m,), the squared norms of the rows of Y.
+        outside: the energy of the features that are left out, 1 - sum(energies).
+        use_residual: whether the error can become so small that the cost must be computed from
+            the residual.
+    """
+
+    Y: Array
+    tau: Array
+    size: Array
+    energies: Array
+    outside: Array
+    use_residual: Array
 
     @classmethod
     def of(cls, Y: Array, tau: Array, rank: Array, count: Array | None = None) -> "Problem":
-        """From features (m, K) in POD coordinates with unit norm."""
+        """From features `Y` of unit norm, whose first `count` columns (or all) are snapshots."""
         count = jnp.asarray(len(tau) if count is None else count, Y.dtype)
         zero = varying_like(jnp.zeros((), Y.dtype), Y)
         problem = cls(Y, tau, count, jnp.sum(Y**2, axis=1), zero, jnp.array(False))
-        return problem._replace(tiny=problem.can_vanish(2 * rank))
+        return problem._replace(use_residual=problem._cost_can_cancel(rank))
 
-    def can_vanish(self, modes: Array) -> Array:
-        """Whether a path within so many modes can have a `tiny` error."""
-        return loss._cancels(pod_energy(self.energies, modes) + self.outside)
+    def _cost_can_cancel(self, rank: Array) -> Array:
+        """Whether the least cost at this rank, that of POD(2r), would be lost to cancellation."""
+        return loss._cancels(pod_energy(self.energies, 2 * rank) + self.outside)
 
-    def links(self) -> Array:
-        """(K - 1,): 1 where a snapshot and the next are neighbours in one run, and else 0."""
+    def are_neighbours(self) -> Array:
+        """(K - 1,): 1 where a snapshot and the next belong to one run, and else 0."""
         return (jnp.diff(self.tau) > 0).astype(self.Y.dtype)
 
-    def between(self) -> tuple[Array, Array]:
-        """The averages (m, K - 1) of neighbours in a run, or else zeros, and their times."""
-        return midpoints(self.Y) * self.links()[None], midpoints(self.tau)
+    def neighbour_averages(self) -> tuple[Array, Array]:
+        """The averages (m, K - 1) of neighbouring snapshots, and their times. Zero between runs."""
+        return midpoints(self.Y) * self.are_neighbours()[None], midpoints(self.tau)
 
     def leading(self, count: int) -> "Problem":
-        """The same cost, for geodesics that stay inside the first `count` features."""
+        """The problem for geodesics that stay inside the first `count` features."""
         outside = self.outside + jnp.sum(self.energies[count:])
         return self._replace(Y=self.Y[:count], energies=self.energies[:count], outside=outside)
 
-    def in_single(self, rank: Array) -> "Problem":
-        """The same in float32."""
-        single = cast(self, jnp.float32)
-        return single._replace(tiny=single.can_vanish(2 * rank))
+    def in_float32(self, rank: Array) -> "Problem":
+        """The problem in float32."""
+        rounded = cast(self, jnp.float32)
+        return rounded._replace(use_residual=rounded._cost_can_cancel(rank))
 
     def cost(self, geodesic: Geodesic) -> Array:
         """The squared relative error."""
-        return loss._squared_error(geodesic, self.Y, self.tau, self.outside, self.tiny)
+        return loss._squared_error(geodesic, self.Y, self.tau, self.outside, self.use_residual)
 
     def preconditioner(self, _: Geodesic) -> Callable[[Geodesic, Array, Geodesic], Geodesic]:
-        """The same wherever the search starts."""
+        """The preconditioner for conjugate gradient. It does not depend on the start."""
         return self.precondition
 
     def precondition(self, geodesic: Geodesic, cost: Array, gradient: Geodesic) -> Geodesic:
         """Divide the gradient by an estimate of the curvature.
 
-        A step of the frame T is a rotation of the feature space, (G T^T - T G^T) T, and turning
-        feature a into feature b has a curvature near e_a + e_b. Rotations among the faint
-        features past about 3r hardly move the frame, so a large problem does not form them.
+        A step of the frame T along its gradient G is a rotation W T of the feature space, with
+        the skew matrix W = G T^T - T G^T. Turning feature a into feature b has a curvature near
+        the sum of their energies, so the step becomes W' T with
+
+            W'[a, b] = W[a, b] / (energies[a] + energies[b] + damping).
+
+        Rotations among the weak features past about 3r hardly move the frame. So a large problem
+        forms only the first `strong` columns of W.
         """
-        frame, slope = geodesic.frame, gradient.frame
+        frame = geodesic.frame
+        slope = gradient.frame
         damping = _DAMPING * cost + epsilon(cost) ** 2
-        head = len(frame) if len(frame) <= _FEW_FEATURES else 3 * len(geodesic.angles) + 8
-        rotation = matmul(slope, frame[:head].T)
-        if head >= len(frame):
+        strong = len(frame) if len(frame) <= _FEW_FEATURES else 3 * len(geodesic.angles) + 8
+        rotation = matmul(slope, frame[:strong].T)
+        if strong >= len(frame):
             rotation -= rotation.T
         else:
-            rotation -= matmul(frame, slope[:head].T)
-        rotation /= self.energies[:, None] + self.energies[None, :head] + damping
-        step = matmul(rotation, frame[:head])
-        if head < len(frame):
-            step = step.at[:head].add(-matmul(rotation[head:].T, frame[head:]))
+            rotation -= matmul(frame, slope[:strong].T)
+        rotation /= self.energies[:, None] + self.energies[None, :strong] + damping
+        step = matmul(rotation, frame[:strong])
+        if strong < len(frame):
+            step = step.at[:strong].add(-matmul(rotation[strong:].T, frame[strong:]))
         curvature = angle_curvature(geodesic.compress(self.Y, self.tau), self.tau)
         # The curvature of an angle is 2 mean(tau^2) = 1/6 of its column's energy.
         return Geodesic(step, gradient.angles / (curvature + damping / 6))
@@ -95,12 +123,12 @@ def leading_count(rank: int, total: int) -> int:
 
 
 def angle_curvature(coordinates: Array, tau: Array) -> Array:
-    """The Gauss-Newton curvature (r,) of the squared error in each angle."""
+    """The Gauss-Newton curvature (r,) of the squared error in each angle: 2 sum_j (tau_j z_j)^2."""
     return 2 * matmul(coordinates**2, tau**2)
 
 
 def pod_energy(energies: Array, rank: Array) -> Array:
-    """The energy that the first `rank` features leave out."""
+    """The energy that POD(rank) leaves out: the sum of `energies` past the first `rank`."""
     return jnp.sum(jnp.where(jnp.arange(len(energies), dtype=rank.dtype) < rank, 0, energies))
 
 
@@ -119,22 +147,26 @@ def pod_coordinates(Y: Array, also_span: Array) -> tuple[Array, Array]:
         modes = lapack.left_singular_vectors(Y)
         return modes, matmul(modes.T, Y)
 
-    # Features from `fit` are in that form already, and the decomposition can outlast the search.
+    # Users often pass POD coordinates, and their decomposition could take longer than the search.
     return lax.cond(_is_pod(Y), lambda: (varying_like(jnp.eye(n, dtype=Y.dtype), Y), Y), decompose)
 
 
 def _is_pod(Y: Array) -> Array:
     """Whether Y Y^T is diagonal and falling, judged by its product with one irregular vector."""
-    norms, root_eps = jnp.linalg.norm(Y, axis=1), epsilon(Y) ** 0.5
+    norms = jnp.linalg.norm(Y, axis=1)
+    root_eps = epsilon(Y) ** 0.5
     sizes = nonzero(norms + root_eps * norms[0])
     probe = jnp.cos(jnp.arange(len(Y), dtype=Y.dtype) ** 2) / sizes
-    crosstalk = matmul(Y, matmul(probe, Y)) - norms**2 * probe
-    orthogonal = jnp.all(jnp.abs(crosstalk) <= 4 * root_eps * len(Y) ** 0.5 * sizes)
+    off_diagonal = matmul(Y, matmul(probe, Y)) - norms**2 * probe
+    orthogonal = jnp.all(jnp.abs(off_diagonal) <= 4 * root_eps * len(Y) ** 0.5 * sizes)
     return orthogonal & jnp.all(jnp.diff(norms) <= root_eps * sizes[1:])
 
 
 def order_of_runs(tau: Array) -> Array:
-    """Indices that sort times, with the second snapshot at each time in a second run, and so on."""
+    """Indices that arrange snapshots as runs, each in order of time.
+
+    The first snapshot at each time goes to the first run, the second to the second, and so on.
+    """
     order = jnp.argsort(tau, stable=True)
     earlier = jnp.searchsorted(tau[order], tau[order]).astype(jnp.int32)
     return order[jnp.argsort(jnp.arange(len(tau), dtype=jnp.int32) - earlier, stable=True)]

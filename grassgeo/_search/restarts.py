@@ -1,4 +1,7 @@
-"""Run a solver on a batch of restarts, and pick among them."""
+"""Run a solver on a batch of restarts, and pick among them.
+
+A batch is a pytree whose leaves have the restarts along their first axis.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,9 +17,11 @@ from grassgeo._linalg.trees import PyTree, select
 from grassgeo._optim.results import Result
 from grassgeo._search.options import SearchOptions
 
-_STALL_STEPS = {"cg": 10, "adam": 100}  # over which a stall is judged
+# Over how many steps each solver's progress is judged. More steps cross longer plateaus, and waste
+# more time at the minimum.
+_STALL_STEPS = {"cg": 10, "adam": 100}
 
-Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]  # as `cg` takes it
+Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]  # (point, cost, gradient) to a step
 
 
 class Objective(Protocol):
@@ -26,10 +31,11 @@ class Objective(Protocol):
     def preconditioner(self, start: PyTree, /) -> Preconditioner | None: ...
 
 
-def unstarted(points: PyTree, options: SearchOptions) -> Result:
-    """A batch of starts, as results of no steps."""
+def as_results(points: PyTree, options: SearchOptions) -> Result:
+    """A batch of starts in the form that `resume` takes: as results after no steps."""
     dtype = jax.tree.leaves(points)[0].dtype
-    zeros, counts = jnp.zeros(options.restarts, dtype), jnp.zeros(options.restarts, jnp.int32)
+    zeros = jnp.zeros(options.restarts, dtype)
+    counts = jnp.zeros(options.restarts, jnp.int32)
     history = (
         None
         if options.history is None
@@ -50,7 +56,8 @@ def resume(
 
     Args:
         objective, earlier, options: what to minimise, from where and how.
-        patience: scales the stretch over which a stall is judged, at the same gain per step.
+        patience: scales the number of steps over which a stall is judged, at the same gain per
+            step.
         chosen: (restarts,), which go on. The others stay as they are.
     """
     options = options.replace(stall_tol=patience * options.stall_tol)
@@ -70,12 +77,14 @@ def resume(
         return run._replace(steps=earlier.steps + run.steps)
 
     if chosen is None:
-        return each(functools.partial(one, goes_on=True), earlier)
-    runs = each(one, earlier, chosen, needed=chosen)
+        return map_restarts(functools.partial(one, goes_on=True), earlier)
+    runs = map_restarts(one, earlier, chosen, needed=chosen)
     return jax.vmap(select)(chosen, runs, earlier)
 
 
-def each(function: Callable[..., PyTree], *batches: PyTree, needed: Array | None = None) -> PyTree:
+def map_restarts(
+    function: Callable[..., PyTree], *batches: PyTree, needed: Array | None = None
+) -> PyTree:
     """`jax.vmap`, but a CPU takes the members in turn, so that none waits for the slowest.
 
     Members that are not `needed` may come back as zeros.
@@ -90,20 +99,20 @@ def each(function: Callable[..., PyTree], *batches: PyTree, needed: Array | None
         zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(*members))
         return lax.cond(flag, lambda: traced(*members), lambda: varying_like(zeros, members, flag))
 
-    return each(if_needed, needed, *batches)
+    return map_restarts(if_needed, needed, *batches)
 
 
-def only(index: Array, runs: Result) -> Array:
+def mask_of(index: Array, runs: Result) -> Array:
     """(restarts,): True at `index` alone."""
     return jnp.arange(len(runs.cost), dtype=index.dtype) == index
 
 
-def least(scores: Array) -> Array:
+def argmin_finite(scores: Array) -> Array:
     """The index of the least score that is a number."""
     return jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)
 
 
-def places(scores: Array) -> Array:
+def ranking(scores: Array) -> Array:
     """For each score, how many come before it. NaN comes last, and a tie goes to the first."""
     scores, index = jnp.nan_to_num(scores, nan=jnp.inf), jnp.arange(len(scores), dtype=jnp.int32)
     mine, others = scores[:, None], scores[None]
@@ -111,6 +120,6 @@ def places(scores: Array) -> Array:
     return jnp.sum(ahead, axis=1, dtype=jnp.int32)
 
 
-def put(runs: PyTree, index: Array | int, run: PyTree) -> PyTree:
+def with_member(runs: PyTree, index: Array | int, run: PyTree) -> PyTree:
     """The batch `runs` with one member replaced."""
     return jax.tree.map(lambda every, one: every.at[index].set(one), runs, run)

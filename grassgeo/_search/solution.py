@@ -11,15 +11,15 @@ from grassgeo._public import public_in
 
 @public_in("grassgeo")
 class Solution(NamedTuple):
-    """The winning geodesic, with its relative error and `Status` code."""
+    """The best geodesic that a search found."""
 
     geodesic: AnyGeodesic
-    error: Array
-    status: Array
-    restarts: Restarts
+    error: Array  # its relative error
+    status: Array  # a `Status` code: why the winning restart stopped
+    restarts: Restarts  # where every restart stopped
     best: Array  # the winner's index among the restarts
 
 
 def solution_of(winner: AnyGeodesic, runs: Result, best: Array) -> Solution:
-    """From a batch of `runs`, of which the one at `best` led to `winner`."""
+    """The solution `winner`, found by the restart with the index `best` in the batch `runs`."""
     return Solution(winner, runs.cost[best], runs.status[best], Restarts.of(runs), best)

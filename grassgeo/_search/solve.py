@@ -1,4 +1,9 @@
-"""`solve`: fit a geodesic to features. Works under jit, vmap and grad."""
+"""`solve`: fit a geodesic to snapshots. Works under jit, vmap and grad.
+
+It minimises sum_j ||y_j - V(tau_j) V(tau_j)^T y_j||^2 over geodesics V, in three steps: normalise
+the data and change to POD coordinates; search, with no derivative; and attach to the result the
+derivative that the implicit function theorem gives it.
+"""
 
 import functools
 
@@ -24,14 +29,14 @@ from grassgeo._piecewise import (
 )
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS, call, options_for
 from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL
-from grassgeo._search.implicit import with_error_derivatives, with_implicit_derivative
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.blocks import into_blocks
 from grassgeo._search.piecewise.cost import ByAngles
 from grassgeo._search.piecewise.derivatives import with_piecewise_derivative
 from grassgeo._search.piecewise.search import search_piecewise
 from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
-from grassgeo._search.single.stages import search
+from grassgeo._search.single.derivatives import with_error_derivatives, with_implicit_derivative
+from grassgeo._search.single.stages import search_single
 from grassgeo._search.solution import Solution
 
 
@@ -52,7 +57,7 @@ def solve(
     effort: ArrayLike = 0,
     segments: int = 1,
 ) -> Solution:
-    """Find the geodesic, or chain of geodesics, of rank r that leaves the least of `Y` out.
+    """Find the geodesic, or piecewise geodesic, of rank r that leaves the least of `Y` out.
 
     The solution is differentiable in `Y` and `tau`, implicitly. Values that are not finite give
     `Status.BAD_INPUT` and NaN rather than an exception, as they must under `jit`.
@@ -65,7 +70,7 @@ def solve(
         solver: "cg" or "adam".
         restarts: how many searches run in parallel.
         init: "auto" for starts guided by the data, with POD(r) as a fallback; "random" for the
-            paper's; or a geodesic or a chain in the coordinates of `Y` to go on from.
+            paper's; or a `Geodesic` or `PiecewiseGeodesic` in the coordinates of `Y` to go on from.
         grad_tol: stop when the Riemannian gradient of the relative error is at most this.
         stall_tol: stop when ten steps (Adam: 100) gain at most this share of the error; 0 turns
             the rule off.
@@ -74,8 +79,8 @@ def solve(
         history: record the error at each step; `max_steps` then sets an array's size.
         effort: how long to search on for a better minimum, from 0 for not at all. `fit` uses 1,
             which takes a few tenths of a second at low ranks.
-        segments: for a `PiecewiseGeodesic` with so many equal pieces from tau = 0 to 1. A chain
-            in `init` brings its own knots.
+        segments: for a `PiecewiseGeodesic` with so many equal segments from tau = 0 to 1. One
+            that is given as `init` brings its own knots.
     """
     if isinstance(key, int):
         raise ValueError(f"key must be a JAX random key, such as jax.random.key({key}).")
@@ -117,6 +122,7 @@ def _solve(
     start: AnyGeodesic | None,
     options: SearchOptions,
 ) -> Solution:
+    """`solve` on checked arguments. `knots` (m + 1,) is None for one geodesic."""
     Y, tau, start = replicated((Y, tau, start))
     Y, tau = varying_like((Y, tau), key, Y, tau, start, options)
     valid = jnp.all(jnp.isfinite(Y)) & jnp.all(jnp.isfinite(tau))
@@ -124,7 +130,8 @@ def _solve(
     Y = Y / magnitude(Y)
     Y = Y / nonzero(jnp.sqrt(jnp.sum(lax.stop_gradient(Y) ** 2)))
     first, last = lax.stop_gradient((jnp.min(tau), jnp.max(tau)))
-    middle, span = (first + last) / 2, nonzero(last - first)
+    middle = (first + last) / 2
+    span = nonzero(last - first)
     tau = (tau - middle) / span
     start = cast(start, Y.dtype)
     if isinstance(start, Geodesic):
@@ -132,15 +139,16 @@ def _solve(
     if knots is not None:
         knots = jnp.where(valid, (knots - middle) / span, knots)
 
+    # NaN would keep the search's loops from ending early, so it gets zeros in place of bad data.
     clean = jnp.where(valid, Y, 0), jnp.where(valid, tau, 0)
     frozen = lax.stop_gradient((*clean, knots, start, options))
-    found, ends = on_own_devices(_search_anywhere)(key, *frozen)
+    found, ends = on_own_devices(_search_in_pod_coordinates)(key, *frozen)
     if knots is None:
-        found = _following_geodesic(found, ends, Y, tau)
+        found = _with_single_derivatives(found, ends, Y, tau)
         assert isinstance(found.geodesic, Geodesic)
         found = found._replace(geodesic=shift(found.geodesic, -middle / span, 1 / span))
     else:
-        found = _following_chain(found, ends, Y, tau, knots)
+        found = _with_piecewise_derivatives(found, ends, Y, tau, knots)
 
     is_best = jnp.arange(options.restarts, dtype=found.best.dtype) == found.best
     errors = jnp.where(valid, jnp.where(is_best, found.error, found.restarts.error), jnp.nan)
@@ -155,7 +163,7 @@ def _solve(
 
 
 @jax.jit  # traced once, however many times it is mapped
-def _search_anywhere(
+def _search_in_pod_coordinates(
     key: Array,
     Y: Array,
     tau: Array,
@@ -163,29 +171,29 @@ def _search_anywhere(
     start: AnyGeodesic | None,
     options: SearchOptions,
 ) -> tuple[Solution, AnyGeodesic]:
-    """The search, for `Y` and the paths in any coordinates."""
-    room = (
-        jnp.zeros((len(Y), 2 * options.padded_rank), Y.dtype) if start is None else spanning(start)
-    )
-    modes, Y = pod_coordinates(Y, room)
+    """The solution, and the geodesics at which the restarts ended, in the coordinates of `Y`."""
+    # The modes must also span the start, or else leave space for a frame of 2r columns.
+    no_start = jnp.zeros((len(Y), 2 * options.padded_rank), Y.dtype)
+    modes, Y = pod_coordinates(Y, no_start if start is None else spanning(start))
     start = None if start is None else change_coordinates(start, modes.T)
-    order, rank = order_of_runs(tau), jnp.int32(options.padded_rank)
+    order = order_of_runs(tau)
+    rank = jnp.int32(options.padded_rank)
     problem = Problem.of(Y[:, order], tau[order], rank)
     ends: AnyGeodesic
     if knots is None:
         assert not isinstance(start, PiecewiseGeodesic)
-        solution, ends = search(key, problem, rank, start, options)
+        solution, ends = search_single(key, problem, rank, start, options)
     else:
         solution, ends = search_piecewise(key, problem, knots, start, options)
     lift = functools.partial(change_coordinates, matrix=modes)
     return solution._replace(geodesic=lift(solution.geodesic)), jax.vmap(lift)(ends)
 
 
-def _following_geodesic(found: Solution, ends: Geodesic, Y: Array, tau: Array) -> Solution:
-    """`found`, with its derivatives."""
+def _with_single_derivatives(found: Solution, ends: Geodesic, Y: Array, tau: Array) -> Solution:
+    """`found`, differentiable in `Y` and `tau`. `ends` is the batch of the restarts' geodesics."""
     assert isinstance(found.geodesic, Geodesic)
-    turns = (found.status != Status.POD_FALLBACK.value).astype(Y.dtype)
-    winner = with_implicit_derivative(found.geodesic, Y, tau, turns)
+    angles_are_free = (found.status != Status.POD_FALLBACK.value).astype(Y.dtype)
+    winner = with_implicit_derivative(found.geodesic, Y, tau, angles_are_free)
     restarts = found.restarts._replace(
         error=with_error_derivatives(found.restarts.error, ends, Y, tau)
     )
@@ -194,9 +202,10 @@ def _following_geodesic(found: Solution, ends: Geodesic, Y: Array, tau: Array) -
     )
 
 
-def _following_chain(
+def _with_piecewise_derivatives(
     found: Solution, ends: PiecewiseGeodesic, Y: Array, tau: Array, knots: Array
 ) -> Solution:
+    """`found`, differentiable in `Y` and `tau`. `ends` is the batch of the restarts' geodesics."""
     objective = ByAngles(into_blocks(Y, tau, knots))
 
     def error(path: PiecewiseGeodesic) -> Array:
@@ -204,7 +213,7 @@ def _following_chain(
 
     assert isinstance(found.geodesic, PiecewiseGeodesic)
     winner = with_piecewise_derivative(found.geodesic, Y, tau, knots)
-    # At an optimum the error does not feel the chain move.
+    # At an optimum the error is stationary in the geodesic, so `ends` needs no derivative.
     restarts = found.restarts._replace(error=jax.vmap(error)(ends))
     return found._replace(geodesic=winner, error=error(winner), restarts=restarts)
 
@@ -212,32 +221,34 @@ def _following_chain(
 def _checked_knots(
     segments: int, start: AnyGeodesic | None, tau: Array
 ) -> tuple[float, ...] | None:
-    """Those of the chain that is asked for, or None for one geodesic."""
+    """The knots of the piecewise geodesic that is asked for, or None for one geodesic."""
     check_segments(segments)
     if isinstance(start, PiecewiseGeodesic):
         if segments not in (1, len(start.knots) - 1):
             raise ValueError(
-                f"init has {len(start.knots) - 1} pieces, but segments={segments}. Leave out "
+                f"init has {len(start.knots) - 1} segments, but segments={segments}. Leave out "
                 f"segments."
             )
         return start.knots
     if segments == 1:
         return None
-    if not isinstance(tau, jax.core.Tracer) and np.any(
-        np.abs(np.asarray(tau) - 0.5) > 0.5 + 1 / segments
-    ):
+    farthest = 0.5 + 1 / segments  # from the middle: one segment's length past either end
+    if not isinstance(tau, jax.core.Tracer) and np.any(np.abs(np.asarray(tau) - 0.5) > farthest):
         raise ValueError(
-            f"The pieces run from tau = 0 to 1, but tau runs from {np.min(np.asarray(tau)):g} to "
-            f"{np.max(np.asarray(tau)):g}. Normalise it, or give a chain with other knots as init."
+            f"The segments run from tau = 0 to 1, but tau runs from {np.min(np.asarray(tau)):g} to "
+            f"{np.max(np.asarray(tau)):g}. Normalise it, or give as init a "
+            "PiecewiseGeodesic with other knots."
         )
     return tuple(np.linspace(0, 1, segments + 1).tolist())
 
 
 def _check_start(start: AnyGeodesic, size: int, rank: int) -> None:
     if isinstance(start, Geodesic):
-        what, needed = "a frame and angles", [(size, 2 * rank), (rank,)]
+        what = "a frame and angles"
+        needed = [(size, 2 * rank), (rank,)]
     else:
-        count, what = len(start.knots) - 1, "a start, directions, rotations and angles"
+        what = "a start, directions, rotations and angles"
+        count = len(start.knots) - 1
         needed = [(size, rank), (count, size, rank), (count, rank, rank), (count, rank)]
     if (shapes := list(map(jnp.shape, jax.tree.leaves(start)))) != needed:
         raise ValueError(
@@ -246,7 +257,8 @@ def _check_start(start: AnyGeodesic, size: int, rank: int) -> None:
 
 
 def _checked_data(Y: ArrayLike, tau: ArrayLike) -> tuple[Array, Array]:
-    Y, tau = jnp.asarray(Y), jnp.asarray(tau)
+    Y = jnp.asarray(Y)
+    tau = jnp.asarray(tau)
     if jnp.iscomplexobj(Y) or jnp.iscomplexobj(tau):
         raise ValueError("solve takes real data. Stack the real and imaginary parts, or use fit.")
     if Y.ndim != 2 or tau.shape != Y.shape[1:] or len(tau) < 2:

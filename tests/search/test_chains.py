@@ -12,7 +12,7 @@ from grassgeo._host.numpy_geodesic import NumpyGeodesic
 from grassgeo._piecewise import with_knots
 from grassgeo._search.piecewise.blocks import into_blocks
 from grassgeo._search.piecewise.cost import ByJoints
-from grassgeo._search.piecewise.joints import Joints, path_of
+from grassgeo._search.piecewise.joints import Joints, geodesic_of
 from tests.helpers import drift, error_by_hand, q_factor
 
 KEY, TAU = jax.random.key(0), np.linspace(0, 1, 40)
@@ -53,7 +53,7 @@ def test_both_forms_follow_the_shortest_geodesics(x64, spread):
     Y = PROBE / np.linalg.norm(PROBE)
     cost = jax.jit(cost_by_joints)(Joints(bases), Y, knots)
     assert_allclose(cost, error_by_hand(by_hand, Y, TAU) ** 2, rtol=1e-7)
-    path = with_knots(jax.jit(path_of)(Joints(bases)), knots)
+    path = with_knots(jax.jit(geodesic_of)(Joints(bases)), knots)
     for tau in 0.1, 0.2, 0.55, 1.0:
         assert subspace_angles(np.asarray(path.basis(tau)), by_hand(tau)).max() < 1e-7
         assert_allclose(NumpyGeodesic(path).basis(np.array(tau)), path.basis(tau), atol=1e-12)

@@ -1,48 +1,56 @@
-"""Let fits share compilations, by padding their snapshots and ranks to common sizes."""
+"""Let fits share compilations, by padding their snapshots and ranks to common sizes.
+
+JAX compiles a search anew for every shape, which takes seconds. Padding is columns of zeros, in the
+snapshots or in the frame, and they do not change the cost.
+"""
 
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
 
-_RANK_STEP, _MOST_PADDED = 4, 24  # past that rank, padding costs as much as compiling
-_COMPILATION = 2e6  # takes as long as a solve with this value of r^2 (K + 4r)
+# Ranks are rounded up to a multiple of this. A larger step shares more, and wastes more in each
+# search.
+_RANK_STEP = 4
+_MOST_PADDED = 24  # past this rank, the padding costs as much time as a compilation
+# The work r^2 (K + 4r) of a search that takes as long as one compilation.
+_COMPILATION_WORK = 2e6
 
 
 def padded_count(count: int) -> int:
-    """The next of four sizes in each doubling."""
+    """`count` snapshots, rounded up to one of four sizes in each doubling."""
     step = 2 ** max(count.bit_length() - 3, 3)
     return -(-count // step) * step
 
 
 def choose_padded_rank(rank: int, available: int, options: FitOptions) -> int:
-    """The width at which one fit searches, so that the next rank may need no compilation."""
-    width = -(-rank // _RANK_STEP) * _RANK_STEP
-    is_cheap = _RANK_STEP < rank <= _MOST_PADDED and 2 * width <= min(
-        available, options.n_features or available
-    )
-    return width if is_cheap and _can_pad(options) else rank
+    """The rank to compile a fit for, if the data has `available` features. At least `rank`."""
+    padded_rank = -(-rank // _RANK_STEP) * _RANK_STEP
+    features = min(available, options.n_features or available)
+    is_cheap = _RANK_STEP < rank <= _MOST_PADDED and 2 * padded_rank <= features
+    return padded_rank if is_cheap and _can_pad(options) else rank
 
 
 def _can_pad(options: FitOptions) -> bool:
+    """Only guided starts and conjugate gradient keep the padding columns at zero."""
     return options.search.guided and options.search.solver == "cg"
 
 
-def shared_widths(
+def shared_padded_ranks(
     training: TrainingSet, ranks: list[int], segments: int, options: FitOptions
 ) -> dict[int, int]:
     """The rank that each rank is padded to, where that costs less than compiling again."""
-    widths = {rank: rank for rank in ranks}
+    padded_ranks = {rank: rank for rank in ranks}
     if not _can_pad(options) or segments > 1:
-        return widths
+        return padded_ranks
 
-    def work(width: int) -> int:
-        return width**2 * (len(training.snapshots.train_order) + 4 * width)
+    def work(padded_rank: int) -> int:
+        return padded_rank**2 * (len(training.snapshots.train_order) + 4 * padded_rank)
 
-    # Padding is left to ranks whose frames lie within the data.
+    # Only a rank whose frame lies within the features of the data can be padded.
     available = len(training.features.Y)
-    waiting = sorted((rank for rank in widths if 2 * rank <= available), reverse=True)
-    width = max(waiting, default=0)
+    waiting = sorted((rank for rank in padded_ranks if 2 * rank <= available), reverse=True)
+    padded_rank = max(waiting, default=0)
     for position, rank in enumerate(waiting):
-        if (work(width) - work(rank)) * (len(waiting) - position) > _COMPILATION:
-            width = rank
-        widths[rank] = width
-    return widths
+        if (work(padded_rank) - work(rank)) * (len(waiting) - position) > _COMPILATION_WORK:
+            padded_rank = rank
+        padded_ranks[rank] = padded_rank
+    return padded_ranks

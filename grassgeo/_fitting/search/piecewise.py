@@ -1,4 +1,8 @@
-"""Run the search on a fit's features, for a chain. Each stage is compiled only if it is needed."""
+"""Run the search for a piecewise geodesic on the features of a fit.
+
+`solve` compiles both stages of that search, by joints and by angles, as one program. Here the host
+looks at the first stage's result, so the second is compiled only when it is needed.
+"""
 
 import dataclasses
 from typing import Any
@@ -11,7 +15,7 @@ from jax import Array
 from grassgeo._fitting.knots import Knots
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search import programs
-from grassgeo._fitting.search.single import Sample, find_geodesic
+from grassgeo._fitting.search.single import SearchData, find_geodesic
 from grassgeo._host.numpy_geodesic import NumpyGeodesic
 from grassgeo._linalg.trees import cast, take
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, split_into_segments, with_knots
@@ -21,78 +25,94 @@ from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.search import PiecewiseRestarts, search_angles, search_joints
 from grassgeo._search.solution import Solution
 
+# The steps of a rough fit. More would rank close choices of knots better, at a cost for every
+# choice.
 _ROUGH_STEPS = 12
-_SINGLE_PRECISION = 3e-4  # the least error to which a search in float32 is trusted
+# A search runs in float32, which is faster, and again in float64 if its error is below this. A
+# lower limit would trust errors that are mostly round-off.
+_FLOAT32_ERROR = 3e-4
 
 
 def find_piecewise(
-    sample: Sample, knots: Knots, start: AnyGeodesic | None, room: int, options: FitOptions
+    data: SearchData,
+    knots: Knots,
+    start: AnyGeodesic | None,
+    padded_segments: int,
+    options: FitOptions,
 ) -> Solution:
-    """The best chain, in NumPy. Those with the same `room` for pieces share a compilation."""
+    """The best piecewise geodesic, in NumPy. Equal `padded_segments` share a compilation."""
     search = options.search
     if start is None and search.stall_tol > 0 and search.grad_tol >= GRAD_TOL:
-        solution = _both_stages(cast(sample, np.float32), knots, None, room, options, sample)
-        if solution.error > _SINGLE_PRECISION:
-            return _in_double(solution, sample)
-    return _both_stages(sample, knots, start, room, options, sample)
+        solution = _both_stages(cast(data, np.float32), knots, None, padded_segments, options, data)
+        if solution.error > _FLOAT32_ERROR:
+            return _in_float64(solution, data)
+    return _both_stages(data, knots, start, padded_segments, options, data)
 
 
 def rough_piecewise(
-    sample: Sample, knots: Knots, room: int, options: FitOptions
+    data: SearchData, knots: Knots, padded_segments: int, options: FitOptions
 ) -> PiecewiseGeodesic:
-    """A chain from one start and few steps, good enough to compare sets of knots."""
+    """A fit from one start and few steps, good enough to compare sets of knots."""
     brief = options.with_search(max_steps=min(int(options.search.max_steps), _ROUGH_STEPS))
-    solution = _first_stage(cast(sample, np.float32), knots, None, room, 1, brief)[0]
-    if solution.error <= _SINGLE_PRECISION:
-        solution = _first_stage(sample, knots, None, room, 1, brief)[0]
+    solution = _first_stage(cast(data, np.float32), knots, None, padded_segments, 1, brief)[0]
+    if solution.error <= _FLOAT32_ERROR:
+        solution = _first_stage(data, knots, None, padded_segments, 1, brief)[0]
     return _orthonormal(with_knots(solution.geodesic, knots))
 
 
 def _both_stages(
-    sample: Sample,
+    data: SearchData,
     knots: Knots,
     start: AnyGeodesic | None,
-    room: int,
+    padded_segments: int,
     options: FitOptions,
-    whole: Sample,
+    float64_data: SearchData,
 ) -> Solution:
-    """In the precision of `sample`, which is `whole` perhaps rounded."""
-    dtype, given = sample.Y.dtype, None
+    """Search by joints, and then by angles if that may gain, in the precision of `data`."""
+    dtype = data.Y.dtype
+    given = None
     if isinstance(start, PiecewiseGeodesic):
-        given, start = with_knots(start, range(len(knots))), None
-    solution, found = _first_stage(sample, knots, given, room, options.search.restarts, options)
+        given = with_knots(start, range(len(knots)))
+        start = None
+    solution, found = _first_stage(
+        data, knots, given, padded_segments, options.search.restarts, options
+    )
     if found.is_wide or found.is_behind:
         if given is None and found.is_behind:
-            single = find_geodesic(whole, options.search.padded_rank, start, options).geodesic
+            single = find_geodesic(
+                float64_data, options.search.padded_rank, start, options
+            ).geodesic
             given = programs.run(
                 split_into_segments, single, np.array(knots), options=FOR_SMALL_PRODUCTS
             )
-        incumbent = cast(given or take(found.runs.point, 0), dtype)
-        arguments = sample, np.array(knots, dtype), found, incumbent, _search_of(options, sample)
+        fallback = cast(given or take(found.runs.point, 0), dtype)
+        arguments = data, np.array(knots, dtype), found, fallback, _search_options(options, data)
         solution = programs.run(_by_angles, *arguments, options=FOR_SMALL_PRODUCTS)
     return solution._replace(geodesic=with_knots(solution.geodesic, knots))
 
 
 def _first_stage(
-    sample: Sample,
+    data: SearchData,
     knots: Knots,
     start: PiecewiseGeodesic | None,
-    room: int,
-    entrants: int,
+    padded_segments: int,
+    active_restarts: int,
     options: FitOptions,
 ) -> tuple[Solution, PiecewiseRestarts]:
-    count, dtype = len(knots) - 1, sample.Y.dtype
-    bounds = np.pad(np.array(knots, dtype), (0, max(room - count, 0)), constant_values=np.inf)
-    arguments = np.int64(options.seed), sample, bounds, start, np.int32(entrants)
+    """Search by joints with the first `active_restarts` restarts, and take off the padding."""
+    count = len(knots) - 1
+    dtype = data.Y.dtype
+    bounds = np.pad(
+        np.array(knots, dtype), (0, max(padded_segments - count, 0)), constant_values=np.inf
+    )
+    arguments = np.int64(options.seed), data, bounds, start, np.int32(active_restarts)
     solution, found = programs.run(
-        _by_joints, *arguments, _search_of(options, sample), options=FOR_SMALL_PRODUCTS
+        _by_joints, *arguments, _search_options(options, data), options=FOR_SMALL_PRODUCTS
     )
 
     def unpadded(path: PiecewiseGeodesic) -> PiecewiseGeodesic:
-        directions, rotations = (
-            path.directions[..., :count, :, :],
-            path.rotations[..., :count, :, :],
-        )
+        directions = path.directions[..., :count, :, :]
+        rotations = path.rotations[..., :count, :, :]
         angles = path.angles[..., :count, :]
         return PiecewiseGeodesic(path.start, directions, rotations, angles, path.knots[: count + 1])
 
@@ -100,39 +120,41 @@ def _first_stage(
     return solution._replace(geodesic=unpadded(solution.geodesic)), found._replace(runs=runs)
 
 
-def _search_of(options: FitOptions, sample: Sample) -> SearchOptions:
-    return programs.watched_if_long(options.search.in_dtype(sample.Y.dtype), sample.Y.size)
+def _search_options(options: FitOptions, data: SearchData) -> SearchOptions:
+    return programs.watched_if_long(options.search.in_dtype(data.Y.dtype), data.Y.size)
 
 
 def _by_joints(
     seed: Array,
-    sample: Sample,
+    data: SearchData,
     knots: Array,
     start: PiecewiseGeodesic | None,
-    entrants: Array,
+    active_restarts: Array,
     options: SearchOptions,
 ) -> tuple[Solution, PiecewiseRestarts]:
-    problem = sample.problem(jnp.int32(options.padded_rank))
-    return search_joints(jax.random.key(seed), problem, knots - 0.5, start, entrants, options)
+    problem = data.problem(jnp.int32(options.padded_rank))
+    return search_joints(
+        jax.random.key(seed), problem, knots - 0.5, start, active_restarts, options
+    )
 
 
 def _by_angles(
-    sample: Sample,
+    data: SearchData,
     knots: Array,
     found: PiecewiseRestarts,
-    incumbent: PiecewiseGeodesic,
+    fallback: PiecewiseGeodesic,
     options: SearchOptions,
 ) -> Solution:
-    problem = sample.problem(jnp.int32(options.padded_rank))
-    return search_angles(problem, knots - 0.5, found, incumbent, options)[0]
+    problem = data.problem(jnp.int32(options.padded_rank))
+    return search_angles(problem, knots - 0.5, found, fallback, options)[0]
 
 
-def _in_double(solution: Solution, sample: Sample) -> Solution:
+def _in_float64(solution: Solution, data: SearchData) -> Solution:
     """A solution from float32, with its winner orthonormal and measured in float64."""
     solution = cast(solution, float)
     assert isinstance(solution.geodesic, PiecewiseGeodesic)
     path = _orthonormal(solution.geodesic)
-    error = np.linalg.norm(sample.Y - NumpyGeodesic(path).project(sample.Y, sample.tau))
+    error = np.linalg.norm(data.Y - NumpyGeodesic(path).project(data.Y, data.tau))
     errors = np.where(
         np.arange(len(solution.restarts.error)) == solution.best, error, solution.restarts.error
     )

@@ -17,7 +17,7 @@ import numpy as np
 from grassgeo._host.devices import library_settings
 from grassgeo._host.notices import counter
 from grassgeo._linalg.trees import PyTree
-from grassgeo._search.compile import Options, accepted
+from grassgeo._search.compile import CompilerOptions, accepted
 from grassgeo._search.options import SearchOptions
 
 # How many programs stay compiled. More would save recompilations, but each takes hundreds of memory
@@ -53,7 +53,9 @@ _running: dict[int, _Progress] = {}  # by the number of the search
 _search_numbers = itertools.count()
 
 
-def prepare(function: Callable[..., PyTree], *arguments: PyTree, options: Options) -> Program:
+def prepare(
+    function: Callable[..., PyTree], *arguments: PyTree, options: CompilerOptions
+) -> Program:
     """Begin to compile `function` for the shapes of `arguments`, unless that is already done."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
     leaves, structure = jax.tree.flatten(shapes)
@@ -71,11 +73,11 @@ def prepare(function: Callable[..., PyTree], *arguments: PyTree, options: Option
     return program
 
 
-def run(function: Callable[..., PyTree], *arguments: PyTree, options: Options) -> PyTree:
+def run(function: Callable[..., PyTree], *arguments: PyTree, options: CompilerOptions) -> PyTree:
     """`function(*arguments)`, compiled with these `options`. The result is in NumPy."""
     number = next(_search_numbers)
     arguments = tuple(
-        each.replace(ticket=np.int32(number)) if isinstance(each, SearchOptions) else each
+        each.replace(search_id=np.int32(number)) if isinstance(each, SearchOptions) else each
         for each in arguments
     )
     compiled = prepare(function, *arguments, options=options).compiled
@@ -103,8 +105,8 @@ def watched_if_long(options: SearchOptions, size: int) -> SearchOptions:
     With it a search counts its steps and can be cancelled, but JAX cannot cache its program on
     disk. Without it, an interrupted search runs to its end in the background.
     """
-    watcher = _after_a_step if options.padded_rank * size >= _LONG_STEP else None
-    return options.replace(watcher=watcher, ticket=np.int32(0))
+    step_callback = _after_a_step if options.padded_rank * size >= _LONG_STEP else None
+    return options.replace(step_callback=step_callback, search_id=np.int32(0))
 
 
 def _after_a_step(number: jax.Array, _step: jax.Array) -> np.bool_:

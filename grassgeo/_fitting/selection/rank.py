@@ -1,4 +1,12 @@
-"""Find the smallest rank that meets a target error."""
+"""Find the smallest rank that meets a target error.
+
+A geodesic of m segments stays within (m + 1) r modes, and POD(r) is a geodesic that stands still.
+So
+
+    error of POD((m + 1) r) <= error of the fit <= error of POD(r),
+
+and the answer lies between the ranks at which those two meet the target.
+"""
 
 import math
 
@@ -7,51 +15,53 @@ import numpy as np
 from grassgeo._fitting.knots import Knots, largest_rank
 from grassgeo._fitting.one_rank import FeatureModel, fit_rank
 from grassgeo._fitting.options import FitOptions
-from grassgeo._fitting.search.padding import shared_widths
+from grassgeo._fitting.search.padding import shared_padded_ranks
 from grassgeo._fitting.training import TrainingSet
 
 
 def smallest_rank(
     training: TrainingSet, target: float, knots: Knots, options: FitOptions
 ) -> FeatureModel:
-    """Bisect between the ranks at which POD((m + 1) r) and POD(r) meet the target."""
-    snapshots, segments, pod_errors = training.snapshots, len(knots) - 1, training.pod_errors()
+    """The fit of the smallest rank whose training error is at most `target`, by bisection."""
+    snapshots = training.snapshots
+    segments = len(knots) - 1
+    pod_errors = training.pod_errors()
     # No model does better than the dtype in which it is stored.
-    floor = 10 * float(np.finfo(snapshots.dtype).eps)
-    enough = min(int(np.sum(pod_errors > max(target, floor))), len(training.features.Y))
+    round_off = 10 * float(np.finfo(snapshots.dtype).eps)
+    pod_rank = min(int(np.sum(pod_errors > max(target, round_off))), len(training.features.Y))
     size = training.features.matrix.encoding.size
-    room = min(size, options.n_features or size) // 2
-    high = min(enough, room, largest_rank(knots, snapshots.tau[snapshots.train]))
-    low = min(math.ceil(enough / (segments + 1)), high)
-    if training.completed:  # POD's errors are those on the filled data, so they only guide
-        high = min(
-            2 * enough,
-            room,
-            len(training.features.Y),
-            largest_rank(knots, snapshots.tau[snapshots.train]),
-        )
+    allowed = min(
+        min(size, options.n_features or size) // 2,
+        largest_rank(knots, snapshots.tau[snapshots.train]),
+    )
+    high = min(pod_rank, allowed)
+    low = min(math.ceil(pod_rank / (segments + 1)), high)
+    if training.completed:  # POD's errors are those on the filled data, so they are no bound
+        high = min(2 * pod_rank, allowed, len(training.features.Y))
     spread = np.unique(np.linspace(low, high, 4).astype(int)).tolist()
-    widths = shared_widths(training, spread, segments, options)
+    padded_ranks = shared_padded_ranks(training, spread, segments, options)
 
     def attempt(rank: int) -> FeatureModel:
-        width = min(width for width in widths.values() if width >= rank)
-        padded = shared_widths(training, [rank, width], segments, options)[rank]
-        return fit_rank(training, rank, knots, options, width=padded)
+        compiled = min(each for each in padded_ranks.values() if each >= rank)
+        padded = shared_padded_ranks(training, [rank, compiled], segments, options)[rank]
+        return fit_rank(training, rank, knots, options, padded_rank=padded)
 
     # POD(high) meets the target unless the data ran out first, so that solve can usually wait.
-    is_sure = pod_errors[high] <= target and floor <= target and not training.completed
+    is_sure = pod_errors[high] <= target and round_off <= target and not training.completed
     best = None if is_sure else attempt(high)
-    if best is not None and max(best.report.error, floor) > target:
+    if best is not None and max(best.report.error, round_off) > target:
         raise ValueError(
             f"target_error={target:g} cannot be met. "
-            f"The best is {max(best.report.error, floor):.3g}, at rank {high}; the state size, "
+            f"The best is {max(best.report.error, round_off):.3g}, at rank {high}; the state size, "
             "the snapshots, their precision and the number of features allow no more. "
             "Raise the target, or change segments or n_features."
         )
     while low < high:
-        fitted = attempt(middle := (low + high) // 2)
+        middle = (low + high) // 2
+        fitted = attempt(middle)
         if fitted.report.error <= target:
-            high, best = middle, fitted
+            high = middle
+            best = fitted
         else:
             low = middle + 1
     best = best or attempt(high)

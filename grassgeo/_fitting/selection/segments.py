@@ -1,118 +1,133 @@
-"""`segments="auto"`: choose the pieces by left-out snapshots, or for a target error."""
+"""`segments="auto"`: choose the segments by left-out snapshots, or for a target error."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from grassgeo._fitting.knots import ONE_SEGMENT, Knots, can_hold, even_knots
+from grassgeo._fitting.knots import ONE_SEGMENT, Knots, even_knots, has_enough_snapshots
 from grassgeo._fitting.one_rank import FeatureModel, fit_rank
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search.piecewise import rough_piecewise
-from grassgeo._fitting.search.single import Sample, find_geodesic
+from grassgeo._fitting.search.single import SearchData, find_geodesic
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._host.numpy_geodesic import NumpyGeodesic, segment_of
 from grassgeo._piecewise import AnyGeodesic
 from grassgeo._search.piecewise.search import FEW_SEGMENTS
 from grassgeo._snapshots.checked import CheckedSnapshots
 
-_MOST_PIECES = 512
-_MARKED_FALL = 0.9  # more pieces must bring the error on left-out snapshots below this share
-_PILOT_PIECES = 64  # at most, in the chain that measures where the subspace turns
-_EVEN_SHARES = 0.15, 0.4, 0.7  # of the knots that ignore the turning, until every piece is viable
+_MOST_SEGMENTS = 512  # more could lower the error further, but time and stored modes grow with them
+# More segments are taken if they bring the error on left-out snapshots below this share. Nearer to
+# 1 it would pay many more stored modes for small gains, and for gains by chance.
+_MARKED_FALL = 0.9
+# The most segments of the rough fit that measures where the subspace turns. More place the knots
+# more finely, and take longer.
+_PILOT_SEGMENTS = 64
+# The share of the knots that are spread evenly, whatever the turning. The next larger one is tried
+# if a segment would hold too few snapshots.
+_EVEN_SHARES = 0.15, 0.4, 0.7
 
 
 def most_segments(snapshots: CheckedSnapshots, fitted: np.ndarray, rank: int) -> int:
-    """The most that the snapshots with the indices `fitted` allow."""
+    """The largest number of segments that the snapshots with the indices `fitted` allow."""
     longest_run = int(np.bincount(snapshots.run[fitted]).max())
-    count = min(len(fitted) // (rank + 1), (longest_run - 1) // 2, _MOST_PIECES)
+    count = min(len(fitted) // (rank + 1), (longest_run - 1) // 2, _MOST_SEGMENTS)
     while count > 1 and even_knots(count, snapshots.tau[fitted], rank) is None:
         count -= 1
     return max(count, 1)
 
 
 def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions) -> FeatureModel:
-    """Double the pieces while the error on left-out runs, or else snapshots, falls markedly."""
-    snapshots, options = training.snapshots, options.with_search(padded_rank=rank)
+    """Double the segments while the error on left-out runs, or else snapshots, falls markedly."""
+    snapshots = training.snapshots
+    options = options.with_search(padded_rank=rank)
     fitted, left_out = snapshots.validation_split()
-    room = most_segments(snapshots, fitted, rank)
-    if room == 1:
+    most = most_segments(snapshots, fitted, rank)
+    if most == 1:
         return fit_rank(training, rank, ONE_SEGMENT, options)
-    count = training.search_size(rank, room, options)
-    Y, tau = training.features.leading(count), snapshots.tau
+    count = training.search_size(rank, most, options)
+    tau = snapshots.tau
+    Y = training.features.leading(count)
+    # The search needs POD coordinates of the snapshots that it is given.
     Y = np.linalg.eigh(Y[:, fitted] @ Y[:, fitted].T)[1][:, ::-1].T @ Y
-    beyond = (
+    outside = (
         np.sum(training.features.Y[count:, left_out] ** 2)
         + training.features.outside[left_out].sum()
     )
-    sample = Sample.of(Y[:, fitted], tau[fitted], len(snapshots.train_order))
+    data = SearchData.of(Y[:, fitted], tau[fitted], len(snapshots.train_order))
 
     def error(path: AnyGeodesic) -> float:
         missed = Y[:, left_out] - NumpyGeodesic(path).project(Y[:, left_out], tau[left_out])
-        return float(np.sqrt(np.sum(missed**2) + beyond))
+        return float(np.sqrt(np.sum(missed**2) + outside))
 
     def pod_error(modes: int) -> float:
-        return float(np.sqrt(np.sum(Y[modes:, left_out] ** 2) + beyond))
+        return float(np.sqrt(np.sum(Y[modes:, left_out] ** 2) + outside))
 
-    ladder = [
-        even_knots(room >> halvings, tau[fitted], rank) for halvings in range(room.bit_length() - 1)
-    ]
+    counts = [most >> halvings for halvings in range(most.bit_length() - 1)]
+    candidates = [even_knots(segments, tau[fitted], rank) for segments in reversed(counts)]
     errors = {
-        knots: error(rough_piecewise(sample, knots, room, options))
-        for knots in ladder[::-1]
-        if knots
+        knots: error(rough_piecewise(data, knots, most, options)) for knots in candidates if knots
     }
-    # One geodesic lies between POD(r) and POD(2r). It is fitted only if that leaves the choice
-    # open.
+    # The error of one geodesic lies between those of POD(r) and POD(2r). It is fitted only if the
+    # two bounds lead to different choices.
     knots = _last_marked_fall(errors, pod_error(rank))
     if knots != _last_marked_fall(errors, pod_error(2 * rank)):
-        single = error(find_geodesic(sample, rank, None, options).geodesic)
+        single = error(find_geodesic(data, rank, None, options).geodesic)
         knots = _last_marked_fall(errors, min(single, pod_error(rank)))
-    # The ladder's compilation serves again, unless its padding would cost more than a new one.
-    is_shared = knots != ONE_SEGMENT and room <= max(4 * len(knots), _PILOT_PIECES)
-    return fit_rank(training, rank, knots, options, room=room if is_shared else 0)
+    # Reuse the program compiled for the candidates, unless its padding would cost more than a new
+    # one.
+    is_shared = knots != ONE_SEGMENT and most <= max(4 * len(knots), _PILOT_SEGMENTS)
+    return fit_rank(training, rank, knots, options, padded_segments=most if is_shared else 0)
 
 
 def _last_marked_fall(errors: dict[Knots, float], single: float) -> Knots:
-    best, least = ONE_SEGMENT, single
+    """The last knots in `errors` that gain markedly on the best before, starting from `single`."""
+    best = ONE_SEGMENT
+    least = single
     for knots, error in errors.items():
         if error < _MARKED_FALL * least:
-            best, least = knots, error
+            best = knots
+            least = error
     return best
 
 
 def fewest_segments(
     training: TrainingSet, rank: int, target: float, options: FitOptions
 ) -> FeatureModel:
-    """The fit with the fewest pieces whose training error meets `target`."""
-    snapshots, options = training.snapshots, options.with_search(padded_rank=rank)
-    columns, pod_errors = snapshots.train_order, training.pod_errors()
-    tau, most = snapshots.tau[columns], most_segments(snapshots, columns, rank)
-    floor = 10 * float(np.finfo(snapshots.dtype).eps)  # no model does better than its dtype
-    # m pieces stay within (m + 1) r modes.
+    """The fit with the fewest segments whose training error meets `target`."""
+    snapshots = training.snapshots
+    options = options.with_search(padded_rank=rank)
+    columns = snapshots.train_order
+    pod_errors = training.pod_errors()
+    tau = snapshots.tau[columns]
+    most = most_segments(snapshots, columns, rank)
+    round_off = 10 * float(np.finfo(snapshots.dtype).eps)  # no model does better than its dtype
+    # m segments stay within (m + 1) r modes.
     fewest = min(max(-(-int(np.sum(pod_errors > target)) // rank) - 1, 1), most)
     fits: dict[int, FeatureModel] = {}
     if fewest == 1:
         fits[1] = fit_rank(training, rank, ONE_SEGMENT, options)
-        if floor <= target >= fits[1].report.error:
+        if round_off <= target >= fits[1].report.error:
             return fits[1]
     if most > 1:
-        knots_for = _placing(training, rank, min(most, _PILOT_PIECES), options)
+        knots_for = _knot_placement(training, rank, min(most, _PILOT_SEGMENTS), options)
 
         def meets(count: int) -> bool:
-            room = min(most, _PILOT_PIECES if count <= _PILOT_PIECES else _MOST_PIECES)
+            padded_segments = min(
+                most, _PILOT_SEGMENTS if count <= _PILOT_SEGMENTS else _MOST_SEGMENTS
+            )
             for knots in filter(None, [knots_for(count), even_knots(count, tau, rank)]):
-                found = fit_rank(training, rank, knots, options, room=room)
+                found = fit_rank(training, rank, knots, options, padded_segments=padded_segments)
                 if count not in fits or found.report.error < fits[count].report.error:
                     fits[count] = found
                 if found.report.error <= target:
                     return True
             return False
 
-        if floor <= target and (count := _first(meets, max(fewest, 2), most)):
+        if round_off <= target and (count := _first(meets, max(fewest, 2), most)):
             return fits[count]
     best = min((fit.report for fit in fits.values()), key=lambda report: report.error, default=None)
     reached = (
-        f"The best is {max(best.error, floor):.3g}, with segments={best.segments}; the"
+        f"The best is {max(best.error, round_off):.3g}, with segments={best.segments}; the"
         if best
         else "The"
     )
@@ -124,7 +139,7 @@ def fewest_segments(
 
 def _first(holds: Callable[[int], bool], low: int, most: int) -> int | None:
     """The least number from `low` to `most` at which `holds`, which stays true from there on."""
-    # Chains of few pieces are the slow ones to fit, so the search comes to them from above.
+    # Fits with few segments are the slow ones, so the bisection comes to them from above.
     high = min(max(low, FEW_SEGMENTS + 1), most)
     while not holds(high):
         if high == most:
@@ -136,23 +151,24 @@ def _first(holds: Callable[[int], bool], low: int, most: int) -> int | None:
     return high
 
 
-def _placing(
-    training: TrainingSet, rank: int, pieces: int, options: FitOptions
+def _knot_placement(
+    training: TrainingSet, rank: int, segments: int, options: FitOptions
 ) -> Callable[[int], Knots | None]:
-    """A function from a number of pieces to knots that are dense where the subspace turns.
+    """A function from a number of segments to knots that are dense where the subspace turns.
 
-    A piece of length h on which the basis turns at the rate w misses about (w h)^2 of the state.
+    A segment of length h on which the basis turns at the rate w misses about (w h)^2 of the state.
     The squares of that are least in all if knots have the density (energy w^4)^(1/5).
     """
     columns = training.snapshots.train_order
-    Y = training.features.leading(training.search_size(rank, pieces, options))[:, columns]
+    Y = training.features.leading(training.search_size(rank, segments, options))[:, columns]
     tau = training.snapshots.tau[columns]
-    grid = even_knots(pieces, tau, rank) or ONE_SEGMENT
-    pilot = NumpyGeodesic(rough_piecewise(Sample.of(Y, tau, len(tau)), grid, pieces, options))
-    Z, piece = pilot.compress(Y, tau), segment_of(grid, tau)
+    grid = even_knots(segments, tau, rank) or ONE_SEGMENT
+    pilot = NumpyGeodesic(rough_piecewise(SearchData.of(Y, tau, len(tau)), grid, segments, options))
+    Z = pilot.compress(Y, tau)
+    segment = segment_of(grid, tau)
     # Columns count by their energy, since the faint ones turn at random.
-    turned = np.einsum("kab,ak->kb", pilot.rotations[piece], Z) * pilot.angles[piece]
-    energy, motion = (np.bincount(piece, np.sum(x**2, axis=1)) for x in (Z.T, turned))
+    turned = np.einsum("kab,ak->kb", pilot.rotations[segment], Z) * pilot.angles[segment]
+    energy, motion = (np.bincount(segment, np.sum(x**2, axis=1)) for x in (Z.T, turned))
     shares = (motion**2 / np.maximum(energy, np.finfo(float).tiny)) ** 0.2
     shares /= shares.sum() or 1
 
@@ -160,7 +176,7 @@ def _placing(
         for even in _EVEN_SHARES:
             so_far = np.r_[0, np.cumsum((1 - even) * shares + even / len(shares))]
             knots = np.interp(np.linspace(0, so_far[-1], count + 1), so_far, grid)
-            if can_hold(knots, tau, rank):
+            if has_enough_snapshots(knots, tau, rank):
                 return tuple(knots.tolist())
         return None
 

@@ -1,6 +1,7 @@
-"""Sort snapshots into blocks of one length, each within one piece of a chain.
+"""Sort snapshots into blocks of one length L, each within one segment of a piecewise geodesic.
 
-The work on a chain is then linear in the snapshots and in the pieces, wherever the knots lie.
+Each block can then be multiplied by the frame of its own segment, in one batched product. So the
+work is linear in the snapshots and in the segments, wherever the knots lie.
 """
 
 from typing import NamedTuple
@@ -9,42 +10,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_SHORTEST, _LONGEST = 8, 128  # blocks: short ones multiply slowly, and long ones hold more padding
+# The limits on L. Short blocks multiply slowly, and long ones hold more padding.
+_SHORTEST = 8
+_LONGEST = 128
 
 
 class Blocks(NamedTuple):
-    """The last block of a piece is filled up with columns of zeros."""
+    """Snapshots in blocks. The last block of a segment is filled up with columns of zeros."""
 
     Y: Array  # (blocks, n, L)
-    local: Array  # (blocks, L), the time s along the piece
-    piece: Array  # (blocks,)
+    local: Array  # (blocks, L), the time s along the segment
+    segment: Array  # (blocks,), the index of each block's segment
 
-    def by_piece(self, values: Array, pieces: int) -> Array:
-        """`values` (blocks, ...), summed over each of so many pieces."""
-        return jax.ops.segment_sum(values, self.piece, pieces, indices_are_sorted=True)
+    def sum_by_segment(self, values: Array, segments: int) -> Array:
+        """`values` (blocks, ...), summed over each of so many segments."""
+        return jax.ops.segment_sum(values, self.segment, segments, indices_are_sorted=True)
 
 
 def segment_count(knots: Array) -> Array:
-    """How many pieces there are. Infinite knots pad a chain, so that chains share a compilation."""
+    """The number of segments. Infinite knots are padding, which lets fits share a compilation."""
     return jnp.sum(jnp.isfinite(knots), dtype=jnp.int32) - 1
 
 
 def into_blocks(Y: Array, tau: Array, knots: Array) -> Blocks:
-    """Features (n, K) at `tau` (K,), for a chain with these `knots` (m + 1,)."""
-    pieces = len(knots) - 1
-    length = min(max(-(-len(tau) // pieces), _SHORTEST), _LONGEST)
-    piece = jnp.minimum(_place(knots[1:-1], tau), segment_count(knots) - 1)
-    local = (tau - knots[piece]) / (knots[piece + 1] - knots[piece])
+    """Features (n, K) at `tau` (K,), sorted into the segments between `knots` (m + 1,)."""
+    segments = len(knots) - 1
+    length = min(max(-(-len(tau) // segments), _SHORTEST), _LONGEST)
+    segment = jnp.minimum(_place(knots[1:-1], tau), segment_count(knots) - 1)
+    local = (tau - knots[segment]) / (knots[segment + 1] - knots[segment])
 
-    counts = jnp.zeros(pieces, jnp.int32).at[piece].add(1)
+    counts = jnp.zeros(segments, jnp.int32).at[segment].add(1)
     sizes = -(-counts // length)
-    block = jnp.arange((len(tau) + pieces * (length - 1)) // length, dtype=jnp.int32)
-    owner = jnp.minimum(_place(jnp.cumsum(sizes), block), pieces - 1)
+    block = jnp.arange((len(tau) + segments * (length - 1)) // length, dtype=jnp.int32)
+    owner = jnp.minimum(_place(jnp.cumsum(sizes), block), segments - 1)
     first = (block - (jnp.cumsum(sizes) - sizes)[owner]) * length
     position = first[:, None] + jnp.arange(length, dtype=jnp.int32)[None]
     filled = position < counts[owner, None]
     place = jnp.where(filled, (jnp.cumsum(counts) - counts)[owner, None] + position, 0)
-    column = jnp.argsort(piece, stable=True)[place]
+    column = jnp.argsort(segment, stable=True)[place]
     values = jnp.where(filled[..., None], Y.T[column], 0).mT
     return Blocks(values, jnp.where(filled, local[column], 0), owner)
 

@@ -1,4 +1,11 @@
-"""The cost of a chain in its two forms: by its joints, and by its directions and angles."""
+"""The squared relative error of a piecewise geodesic, with two choices of unknowns.
+
+`ByJoints` moves the subspaces at the knots (the joints), and connects them by shortest geodesics.
+`ByAngles` moves the fields of a `PiecewiseGeodesic`: its start, directions, rotations and angles.
+Both take the snapshots in blocks of L, each within one of the m segments, and both compute
+
+    1 - sum_j ||V(tau_j)^T y_j||^2    for features of unit norm.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,16 +21,19 @@ from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._linalg.trees import take
 from grassgeo._piecewise import PiecewiseGeodesic, segment_geodesics
 from grassgeo._search.piecewise.blocks import Blocks, into_blocks, segment_count
-from grassgeo._search.piecewise.joints import Joints, Slerp, weights_of
+from grassgeo._search.piecewise.joints import Joints, Slerp, chebyshev_weights
 
-_DAMPING = 0.3  # times a piece's share of the cost
+# The preconditioner adds this multiple of a segment's share of the cost to the curvature. With
+# less, weak coordinates take huge steps; with more, convergence slows.
+_DAMPING = 0.3
 
 
 class Curvature(NamedTuple):
     """The Cholesky factor L of the block-tridiagonal sum_j h_j h_j^T (x) z_j z_j^T.
 
-    The h_j are the hat weights of snapshot j at the knots, and the z_j its coordinates. That sum
-    is the Gauss-Newton Hessian of the joints, for small angles.
+    h_j holds the weights of the knots in a linear interpolation to the time of snapshot j, z_j its
+    coordinates, and (x) is the Kronecker product. That sum is the
+    Gauss-Newton Hessian of the joints, for small angles.
     """
 
     inverses: Array  # (m + 1, r, r), of L's diagonal blocks
@@ -39,7 +49,7 @@ class Curvature(NamedTuple):
         return lax.scan(solve, 0 * steps[0], (steps, self))[1]
 
     def backward(self, steps: Array) -> Array:
-        """The same for L^-T."""
+        """L^-T applied along the knots and the columns of `steps` (m + 1, n, r)."""
 
         def solve(later: Array, row: tuple[Array, Curvature]) -> tuple[Array, Array]:
             step, (inverse, below) = row
@@ -50,57 +60,69 @@ class Curvature(NamedTuple):
 
 
 class ByJoints(NamedTuple):
-    """Each unknown touches two pieces, so few steps do. No piece can turn past pi / 2."""
+    """The cost as a function of the joints.
+
+    Each joint touches only two segments, so the search converges in few steps. But no segment can
+    turn past pi / 2, since a shorter geodesic would then connect the same joints.
+    """
 
     blocks: Blocks
-    weights: Array  # of the blocks' times
-    pieces: Array  # without the padding
+    weights: Array  # the `chebyshev_weights` of the blocks' times
+    segments: Array  # their number, without the padding
 
     @classmethod
     def of(cls, Y: Array, tau: Array, knots: Array) -> "ByJoints":
         """For features (n, K) of unit norm."""
         blocks = into_blocks(Y, tau, knots)
-        return cls(blocks, weights_of(blocks.local), segment_count(knots).astype(Y.dtype))
+        return cls(blocks, chebyshev_weights(blocks.local), segment_count(knots).astype(Y.dtype))
 
     def cost(self, joints: Joints) -> Array:
         """The squared relative error."""
-        chain, Y = Slerp.of(joints, self.blocks), self.blocks.Y
-        return loss._squared_error(chain, Y, self.weights)
+        interpolant = Slerp.of(joints, self.blocks)
+        Y = self.blocks.Y
+        return loss._squared_error(interpolant, Y, self.weights)
 
     def residual_energy(self, joints: Joints) -> Array:
-        """The same with second derivatives that keep their digits."""
-        chain, Y = Slerp.of(joints, self.blocks), self.blocks.Y
-        return jnp.sum((Y - chain.decompress(chain.compress(Y, self.weights), self.weights)) ** 2)
+        """The cost from the residual: slower, but its second derivatives keep their digits."""
+        interpolant = Slerp.of(joints, self.blocks)
+        Y = self.blocks.Y
+        return jnp.sum(
+            (Y - interpolant.decompress(interpolant.compress(Y, self.weights), self.weights)) ** 2
+        )
 
     def preconditioner(self, start: Joints) -> Callable[[Joints, Array, Joints], Joints]:
         """Divides a gradient by the curvature at `start`, which changes little on the way."""
         curvature = self.curvature(start, _DAMPING)
 
         def divide(joints: Joints, _: Array, gradient: Joints) -> Joints:
-            return Joints(outward(joints, curvature.backward(curvature.forward(gradient.bases))))
+            return Joints(
+                horizontal_part(joints, curvature.backward(curvature.forward(gradient.bases)))
+            )
 
         return divide
 
     def curvature(self, joints: Joints, damping: float) -> Curvature:
-        """At these joints, plus `damping` times a piece's share of the cost."""
-        chain, blocks = Slerp.of(joints, self.blocks), self.blocks
-        Z, late = chain.compress(blocks.Y, self.weights), blocks.local[:, None]
-        hats = jnp.concatenate(
-            [(1 - late) * Z, late * matmul(chain.alignments[blocks.piece], Z)], axis=1
+        """The factored Hessian at `joints`, plus `damping` times a segment's share of the cost."""
+        blocks = self.blocks
+        interpolant = Slerp.of(joints, blocks)
+        Z = interpolant.compress(blocks.Y, self.weights)
+        rank = Z.shape[1]
+        late = blocks.local[:, None]  # the weight of a segment's last joint
+        weighted = jnp.concatenate(
+            [(1 - late) * Z, late * matmul(interpolant.alignments[blocks.segment], Z)], axis=1
         )
-        sums, rank = blocks.by_piece(matmul(hats, hats.mT), len(chain.alignments)), Z.shape[1]
-        leaving, arriving = (
-            jnp.pad(sums, ((0, 1), (0, 0), (0, 0))),
-            jnp.pad(sums, ((1, 0), (0, 0), (0, 0))),
-        )
+        sums = blocks.sum_by_segment(matmul(weighted, weighted.mT), len(interpolant.alignments))
+        # For each joint, the sums of the segment that leaves it and of the one that arrives.
+        leaving = jnp.pad(sums, ((0, 1), (0, 0), (0, 0)))
+        arriving = jnp.pad(sums, ((1, 0), (0, 0), (0, 0)))
         diagonal = leaving[:, :rank, :rank] + arriving[:, rank:, rank:]
         cost = jnp.abs(1 - jnp.sum(Z**2)) + 30 * epsilon(Z)
-        floor = damping * cost / self.pieces + 8 * epsilon(Z) * jnp.trace(
-            diagonal, axis1=1, axis2=2
-        )
-        diagonal += floor[:, None, None] * jnp.eye(rank, dtype=Z.dtype)[None]
+        round_off = 8 * epsilon(Z) * jnp.trace(diagonal, axis1=1, axis2=2)
+        added = damping * cost / self.segments + round_off
+        diagonal += added[:, None, None] * jnp.eye(rank, dtype=Z.dtype)[None]
 
         def eliminate(inverse: Array, row: tuple[Array, Array]) -> tuple[Array, Curvature]:
+            """One block row of the Cholesky factorisation, from the row before."""
             below = matmul(row[1], inverse.T)
             inverse = lapack.inverse_cholesky(row[0] - matmul(below, below.T))
             return inverse, Curvature(inverse, below)
@@ -109,7 +131,11 @@ class ByJoints(NamedTuple):
 
 
 class ByAngles(NamedTuple):
-    """Pieces turn as far as they like, but a change to one moves all later ones."""
+    """The cost as a function of a `PiecewiseGeodesic`.
+
+    A segment can turn by any angle. But a change to one moves all later ones, so the search needs
+    many steps.
+    """
 
     blocks: Blocks
 
@@ -119,41 +145,42 @@ class ByAngles(NamedTuple):
     def cost(self, path: PiecewiseGeodesic) -> Array:
         """The squared relative error."""
         Y, local, _ = self.blocks
-        return loss._squared_error(self._pieces(path), Y, local)
+        return loss._squared_error(self._block_geodesics(path), Y, local)
 
     def residual_energy(self, path: PiecewiseGeodesic) -> Array:
         """The energy that `path` leaves out, whatever the norm of the blocks."""
-        chain, (Y, local, _) = self._pieces(path), self.blocks
-        return jnp.sum((Y - chain.decompress(chain.compress(Y, local), local)) ** 2)
+        Y, local, _ = self.blocks
+        geodesics = self._block_geodesics(path)
+        return jnp.sum((Y - geodesics.decompress(geodesics.compress(Y, local), local)) ** 2)
 
     def column_energies(self, path: PiecewiseGeodesic) -> Array:
-        """(m, r): the energy that each turning column moves, from its piece to the end."""
+        """(m, r): the energy that each turning column moves, from its segment to the end."""
         Z = self.coordinates(path)
-        own = self.blocks.by_piece(matmul(Z, Z.mT), len(path.angles))
+        own = self.blocks.sum_by_segment(matmul(Z, Z.mT), len(path.angles))
         later = lax.cumsum(own, reverse=True) - 2 / 3 * own  # the mean of s^2 is 1/3
         return jnp.sum(path.rotations * matmul(later, path.rotations), axis=1)
 
     def coordinates(self, path: PiecewiseGeodesic) -> Array:
-        """(blocks, r, L), in the columns of the continuous basis."""
-        Y, local, piece = self.blocks
-        return matmul(path.rotations[piece], self._pieces(path).compress(Y, local))
+        """The coordinates (blocks, r, L), in the columns of the continuous basis."""
+        Y, local, segment = self.blocks
+        return matmul(path.rotations[segment], self._block_geodesics(path).compress(Y, local))
 
-    def _pieces(self, path: PiecewiseGeodesic) -> "_SideBySide":
-        return _SideBySide(take(segment_geodesics(path), self.blocks.piece))
+    def _block_geodesics(self, path: PiecewiseGeodesic) -> "_BlockGeodesics":
+        return _BlockGeodesics(take(segment_geodesics(path), self.blocks.segment))
 
 
-class _SideBySide(NamedTuple):
+class _BlockGeodesics(NamedTuple):
     """A geodesic for each block."""
 
-    pieces: Geodesic
+    segments: Geodesic
 
     def compress(self, Y: Array, tau: Array) -> Array:
-        return jax.vmap(Geodesic.compress)(self.pieces, Y, tau)
+        return jax.vmap(Geodesic.compress)(self.segments, Y, tau)
 
     def decompress(self, Z: Array, tau: Array) -> Array:
-        return jax.vmap(Geodesic.decompress)(self.pieces, Z, tau)
+        return jax.vmap(Geodesic.decompress)(self.segments, Z, tau)
 
 
-def outward(joints: Joints, steps: Array) -> Array:
+def horizontal_part(joints: Joints, steps: Array) -> Array:
     """The part of `steps` (m + 1, n, r) that moves the subspaces, and not only their bases."""
     return steps - matmul(joints.bases, matmul(joints.bases.mT, steps))

@@ -1,4 +1,10 @@
-"""Derivatives of a fitted chain with respect to its data. See `implicit` for the method."""
+"""The derivative of a fitted piecewise geodesic with respect to its data (Y, tau).
+
+The search is not differentiated. The functions here return what it found, with a `custom_jvp` rule
+that solves H dx = -(dg/dY dY + dg/dtau dtau) for the change dx of the optimum, where g is the
+Riemannian gradient of the squared error and H its Hessian. The unknowns x are the joints (the
+subspaces at the knots), or else the directions and angles.
+"""
 
 import dataclasses
 
@@ -10,17 +16,21 @@ from grassgeo._linalg.arithmetic import epsilon
 from grassgeo._linalg.trees import select
 from grassgeo._optim.space import Space
 from grassgeo._piecewise import PiecewiseGeodesic
-from grassgeo._search.implicit import drift
+from grassgeo._search.implicit import change_of_optimum
 from grassgeo._search.piecewise.blocks import into_blocks
-from grassgeo._search.piecewise.cost import ByAngles, ByJoints, outward
-from grassgeo._search.piecewise.joints import Joints, joints_of, path_of
+from grassgeo._search.piecewise.cost import ByAngles, ByJoints, horizontal_part
+from grassgeo._search.piecewise.joints import Joints, geodesic_of, joints_of
 from grassgeo._search.piecewise.search import canonical
 
 _ByJoints = tuple[Joints, Array, Array, Array]
 _ByAngles = tuple[PiecewiseGeodesic, Array, Array, Array]
 
-_SHORT_TURN = 1.5  # below it, the joints determine the chain smoothly
-_LEAST_REACH = 0.3  # a direction that is hardly followed still has some curvature
+# Below this angle the joints serve as unknowns. Nearer to pi / 2 they determine the geodesic less
+# and less smoothly; a lower limit would use the slower system of the angles more often.
+_SHORT_TURN = 1.5
+# The preconditioner takes a direction's curvature as sin(angle)^2 plus this, times its energy. It
+# affects only the number of iterations: less overweights directions with small angles.
+_LEAST_CURVATURE = 0.3
 
 
 def with_piecewise_derivative(
@@ -28,26 +38,29 @@ def with_piecewise_derivative(
 ) -> PiecewiseGeodesic:
     """`optimum`, with the derivative that it has as a function of `Y` and `tau`.
 
-    That is found by the joints if they determine the chain, since their system is the better
-    conditioned. The form that is not used gets no change of the data, and so takes no step.
+    The joints are the unknowns if they determine the geodesic, since their system is the better
+    conditioned. The system that is not used gets a right-hand side of zero, and so takes no step.
     """
     is_short = jnp.all(jnp.abs(optimum.angles) < _SHORT_TURN)
-    moving, still = (Y, tau), lax.stop_gradient((Y, tau))
-    by_joints = _follow_joints(joints_of(optimum), *select(is_short, moving, still), knots)
-    by_angles = _follow_angles(optimum, *select(is_short, still, moving), knots)
-    path = select(is_short, path_of(by_joints), by_angles)
+    data = Y, tau
+    constant_data = lax.stop_gradient(data)
+    by_joints = _with_joint_derivative(
+        joints_of(optimum), *select(is_short, data, constant_data), knots
+    )
+    by_angles = _with_angle_derivative(optimum, *select(is_short, constant_data, data), knots)
+    path = select(is_short, geodesic_of(by_joints), by_angles)
     return canonical(path, ByAngles(into_blocks(Y, tau, knots)))
 
 
 @jax.custom_jvp
-def _follow_joints(optimum: Joints, Y: Array, tau: Array, knots: Array) -> Joints:
+def _with_joint_derivative(optimum: Joints, Y: Array, tau: Array, knots: Array) -> Joints:
     return optimum
 
 
-@_follow_joints.defjvp
-def _follow_joints_jvp(primals: _ByJoints, tangents: _ByJoints) -> tuple[Joints, Joints]:
+@_with_joint_derivative.defjvp
+def _with_joint_derivative_jvp(primals: _ByJoints, tangents: _ByJoints) -> tuple[Joints, Joints]:
     _, Y, tau, knots = primals
-    optimum = _follow_joints(*primals)  # so that higher derivatives follow the data too
+    optimum = _with_joint_derivative(*primals)  # so that higher derivatives follow the data too
 
     def energy(joints: Joints, Y: Array, tau: Array) -> Array:
         return ByJoints.of(Y, tau, knots).residual_energy(joints)
@@ -56,27 +69,27 @@ def _follow_joints_jvp(primals: _ByJoints, tangents: _ByJoints) -> tuple[Joints,
     curvature = objective.curvature(frozen, 1.0)
 
     def scale(u: Joints) -> Joints:
-        return Joints(outward(optimum, curvature.backward(u.bases)))
+        return Joints(horizontal_part(optimum, curvature.backward(u.bases)))
 
     def transposed(slope: Joints) -> Joints:
-        return Joints(curvature.forward(outward(optimum, slope.bases)))
+        return Joints(curvature.forward(horizontal_part(optimum, slope.bases)))
 
-    return optimum, drift(optimum, energy, (scale, transposed), (Y, tau), tangents[1:3])
+    return optimum, change_of_optimum(optimum, energy, (scale, transposed), (Y, tau), tangents[1:3])
 
 
 @jax.custom_jvp
-def _follow_angles(
+def _with_angle_derivative(
     optimum: PiecewiseGeodesic, Y: Array, tau: Array, knots: Array
 ) -> PiecewiseGeodesic:
     return optimum
 
 
-@_follow_angles.defjvp
-def _follow_angles_jvp(
+@_with_angle_derivative.defjvp
+def _with_angle_derivative_jvp(
     primals: _ByAngles, tangents: _ByAngles
 ) -> tuple[PiecewiseGeodesic, PiecewiseGeodesic]:
     _, Y, tau, knots = primals
-    optimum = _follow_angles(*primals)
+    optimum = _with_angle_derivative(*primals)
 
     def energy(path: PiecewiseGeodesic, Y: Array, tau: Array) -> Array:
         return ByAngles(into_blocks(Y, tau, knots)).residual_energy(path)
@@ -84,17 +97,17 @@ def _follow_angles_jvp(
     frozen, objective = lax.stop_gradient((optimum, ByAngles(into_blocks(Y, tau, knots))))
     energies = objective.column_energies(frozen) + objective.residual_energy(frozen)
     scales = lax.rsqrt(energies + epsilon(Y) ** 0.5)
-    reach = lax.rsqrt(jnp.sin(frozen.angles) ** 2 + _LEAST_REACH)
+    direction_scales = lax.rsqrt(jnp.sin(frozen.angles) ** 2 + _LEAST_CURVATURE)
 
     def scale(u: PiecewiseGeodesic) -> PiecewiseGeodesic:
         space = Space.of(optimum)
         u = space.project(optimum, u)
         scaled = dataclasses.replace(
             u,
-            directions=u.directions * (reach * scales)[:, None],
+            directions=u.directions * (direction_scales * scales)[:, None],
             rotations=u.rotations * scales[:, None],
             angles=u.angles * scales,
         )
         return space.project(optimum, scaled)
 
-    return optimum, drift(optimum, energy, (scale, scale), (Y, tau), tangents[1:3])
+    return optimum, change_of_optimum(optimum, energy, (scale, scale), (Y, tau), tangents[1:3])

@@ -1,4 +1,12 @@
-"""Starts for the joints of a chain: local POD bases, or around a given chain."""
+"""Starts for the joints (the bases at the knots) of a piecewise geodesic.
+
+Without a given start, the joint at knot k is a local POD basis: the leading r eigenvectors of
+
+    sum_j exp(-d_jk^2 / (2 width^2)) y_j y_j^T,
+
+where d_jk is the distance in time from snapshot j to the knot, in units of one segment, and the sum
+runs over the two segments that meet there.
+"""
 
 import functools
 
@@ -13,32 +21,37 @@ from grassgeo._piecewise import PiecewiseGeodesic
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.blocks import Blocks
 from grassgeo._search.piecewise.joints import Joints, joints_of
-from grassgeo._search.restarts import each
+from grassgeo._search.restarts import map_restarts
 
-# The widths, in pieces, of the Gaussian time windows behind the restarts' local POD bases. Narrow
+# The width for each restart. Narrow
 # ones start far from the snapshots between the knots, but often lead to the better minima.
 _WINDOWS = 0.28, 0.1, 0.07, 0.15, 0.2
-_POWER_STEPS = 6
-_NUDGE = 0.02  # how far the other restarts begin from each column of a given start
+_POWER_STEPS = 6  # of subspace iteration. More give better POD bases, which a start does not need
+# The norm of the noise on each column of a given start, for all restarts but the first. More finds
+# other minima more often, and loses more of the start's lead.
+_FRAME_NOISE = 0.02
 
 
 def joint_starts(
     key: Array,
     blocks: Blocks,
-    pieces: int,
+    segments: int,
     start: PiecewiseGeodesic | None,
     needed: Array,
     options: SearchOptions,
 ) -> Joints:
-    """One for each restart that is `needed`. If `start` is given, the first is that."""
-    size, dtype = blocks.Y.shape[1], blocks.Y.dtype
-    noise = jax.random.normal(key, (options.restarts, pieces + 1, size, options.padded_rank), dtype)
+    """A batch of joints (restarts, m + 1, n, r). With `start`, the first restart begins there."""
+    size = blocks.Y.shape[1]
+    dtype = blocks.Y.dtype
+    noise = jax.random.normal(
+        key, (options.restarts, segments + 1, size, options.padded_rank), dtype
+    )
     if start is not None:
-        nudges = _NUDGE / size**0.5 * noise.at[0].set(0)
-        return Joints(orthonormalize(joints_of(start).bases[None] + nudges))
+        disturbances = _FRAME_NOISE / size**0.5 * noise.at[0].set(0)
+        return Joints(orthonormalize(joints_of(start).bases[None] + disturbances))
     windows = [_WINDOWS[restart % len(_WINDOWS)] for restart in range(options.restarts)]
     return Joints(
-        each(
+        map_restarts(
             functools.partial(_local_modes, blocks),
             noise,
             jnp.asarray(windows, dtype),
@@ -50,16 +63,16 @@ def joint_starts(
 def _local_modes(blocks: Blocks, bases: Array, window: Array) -> Array:
     """The POD bases (m + 1, n, r) of the snapshots near each knot, by subspace iteration."""
     count = len(bases) - 1
-    # The floor settles, by the other snapshots, the modes that a narrow window leaves open.
-    floor = epsilon(bases) ** 0.8
-    near = [jnp.exp(-0.5 * ((blocks.local - end) / window) ** 2) + floor for end in (0, 1)]
+    # A narrow window may hold fewer than r snapshots. A tiny weight lets the others fill the basis.
+    least_weight = epsilon(bases) ** 0.8
+    near = [jnp.exp(-0.5 * ((blocks.local - end) / window) ** 2) + least_weight for end in (0, 1)]
 
     def iterate(bases: Array, _: None) -> tuple[Array, None]:
         total = epsilon(bases) ** 2 * bases
         for end, weights in enumerate(near):
-            overlap = matmul(bases[blocks.piece + end].mT, blocks.Y) * weights[:, None]
-            pulled = blocks.by_piece(matmul(blocks.Y, overlap.mT), count)
-            total += jnp.pad(pulled, ((end, 1 - end), (0, 0), (0, 0)))
+            overlap = matmul(bases[blocks.segment + end].mT, blocks.Y) * weights[:, None]
+            products = blocks.sum_by_segment(matmul(blocks.Y, overlap.mT), count)
+            total += jnp.pad(products, ((end, 1 - end), (0, 0), (0, 0)))
         return orthonormalize(total), None
 
     return lax.scan(iterate, varying_like(bases, blocks), length=_POWER_STEPS)[0]

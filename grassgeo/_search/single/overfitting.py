@@ -1,7 +1,13 @@
-"""Estimates of how a geodesic fares between the snapshots, where it was not fitted.
+"""Estimate the error of a geodesic between the snapshots, where it was not fitted.
 
-A state between two snapshots is taken to be their average, plus a rough part that they do not
-predict and that is as likely at any time.
+A geodesic can fit the snapshots and be wrong between them: by turning a whole half turn too far in
+each step (aliasing), or by following noise. To see that without held-out data, the state between
+two snapshots is modelled as
+
+    (y_j + y_{j+1}) / 2 + a rough part,
+
+where the rough part is white in time, with an energy for each feature that is estimated from third
+differences. The error between the snapshots is what the basis misses of both terms.
 """
 
 import jax.numpy as jnp
@@ -10,73 +16,84 @@ from jax import Array
 from grassgeo._geodesic import Geodesic, rotation
 from grassgeo._linalg.arithmetic import matmul
 from grassgeo._search.problem import Problem, pod_energy
-from grassgeo._search.restarts import each
+from grassgeo._search.restarts import map_restarts
 from grassgeo.loss import _missed_energy
 
-# How much the rough part counts against POD(r). Below 1, since the same snapshots define the POD
-# modes and flatter them. Empirical: see "Overfitting" in docs/method.md.
+# The weight of the rough part when a geodesic is compared with POD(r). A larger one returns POD(r)
+# more often, also for real signals; a smaller one keeps more fits to noise. It is below 1 because
+# the same snapshots define the POD modes, which makes POD look better than it is.
 _ROUGH_WEIGHT = 0.75
 
 
 def scores(problem: Problem, batch: Geodesic, errors: Array) -> Array:
-    """The squared error on the snapshots plus that on their averages, which exposes aliasing."""
-    return errors**2 + each(lambda geodesic: _missed_averages(problem, geodesic), batch)
+    """For each of a `batch`: its squared error plus that on the averages of neighbours."""
+    return errors**2 + map_restarts(lambda geodesic: _missed_averages(problem, geodesic), batch)
 
 
 def winner(problem: Problem, rank: Array, batch: Geodesic, errors: Array, eligible: Array) -> Array:
-    """The index of the best of a batch."""
-    averages = each(lambda geodesic: _missed_averages(problem, geodesic), batch)
+    """The index of the `eligible` geodesic in `batch` that does best on and between snapshots."""
+    score = jnp.where(eligible, scores(problem, batch, errors), jnp.inf)
     roughness = _roughness(problem)
-    rough = each(lambda geodesic: _missed_roughness(problem, roughness, geodesic), batch)
-    score = jnp.where(eligible, errors**2 + averages, jnp.inf)
+    rough = map_restarts(lambda geodesic: _missed_roughness(problem, roughness, geodesic), batch)
 
-    # A fast clean wave looks rough too, so roughness only settles what chance could explain.
-    close = errors**2 <= _chance(problem, rank) * errors[jnp.argmin(score)] ** 2
+    # A fast clean wave looks rough too. So roughness decides only among those whose errors differ
+    # from the best one's by less than chance could explain.
+    close = errors**2 <= _chance_gain(problem, rank) * errors[jnp.argmin(score)] ** 2
     return jnp.argmin(jnp.where(close, score + rough, jnp.inf)).astype(jnp.int32)
 
 
 def wins_by_chance(problem: Problem, rank: Array, geodesic: Geodesic, error: Array) -> Array:
-    """Whether `geodesic` beats POD(r) only by fitting noise."""
-    chance, roughness = _chance(problem, rank), _roughness(problem)
+    """Whether `geodesic`, with the relative error `error`, beats POD(r) only by fitting noise.
+
+    With c the factor that chance can gain, that is so if it gains less than c and POD(r) leaves
+    white noise, or if it gains less than c^2 and is worse than POD(r) between the snapshots.
+    """
+    chance = _chance_gain(problem, rank)
+    roughness = _roughness(problem)
     pod = pod_energy(problem.energies, rank)
-    smoothness = jnp.sum(problem.between()[0] ** 2, axis=1)
-    pod_between = pod_energy(smoothness + _ROUGH_WEIGHT * roughness, rank)
+    average_energies = jnp.sum(problem.neighbour_averages()[0] ** 2, axis=1)
+    pod_between = pod_energy(average_energies + _ROUGH_WEIGHT * roughness, rank)
     rough = _missed_roughness(problem, roughness, geodesic)
     loses_between = _missed_averages(problem, geodesic) + _ROUGH_WEIGHT * rough > pod_between
-    fits_white_noise = (pod < chance * error**2) & _rest_is_white(problem, rank)
+    fits_white_noise = (pod < chance * error**2) & _pod_residual_is_white(problem, rank)
     return fits_white_noise | ((pod < chance**2 * error**2) & loses_between)
 
 
-def _chance(problem: Problem, rank: Array) -> Array:
-    """The factor by which a turning basis can lower the squared error of mere noise."""
+def _chance_gain(problem: Problem, rank: Array) -> Array:
+    """The factor by which a turning basis can lower the squared error of mere noise. Empirical."""
     return jnp.exp(2 * (rank.astype(problem.Y.dtype) + 2) / problem.size)
 
 
 def _missed_averages(problem: Problem, geodesic: Geodesic) -> Array:
-    return _missed_energy(geodesic, *problem.between())
+    """The energy that `geodesic` misses of the averages of neighbouring snapshots."""
+    return _missed_energy(geodesic, *problem.neighbour_averages())
 
 
 def _roughness(problem: Problem) -> Array:
-    """The energy (m,) of each feature's white part, whose third differences have 20 times it."""
-    links = problem.links()
-    in_one_run = links[2:] * links[1:-1] * links[:-2]
+    """The energy (m,) of the part of each feature that is white in time.
+
+    Third differences remove a smooth signal, and multiply the energy of white noise by
+    1 + 9 + 9 + 1 = 20.
+    """
+    neighbours = problem.are_neighbours()
+    in_one_run = neighbours[2:] * neighbours[1:-1] * neighbours[:-2]
     return jnp.minimum(matmul(jnp.diff(problem.Y, 3) ** 2, in_one_run) / 20, problem.energies)
 
 
 def _missed_roughness(problem: Problem, roughness: Array, geodesic: Geodesic) -> Array:
-    """How much of `roughness` (m,) lies outside the basis, on average over the window."""
+    """sum_a roughness[a] (1 - ||row a of V(tau)||^2), averaged over the times of the snapshots."""
     first, second = jnp.split(geodesic.frame, 2, axis=1)
+    # Squaring V(tau) gives cosines and sines of twice the angles.
     waves = rotation(2 * geodesic.angles, problem.tau, problem.Y.dtype)
-    share = jnp.where(
-        jnp.arange(len(problem.tau), dtype=problem.Y.dtype) < problem.size, 1 / problem.size, 0
-    )
-    cos, sin = (matmul(wave, share)[None] for wave in waves)
+    is_snapshot = jnp.arange(len(problem.tau), dtype=problem.Y.dtype) < problem.size
+    weights = jnp.where(is_snapshot, 1 / problem.size, 0)
+    cos, sin = (matmul(wave, weights)[None] for wave in waves)
     inside = (first**2 * (1 + cos) + second**2 * (1 - cos)) / 2 + first * second * sin
     return matmul(roughness, 1 - inside.sum(axis=1))
 
 
-def _rest_is_white(problem: Problem, rank: Array) -> Array:
+def _pod_residual_is_white(problem: Problem, rank: Array) -> Array:
     """Whether what POD(r) leaves has a lag-one correlation below two standard errors."""
-    lagged = matmul(problem.Y[:, 1:] * problem.Y[:, :-1], problem.links())
+    lagged = matmul(problem.Y[:, 1:] * problem.Y[:, :-1], problem.are_neighbours())
     variance = pod_energy(problem.energies**2, rank) / problem.size
     return pod_energy(lagged, rank) <= 2 * jnp.sqrt(variance)

@@ -13,7 +13,7 @@ from grassgeo._optim.results import Result, Status
 from grassgeo._search.defaults import STALL_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
-from grassgeo._search.restarts import least, places, resume, unstarted
+from grassgeo._search.restarts import argmin_finite, as_results, ranking, resume
 from grassgeo._search.single import overfitting, starts
 
 RACE_STEPS = 30
@@ -83,14 +83,14 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         )
         own = jnp.arange(count, dtype=jnp.int32)
         parents = take(
-            state.kept.point, jnp.where(number < plan.from_leader, own, least(state.scores))
+            state.kept.point, jnp.where(number < plan.from_leader, own, argmin_finite(state.scores))
         )
         draft = select(
             number < plan.exchanges,
             starts.trial_draft(noise, guides, rank, jnp.minimum(number, plan.exchanges - 1)),
             starts.exchange_draft(noise, parents, problem, rank),
         )
-        return starts.finished(draft, problem, rank)
+        return starts.from_draft(draft, problem, rank)
 
     def one_round(state: _Rounds) -> _Rounds:
         number, kept, kept_scores = state
@@ -100,7 +100,7 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
             steps=jnp.where(going_on, kept.steps, 0),
         )
         finalists = jnp.where(polishing | is_settled(kept), 1, plan.finalists)
-        chosen = ~going_on | (places(kept_scores) < finalists)
+        chosen = ~going_on | (ranking(kept_scores) < finalists)
         runs = resume(problem, earlier, _limits(number, plan, options), chosen=chosen)
         # The leader had stopped by the user's rules before its polish.
         cut_short = polishing & (runs.status == Status.MAX_STEPS.value)
@@ -112,7 +112,7 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         return _Rounds(following, kept, scores)
 
     frames = jnp.zeros((count, size, 2 * options.padded_rank), dtype)
-    blank = unstarted(Geodesic(frames, jnp.zeros((count, options.padded_rank), dtype)), options)
+    blank = as_results(Geodesic(frames, jnp.zeros((count, options.padded_rank), dtype)), options)
     last = jnp.where(plan.polish >= 2, plan.finish + 1, plan.finish)
     state = _Rounds(jnp.int32(0), blank, blank.cost)
     return while_loop(lambda state: state.number <= last, one_round, state).kept

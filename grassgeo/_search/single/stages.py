@@ -1,4 +1,10 @@
-"""The search for the best geodesic: trial starts, restarts in stages, and a winner."""
+"""The search for the best single geodesic.
+
+From guided starts it has two stages. The coarse stage takes most of the steps, in the leading
+features and in float32, where they are cheap. The final stage converges the leading restarts in all
+features and in the precision of the data, and picks the winner. From random or given starts, every
+restart simply runs to its stop.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +16,24 @@ from grassgeo._linalg.trees import cast, select, take
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, leading_count, pod_energy
-from grassgeo._search.restarts import least, only, put, resume, unstarted
+from grassgeo._search.restarts import argmin_finite, as_results, mask_of, resume, with_member
 from grassgeo._search.single import overfitting, starts
 from grassgeo._search.single.rounds import RACE_STEPS, run_rounds
 from grassgeo._search.solution import Solution, solution_of
 
-_LAST_PATIENCE = 0.4  # shortens that stretch for restarts that have stalled once
-# A restart that has stopped further behind the leader than this cannot catch up in all features,
-# unless float32 blurs their errors.
-_CONTENDER, _SINGLE_BLUR = 1.01, 1e-3
-_LARGE = 0.61  # of a coordinate's peak; no round number, which a sampled wave could tie with
+# The final stage judges a stall over this share of the usual steps, since its restarts have stalled
+# once already. A larger share spends more of the expensive steps for digits that rarely matter.
+_FINAL_PATIENCE = 0.4
+# A restart enters the final stage if its error is within this factor of the leader's. A larger one
+# costs time, for restarts that hardly ever catch up.
+_CONTENDER_FACTOR = 1.01
+_FLOAT32_ERROR = 1e-3  # errors that differ by less cannot be told apart after the coarse stage
+# A coordinate counts as large from this share of its peak. Any value would do, except a round one,
+# with which a sampled wave could tie.
+_LARGE_SHARE = 0.61
 
 
-def search(
+def search_single(
     key: Array, problem: Problem, rank: Array, start: Geodesic | None, options: SearchOptions
 ) -> tuple[Solution, Geodesic]:
     """The solution, and the batch of geodesics at which the restarts ended.
@@ -41,38 +52,46 @@ def search(
         batch = starts.random_starts(key, len(problem.Y), options, problem.Y.dtype)
     else:
         batch = starts.starts_around(key, start, options)
-    return _solution(*_search_from(batch, problem, _centred(options)), problem)
+    return _solution(*_search_from(batch, problem, _for_centred_time(options)), problem)
 
 
 def coarse_stage(key: Array, problem: Problem, rank: Array, options: SearchOptions) -> Result:
-    """Most steps of a guided search, in the leading features and in float32, which are cheap."""
-    head = problem.leading(leading_count(options.padded_rank, len(problem.Y)))
-    return run_rounds(key, head.in_single(rank), rank, cast(_centred(options), jnp.float32))
+    """The batch of restarts after a guided search in the leading features and in float32."""
+    leading = problem.leading(leading_count(options.padded_rank, len(problem.Y)))
+    return run_rounds(
+        key, leading.in_float32(rank), rank, cast(_for_centred_time(options), jnp.float32)
+    )
 
 
 def final_stage(
-    rough: Result, problem: Problem, rank: Array, options: SearchOptions
+    coarse: Result, problem: Problem, rank: Array, options: SearchOptions
 ) -> tuple[Solution, Geodesic]:
-    """The rest of it, in all features, with the answer of `search`."""
-    rough = cast(rough._replace(point=_pad(rough.point, len(problem.Y))), problem.Y.dtype)
-    leader = least(overfitting.scores(problem, rough.point, rough.cost))
-    is_close = rough.cost <= _CONTENDER * rough.cost[leader] + _SINGLE_BLUR
-    has_stopped = (rough.status != Status.MAX_STEPS.value) | (rough.steps >= options.max_steps)
+    """Converge the leading restarts of the batch `coarse` in all features, and pick the winner.
+
+    Returns the solution, and the batch of geodesics at which the restarts ended.
+    """
+    coarse = cast(
+        coarse._replace(point=_pad_features(coarse.point, len(problem.Y))), problem.Y.dtype
+    )
+    leader = argmin_finite(overfitting.scores(problem, coarse.point, coarse.cost))
+    is_close = coarse.cost <= _CONTENDER_FACTOR * coarse.cost[leader] + _FLOAT32_ERROR
+    has_stopped = (coarse.status != Status.MAX_STEPS.value) | (coarse.steps >= options.max_steps)
     # Whoever turns the stall rule off wants every restart at its minimum.
-    follows = (is_close & has_stopped) | (options.stall_tol == 0)
-    chosen = only(leader, rough) | (follows & (not options.race))
-    patience = 1 if options.race else _LAST_PATIENCE
-    runs = resume(problem, rough, _centred(options), patience=patience, chosen=chosen)
-    runs = _dropping(runs, ~chosen & (options.race | ~has_stopped))
+    also_goes_on = (is_close & has_stopped) | (options.stall_tol == 0)
+    chosen = mask_of(leader, coarse) | (also_goes_on & (not options.race))
+    patience = 1 if options.race else _FINAL_PATIENCE
+    runs = resume(problem, coarse, _for_centred_time(options), patience=patience, chosen=chosen)
+    runs = _mark_dropped(runs, ~chosen & (options.race | ~has_stopped))
     return _solution(*_winner_or_pod(runs, problem, rank, options), problem)
 
 
-def _centred(options: SearchOptions) -> SearchOptions:
-    """Measuring time from its middle can shorten the gradient by up to the root of 2."""
+def _for_centred_time(options: SearchOptions) -> SearchOptions:
+    """A stricter `grad_tol`: centring the time shortens the gradient by up to sqrt(2)."""
     return options.replace(grad_tol=options.grad_tol / 2**0.5)
 
 
 def _solution(runs: Result, best: Array, problem: Problem) -> tuple[Solution, Geodesic]:
+    """The solution that restart `best` found, and the batch of all restarts' geodesics."""
     return solution_of(_canonical(take(runs.point, best), problem), runs, best), runs.point
 
 
@@ -87,39 +106,43 @@ def _winner_or_pod(
     finished = runs.status != Status.DROPPED.value
     best = overfitting.winner(problem, rank, runs.point, runs.cost, beats_pod & finished)
     fallback = ~jnp.any(beats_pod & finished)
-    best = jnp.where(fallback, least(jnp.where(finished, runs.cost, jnp.inf)), best)
+    best = jnp.where(fallback, argmin_finite(jnp.where(finished, runs.cost, jnp.inf)), best)
     pod = take(runs, best)._replace(
         point=_pod_geodesic(len(problem.Y), rank, options.padded_rank, problem.Y.dtype),
         cost=pod_error,
         status=jnp.int32(Status.POD_FALLBACK),
     )
-    return select(fallback, put(runs, best, pod), runs), best
+    return select(fallback, with_member(runs, best, pod), runs), best
 
 
 def _search_from(batch: Geodesic, problem: Problem, options: SearchOptions) -> tuple[Result, Array]:
     """Every restart from given starts, in all features, and the index of the least error."""
     if not options.race:
-        runs = resume(problem, unstarted(batch, options), options)
-        return runs, least(runs.cost)
-    heat = options.replace(max_steps=jnp.minimum(options.max_steps, RACE_STEPS))
-    rough = resume(problem, unstarted(batch, heat), heat)
-    leads = only(least(rough.cost), rough)
-    return _dropping(resume(problem, rough, options, chosen=leads), ~leads), least(rough.cost)
+        runs = resume(problem, as_results(batch, options), options)
+        return runs, argmin_finite(runs.cost)
+    screening = options.replace(max_steps=jnp.minimum(options.max_steps, RACE_STEPS))
+    coarse = resume(problem, as_results(batch, screening), screening)
+    leads = mask_of(argmin_finite(coarse.cost), coarse)
+    return _mark_dropped(resume(problem, coarse, options, chosen=leads), ~leads), argmin_finite(
+        coarse.cost
+    )
 
 
-def _pod_geodesic(size: int, rank: Array, width: int, dtype: jnp.dtype) -> Geodesic:
+def _pod_geodesic(size: int, rank: Array, padded_rank: int, dtype: jnp.dtype) -> Geodesic:
     """POD(r) in POD coordinates: zero angles, with the next r modes to fill the frame."""
-    plane = jnp.arange(width, dtype=rank.dtype)
+    plane = jnp.arange(padded_rank, dtype=rank.dtype)
     mode = jnp.concatenate([jnp.where(plane < rank, plane + offset, -1) for offset in (0, rank)])
-    return Geodesic(jax.nn.one_hot(mode, size, dtype=dtype).T, jnp.zeros(width, dtype))
+    return Geodesic(jax.nn.one_hot(mode, size, dtype=dtype).T, jnp.zeros(padded_rank, dtype))
 
 
-def _dropping(runs: Result, behind: Array) -> Result:
+def _mark_dropped(runs: Result, behind: Array) -> Result:
+    """`runs` with the status DROPPED where `behind` is True, unless they ended in NaN."""
     status = jnp.where(behind & jnp.isfinite(runs.cost), Status.DROPPED.value, runs.status)
     return runs._replace(status=status)
 
 
-def _pad(batch: Geodesic, size: int) -> Geodesic:
+def _pad_features(batch: Geodesic, size: int) -> Geodesic:
+    """A batch of geodesics in the leading features, as geodesics in all `size` features."""
     rows = (0, size - batch.frame.shape[1])
     return Geodesic(jnp.pad(batch.frame, ((0, 0), rows, (0, 0))), batch.angles)
 
@@ -131,7 +154,7 @@ def _canonical(geodesic: Geodesic, problem: Problem) -> Geodesic:
     time that it is large. (Its peak would not do: the peaks of a wave tie.)
     """
     Z = geodesic.compress(problem.Y, problem.tau)
-    large = jnp.abs(Z) >= _LARGE * jnp.max(jnp.abs(Z), axis=1, keepdims=True)
+    large = jnp.abs(Z) >= _LARGE_SHARE * jnp.max(jnp.abs(Z), axis=1, keepdims=True)
     sign = nonzero(jnp.sign(jnp.take_along_axis(Z, jnp.argmax(large, axis=1)[:, None], axis=1)))
     signs = jnp.concatenate([sign[:, 0], sign[:, 0] * nonzero(jnp.sign(geodesic.angles))])
     order = jnp.argsort(-jnp.sum(Z**2, axis=1), stable=True)  # stable, so padding stays last

@@ -1,6 +1,10 @@
-"""Starting points: guided by the data, random, or around a given geodesic.
+"""Starting points for one geodesic: guided by the data, random, or around a given geodesic.
 
-The guided ones lie in the leading 2w POD coordinates, for a frame of width w. The rank r <= w may
+Each column of a geodesic turns in a plane, so a start is a choice of r planes and r angles. A
+guided start takes its planes from a guide frame plus noise, and may take for each plane the angle
+that captures the most energy.
+
+Here w is the padded rank, which sets the shapes, and m the number of features. The rank r <= w may
 be traced: the planes past it are columns of zeros.
 """
 
@@ -21,16 +25,19 @@ from grassgeo._search.problem import Problem
 
 
 class _Recipe(NamedTuple):
-    guide: int  # which frame to begin from
+    """How to make one guided start."""
+
+    guide: int  # the index of the guide frame to begin from
     jitter: float  # the norm of the noise added to each of its columns
-    spread: float  # the standard deviation of random angles; 0 scans for the best ones instead
+    spread: float  # the standard deviation of random angles; 0 takes the best ones instead
 
 
+# The guide frames, in the order of `guide_frames`.
 _ROTATION, _WHITE_ROTATION, _EARLY_LATE, _POD, _RANDOM = range(5)
 
 # A row for each restart and a column for each of its trials. No kind wins everywhere: rotation
 # planes suit waves and wakes, early-with-late suits transport, slow angles suit data that barely
-# turns, and wide ones find what the others miss.
+# turns, and large ones find what the others miss.
 _RECIPES = (
     (
         _Recipe(_ROTATION, 0.02, 0),
@@ -45,22 +52,33 @@ _RECIPES = (
 )
 MAX_TRIALS = len(_RECIPES[0])
 
-_EXCHANGED = 2, 3, 3, 2, 4  # how many columns each restart exchanges
+# How many planes each restart exchanges. More escape deeper minima, but keep less of what was good.
+_EXCHANGED = 2, 3, 3, 2, 4
 
-# How far the other restarts begin from a given start: each column of the frame, and each angle.
-_FRAME_NUDGE, _ANGLE_NUDGE = 0.02, 0.1
+# How far the other restarts begin from a given start. Farther finds other minima more often, and
+# loses more of the start's lead.
+_FRAME_NOISE = 0.02  # the norm of the noise on each column
+_ANGLE_NOISE = 0.1  # in radians
 
 
-def guide_frames(problem: Problem, rank: Array, width: int) -> Array:
-    """The frames (5, 2w, 2w) that starts begin from. Columns 2i and 2i + 1 span plane i."""
-    index = jnp.arange(2 * width, dtype=rank.dtype)
-    live = index < 2 * rank
-    Y = jnp.where(live[:, None], problem.Y[: 2 * width], 0)
+def guide_frames(problem: Problem, rank: Array, padded_rank: int) -> Array:
+    """The frames (5, 2w, 2w) in the leading features that guided starts begin from.
+
+    Columns 2i and 2i + 1 of each frame span plane i. In order, the planes are:
+    0. those in which the snapshots rotate from one to the next;
+    1. the same with every feature scaled to unit energy ("white");
+    2. pairs of a direction that is active early and one that is active late;
+    3. pairs of POD mode i and POD mode i + r;
+    4. all zero, so that the added noise makes a random frame.
+    """
+    index = jnp.arange(2 * padded_rank, dtype=rank.dtype)
+    in_rank = index < 2 * rank
+    Y = jnp.where(in_rank[:, None], problem.Y[: 2 * padded_rank], 0)
     white = Y / nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
     i_with_i_plus_r = index // 2 + index % 2 * rank
     identity = jnp.eye(len(Y), dtype=Y.dtype)
-    paired = jnp.stack([_modes_by_time(white, problem.tau, live), identity, 0 * identity])
-    planes = jax.vmap(_rotation_planes, (0, None))(jnp.stack([Y, white]), problem.links())
+    paired = jnp.stack([_modes_by_time(white, problem.tau, in_rank), identity, 0 * identity])
+    planes = jax.vmap(_rotation_planes, (0, None))(jnp.stack([Y, white]), problem.are_neighbours())
     return jnp.concatenate([planes, paired[..., i_with_i_plus_r]])
 
 
@@ -69,22 +87,28 @@ class Draft(NamedTuple):
 
     frames: Array  # (restarts, m, 2w); columns 2i and 2i + 1 span plane i
     angles: Array  # (restarts, w)
-    scanned: Array  # (restarts, w): which planes take the best angle in place of theirs
+    use_best_angle: Array  # (restarts, w): which planes take the best angle in place of `angles`
 
 
 def trial_draft(noise: Array, guides: Array, rank: Array, trial: Array) -> Draft:
-    """One trial start for each restart, from normal `noise` (restarts, m + 1, 2w)."""
-    count, size, width = len(noise), guides.shape[1], guides.shape[1] // 2
+    """The start of each restart for its trial number `trial`, by the table `_RECIPES`.
+
+    `noise` (restarts, m + 1, 2w) is standard normal: its first row is for the angles, and the rest
+    for the frame. `guides` are the `guide_frames`.
+    """
+    count = len(noise)
+    size = guides.shape[1]
+    padded_rank = size // 2
     recipes = [_RECIPES[restart % len(_RECIPES)] for restart in range(count)]
     guide, jitter, spread = jnp.asarray(recipes, noise.dtype)[:, trial].T
     jitter = jitter * lax.rsqrt(2 * rank.astype(noise.dtype))
     frames = guides[guide.astype(jnp.int32)] + jitter[:, None, None] * noise[:, 1 : size + 1]
-    live = jnp.arange(size, dtype=rank.dtype) < 2 * rank
-    frames = jnp.where(live[None, :, None], frames, 0)
+    in_rank = jnp.arange(size, dtype=rank.dtype) < 2 * rank
+    frames = jnp.where(in_rank[None, :, None], frames, 0)
     return Draft(
         jnp.pad(frames, ((0, 0), (0, noise.shape[1] - 1 - size), (0, 0))),
-        spread[:, None] * noise[:, 0, :width],
-        jnp.broadcast_to(spread[:, None] == 0, (count, width)),
+        spread[:, None] * noise[:, 0, :padded_rank],
+        jnp.broadcast_to(spread[:, None] == 0, (count, padded_rank)),
     )
 
 
@@ -92,58 +116,60 @@ def exchange_draft(noise: Array, parents: Geodesic, problem: Problem, rank: Arra
     """`parents` with a few columns in new planes: local minima differ in which planes they hold.
 
     The new planes are random mixtures of the strongest features that the other planes leave.
+    `noise` (restarts, m + 1, 2w) is standard normal: its first row picks the planes to exchange,
+    and the rest fills them.
     """
-    width, dtype = parents.angles.shape[1], noise.dtype
-    lots = jnp.where(jnp.arange(width, dtype=rank.dtype)[None] < rank, noise[:, 0, :width], jnp.inf)
-    place = jnp.sum(lots[:, None, :] < lots[:, :, None], axis=2, dtype=jnp.int32)
+    padded_rank = parents.angles.shape[1]
+    in_rank = jnp.arange(padded_rank, dtype=rank.dtype)[None] < rank
+    draws = jnp.where(in_rank, noise[:, 0, :padded_rank], jnp.inf)
+    random_order = jnp.sum(draws[:, None, :] < draws[:, :, None], axis=2, dtype=jnp.int32)
     how_many = jnp.asarray([_EXCHANGED[i % len(_EXCHANGED)] for i in range(len(noise))], jnp.int32)
-    taken = place < how_many[:, None]
-    columns = jnp.repeat(taken, 2, axis=1)[:, None]
+    is_exchanged = random_order < how_many[:, None]
+    columns = jnp.repeat(is_exchanged, 2, axis=1)[:, None]
     frames = jnp.stack(jnp.split(parents.frame, 2, axis=2), axis=3).reshape(parents.frame.shape)
     others = jnp.where(columns, 0, frames)
 
     def outside(vectors: Array) -> Array:
+        """The part of `vectors` that is orthogonal to the planes that are kept."""
         return vectors - matmul(others, matmul(others.mT, vectors))
 
-    sizes = (problem.energies + epsilon(noise) ** 2)[None, :, None].astype(dtype)
+    sizes = (problem.energies + epsilon(noise) ** 2)[None, :, None].astype(noise.dtype)
+    # Twice at the end, because one projection leaves round-off of the strong features behind.
     fresh = outside(outside(sizes * outside(noise[:, 1:])))
-    return Draft(jnp.where(columns, fresh, others), parents.angles, taken)
+    return Draft(jnp.where(columns, fresh, others), parents.angles, is_exchanged)
 
 
-def finished(draft: Draft, problem: Problem, rank: Array) -> Geodesic:
-    """The starts themselves: frames (restarts, m, 2w), with zeros past the rank."""
-    live = jnp.arange(draft.frames.shape[2], dtype=rank.dtype)[None, None] < 2 * rank
-    frames = jnp.where(live, orthonormalize(jnp.where(live, draft.frames, 0)), 0)
+def from_draft(draft: Draft, problem: Problem, rank: Array) -> Geodesic:
+    """A batch of starts with orthonormal frames (restarts, m, 2w), and zeros past the rank."""
+    in_rank = jnp.arange(draft.frames.shape[2], dtype=rank.dtype)[None, None] < 2 * rank
+    frames = jnp.where(in_rank, orthonormalize(jnp.where(in_rank, draft.frames, 0)), 0)
     frames = jnp.concatenate([frames[..., 0::2], frames[..., 1::2]], axis=-1)
     angles, phases = lax.map(lambda frame: _best_rotation(frame, problem), frames)
-    turned = Geodesic(frames, jnp.where(draft.scanned, phases, 0))
+    turned = Geodesic(frames, jnp.where(draft.use_best_angle, phases, 0))
     frames = jax.vmap(shift, (0, None))(turned, 1.0).frame
-    return Geodesic(frames, jnp.where(draft.scanned, angles, draft.angles))
+    return Geodesic(frames, jnp.where(draft.use_best_angle, angles, draft.angles))
 
 
 def random_starts(key: Array, size: int, options: SearchOptions, dtype: jnp.dtype) -> Geodesic:
-    """The paper's starts, moved to the middle of the window."""
+    """Random frames and N(0, 1) angles, as in the paper, with tau = 0 moved to mid-window."""
     draw = functools.partial(Geodesic.random, n=size, rank=options.padded_rank, dtype=dtype)
     return jax.vmap(lambda key: shift(draw(key), 0.5))(jax.random.split(key, options.restarts))
 
 
 def starts_around(key: Array, start: Geodesic, options: SearchOptions) -> Geodesic:
     """`start` itself, and small disturbances of it for the other restarts."""
-    size, dtype = len(start.frame), start.frame.dtype
-    noise = (
-        jax.random.normal(key, (options.restarts, size + 1, 2 * options.padded_rank), dtype)
-        .at[0]
-        .set(0)
-    )
+    size = len(start.frame)
+    shape = options.restarts, size + 1, 2 * options.padded_rank
+    noise = jax.random.normal(key, shape, start.frame.dtype).at[0].set(0)
     return Geodesic(
-        orthonormalize(start.frame[None] + _FRAME_NUDGE / size**0.5 * noise[:, 1:]),
-        start.angles[None] + _ANGLE_NUDGE * noise[:, 0, : options.padded_rank],
+        orthonormalize(start.frame[None] + _FRAME_NOISE / size**0.5 * noise[:, 1:]),
+        start.angles[None] + _ANGLE_NOISE * noise[:, 0, : options.padded_rank],
     )
 
 
-def _rotation_planes(Y: Array, links: Array) -> Array:
+def _rotation_planes(Y: Array, are_neighbours: Array) -> Array:
     """The invariant planes of the skew part of sum_j y_{j+1} y_j^T, strongest first."""
-    lagged = matmul(Y[:, 1:] * links[None], Y[:, :-1].T)
+    lagged = matmul(Y[:, 1:] * are_neighbours[None], Y[:, :-1].T)
     # i times a skew matrix is Hermitian; unlike eig and schur, eigh runs on every accelerator.
     # Single precision does for a start, and a TPU has no complex128.
     skew = (lagged - lagged.T).astype(jnp.float32)
@@ -152,9 +178,12 @@ def _rotation_planes(Y: Array, links: Array) -> Array:
     return jnp.stack([vectors.real, vectors.imag], axis=-1).reshape(lagged.shape).astype(Y.dtype)
 
 
-def _modes_by_time(white: Array, tau: Array, live: Array) -> Array:
-    """Combinations of the modes that are each active around one time, earliest first."""
-    padding_last = jnp.diag((~live).astype(white.dtype))
+def _modes_by_time(white: Array, tau: Array, in_rank: Array) -> Array:
+    """Combinations of the features that are each active around one time, earliest first.
+
+    They are the eigenvectors of sum_j tau_j y_j y_j^T, for features `white` of unit energy.
+    """
+    padding_last = jnp.diag((~in_rank).astype(white.dtype))
     return lapack.eigh(matmul(white * tau[None], white.T) + padding_last)[1]
 
 
@@ -162,15 +191,18 @@ def _best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
     """For each plane of `frame`, the angle and phase that capture the most energy.
 
     With z = z1 + i z2 in the plane, they are the peak of |sum_j z_j^2 exp(-2 i theta tau_j)|.
-    Binning the times on an even grid makes that one FFT. Midpoints take part, because snapshots
-    alone cannot tell theta from theta + pi / dtau.
+    Binning the times on an even grid makes that one FFT. The averages of neighbouring snapshots
+    take part, because the snapshots alone cannot tell theta from theta + pi / dtau.
     """
-    Y, links = problem.Y, problem.links()
+    Y = problem.Y
+    are_neighbours = problem.are_neighbours()
     planes = matmul(frame.T, Y)
-    planes = jnp.concatenate([planes, midpoints(planes) * links[None]], axis=1)
+    planes = jnp.concatenate([planes, midpoints(planes) * are_neighbours[None]], axis=1)
     points = lax.complex(*jnp.split(planes.astype(jnp.float32), 2))
     tau = jnp.concatenate([problem.tau, midpoints(problem.tau)])
-    steps = jnp.sum(links) / nonzero(matmul(jnp.diff(problem.tau), links))  # across the window
+    steps = jnp.sum(are_neighbours) / nonzero(
+        matmul(jnp.diff(problem.tau), are_neighbours)
+    )  # in one run
     bins = jnp.clip(2 * jnp.round(steps), 2, len(tau) - 1)
     length = 2 ** math.ceil(math.log2(3 * (len(tau) - 1)))
     slots = jnp.round((tau + 0.5) * bins).astype(jnp.int32)

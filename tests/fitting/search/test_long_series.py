@@ -17,7 +17,7 @@ def test_the_search_needs_no_more_than_was_checked_beforehand():
     features, count, rank = 80, 2**20, 20
     shapes = (jax.ShapeDtypeStruct(shape, float) for shape in [(features, count), (count,)])
     options = SearchOptions.checked(padded_rank=rank, **FIT_DEFAULTS).in_dtype(float)
-    rest = np.int32(rank), single.Sample(*shapes, np.array(count)), options
+    rest = np.int32(rank), single.SearchData(*shapes, np.array(count)), options
     rough = programs.prepare(single._coarse_search, np.int64(0), *rest, options=FOR_A_SOLVER)
     last = programs.prepare(single._final_search, rough.outputs, *rest, options=FOR_A_SOLVER)
     for program in rough, last:
