@@ -3,13 +3,11 @@
 import argparse
 import contextlib
 import importlib.metadata
-import io
 import json
 import os
 import platform
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -21,7 +19,6 @@ import numpy as np
 from bench import cases
 
 ROOT = Path(__file__).resolve().parents[1]
-BASELINE = "6abd552"
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
@@ -56,8 +53,8 @@ def compile_seconds(solve: Callable[..., Any], *args: Any, **kwargs: Any) -> flo
     return first - second
 
 
-def child(*command: Any, folder: Path = ROOT, cache: str | None = None) -> tuple[float, Any]:
-    """Run Python with the grassgeo in `folder`: its seconds, and any JSON that it prints.
+def child(*command: Any, cache: str | None = None) -> tuple[float, Any]:
+    """Run Python in a new process: its seconds, and any JSON that it prints.
 
     It starts from cold, unless it is given a folder for the command line's `cache`.
     """
@@ -69,22 +66,10 @@ def child(*command: Any, folder: Path = ROOT, cache: str | None = None) -> tuple
         environment |= {"XDG_CACHE_HOME": cache, "HOME": cache}
     started = time.perf_counter()
     output = subprocess.check_output(
-        [sys.executable, *map(str, command)], cwd=folder, env=environment
+        [sys.executable, *map(str, command)], cwd=ROOT, env=environment
     )
     seconds = time.perf_counter() - started
     return seconds, json.loads(output) if output[:1] in b"[{" else None
-
-
-@contextlib.contextmanager
-def baseline() -> Iterator[Path]:
-    """A folder with the package as it was in the first release, from git."""
-    archive = subprocess.check_output(["git", "archive", BASELINE, "grassgeo"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        subprocess.run(
-            [sys.executable, "-m", "compileall", "-q", folder, ROOT / "grassgeo"], check=True
-        )
-        yield Path(folder)
 
 
 def run_peer(

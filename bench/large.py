@@ -72,9 +72,9 @@ def measure(task: str, path: str, *options: str) -> dict[str, float]:
     return row | {"peak GiB": int(peak) / 2**20}
 
 
-def add(results: common.Results, table: str, what: str, *task: object, **where: Path) -> None:
+def add(results: common.Results, table: str, what: str, *task: object) -> None:
     """The rivals time their own step; grassgeo's time is the whole process, from cold."""
-    seconds, row = common.child("-m", "bench.large", "--measure", *task, **where)
+    seconds, row = common.child("-m", "bench.large", "--measure", *task)
     shown = {"s": row.get("s", seconds), "peak GiB": row["peak GiB"], "error": row.get("error", "")}
     results.add(table, {"what": what} | shown)
 
@@ -82,7 +82,7 @@ def add(results: common.Results, table: str, what: str, *task: object, **where: 
 def main() -> None:
     options = common.arguments(__doc__).parse_args()
     results, rows = common.Results(), ROWS // 10 if options.quick else ROWS
-    with tempfile.TemporaryDirectory() as folder, common.baseline() as old:
+    with tempfile.TemporaryDirectory() as folder:
         generate(path := Path(folder) / "snapshots.npy", rows)
         run = functools.partial(add, results, f"{rows:,} x {SNAPSHOTS}")
         for _ in range(1 if options.quick else 2):
@@ -94,7 +94,6 @@ def main() -> None:
         if not options.quick:
             high = "grassgeo", path, "--rank=200", "--n-features=600"
             run("grassgeo fit --rank 200 --n-features 600", *high)
-            run(f"the same in {common.BASELINE}", *high, folder=old)
             for size, count in (50_000, 20_000), (80, 1_000_000):
                 generate(path, size, count)
                 add(results, "other shapes", f"{size:,} x {count:,}", "grassgeo", path, "--rank=20")

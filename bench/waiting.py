@@ -1,4 +1,4 @@
-"""What a user waits for, against the first release: first calls, new sizes and the command line."""
+"""What a user waits for: first calls, new sizes and the command line, beside importing JAX."""
 
 import statistics
 import tempfile
@@ -25,43 +25,37 @@ SIZES = {
 }
 
 
-def compare(results: common.Results, what: str, old: Path, repeats: int, seconds) -> None:
-    """The two in turn, since the machine's speed drifts. `seconds` takes the package's folder."""
-    pairs = [(seconds(old), seconds(common.ROOT)) for _ in range(repeats)]
-    row = dict(zip([f"{common.BASELINE} s", "now s"], np.median(pairs, axis=0).tolist()))
-    ratio = statistics.median(now / then for then, now in pairs)
-    results.add("waiting", {"what": what} | row | {"ratio": ratio})
-
-
 def main() -> None:
-    options, results, name = common.arguments(__doc__).parse_args(), common.Results(), "ks"
-    repeats = 3
+    options = common.arguments(__doc__).parse_args()
+    results = common.Results()
+    repeats = 1 if options.quick else 3
     try:
+        name = "ks"
         snapshots = cases.ks().snapshots
     except FileNotFoundError:
         print("ks is absent, so transport takes its place")
-        name, snapshots = "transport", cases.transport().snapshots[:, :251]
-    with common.baseline() as old, tempfile.TemporaryDirectory() as home:
-        for what, sizes in list(SIZES.items())[: 1 if options.quick else None]:
-            program = "-c", FITS.format(case=name, sizes=sizes)
-            count = repeats if len(sizes) == 1 else 1
-            compare(
-                results, what, old, count, lambda x, p=program: common.child(*p, folder=x)[1][0]
-            )
+        name = "transport"
+        snapshots = cases.transport().snapshots[:, :251]
 
-        np.save(file := Path(home) / "u.npy", snapshots)
+    def add(what: str, seconds: list[float]) -> None:
+        results.add("waiting", {"what": what, "s": statistics.median(seconds)})
+
+    add("python -c 'import jax'", [common.child("-c", "import jax")[0] for _ in range(repeats)])
+    for what, sizes in SIZES.items():
+        program = FITS.format(case=name, sizes=sizes)
+        add(what, [common.child("-c", program)[1][0] for _ in range(repeats)])
+
+    with tempfile.TemporaryDirectory() as home:
+        file = Path(home) / "u.npy"
+        np.save(file, snapshots)
         commands = {
             "grassgeo fit, second run": ["fit", file, "--rank=10", "--json"],
             "grassgeo --help": ["--help"],
             "grassgeo info": ["info", file],
         }
         for what, line in commands.items():
-
-            def seconds(folder: Path, line: list = line) -> float:
-                return common.child("-m", "grassgeo", *line, folder=folder, cache=home)[0]
-
-            seconds(old), seconds(common.ROOT)  # to fill the cache
-            compare(results, what, old, repeats, seconds)
+            runs = [common.child("-m", "grassgeo", *line, cache=home) for _ in range(repeats + 1)]
+            add(what, [seconds for seconds, _ in runs[1:]])  # the first fills JAX's cache
     results.finish(options.json)
 
 
