@@ -82,7 +82,7 @@ class Contents:
     steps: Sequence[Step] = ()
     time: Clock | None = None
     on_points: bool = False
-    doubt: str | None = None
+    ambiguity: str | None = None
     sources: Sequence[Path] = ()
 
     def replace(self, **changes: object) -> Self:
@@ -142,6 +142,6 @@ class Format(NamedTuple):
     takes_hints: bool = False
 
 
-def instant(time: TimesLike, source: str, units: str | None = None) -> Clock:
+def single_time(time: TimesLike, source: str, units: str | None = None) -> Clock:
     """The clock of one snapshot."""
     return Clock(np.ravel(time), units, source)

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from grassgeo._formats.numbering import NUMBER, natural_key
 from grassgeo._formats.readers import images, openfoam, tecplot, xdmf
 from grassgeo._formats.registry import LISTING, format_of
+from grassgeo._formats.series.numbering import NUMBER, natural_key
 from grassgeo._formats.tables import layouts as tables
 from grassgeo._host.signature import is_model
 

@@ -11,9 +11,13 @@ from numpy.typing import ArrayLike
 
 from grassgeo._formats.contents import Contents, Hints, Step
 from grassgeo._formats.filenames import PathLike, Paths, expand, runs_in
-from grassgeo._formats.infer.coordinates import located
+from grassgeo._formats.infer.coordinates import with_coordinates
 from grassgeo._formats.infer.time_axis import TimeOptions
-from grassgeo._formats.infer.variables import FileSnapshots, choose, understood
+from grassgeo._formats.infer.variables import (
+    FileSnapshots,
+    snapshots_in_only_file,
+    with_inferred_roles_and_steps,
+)
 from grassgeo._formats.readers.listings import times_listed_beside
 from grassgeo._formats.registry import open_file, reading
 from grassgeo._formats.series.join import join
@@ -70,20 +74,24 @@ def read(
     found = []
     for paths in runs_in(path_or_paths) if runs else [path_or_paths]:
         piece = _piece_in(expand(paths, names), names, TimeOptions(times, time_axis))
-        found.append((piece if coordinates is None else located(piece, coordinates)).finished())
+        found.append(
+            (piece if coordinates is None else with_coordinates(piece, coordinates)).finished()
+        )
     return found if runs else found[0]
 
 
-def _piece_in(files: list[Path], names: Sequence[str], said: TimeOptions) -> FileSnapshots:
-    column = int(said.times) if isinstance(said.times, int | np.integer) else None
-    hints = Hints(len(files) > 1, said.time_axis in (0, -2), column)
+def _piece_in(files: list[Path], names: Sequence[str], options: TimeOptions) -> FileSnapshots:
+    column = int(options.times) if isinstance(options.times, int | np.integer) else None
+    hints = Hints(len(files) > 1, options.time_axis in (0, -2), column)
     first = open_file(files[0], hints)
     try:
         steps = _steps(files, first, hints)
         if len(steps) > 1:
-            piece = join(steps, names, said)
+            piece = join(steps, names, options)
             return dataclasses.replace(piece, notes=[*first.notes, *piece.notes])
-        return choose(understood(steps[0].open()), files[0], names, said)
+        return snapshots_in_only_file(
+            with_inferred_roles_and_steps(steps[0].open()), files[0], names, options
+        )
     except (ValueError, OSError):
         raise
     except Exception:  # a lazy format shows its damage only when it is read
@@ -111,5 +119,5 @@ def first_contents(files: list[Path]) -> Contents:
     hints = Hints(in_series=len(files) > 1)
     contents = open_file(files[0], hints)
     if not contents.steps:
-        return understood(contents)
+        return with_inferred_roles_and_steps(contents)
     return _opened(contents.steps[0], files[0]).replace(sources=contents.sources)

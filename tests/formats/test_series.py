@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import grassgeo
-from grassgeo._formats import numbering
+from grassgeo._formats.series import numbering
 from grassgeo._snapshots import lazy
 from tests.formats.samples import (
     GRID,
@@ -102,7 +102,7 @@ def test_blocks_without_times(tmp_path):
     ],
 )
 def test_numbers_in_names(names, times):
-    assert_array_equal(numbering.numbers_in(names), times)
+    assert_array_equal(numbering.times_in_names(names), times)
 
 
 @pytest.mark.skipif(

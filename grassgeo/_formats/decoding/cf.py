@@ -5,14 +5,16 @@ from collections.abc import Collection
 import numpy as np
 
 from grassgeo._formats.contents import Variable
-from grassgeo._formats.decoding.packing import CODING
+from grassgeo._formats.decoding.packing import PACKING_ATTRIBUTES
 from grassgeo._snapshots import names
 from grassgeo._snapshots.labels import Coordinate
 from grassgeo._snapshots.lazy import fetch
 from grassgeo._snapshots.time_axis import clock_along, clock_of, time_axes
 
 
-def described(stored: dict[str, Variable], unlimited: Collection[str] = ()) -> dict[str, Variable]:
+def apply_conventions(
+    stored: dict[str, Variable], unlimited: Collection[str] = ()
+) -> dict[str, Variable]:
     """From unpacked variables by their paths, each with its `dims` and `attrs`."""
     bounds = {str(x.attrs.get(key)) for x in stored.values() for key in ("bounds", "climatology")}
     listed = {word for x in stored.values() for word in str(x.attrs.get("coordinates", "")).split()}
@@ -22,7 +24,11 @@ def described(stored: dict[str, Variable], unlimited: Collection[str] = ()) -> d
         clock = len(dims) < 2 and (names.is_time(name) or " since " in str(item.attrs.get("units")))
         place = len(dims) == 1 and names.direction_of(name) is not None
         if dims == (name,) or name in listed or (clock and name != "T") or place:
-            attrs = {key: x for key, x in item.attrs.items() if key not in (*CODING, "bounds")}
+            attrs = {
+                key: x
+                for key, x in item.attrs.items()
+                if key not in (*PACKING_ATTRIBUTES, "bounds")
+            }
             coords[path] = dims, fetch(item.array), attrs
 
     variables = {}
@@ -53,7 +59,9 @@ def _placed_in_time(
     item: Variable, coords: dict[str, Coordinate], unlimited: Collection[str]
 ) -> Variable:
     dims = item.dims or ()
-    attrs = {key: x for key, x in item.attrs.items() if key not in (*CODING, "coordinates")}
+    attrs = {
+        key: x for key, x in item.attrs.items() if key not in (*PACKING_ATTRIBUTES, "coordinates")
+    }
     axes = time_axes(dims, coords, unlimited)
     if len(axes) != 1:
         scalars = [name for name, x in coords.items() if not x[0] and names.is_time(name)]

@@ -9,7 +9,7 @@ from grassgeo._snapshots.geometry import Geometry, Mesh
 from grassgeo._snapshots.lazy import concatenated
 
 
-def side_by_side(parts: Sequence[Contents]) -> Contents:
+def join_parts(parts: Sequence[Contents]) -> Contents:
     """The variables that all parts have, over the points of one after another."""
     if len(parts) == 1:
         return parts[0]

@@ -9,13 +9,20 @@ from grassgeo._host.arrays import Sliceable
 from grassgeo._snapshots.lazy import mapped
 
 _RANGES = "valid_range", "valid_min", "valid_max"
-CODING = "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", *_RANGES
+PACKING_ATTRIBUTES = (
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "_Unsigned",
+    *_RANGES,
+)
 
 
 def unpacked(array: Sliceable, attrs: Mapping[str, Any], unwritten: Any = None) -> Sliceable:
     """`array` with NaN for what is missing. `unwritten` is what its format fills it with."""
     stored = np.dtype(array.dtype)
-    coding = {name: np.ravel(attrs[name]) for name in CODING if name in attrs}
+    coding = {name: np.ravel(attrs[name]) for name in PACKING_ATTRIBUTES if name in attrs}
     unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     coding = {name: x for name, x in coding.items() if x.dtype.kind in "iuf" and x.size}
     if unwritten is not None:

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from grassgeo._formats.contents import Hints
 from grassgeo._formats.filenames import PathLike
 from grassgeo._formats.infer.bare_arrays import geometry_among
-from grassgeo._formats.infer.variables import FileSnapshots, understood
+from grassgeo._formats.infer.variables import FileSnapshots, with_inferred_roles_and_steps
 from grassgeo._formats.readers import vtk
 from grassgeo._formats.registry import format_of, open_file, reading
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.lazy import fetch
 
 
-def located(piece: FileSnapshots, coordinates: PathLike | ArrayLike) -> FileSnapshots:
+def with_coordinates(piece: FileSnapshots, coordinates: PathLike | ArrayLike) -> FileSnapshots:
     """`piece` on these places. Their number says which axes of the field run over them."""
     field = piece.array.shape[:-1]
     if isinstance(coordinates, str | os.PathLike):
@@ -44,7 +44,9 @@ def _geometries_in(path: Path, field: tuple[int, ...]) -> list[Geometry]:
         if format_of(path) is vtk.VTK:
             return list(vtk.geometries_of(vtk.mesh_in(path)))
     contents = open_file(path, Hints(in_series=True))
-    contents = understood(contents.steps[0].open() if contents.steps else contents)
+    contents = with_inferred_roles_and_steps(
+        contents.steps[0].open() if contents.steps else contents
+    )
     items = list(contents.variables.values())
     found = [item.geometry for item in items] + [geometry_among(contents, field)]
     if any(found):

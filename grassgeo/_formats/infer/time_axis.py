@@ -32,19 +32,21 @@ class Timing(NamedTuple):
     note: str = ""
 
 
-def timing_of(contents: Contents, name: str, said: TimeOptions, in_series: bool) -> Timing:
+def infer_timing(contents: Contents, name: str, options: TimeOptions, in_series: bool) -> Timing:
     """In a series, a variable is one snapshot unless something says otherwise."""
     item = contents.variables[name]
-    axis = item.time_axis if said.time_axis is None else _axis_of(item, said.time_axis)
-    if axis is not None and (said.times is None or isinstance(said.times, int | np.integer)):
+    axis = item.time_axis if options.time_axis is None else _axis_of(item, options.time_axis)
+    if axis is not None and (options.times is None or isinstance(options.times, int | np.integer)):
         clock = item.clock if axis == item.time_axis else None
         clock = clock or (clock_along(item.dims[axis], item.coords) if item.dims else None)
-        if said.times is not None and (clock is None or clock.source != f"column {said.times}"):
-            raise ValueError(f"times={said.times} counts the columns of a table. Give a name.")
+        if options.times is not None and (
+            clock is None or clock.source != f"column {options.times}"
+        ):
+            raise ValueError(f"times={options.times} counts the columns of a table. Give a name.")
         if clock is not None:
             return _found(axis, clock)
 
-    clocks = _clocks(contents, said.times)
+    clocks = _clocks(contents, options.times)
     whole = in_series and axis is None
     if whole and (contents.on_points or item.long_axes < 2):
         return Timing(None, _instant(contents, item, clocks))
@@ -67,7 +69,7 @@ def timing_of(contents: Contents, name: str, said: TimeOptions, in_series: bool)
         return _found(matches[0][1], clocks[matches[0][0]])
     if whole:
         return Timing(None, _instant(contents, item, clocks))
-    if said.times is not None:
+    if options.times is not None:
         checked_times(
             next(iter(clocks.values())).values,
             item.shape,

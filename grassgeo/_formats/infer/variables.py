@@ -9,7 +9,7 @@ import numpy as np
 from grassgeo._formats.contents import Contents, Variable
 from grassgeo._formats.infer.bare_arrays import clocks_in, geometry_among, with_roles
 from grassgeo._formats.infer.numbered_arrays import with_steps_joined
-from grassgeo._formats.infer.time_axis import TimeOptions, Timing, timing_of
+from grassgeo._formats.infer.time_axis import TimeOptions, Timing, infer_timing
 from grassgeo._host.arrays import Sliceable
 from grassgeo._snapshots import names as meaning
 from grassgeo._snapshots.cells import Cells
@@ -58,33 +58,33 @@ class FileSnapshots:
         )
 
 
-def understood(contents: Contents) -> Contents:
+def with_inferred_roles_and_steps(contents: Contents) -> Contents:
     """With what the names of its arrays add to the description."""
     return with_roles(with_steps_joined(contents))
 
 
-def choose(
-    contents: Contents, where: object, names: Sequence[str], said: TimeOptions
+def snapshots_in_only_file(
+    contents: Contents, where: object, names: Sequence[str], options: TimeOptions
 ) -> FileSnapshots:
     """The only reading of a whole file that makes sense, given what the user said."""
-    if contents.doubt and said.time_axis is None:
-        raise ValueError(f"{where} {contents.doubt}")
+    if contents.ambiguity and options.time_axis is None:
+        raise ValueError(f"{where} {contents.ambiguity}")
     notes: list[str] = []
     if not names:
-        names, notes = default_names(contents, where, said)
+        names, notes = default_names(contents, where, options)
     for key in (key for name in names for key in contents.resolve(name, where)):
         item = contents.variables[key]
-        is_lone = contents.on_points and item.time_axis is None and said.time_axis is None
+        is_lone = contents.on_points and item.time_axis is None and options.time_axis is None
         if is_lone and (len(item.shape) < 2 or item.shape[-1] <= _TENSOR or "image" in names):
             raise ValueError(
                 f"{where} is one snapshot, of {contents.listing()}. Pass all files of the series."
             )
-    piece = snapshots_in_file(contents, where, names, said, in_series=False)
+    piece = snapshots_in_file(contents, where, names, options, in_series=False)
     return dataclasses.replace(piece, notes=[*contents.notes, *notes, *piece.notes])
 
 
 def default_names(
-    contents: Contents, where: object, said: TimeOptions
+    contents: Contents, where: object, options: TimeOptions
 ) -> tuple[list[str], list[str]]:
     """What to read when nothing is named, and notes that say so."""
     fields = fields_in(contents, 1 if contents.on_points else 2)
@@ -94,12 +94,14 @@ def default_names(
             f"{contents.listing()}. If each file is one snapshot, pass them all."
         )
     if contents.on_points:
-        return fields, left_out(contents, fields)
+        return fields, notes_on_non_fields(contents, fields)
     lengths = {len(clock.values) for clock in clocks_in(contents).values()} - {1}
-    if said.times is not None and not isinstance(said.times, int | np.integer):
-        is_name = isinstance(said.times, str)
+    if options.times is not None and not isinstance(options.times, int | np.integer):
+        is_name = isinstance(options.times, str)
         lengths = {
-            math.prod(contents.find(said.times, where).shape) if is_name else np.size(said.times)
+            math.prod(contents.find(options.times, where).shape)
+            if is_name
+            else np.size(options.times)
         }
     timed = [name for name in fields if contents.variables[name].time_axis is not None]
     candidates = (
@@ -112,7 +114,7 @@ def default_names(
         )
     others = [name for name, item in contents.variables.items() if item.role != "alias"]
     notes = [f"Chose the variable {candidates[0]}."] if len(others) > 1 else []
-    return candidates, notes + left_out(contents, candidates, 2)
+    return candidates, notes + notes_on_non_fields(contents, candidates, 2)
 
 
 def fields_in(contents: Contents, long_axes: int) -> list[str]:
@@ -132,7 +134,7 @@ def fields_in(contents: Contents, long_axes: int) -> list[str]:
     return []
 
 
-def left_out(contents: Contents, chosen: Sequence[str], long_axes: int = 1) -> list[str]:
+def notes_on_non_fields(contents: Contents, chosen: Sequence[str], long_axes: int = 1) -> list[str]:
     """A note on the arrays that are no fields."""
     dropped = [
         f"{name} ({REASONS[item.role]})"
@@ -146,7 +148,12 @@ def left_out(contents: Contents, chosen: Sequence[str], long_axes: int = 1) -> l
 
 
 def snapshots_in_file(
-    contents: Contents, where: object, names: Sequence[str], said: TimeOptions, *, in_series: bool
+    contents: Contents,
+    where: object,
+    names: Sequence[str],
+    options: TimeOptions,
+    *,
+    in_series: bool,
 ) -> FileSnapshots:
     """The named variables, stacked, with time last."""
     keys = [key for name in names for key in contents.resolve(name, where)]
@@ -158,7 +165,7 @@ def snapshots_in_file(
                 f"{key} is {item.array.dtype} of shape {item.shape}, but snapshots are numbers "
                 f"with a field axis and a time axis. {where} holds: {contents.listing()}."
             )
-    timings = [timing_of(contents, key, said, in_series) for key in keys]
+    timings = [infer_timing(contents, key, options, in_series) for key in keys]
     arrays = [_time_last(item.array, timing.axis) for item, timing in zip(items, timings)]
     (axis, clock, note), first = timings[0], items[0]
     cells = _cells(contents, keys, arrays[0].shape[:-1])

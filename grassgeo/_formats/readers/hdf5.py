@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Format, Variable, instant
+from grassgeo._formats.contents import Contents, Format, Variable, single_time
 from grassgeo._formats.decoding.hdf5_values import values_of
 from grassgeo._formats.decoding.packing import unpacked
 from grassgeo._formats.readers import xdmf
@@ -56,7 +56,7 @@ def _stated_time(attrs: Mapping[str, Any]) -> Clock | None:
         if names.is_time(name) and name != "T":
             value = np.asarray(attrs[name])
             if value.size == 1 and value.dtype.kind in "fiu":
-                return instant(value, f"the attribute {name}")
+                return single_time(value, f"the attribute {name}")
     return None
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 from grassgeo._formats.contents import Contents, Step
-from grassgeo._formats.decoding.mesh_parts import side_by_side
+from grassgeo._formats.decoding.mesh_parts import join_parts
 
 SUFFIXES = ".pvd", ".series"
 SIGNATURE = rb'\s*<.{0,300}?VTKFile[^>]*\stype="Collection"|\s*\{.*"file-series-version"'
@@ -52,7 +52,7 @@ def open_listing(path: Path, open_step: Callable[[Path], Contents]) -> Contents:
         latest[entry.time][entry.part] = entry
 
     def whole(parts: list[Entry]) -> Contents:
-        return side_by_side([open_step(part.file) for part in parts])
+        return join_parts([open_step(part.file) for part in parts])
 
     steps = []
     for number, group in enumerate(groups):

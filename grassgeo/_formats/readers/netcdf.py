@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Format, Variable, instant
+from grassgeo._formats.contents import Contents, Format, Variable, single_time
 from grassgeo._formats.decoding import cf
-from grassgeo._formats.decoding.packing import CODING, unpacked
+from grassgeo._formats.decoding.packing import PACKING_ATTRIBUTES, unpacked
 from grassgeo._formats.readers import exodus
 from grassgeo._formats.readers.netcdf_length import check_length
 from grassgeo._host.arrays import Box, Sliceable
@@ -32,10 +32,12 @@ def open_netcdf(path: Path) -> Contents:
                 stored[key] = _variable(path.absolute(), key, item)
         stated = [x for name, x in vars(file).items() if is_time(name) and np.size(x) == 1]
         stated = [x for x in stated if not isinstance(x, str)]
-    variables = cf.described(stored, unlimited)
+    variables = cf.apply_conventions(stored, unlimited)
     if exodus.is_exodus(variables):
         return Contents(exodus.named(variables))
-    return Contents(variables, time=instant(stated[0], "its time attribute") if stated else None)
+    return Contents(
+        variables, time=single_time(stated[0], "its time attribute") if stated else None
+    )
 
 
 @contextlib.contextmanager
@@ -77,7 +79,9 @@ def _variable(path: Path, key: str, item: Any) -> Variable:
     unwritten = fills.get(item.dtype.str[1:]) if item.dtype.itemsize > 1 else None
     if not isinstance(array, np.ndarray):
         return Variable(unpacked(array, attrs, unwritten), dims=dims, attrs=attrs)
-    if set(CODING) & set(attrs) or np.any(array == unwritten):  # else whole numbers stay whole
+    if set(PACKING_ATTRIBUTES) & set(attrs) or np.any(
+        array == unwritten
+    ):  # else whole numbers stay whole
         array = fetch(unpacked(array, attrs, unwritten))
     return Variable(array, dims=dims, attrs=attrs)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from grassgeo._formats.contents import Contents, Format, Step, Variable
 from grassgeo._formats.readers import vtk
-from grassgeo._formats.tables.layouts import snapshot_of
+from grassgeo._formats.tables.layouts import table_as_one_snapshot
 from grassgeo._formats.tables.parsing import read_table
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.time_axis import Clock
@@ -31,7 +31,7 @@ def open_case(path: Path) -> Contents:
             f"It marks an OpenFOAM case, but {folder} has no mesh in constant/polyMesh. For probes "
             "or sampled sets, give their folder under postProcessing."
         )
-    with vtk.watched() as pyvista:
+    with vtk.checked_pyvista() as pyvista:
         reader = pyvista.POpenFOAMReader(folder / "system/controlDict" if path.is_dir() else path)
         pieces = len(time_folders(folder / "processor0")) > len(time_folders(folder))
         reader.case_type = "decomposed" if pieces else "reconstructed"
@@ -41,7 +41,7 @@ def open_case(path: Path) -> Contents:
         times = list(reader.time_values)
 
     def at(time: float) -> Contents:
-        with vtk.watched():
+        with vtk.checked_pyvista():
             reader.set_active_time_value(time)
             mesh = reader.read()["internalMesh"]
         return vtk.contents_of(mesh)
@@ -91,7 +91,7 @@ def open_set(path: Path) -> Contents:
         if places is not None:
             table = table._replace(names=places + titles)
         words = words[1:]
-    return snapshot_of(table)
+    return table_as_one_snapshot(table)
 
 
 CASE = Format((".foam", ".openfoam"), open_case)

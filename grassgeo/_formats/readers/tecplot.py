@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Format, Hints, Step, Variable, instant
-from grassgeo._formats.decoding.mesh_parts import side_by_side
-from grassgeo._formats.tables.layouts import snapshot_of, snapshots_of
+from grassgeo._formats.contents import Contents, Format, Hints, Step, Variable, single_time
+from grassgeo._formats.decoding.mesh_parts import join_parts
+from grassgeo._formats.tables.layouts import table_as_one_snapshot, table_contents
 from grassgeo._formats.tables.parsing import Table, decode
 from grassgeo._snapshots.geometry import Mesh
 
@@ -42,7 +42,7 @@ def open_tecplot(path: Path, hints: Hints) -> Contents:
     for start, end in zip(starts, [*starts[1:], len(text)]):
         zones.append(_zone(text[start:end], len(titles), zones))
     if len(zones) == 1 and zones[0].mesh is None and len(zones[0].grid) < 2:
-        contents = snapshots_of(Table(titles, zones[0].columns), hints)
+        contents = table_contents(Table(titles, zones[0].columns), hints)
         if zones[0].time is None:
             return contents
     parts = [_contents(titles, zone) for zone in zones]
@@ -56,10 +56,8 @@ def open_tecplot(path: Path, hints: Hints) -> Contents:
     for time, part in zip(times, parts):
         by_time.setdefault(time, []).append(part)
     if len(by_time) == 1:
-        return side_by_side(parts)
-    steps = [
-        Step(str(path), functools.partial(side_by_side, x), t, path) for t, x in by_time.items()
-    ]
+        return join_parts(parts)
+    steps = [Step(str(path), functools.partial(join_parts, x), t, path) for t, x in by_time.items()]
     return Contents(steps=steps)
 
 
@@ -132,7 +130,7 @@ def _listed(text: str) -> dict[int, str]:
 
 
 def _contents(titles: list[str], zone: _Zone) -> Contents:
-    contents = snapshot_of(Table(titles, zone.columns))
+    contents = table_as_one_snapshot(Table(titles, zone.columns))
     variables: dict[str, Variable] = {}
     for name, item in contents.variables.items():
         geometry = item.geometry
@@ -144,7 +142,7 @@ def _contents(titles: list[str], zone: _Zone) -> Contents:
                     geometry.replace(on_cells=True) if zone.mesh else geometry.of_grid_cells()
                 )
         variables[name] = item.replace(geometry=geometry)
-    time = contents.time if zone.time is None else instant(zone.time, "SOLUTIONTIME")
+    time = contents.time if zone.time is None else single_time(zone.time, "SOLUTIONTIME")
     return contents.replace(variables=variables, time=time)
 
 

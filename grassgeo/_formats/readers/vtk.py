@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Format, Variable, instant
+from grassgeo._formats.contents import Contents, Format, Variable, single_time
 from grassgeo._host.notices import require
 from grassgeo._snapshots import names
 from grassgeo._snapshots.columns import Role
@@ -40,12 +40,12 @@ def mesh_in(path: Path) -> Any:
         head = file.read(1024).decode("latin-1")
     kind = re.search(r'<VTKFile[^>]*\stype="(\w+)"', head)
     suffix = ".vtk" if head.lower().startswith("# vtk") else kind and _XML_SUFFIXES.get(kind[1])
-    with watched() as pyvista, _with_an_ending(path) as readable:
+    with checked_pyvista() as pyvista, _with_an_ending(path) as readable:
         return pyvista.read(readable, force_ext=suffix or None)
 
 
 @contextlib.contextmanager
-def watched() -> Iterator[ModuleType]:
+def checked_pyvista() -> Iterator[ModuleType]:
     """PyVista, in a block that raises if VTK reports an error."""
     pyvista = require("pyvista", "vtk")
     vtk = require("vtkmodules.vtkCommonCore", "vtk")
@@ -88,7 +88,7 @@ def contents_of(mesh: Any) -> Contents:
                 array = np.where(hidden, np.nan, array.T).T
             key = f"cells/{name}" if name in variables else name
             variables[key] = Variable(array, role=role, geometry=geometry)
-    times = [instant(x, name) for name, x in stated if x.size == 1 and x.dtype.kind in "fiu"]
+    times = [single_time(x, name) for name, x in stated if x.size == 1 and x.dtype.kind in "fiu"]
     return Contents(variables, time=times[0] if times else None, on_points=True)
 
 

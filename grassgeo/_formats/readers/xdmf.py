@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Format, Step, Variable
-from grassgeo._formats.decoding.mesh_parts import side_by_side
+from grassgeo._formats.decoding.mesh_parts import join_parts
 from grassgeo._formats.readers.xdmf_items import Document, data_set_of, file_of, is_heavy
 from grassgeo._snapshots.geometry import CELL_TYPES, POLY_LINE, POLYGON, Geometry, Mesh
 from grassgeo._snapshots.lazy import fetch, picked
@@ -22,11 +22,15 @@ _NAMED = {
     "polyvertex": (0, 1), "polyline": (1, 2), "edge": (1, 3), "polygon": (2, 3), "tri": (2, 3),
     "qua": (2, 4), "tet": (3, 4), "pyr": (3, 5), "wed": (3, 6), "hex": (3, 8),
 }  # fmt: skip
-CODED = {
+FIXED_SIZE_CELLS = {
     4: (2, 3), 5: (2, 4), 6: (3, 4), 7: (3, 5), 8: (3, 6), 9: (3, 8),
     34: (1, 3), 35: (2, 9), 36: (2, 6), 37: (2, 8), 38: (3, 10),
 }  # fmt: skip
-COUNTED = {1: 2, 2: POLY_LINE, 3: POLYGON}  # codes that a number of nodes follows, as VTK's types
+VARIABLE_SIZE_CELLS = {
+    1: 2,
+    2: POLY_LINE,
+    3: POLYGON,
+}  # codes that a number of nodes follows, as VTK's types
 
 
 def open_xdmf(path: Path) -> Contents:
@@ -94,7 +98,7 @@ def _step(
     parts = [_fields(document, grid, geometry_of) for grid in grids]
     same_fields = all(part.variables.keys() & parts[0].variables.keys() for part in parts)
     if same_fields and len({_source(grid) for grid in grids}) > 1:
-        return side_by_side(parts)
+        return join_parts(parts)
     variables = {name: item for part in parts for name, item in part.variables.items()}
     notes = [note for part in parts for note in part.notes]
     if same_fields and len(parts) > 1:
@@ -180,10 +184,14 @@ def _mixed(codes: list[int]) -> Mesh | None:
     offsets, types, position = [0], [], 0
     while position < len(codes):
         code = codes[position]
-        if code in COUNTED:
-            kind, count, position = COUNTED[code], codes[position + 1], position + 2
-        elif code in CODED:
-            kind, count, position = CELL_TYPES[CODED[code]], CODED[code][1], position + 1
+        if code in VARIABLE_SIZE_CELLS:
+            kind, count, position = VARIABLE_SIZE_CELLS[code], codes[position + 1], position + 2
+        elif code in FIXED_SIZE_CELLS:
+            kind, count, position = (
+                CELL_TYPES[FIXED_SIZE_CELLS[code]],
+                FIXED_SIZE_CELLS[code][1],
+                position + 1,
+            )
         else:
             return None
         connectivity += codes[position : position + count]

@@ -22,7 +22,7 @@ def open_zarr(path: Path) -> Contents:
     stored = {name: _variable(x) for name, x in sorted(found.items()) if isinstance(x, zarr.Array)}
     named = {name: item for name, item in stored.items() if item.dims is not None}
     return Contents(
-        {name: x for name, x in stored.items() if name not in named} | cf.described(named)
+        {name: x for name, x in stored.items() if name not in named} | cf.apply_conventions(named)
     )
 
 

@@ -6,18 +6,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Step, instant
-from grassgeo._formats.infer.time_axis import TimeOptions, timing_of
+from grassgeo._formats.contents import Contents, Step, single_time
+from grassgeo._formats.infer.time_axis import TimeOptions, infer_timing
 from grassgeo._formats.infer.variables import (
     FileSnapshots,
     default_names,
     fields_in,
-    left_out,
+    notes_on_non_fields,
     snapshots_in_file,
-    understood,
+    with_inferred_roles_and_steps,
 )
-from grassgeo._formats.numbering import natural_key, numbers_in
-from grassgeo._formats.series.merge_times import Timeline, merged
+from grassgeo._formats.series.merge_times import Timeline, merged_timeline
+from grassgeo._formats.series.numbering import natural_key, times_in_names
 from grassgeo._host.arrays import Box, Sliceable, TimesLike
 from grassgeo._host.notices import progress, warn
 from grassgeo._snapshots.cells import Cells
@@ -34,9 +34,11 @@ _SAME_TIMES = (
 class _Members:
     """The snapshots of each step, on the cells of the first. Only the latest file stays open."""
 
-    def __init__(self, steps: Sequence[Step], names: Sequence[str], said: TimeOptions) -> None:
-        self.steps, self._said = steps, said
-        self.contents = functools.lru_cache(maxsize=1)(lambda i: understood(steps[i].open()))
+    def __init__(self, steps: Sequence[Step], names: Sequence[str], options: TimeOptions) -> None:
+        self.steps, self._said = steps, options
+        self.contents = functools.lru_cache(maxsize=1)(
+            lambda i: with_inferred_roles_and_steps(steps[i].open())
+        )
         self.notes = list(self.contents(0).notes)
         self._names = names or self._default_names()
         self.first = self._piece(0)
@@ -66,7 +68,7 @@ class _Members:
             [
                 x
                 for x in fields_in(first, 2)
-                if timing_of(first, x, self._said, True).axis is not None
+                if infer_timing(first, x, self._said, True).axis is not None
             ]
             if self._said.time_axis is None
             else fields
@@ -79,16 +81,16 @@ class _Members:
         return names
 
 
-def join(steps: Sequence[Step], names: Sequence[str], said: TimeOptions) -> FileSnapshots:
+def join(steps: Sequence[Step], names: Sequence[str], options: TimeOptions) -> FileSnapshots:
     """Times that are given go with the steps in their order."""
     given = (
         None
-        if said.times is None or isinstance(said.times, str | int | np.integer)
-        else np.asarray(said.times)
+        if options.times is None or isinstance(options.times, str | int | np.integer)
+        else np.asarray(options.times)
     )
     if given is None and steps[0].time is None:
         steps = sorted(steps, key=lambda step: natural_key(step.name))
-    members = _Members(steps, names, said if given is None else said._replace(times=None))
+    members = _Members(steps, names, options if given is None else options._replace(times=None))
     line = _timeline(members) if given is None else _given_timeline(members, given)
     first = members.first
     notes = [*members.notes, *first.notes[1:], *line.notes]
@@ -102,12 +104,12 @@ def _timeline(members: _Members) -> Timeline:
     steps, first = members.steps, members.first
     names, clocks = [step.name for step in steps], []
     if all(step.time is not None for step in steps) and first.array.shape[-1] == 1:
-        clocks = [instant(step.time, "the list of steps") for step in steps]
+        clocks = [single_time(step.time, "the list of steps") for step in steps]
     elif first.clock is not None:
         stated = [members.get(index)[1] for index in progress(range(len(steps)), "opening")]
         clocks = [clock for clock in stated if clock is not None]
     counts = _counts(members) if len(clocks) < len(steps) else [len(x.values) for x in clocks]
-    line = merged(clocks, names) if len(clocks) == len(steps) else None
+    line = merged_timeline(clocks, names) if len(clocks) == len(steps) else None
     if line is not None:
         line.notes.insert(0, f"A series of {len(steps)}, with the times from {clocks[0].source}.")
         return line
@@ -118,7 +120,7 @@ def _timeline(members: _Members) -> Timeline:
             else "Only some of the files state their times. Give all with times= (--times)."
         )
 
-    numbers = numbers_in(names) if len(steps) > 1 else np.zeros(1)
+    numbers = times_in_names(names) if len(steps) > 1 else np.zeros(1)
     if max(counts) > 1:
         line = Timeline.in_order(counts, None)
         line.notes.append(
@@ -237,4 +239,4 @@ def _changing(
             "Choose with variable= (--variable), which may repeat."
         )
     notes = [f"Left out what is the same in every file: {', '.join(fixed)}."] if fixed else []
-    return names, left_out(first, names) + notes
+    return names, notes_on_non_fields(first, names) + notes

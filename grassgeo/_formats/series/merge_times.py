@@ -33,7 +33,7 @@ class Timeline(NamedTuple):
         return Timeline(clock, self.files[positions], self.indices[positions], self.notes)
 
 
-def merged(clocks: Sequence[Clock], names: Sequence[str]) -> Timeline | None:
+def merged_timeline(clocks: Sequence[Clock], names: Sequence[str]) -> Timeline | None:
     """From the times of each file, as they were written. None if they mostly repeat each other."""
     whole = _joined(clocks, names)
     line, times = (

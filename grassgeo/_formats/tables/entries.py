@@ -40,7 +40,7 @@ def is_label(cell: str) -> bool:
     return cell[:1].isalpha() and not is_value(cell)
 
 
-def parsed(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
+def parse_column(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
     """A column as numbers, dates or times of day. An error names the line of a bad cell."""
     if is_date(cells[0]):
         return _dates(cells, lines)
@@ -68,7 +68,7 @@ def _dates(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
     )
     if dates.hasnans:
         row = int(np.argmax(dates.isna()))
-        raise bad_cell(lines[row], cells[row])
+        raise bad_cell_error(lines[row], cells[row])
     return np.asarray(dates.tz_localize(None))
 
 
@@ -89,7 +89,7 @@ def _year_first(cells: Sequence[str], lines: Sequence[int]) -> list[str]:
 def _check_all(pattern: re.Pattern[str], cells: Sequence[str], lines: Sequence[int]) -> None:
     for line, cell in zip(lines, cells):
         if not pattern.fullmatch(cell):
-            raise bad_cell(line, cell)
+            raise bad_cell_error(line, cell)
 
 
 def to_float(cell: str) -> float:
@@ -98,7 +98,7 @@ def to_float(cell: str) -> float:
     return np.nan if cell in _MISSING else float(cell.replace(",", ".").replace("d", "e"))
 
 
-def bad_cell(line: int, cell: str) -> ValueError:
+def bad_cell_error(line: int, cell: str) -> ValueError:
     """The error for a cell that its column cannot hold."""
     return ValueError(
         f"Line {line} has {cell!r} where a plain number, or a date like 2024-01-31, should be. "

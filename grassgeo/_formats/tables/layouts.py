@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Format, Hints, Variable, instant
+from grassgeo._formats.contents import Contents, Format, Hints, Variable, single_time
 from grassgeo._formats.tables.columns import Columns
-from grassgeo._formats.tables.entries import NUMBER, is_date, parsed, to_float
-from grassgeo._formats.tables.long_layout import pivoted
+from grassgeo._formats.tables.entries import NUMBER, is_date, parse_column, to_float
+from grassgeo._formats.tables.long_layout import pivot_long_table
 from grassgeo._formats.tables.parsing import Table, read_table
 from grassgeo._snapshots.columns import Role, rises
 from grassgeo._snapshots.names import without_unit
@@ -25,10 +25,10 @@ _COMPONENTS = 3  # up to so many numbered columns are a vector's, and not snapsh
 
 def open_table(path: Path, hints: Hints) -> Contents:
     """A table with all snapshots, or with one of a series."""
-    return snapshots_of(read_table(path), hints)
+    return table_contents(read_table(path), hints)
 
 
-def snapshots_of(table: Table, hints: Hints) -> Contents:
+def table_contents(table: Table, hints: Hints) -> Contents:
     """Time is down a column, along the header, or not in this table."""
     columns = Columns.of(table)
     clock = columns.clock() if hints.time_column is None else columns.clock_in(hints.time_column)
@@ -36,17 +36,17 @@ def snapshots_of(table: Table, hints: Hints) -> Contents:
         columns = columns.with_role(hints.time_column - 1, "time")
     if clock is not None and len(np.unique(clock.values)) > 1:
         if len(np.unique(clock.values)) <= len(clock.values) // 2 and columns.keys(clock):
-            return pivoted(columns, clock)
+            return pivot_long_table(columns, clock)
         if not hints.in_series or (rises(clock.values) and clock.source != "T"):
             return _row_by_row(columns, clock)
     if hints.rows_are_times:
         return _row_by_row(columns, None)
     if found := _times_in_titles(columns) or _times_as_titles(columns, hints):
         return found
-    return snapshot_of(table) if hints.in_series else _matrix(columns)
+    return table_as_one_snapshot(table) if hints.in_series else _matrix(columns)
 
 
-def snapshot_of(table: Table) -> Contents:
+def table_as_one_snapshot(table: Table) -> Contents:
     """One snapshot: each column is a variable on the same points."""
     columns = Columns.of(table)
     if len(set(columns.titles)) < len(columns.titles):
@@ -57,7 +57,7 @@ def snapshot_of(table: Table) -> Contents:
     if clock is not None and clock.source != "T" and len(np.unique(clock.values)) == 1:
         time = clock._replace(values=clock.values[:1])
     elif stated := next(filter(None, map(_STATED_TIME.search, table.above)), None):
-        time = instant(to_float(stated["time"]), "the line above the table")
+        time = single_time(to_float(stated["time"]), "the line above the table")
     geometry, cell_names = columns.geometry(), columns.row_names()
     variables = {}
     for title, values, role in zip(columns.titles, columns.values, columns.roles):
@@ -104,7 +104,7 @@ def _times_as_titles(columns: Columns, hints: Hints) -> Contents | None:
     ]
     if len(timed) < 2 or timed[0] == 0 or timed != list(range(timed[0], len(columns.titles))):
         return None
-    times = parsed([columns.titles[index] for index in timed], [1] * len(timed))
+    times = parse_column([columns.titles[index] for index in timed], [1] * len(timed))
     if hints.in_series and np.array_equal(times, np.arange(len(times))):  # a grid, from pandas
         return None
     if columns.roles[0] == "field":
@@ -119,10 +119,10 @@ def _times_as_titles(columns: Columns, hints: Hints) -> Contents | None:
 def _matrix(columns: Columns) -> Contents:
     """Nothing says where time is."""
     kept = columns.having("field") or columns.having("coordinate", "quality", "counter", "time")
-    matrix, notes, doubt = columns.matrix(kept), columns.notes(kept), None
+    matrix, notes, ambiguity = columns.matrix(kept), columns.notes(kept), None
     stems = {re.sub(r"[-+.\d]+", "", columns.titles[index]) for index in kept}
     if columns.having("coordinate", "time") and (len(stems) > 1 or len(kept) <= _COMPONENTS):
-        doubt = (
+        ambiguity = (
             f"has the columns {', '.join(columns.titles[:8])}, so it seems to be one snapshot. "
             "Pass all files of the series; or, if its rows or its columns are snapshots, say so "
             "with time_axis= (--time-axis)."
@@ -134,7 +134,9 @@ def _matrix(columns: Columns) -> Contents:
             f"Column 1 {'rises evenly' if even else 'has no name'} but is read as data. If it is "
             "the time, name it so in a header, or pass times=1 (--times 1)."
         )
-    return Contents({"table": Variable(matrix, geometry=columns.geometry())}, notes, doubt=doubt)
+    return Contents(
+        {"table": Variable(matrix, geometry=columns.geometry())}, notes, ambiguity=ambiguity
+    )
 
 
 TABLE = Format((".csv", ".tsv", ".txt", ".dat"), open_table, takes_hints=True)

@@ -9,7 +9,7 @@ from grassgeo._snapshots.time_axis import Clock
 _LEAST_FILLED = 0.1  # below this share of all times and places, the places move
 
 
-def pivoted(columns: Columns, clock: Clock) -> Contents:
+def pivot_long_table(columns: Columns, clock: Clock) -> Contents:
     """Each field as (times, places), with the places as they first appear and NaN for gaps."""
     times, when = np.unique(clock.values, return_inverse=True)
     keys = columns.keys(clock)

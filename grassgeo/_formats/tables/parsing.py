@@ -11,12 +11,12 @@ import numpy as np
 
 from grassgeo._formats.tables.entries import (
     NUMBER,
-    bad_cell,
+    bad_cell_error,
     is_date,
     is_label,
     is_missing,
     is_value,
-    parsed,
+    parse_column,
     to_float,
 )
 from grassgeo._snapshots import names as meaning
@@ -78,7 +78,7 @@ def read_table(path: Path) -> Table:
         is_header &= not (index and len(rows[index - 1]) == len(row) > 1)
         if len(row) >= width and any(map(NUMBER.fullmatch, row)) and not is_header:
             bad = (x for column, x in enumerate(row) if not is_value(x) and column not in labels)
-            raise bad_cell(numbers[index], next(bad))
+            raise bad_cell_error(numbers[index], next(bad))
     skipped = first - (names is not None and not _COMMENT.match(above[-1].lstrip()))
     notes = (
         [f"Skipped the text above the table, to line {numbers[first] - 1}."] if skipped > 0 else []
@@ -224,7 +224,7 @@ def _columns(
     columns = []
     for index, cells in enumerate(list(zip(*rows))[:width]):
         is_text = index in labels and not any(map(NUMBER.fullmatch, cells))
-        columns.append(np.array(cells) if is_text else parsed(cells, lines))
+        columns.append(np.array(cells) if is_text else parse_column(cells, lines))
     _check_one_decimal_mark(rows, lines)
     return columns
 

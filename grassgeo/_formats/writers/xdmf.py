@@ -8,15 +8,15 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from grassgeo._formats.readers.xdmf import CODED, COUNTED
+from grassgeo._formats.readers.xdmf import FIXED_SIZE_CELLS, VARIABLE_SIZE_CELLS
 from grassgeo._formats.writers.scene import Arrays, Scene, write_xml
 from grassgeo._host.atomic import atomic_pair
 from grassgeo._host.notices import require
 from grassgeo._snapshots.geometry import CELL_TYPES, Mesh
 
 # XDMF's code for each of VTK's kinds of cell. Any other kind is written as its points.
-_CODES = {CELL_TYPES[shape]: code for code, shape in CODED.items()}
-_CODES |= {kind: code for code, kind in COUNTED.items()} | {3: 2, 8: 5, 11: 9, 25: 48}
+_CODES = {CELL_TYPES[shape]: code for code, shape in FIXED_SIZE_CELLS.items()}
+_CODES |= {kind: code for code, kind in VARIABLE_SIZE_CELLS.items()} | {3: 2, 8: 5, 11: 9, 25: 48}
 _POINTS = 1
 _IN_ROWS = 8, 11  # VTK's pixel and voxel, whose corners do not go round
 
@@ -94,5 +94,5 @@ def _mixed(mesh: Mesh) -> np.ndarray:
     third = np.flatnonzero(np.repeat(np.isin(mesh.types, _IN_ROWS), sizes) & (place % 4 == 2))
     nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
     codes = np.array([_CODES.get(kind, _POINTS) for kind in range(256)])[mesh.types]
-    used = np.stack([np.ones(len(codes), bool), np.isin(codes, list(COUNTED))], axis=1)
+    used = np.stack([np.ones(len(codes), bool), np.isin(codes, list(VARIABLE_SIZE_CELLS))], axis=1)
     return np.insert(nodes, np.stack([starts, starts], 1)[used], np.stack([codes, sizes], 1)[used])

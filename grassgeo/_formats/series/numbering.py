@@ -26,7 +26,7 @@ def natural_key(name: object) -> list[tuple[str, float]]:
     return list(zip(parts[::2], [*map(float, parts[1::2]), -np.inf]))
 
 
-def numbers_in(names: Sequence[str]) -> np.ndarray:
+def times_in_names(names: Sequence[str]) -> np.ndarray:
     """The one date, or number, that varies between `names`."""
     names = [re.sub(r"\.[A-Za-z]\w*$", "", name) for name in names]
     numbers = _varying(NUMBER, names)
