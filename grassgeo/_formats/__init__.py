@@ -1,4 +1,13 @@
-"""Files to snapshots. Each format describes a file as `Contents`; `choose` and `series` go on.
+"""Read simulation output as `Snapshots`, and write fields for other programs.
 
-It may import `_snapshots` and `_host`, but not the model.
+`read.read` takes these steps:
+
+1. `filenames` expands folders and patterns into a list of files.
+2. `registry` finds the format of each file. Its reader, in `readers/` or `tables/`, describes the
+   file as `contents.Contents`: named arrays, with whatever the file says about them.
+3. `infer/` decides what the file leaves open: the variable, the time axis and the coordinates.
+4. `series/` joins several files along time.
+
+`decoding/` holds what several readers share, and `writers/` the output formats. This package may
+import `_snapshots` and `_host`, but not the model.
 """

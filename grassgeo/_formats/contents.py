@@ -1,4 +1,7 @@
-"""What a file holds, in the one form that every format gives."""
+"""`Contents`, the description of a file that every reader returns, and the records it is made of.
+
+Times are held in a `Clock`: their values, their units, and where they were found.
+"""
 
 import dataclasses
 import math
@@ -16,21 +19,34 @@ from grassgeo._snapshots.labels import Coordinate
 from grassgeo._snapshots.names import leaf
 from grassgeo._snapshots.time_axis import Clock
 
-_LISTED = 30  # names in a message
+_MAX_LISTED_NAMES = 30  # in an error message: more would bury the advice, fewer may hide a name
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variable:
-    """One array of a file, still on disk if the format allows, and what the file says of it."""
+    """One array of a file, and what the file says about it.
+
+    Attributes:
+        array: the values, still on disk if the format allows.
+        time_axis: the axis of `array` that the file marks as time, if any.
+        clock: the times along `time_axis`; without that axis, the time of this one snapshot.
+        dims: the names of the axes, in formats that name them.
+        coords: (dims, values, attrs) of each coordinate along those axes, by name.
+        attrs: the array's metadata, such as its units.
+        role: what the array is for. By default only fields are read. An "alias" repeats data that
+            another variable holds: it can be asked for by name, but is never listed.
+        geometry: where the values lie. Its `axes` are counted without the time axis.
+        cell_names: a label for each index of the last axis other than time, such as sensor names.
+    """
 
     array: Sliceable
     time_axis: int | None = None
-    clock: Clock | None = None  # along that axis; without one, the time of this snapshot
+    clock: Clock | None = None
     dims: tuple[str, ...] | None = None
     coords: dict[str, Coordinate] = dataclasses.field(default_factory=dict)
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
-    role: Role | Literal["alias"] = "field"  # only fields are read without being named
-    geometry: Geometry | None = None  # its axes are counted without time
+    role: Role | Literal["alias"] = "field"
+    geometry: Geometry | None = None
     cell_names: tuple[str, ...] = ()
 
     @property
@@ -45,7 +61,7 @@ class Variable:
 
     @property
     def is_numeric(self) -> bool:
-        """Whether it holds numbers, and any at all."""
+        """Whether the array holds numbers or booleans, and is not empty."""
         return np.dtype(self.array.dtype).kind in "biufc" and math.prod(self.shape) > 0
 
     def replace(self, **changes: object) -> Self:
@@ -54,11 +70,18 @@ class Variable:
 
 
 class Step(NamedTuple):
-    """One member of a series: a file, or a part of one. It is opened when it is needed."""
+    """One member of a series, not yet opened: a file, or the part of a file for one time.
+
+    Attributes:
+        name: what messages call it. Without times, the numbers in this name order the series.
+        open: a function that reads its `Contents`.
+        time: its time, if the file that lists it gives one.
+        file: the file to name in an error if opening fails.
+    """
 
     name: str
     open: Callable[[], "Contents"]
-    time: TimesLike = None  # where a listing gives it
+    time: TimesLike = None
     file: Path | None = None
 
 
@@ -67,13 +90,15 @@ class Contents:
     """The variables of one file by name, or the steps that it lists.
 
     Attributes:
-        variables, notes: what it holds, and what was decided in opening it.
-        steps: in place of variables, for a file that is a series.
+        variables: the arrays, by their paths within the file.
+        notes: sentences for the user on what was decided in opening the file.
+        steps: in place of variables, for a file that describes a whole series.
         time: the one time that the file states for all it holds.
         on_points: whether the variables are values on the same points, as a table's columns and a
             mesh's arrays are. They are then stacked unless some are named, and are one snapshot
             unless they have a time axis.
-        doubt: why the file must not be read unless the user says where time is.
+        ambiguity: why the file must not be read unless the user gives the time axis, as a sentence
+            that continues the file's name.
         sources: other files that hold its data.
     """
 
@@ -90,15 +115,21 @@ class Contents:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def listing(self, names: Iterable[str] | None = None) -> str:
-        """Names with their shapes, for a message."""
+        """Text such as "u (50, 200), t (50,)" for `names`, by default for all but the aliases."""
         if names is None:
             names = [name for name, item in self.variables.items() if item.role != "alias"]
         entries = [f"{name} {self.variables[name].shape}" for name in names]
-        more = [f"and {len(entries) - _LISTED} more"] if len(entries) > _LISTED else []
-        return ", ".join(entries[:_LISTED] + more) or "nothing"
+        surplus = len(entries) - _MAX_LISTED_NAMES
+        if surplus > 0:
+            entries = [*entries[:_MAX_LISTED_NAMES], f"and {surplus} more"]
+        return ", ".join(entries) or "nothing"
 
-    def resolve(self, name: str, where: object) -> list[str]:
-        """The variables that `name` means: by its path, its last part, or as a vector's stem."""
+    def resolve(self, name: str, file_name: object) -> list[str]:
+        """The keys of the variables that the user means by `name`.
+
+        `name` may be a whole path ("run/u"), its end ("u"), the stem of a vector's components ("U"
+        for "U:0" and "U:1"), or a table's "column3". Raises, naming `file_name`, if none matches.
+        """
         for exact in name, name.lstrip("/"):
             if exact in self.variables:
                 return [exact]
@@ -112,36 +143,50 @@ class Contents:
             if leaf(name) in self.variables:  # its path in the HDF5 file behind an XDMF one
                 return [leaf(name)]
             if column := re.fullmatch(r"column([1-9]\d*)", name):
-                found = list(self.variables)[int(column[1]) - 1 :][:1]
+                number = int(column[1])
+                found = list(self.variables)[number - 1 : number]
         if not found:
-            raise ValueError(f"{where} has no variable {name!r}. It holds: {self.listing()}.")
+            raise ValueError(f"{file_name} has no variable {name!r}. It holds: {self.listing()}.")
         return found
 
-    def find(self, name: str, where: object) -> Variable:
-        """The variable `name`, or an error that lists the others."""
-        return self.variables[self.resolve(name, where)[0]]
+    def find(self, name: str, file_name: object) -> Variable:
+        """The first variable that `name` means. Raises, listing the variables, if there is none."""
+        return self.variables[self.resolve(name, file_name)[0]]
 
 
 class Hints(NamedTuple):
-    """What the caller knows. Only tables need it, since their shape says so little."""
+    """What the caller knows about a file. Only tables need it, since their shape says so little.
+
+    Attributes:
+        in_series: whether the file is one of several, and so probably a single snapshot.
+        rows_are_times: whether the user gave the rows as the time axis.
+        time_column: the number, from 1, of the column that the user gave as the times.
+    """
 
     in_series: bool = False
     rows_are_times: bool = False
-    time_column: int | None = None  # counted from 1
+    time_column: int | None = None
 
 
 NO_HINTS = Hints()
 
 
 class Format(NamedTuple):
-    """How to tell a kind of file, and how to open it."""
+    """How to recognise a file format, and how to open it.
+
+    Attributes:
+        suffixes: the usual suffixes, in lower case.
+        open: `open(path)`, or `open(path, hints)` if `takes_hints`.
+        signature: a regular expression that matches the first bytes of such a file.
+        takes_hints: whether `open` needs the caller's `Hints`.
+    """
 
     suffixes: tuple[str, ...]
-    open: Callable[..., Contents]  # takes the path
-    signature: bytes | None = None  # a pattern that matches at the start of such a file
+    open: Callable[..., Contents]
+    signature: bytes | None = None
     takes_hints: bool = False
 
 
-def single_time(time: TimesLike, source: str, units: str | None = None) -> Clock:
-    """The clock of one snapshot."""
-    return Clock(np.ravel(time), units, source)
+def single_time(time: TimesLike, source: str) -> Clock:
+    """The clock of one snapshot. `source` says where `time` was found, for notes to the user."""
+    return Clock(np.ravel(time), None, source)

@@ -9,18 +9,24 @@ from pathlib import Path
 from grassgeo._formats.readers import images, openfoam, tecplot, xdmf
 from grassgeo._formats.registry import LISTING, format_of
 from grassgeo._formats.series.numbering import NUMBER, natural_key
-from grassgeo._formats.tables import layouts as tables
+from grassgeo._formats.tables.layouts import TABLE
 from grassgeo._host.signature import is_model
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]
 
-_PROSE = re.compile(r"readme|licen[cs]e|copying|notice|changelog|log\b", re.IGNORECASE)
-_WHOLES = ".pvtu", ".pvtp", ".pvti", ".pvts", ".vtm"  # each names the pieces of one snapshot
+_DOCUMENTATION = re.compile(r"readme|licen[cs]e|copying|notice|changelog|log\b", re.IGNORECASE)
+# VTK files that list the other files in which the parts of one snapshot are stored.
+_MULTIPART_SUFFIXES = ".pvtu", ".pvtp", ".pvti", ".pvts", ".vtm"
 
 
 def expand(paths: Paths, wanted: Sequence[str] = ()) -> list[Path]:
-    """`wanted` names variables, for folders that hold a file for each."""
+    """The files that `paths` stand for, with those of a folder or a pattern in natural order.
+
+    A folder that is itself a data set, such as a Zarr store or an OpenFOAM case, counts as a file.
+    `wanted` names the variables to read, which choose among the series of a folder that has one
+    for each variable.
+    """
     files: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         if not isinstance(given, str | os.PathLike):
@@ -40,7 +46,10 @@ def expand(paths: Paths, wanted: Sequence[str] = ()) -> list[Path]:
 
 
 def runs_in(paths: Paths) -> list[Path]:
-    """A path for each run: each that is listed, or that a pattern matches."""
+    """One path for each run: each listed file or folder, and each match of a pattern.
+
+    If that gives a single folder, the files in it are the runs.
+    """
     runs: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         is_folder = isinstance(given, str | os.PathLike) and Path(given).expanduser().is_dir()
@@ -49,27 +58,31 @@ def runs_in(paths: Paths) -> list[Path]:
 
 
 def _in_folder(folder: Path, wanted: Sequence[str]) -> list[Path]:
+    """The files of `folder` that form one series. Raises if there are none, or several formats."""
     visible = [
-        x for x in folder.iterdir() if not x.name.startswith(".") and not _PROSE.match(x.name)
+        path
+        for path in folder.iterdir()
+        if not path.name.startswith(".") and not _DOCUMENTATION.match(path.name)
     ]
-    kinds = {path: format_of(path) for path in sorted(visible, key=natural_key) if path.exists()}
-    files = [path for path, kind in kinds.items() if kind and not is_model(path)]
-    # A file that lists the others speaks for them, and a picture is more likely of the data.
+    formats = {path: format_of(path) for path in sorted(visible, key=natural_key) if path.exists()}
+    readable = [path for path in formats if formats[path] and not is_model(path)]
+    # A file that lists the others is read in their place. Images come last, since beside other
+    # data they are probably plots of it.
     files = (
-        [path for path in files if kinds[path] is LISTING]
-        or [path for path in files if kinds[path] is xdmf.XDMF]
-        or [path for path in files if path.suffix.lower() in _WHOLES]
-        or [path for path in files if kinds[path] not in (images.IMAGE, openfoam.CASE)]
+        [path for path in readable if formats[path] is LISTING]
+        or [path for path in readable if formats[path] is xdmf.XDMF]
+        or [path for path in readable if path.suffix.lower() in _MULTIPART_SUFFIXES]
+        or [path for path in readable if formats[path] not in (images.IMAGE, openfoam.CASE)]
         or _in_time_folders(folder, wanted)
-        or files
+        or readable
     )
+    # Beside numbered files, one without a number is probably a mesh or a text of notes. A single
+    # numbered file is not enough to show that, unless the other is a text file.
     numbered = [path for path in files if NUMBER.search(path.stem) or path.suffix[1:].isdigit()]
-    # Notes or a mesh beside a series are no part of it. One number alone makes no series.
-    if len(numbered) > 1 or any(
-        kinds.get(path) is tables.TABLE for path in set(files) - set(numbered)
-    ):
+    unnumbered = set(files) - set(numbered)
+    if len(numbered) > 1 or any(formats.get(path) is TABLE for path in unnumbered):
         files = numbered or files
-    if len({kinds.get(path) for path in files} - {tecplot.TECPLOT}) > 1 or not files:
+    if len({formats.get(path) for path in files} - {tecplot.TECPLOT}) > 1 or not files:
         suffixes = ", ".join(sorted({path.suffix.lower() for path in files}))
         found = f"files of several kinds ({suffixes})" if files else "no file to read"
         raise ValueError(
@@ -79,7 +92,11 @@ def _in_folder(folder: Path, wanted: Sequence[str]) -> list[Path]:
 
 
 def _in_time_folders(folder: Path, wanted: Sequence[str]) -> list[Path]:
-    """As OpenFOAM writes them: postProcessing/FUNCTION/TIME/FILE."""
+    """The files of one series in OpenFOAM's layout, postProcessing/FUNCTION/TIME/FILE.
+
+    Of several series, the one whose file name lists the `wanted` variables is taken, as line_p_U.xy
+    lists p and U. Raises if that leaves more than one.
+    """
     top = folder / "postProcessing" if (folder / "postProcessing").is_dir() else folder
     parents = (
         [top] if openfoam.time_folders(top) else sorted(x for x in top.iterdir() if x.is_dir())
@@ -91,9 +108,8 @@ def _in_time_folders(folder: Path, wanted: Sequence[str]) -> list[Path]:
                 if file.is_file() and not file.name.startswith(".") and format_of(file):
                     by_pattern.setdefault(parent / "*" / file.name, []).append(file)
     stems = {name.partition(":")[0] for name in wanted}
-    patterns = [x for x in by_pattern if stems and stems <= set(x.stem.split("_"))] or list(
-        by_pattern
-    )
+    matching = [path for path in by_pattern if stems and stems <= set(path.stem.split("_"))]
+    patterns = matching or list(by_pattern)
     if len(patterns) > 1:
         listed = ", ".join(map(str, sorted(patterns)[:8]))
         raise ValueError(f"{folder} holds several series. Give one of the patterns {listed}.")

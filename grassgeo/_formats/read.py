@@ -73,43 +73,55 @@ def read(
         raise ValueError(f"variable repeats a name: {', '.join(names)}. Give each once.")
     found = []
     for paths in runs_in(path_or_paths) if runs else [path_or_paths]:
-        piece = _piece_in(expand(paths, names), names, TimeOptions(times, time_axis))
-        found.append(
-            (piece if coordinates is None else with_coordinates(piece, coordinates)).finished()
-        )
+        snapshots = _read_run(expand(paths, names), names, TimeOptions(times, time_axis))
+        if coordinates is not None:
+            snapshots = with_coordinates(snapshots, coordinates)
+        found.append(snapshots.finished())
     return found if runs else found[0]
 
 
-def _piece_in(files: list[Path], names: Sequence[str], options: TimeOptions) -> FileSnapshots:
+def _read_run(files: list[Path], names: Sequence[str], options: TimeOptions) -> FileSnapshots:
+    """The snapshots of one run, which is a single file or a series."""
     column = int(options.times) if isinstance(options.times, int | np.integer) else None
-    hints = Hints(len(files) > 1, options.time_axis in (0, -2), column)
+    hints = Hints(
+        in_series=len(files) > 1, rows_are_times=options.time_axis in (0, -2), time_column=column
+    )
     first = open_file(files[0], hints)
     try:
         steps = _steps(files, first, hints)
         if len(steps) > 1:
-            piece = join(steps, names, options)
-            return dataclasses.replace(piece, notes=[*first.notes, *piece.notes])
-        return snapshots_in_only_file(
-            with_inferred_roles_and_steps(steps[0].open()), files[0], names, options
-        )
+            series = join(steps, names, options)
+            return dataclasses.replace(series, notes=[*first.notes, *series.notes])
+        contents = with_inferred_roles_and_steps(steps[0].open())
+        return snapshots_in_only_file(contents, files[0], names, options)
     except (ValueError, OSError):
         raise
-    except Exception:  # a lazy format shows its damage only when it is read
+    except Exception:
+        # Damage to a lazily read file shows only now. `reading` adds the file's name to the error.
         with reading(files[0]):
             raise
 
 
 def _steps(files: list[Path], first: Contents, hints: Hints) -> list[Step]:
+    """The steps that `files` list, or else a step for each file. `first` describes `files[0]`."""
     if first.steps:
-        listed = [*first.steps, *(x for file in files[1:] for x in open_file(file, hints).steps)]
-        return [step._replace(open=functools.partial(_opened, step, files[0])) for step in listed]
+        listed = list(first.steps)
+        for file in files[1:]:
+            listed += open_file(file, hints).steps
+        return [
+            step._replace(open=functools.partial(_open_step, step, files[0])) for step in listed
+        ]
     if len(files) == 1:
         return [Step(str(files[0]), lambda: first)]
     times: Sequence[float | None] = times_listed_beside(files) or [None] * len(files)
-    return [Step(str(x), functools.partial(open_file, x, hints), t) for x, t in zip(files, times)]
+    return [
+        Step(str(file), functools.partial(open_file, file, hints), time)
+        for file, time in zip(files, times)
+    ]
 
 
-def _opened(step: Step, listing: Path) -> Contents:
+def _open_step(step: Step, listing: Path) -> Contents:
+    """Open a step that the file `listing` lists, with a file's name in any error."""
     with reading(step.file or listing):
         return step.open()
 
@@ -120,4 +132,4 @@ def first_contents(files: list[Path]) -> Contents:
     contents = open_file(files[0], hints)
     if not contents.steps:
         return with_inferred_roles_and_steps(contents)
-    return _opened(contents.steps[0], files[0]).replace(sources=contents.sources)
+    return _open_step(contents.steps[0], files[0]).replace(sources=contents.sources)

@@ -1,4 +1,4 @@
-"""Which format a file has, with one kind of error for whatever goes wrong in opening it."""
+"""The list of formats: recognise a file's format, open the file, and name it in any error."""
 
 import contextlib
 import re
@@ -19,20 +19,24 @@ from grassgeo._formats.readers import (
     xdmf,
     zarr_store,
 )
-from grassgeo._formats.tables import layouts as tables
+from grassgeo._formats.tables.layouts import TABLE, open_table
 
-_HEAD = 8192  # bytes in which a signature must show
+# How much of a file is searched for a signature. More slows the scan of a large folder; less
+# misses a Tecplot file whose first ZONE follows a long header.
+_SIGNATURE_BYTES = 8192
 
 
 def _open_listing(path: Path) -> Contents:
+    """Open a list of files, such as a .pvd, whose entries may have any format."""
     return listings.open_listing(path, lambda file: open_file(file, Hints(in_series=True)))
 
 
 LISTING = Format(listings.SUFFIXES, _open_listing, listings.SIGNATURE)
+# The first format that matches is taken.
 FORMATS = (
     numpy_files.NPY,
     numpy_files.NPZ,
-    matlab.MATLAB,  # before HDF5, which its version 7.3 is
+    matlab.MATLAB,  # before HDF5, since a MATLAB 7.3 file is also an HDF5 file
     hdf5.HDF5,
     netcdf.NETCDF,
     zarr_store.ZARR,
@@ -44,21 +48,22 @@ FORMATS = (
     openfoam.SETS,
     tecplot.TECPLOT,
     images.IMAGE,
-    tables.TABLE,
+    TABLE,
 )
 
 
 def format_of(path: Path) -> Format | None:
-    """By its content, or else by its suffix."""
+    """The format of `path`, judged by its first bytes or else by its suffix. None if unknown."""
     if path.is_dir():
         if any((path / marker).exists() for marker in zarr_store.MARKERS):
             return zarr_store.ZARR
         return openfoam.CASE if openfoam.is_case(path) else None
     with open(path, "rb") as file:
-        head = file.read(_HEAD)
-    named = next((kind for kind in FORMATS if path.suffix.lower() in kind.suffixes), None)
-    signed = (x for x in FORMATS if x.signature and re.match(x.signature, head, re.DOTALL))
-    return next(signed, named)
+        head = file.read(_SIGNATURE_BYTES)
+    for kind in FORMATS:
+        if kind.signature and re.match(kind.signature, head, re.DOTALL):
+            return kind
+    return next((kind for kind in FORMATS if path.suffix.lower() in kind.suffixes), None)
 
 
 def open_file(path: Path, hints: Hints = NO_HINTS) -> Contents:
@@ -68,7 +73,7 @@ def open_file(path: Path, hints: Hints = NO_HINTS) -> Contents:
         if kind is not None:
             return kind.open(path, hints) if kind.takes_hints else kind.open(path)
         try:
-            return tables.open_table(path, hints)
+            return open_table(path, hints)
         except ValueError as error:
             known = " ".join(kind.suffixes[0] for kind in FORMATS if kind.suffixes)
             raise ValueError(
@@ -78,10 +83,14 @@ def open_file(path: Path, hints: Hints = NO_HINTS) -> Contents:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Give any failure the name of the file. The libraries raise all kinds for a damaged one."""
+    """A block that reads `path`, in which a failure becomes `ValueError("Cannot read PATH. ...")`.
+
+    Libraries raise many kinds of exception for a damaged file. A missing package, lack of memory
+    and lack of permission pass unchanged. A missing or empty file raises before the block runs.
+    """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Check the name.")
-    is_marker = path.suffix.lower() in openfoam.CASE.suffixes
+    is_marker = path.suffix.lower() in openfoam.CASE.suffixes  # a .foam file is usually empty
     if path.is_file() and path.stat().st_size == 0 and not is_marker:
         raise ValueError(f"{path} is empty. Check that it was written or copied in full.")
     try:
@@ -92,6 +101,8 @@ def reading(path: Path) -> Iterator[None]:
         cause = str(error).strip()
         if cause.startswith("Cannot read"):
             raise
-        if not (type(error) is ValueError and cause.endswith(".")):
+        # The readers' own errors are whole sentences, which already say what is wrong.
+        is_explained = type(error) is ValueError and cause.endswith(".")
+        if not is_explained:
             cause = f"It is damaged, or not what its name says ({cause or type(error).__name__})."
         raise ValueError(f"Cannot read {path}. {cause}") from error

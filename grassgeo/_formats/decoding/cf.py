@@ -1,6 +1,11 @@
-"""Describe arrays with named dimensions, as NetCDF and Zarr hold them, by the CF conventions."""
+"""Find the coordinates and the time axis of arrays with named dimensions, in NetCDF and Zarr.
+
+The rules are those of the Climate and Forecast (CF) metadata conventions, widened to coordinates
+that are only recognised by their names.
+"""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -15,21 +20,21 @@ from grassgeo._snapshots.time_axis import clock_along, clock_of, time_axes
 def apply_conventions(
     stored: dict[str, Variable], unlimited: Collection[str] = ()
 ) -> dict[str, Variable]:
-    """From unpacked variables by their paths, each with its `dims` and `attrs`."""
-    bounds = {str(x.attrs.get(key)) for x in stored.values() for key in ("bounds", "climatology")}
-    listed = {word for x in stored.values() for word in str(x.attrs.get("coordinates", "")).split()}
+    """The variables with their roles, coordinates and times filled in, without cell bounds.
+
+    Args:
+        stored: the unpacked variables by their paths, each with its `dims` and `attrs`.
+        unlimited: the names of the dimensions that can grow, which are often time.
+    """
+    all_attrs = [item.attrs for item in stored.values()]
+    bounds = {str(attrs.get(key)) for attrs in all_attrs for key in ("bounds", "climatology")}
+    auxiliary = {name for attrs in all_attrs for name in str(attrs.get("coordinates", "")).split()}
     coords: dict[str, Coordinate] = {}
     for path, item in stored.items():
-        name, dims = names.leaf(path), item.dims or ()
-        clock = len(dims) < 2 and (names.is_time(name) or " since " in str(item.attrs.get("units")))
-        place = len(dims) == 1 and names.direction_of(name) is not None
-        if dims == (name,) or name in listed or (clock and name != "T") or place:
-            attrs = {
-                key: x
-                for key, x in item.attrs.items()
-                if key not in (*PACKING_ATTRIBUTES, "bounds")
-            }
-            coords[path] = dims, fetch(item.array), attrs
+        name = names.leaf(path)
+        if name in auxiliary or _is_coordinate(name, item):
+            attrs = _without_packing(item.attrs, "bounds")
+            coords[path] = item.dims or (), fetch(item.array), attrs
 
     variables = {}
     for path, item in stored.items():
@@ -39,12 +44,31 @@ def apply_conventions(
         if path in coords:
             variables[path] = item.replace(role="coordinate")
         else:
-            variables[path] = _placed_in_time(item, _visible(coords, path, item), unlimited)
+            variables[path] = _with_times(item, _coordinates_of(path, item, coords), unlimited)
     return variables
 
 
-def _visible(coords: dict[str, Coordinate], path: str, item: Variable) -> dict[str, Coordinate]:
-    """The coordinates of a variable: in its group or one above, and along its dimensions."""
+def _is_coordinate(name: str, item: Variable) -> bool:
+    """Whether `item` is named after its only dimension, or holds times or positions."""
+    dims = item.dims or ()
+    has_date_units = " since " in str(item.attrs.get("units"))
+    is_time = len(dims) < 2 and name != "T" and (names.is_time(name) or has_date_units)
+    is_position = len(dims) == 1 and names.direction_of(name) is not None
+    return dims == (name,) or is_time or is_position
+
+
+def _without_packing(attrs: dict[str, Any], also: str) -> dict[str, Any]:
+    """`attrs` without those that describe the packing, and without the one named `also`."""
+    return {key: value for key, value in attrs.items() if key not in (*PACKING_ATTRIBUTES, also)}
+
+
+def _coordinates_of(
+    path: str, item: Variable, coords: dict[str, Coordinate]
+) -> dict[str, Coordinate]:
+    """Those of `coords` that lie along the dimensions of `item`, in its group or one above.
+
+    They are keyed by name, and of two with one name the one in the nearer group is kept.
+    """
     sizes = dict(zip(item.dims or (), item.shape))
     return {
         names.leaf(key): coord
@@ -55,24 +79,29 @@ def _visible(coords: dict[str, Coordinate], path: str, item: Variable) -> dict[s
     }
 
 
-def _placed_in_time(
+def _with_times(
     item: Variable, coords: dict[str, Coordinate], unlimited: Collection[str]
 ) -> Variable:
+    """`item` with its `coords`, and with its time axis and times, or else any scalar time."""
     dims = item.dims or ()
-    attrs = {
-        key: x for key, x in item.attrs.items() if key not in (*PACKING_ATTRIBUTES, "coordinates")
-    }
+    attrs = _without_packing(item.attrs, "coordinates")
     axes = time_axes(dims, coords, unlimited)
     if len(axes) != 1:
-        scalars = [name for name, x in coords.items() if not x[0] and names.is_time(name)]
-        now = [clock_of(name, np.ravel(coords[name][1]), coords[name][2]) for name in scalars]
-        return item.replace(coords=coords, attrs=attrs, clock=now[0] if now else None)
+        scalar_times = [
+            clock_of(name, np.ravel(values), coord_attrs)
+            for name, (coord_dims, values, coord_attrs) in coords.items()
+            if not coord_dims and names.is_time(name)
+        ]
+        clock = scalar_times[0] if scalar_times else None
+        return item.replace(coords=coords, attrs=attrs, clock=clock)
     time_dim = dims[axes[0]]
     clock = clock_along(time_dim, coords)
-    for name, (on, values, described_as) in list(coords.items()):
-        if time_dim in on and len(on) > 1:  # WRF repeats its latitudes at every step
-            first = np.take(values, [0], on.index(time_dim))
+    # A coordinate that is the same at every step, as WRF's latitudes are, loses its time axis.
+    for name, (coord_dims, values, coord_attrs) in list(coords.items()):
+        if time_dim in coord_dims and len(coord_dims) > 1:
+            axis = coord_dims.index(time_dim)
+            first = np.take(values, [0], axis)
             if np.all(values == first):
-                rest = tuple(dim for dim in on if dim != time_dim)
-                coords[name] = rest, first.squeeze(on.index(time_dim)), described_as
+                other_dims = tuple(dim for dim in coord_dims if dim != time_dim)
+                coords[name] = other_dims, first.squeeze(axis), coord_attrs
     return item.replace(time_axis=axes[0], clock=clock, coords=coords, attrs=attrs)

@@ -12,12 +12,16 @@ from grassgeo._snapshots.lazy import mapped
 
 
 def values_of(item: Any) -> Sliceable:
-    """A data set as numbers. One with a lost source raises when it is read."""
-    if item.is_virtual and (lost := _lost_source(item)):
+    """The HDF5 data set `item` as a lazy array, with (real, imag) records as complex numbers.
+
+    A virtual data set whose source is missing raises when it is read, so that the other data sets
+    of its file can still be used.
+    """
+    if item.is_virtual and (missing := _missing_source(item)):
 
         def refuse(_: np.ndarray) -> np.ndarray:
             raise ValueError(
-                f"{item.name} in {item.file.filename} is virtual, and its source {lost} is "
+                f"{item.name} in {item.file.filename} is virtual, and its source {missing} is "
                 "missing. Put that file back beside it."
             )
 
@@ -28,17 +32,21 @@ def values_of(item: Any) -> Sliceable:
     return item
 
 
-def _lost_source(item: Any) -> str | None:
-    """HDF5 itself gives the fill value in its place, without a word."""
-    own = Path(item.file.filename)
-    folders = os.environ.get("HDF5_VDS_PREFIX", "."), own.parent, "."
-    for name, inner in {(x.file_name, x.dset_name) for x in item.virtual_sources()}:
-        places = [Path(folder) / form for form in (name, Path(name).name) for folder in folders]
-        found = own if name == "." else next(filter(Path.is_file, places), None)
+def _missing_source(item: Any) -> str | None:
+    """The name of a source of the virtual data set `item` that cannot be found, or None.
+
+    HDF5 itself would silently give the fill value in place of that source.
+    """
+    own_file = Path(item.file.filename)
+    folders = os.environ.get("HDF5_VDS_PREFIX", "."), own_file.parent, "."
+    for name, data_set in {(x.file_name, x.dset_name) for x in item.virtual_sources()}:
+        candidates = [Path(folder) / form for form in (name, Path(name).name) for folder in folders]
+        # HDF5 writes "." for the file that holds the virtual data set.
+        found = own_file if name == "." else next(filter(Path.is_file, candidates), None)
         if found is None:
             return name
-        if found != own:
+        if found != own_file:
             with require("h5py", "io").File(found, "r") as source:
-                if inner not in source:
-                    return f"{name}:{inner}"
+                if data_set not in source:
+                    return f"{name}:{data_set}"
     return None

@@ -1,4 +1,9 @@
-"""Turn stored numbers into values: fills, valid ranges, signs and scales, by the CF conventions."""
+"""Turn stored numbers into physical values, by the Climate and Forecast (CF) conventions:
+
+    value = stored * scale_factor + add_offset,
+
+or NaN where `stored` equals `_FillValue` or `missing_value`, or lies outside the valid range.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,52 +13,58 @@ import numpy as np
 from grassgeo._host.arrays import Sliceable
 from grassgeo._snapshots.lazy import mapped
 
-_RANGES = "valid_range", "valid_min", "valid_max"
+_RANGE_ATTRIBUTES = "valid_range", "valid_min", "valid_max"
 PACKING_ATTRIBUTES = (
     "_FillValue",
     "missing_value",
     "scale_factor",
     "add_offset",
     "_Unsigned",
-    *_RANGES,
+    *_RANGE_ATTRIBUTES,
 )
 
 
-def unpacked(array: Sliceable, attrs: Mapping[str, Any], unwritten: Any = None) -> Sliceable:
-    """`array` with NaN for what is missing. `unwritten` is what its format fills it with."""
+def unpacked(array: Sliceable, attrs: Mapping[str, Any], default_fill: Any = None) -> Sliceable:
+    """A lazy view of the physical values of `array`, or `array` itself if nothing is to decode.
+
+    `default_fill` is what the format puts where nothing was written. It marks missing values unless
+    `attrs` has a `_FillValue`.
+    """
     stored = np.dtype(array.dtype)
-    coding = {name: np.ravel(attrs[name]) for name in PACKING_ATTRIBUTES if name in attrs}
-    unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
-    coding = {name: x for name, x in coding.items() if x.dtype.kind in "iuf" and x.size}
-    if unwritten is not None:
-        coding.setdefault("_FillValue", np.ravel(unwritten))
-    if stored.kind not in "iuf" or not (coding or unsigned):
+    is_unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
+    packing = {name: np.ravel(attrs[name]) for name in PACKING_ATTRIBUTES if name in attrs}
+    packing = {name: x for name, x in packing.items() if x.dtype.kind in "iuf" and x.size}
+    if default_fill is not None:
+        packing.setdefault("_FillValue", np.ravel(default_fill))
+    if stored.kind not in "iuf" or not (packing or is_unsigned):
         return array
 
-    def meant(values: np.ndarray) -> np.ndarray:
-        if unsigned and values.dtype.kind == "i":
+    def as_stored(values: np.ndarray) -> np.ndarray:
+        """`values` in the precision of a float array, or unsigned if `_Unsigned` says so."""
+        if is_unsigned and values.dtype.kind == "i":
             return values.astype(stored).astype(f"u{stored.itemsize}")
         return values.astype(stored) if stored.kind == "f" else values
 
     with np.errstate(over="ignore"):
-        fills = [meant(coding[name]) for name in ("_FillValue", "missing_value") if name in coding]
-        limits = {name: meant(coding[name]) for name in _RANGES if name in coding}
-    low, high = (
-        limits.get("valid_range", [-np.inf, np.inf])[0],
-        limits.get("valid_range", [np.inf])[-1],
-    )
-    low, high = limits.get("valid_min", [low])[0], limits.get("valid_max", [high])[0]
-    scaling = [coding[name].dtype for name in ("scale_factor", "add_offset") if name in coding]
-    scale, offset = coding.get("scale_factor", [1])[0], coding.get("add_offset", [0])[0]
+        fills = [as_stored(packing[x]) for x in ("_FillValue", "missing_value") if x in packing]
+        limits = {name: as_stored(packing[name]) for name in _RANGE_ATTRIBUTES if name in packing}
+    valid_range = limits.get("valid_range", [-np.inf, np.inf])
+    low = limits.get("valid_min", valid_range)[0]
+    high = limits["valid_max"][0] if "valid_max" in limits else valid_range[-1]
+    scale = packing.get("scale_factor", [1])[0]
+    offset = packing.get("add_offset", [0])[0]
+    scaling_dtypes = [packing[x].dtype for x in ("scale_factor", "add_offset") if x in packing]
+    is_scaled = bool(scaling_dtypes)
+    dtype = np.result_type(stored, np.float32, *scaling_dtypes)
     # Against the conventions, some archives give the range of packed integers in physical units.
-    physical = scaling and stored.kind != "f" and any(x.dtype.kind == "f" for x in limits.values())
-    dtype = np.result_type(stored, np.float32, *scaling)
+    has_float_limits = any(limit.dtype.kind == "f" for limit in limits.values())
+    limits_are_physical = is_scaled and stored.kind != "f" and has_float_limits
 
     def decode(block: np.ndarray) -> np.ndarray:
-        block = meant(block)
-        values = block.astype(dtype) * scale + offset if scaling else block
-        judged = values if physical else block
-        missing = (judged < low) | (judged > high) if limits else np.zeros(block.shape, bool)
+        block = as_stored(block)
+        values = block.astype(dtype) * scale + offset if is_scaled else block
+        compared = values if limits_are_physical else block
+        missing = (compared < low) | (compared > high) if limits else np.zeros(block.shape, bool)
         for fill in np.concatenate(fills) if fills else ():
             missing |= block == fill
         return np.where(missing, dtype.type(np.nan), values)

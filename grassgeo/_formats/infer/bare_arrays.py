@@ -1,6 +1,8 @@
-"""What the names of plain arrays say: which are times, coordinates or a mesh."""
+"""Recognise times, coordinates and meshes among arrays without metadata, as in a .npz or .mat.
 
-import math
+Only their names, their shapes and their values can tell.
+"""
+
 import re
 
 import numpy as np
@@ -12,12 +14,14 @@ from grassgeo._snapshots.geometry import Geometry, Mesh
 from grassgeo._snapshots.lazy import fetch
 from grassgeo._snapshots.time_axis import Clock, clock_of
 
-_POINTS = re.compile(r"points|coords?|coordinates|nodes|vertices|geometry|xyz?|cell_?cent(re|er)s")
-_CELLS = re.compile(r"triangles|tri|simplices|cells|faces|elements|connectivity|topology")
+_POINTS_NAME = re.compile(
+    r"points|coords?|coordinates|nodes|vertices|geometry|xyz?|cell_?cent(re|er)s"
+)
+_CELLS_NAME = re.compile(r"triangles|tri|simplices|cells|faces|elements|connectivity|topology")
 
 
 def with_roles(contents: Contents) -> Contents:
-    """The same arrays, with those marked that are plainly no fields."""
+    """`contents` with times, coordinates and quality flags no longer marked as fields."""
     if contents.on_points:
         return contents
     variables = {
@@ -28,6 +32,7 @@ def with_roles(contents: Contents) -> Contents:
 
 
 def _role(name: str, item: Variable) -> Role:
+    """The role that the name and the shape of an array suggest; "field" if they suggest none."""
     if not item.is_numeric:
         return "field"
     if names.is_quality(name):
@@ -38,46 +43,49 @@ def _role(name: str, item: Variable) -> Role:
         return "coordinate"
     # X is as often the snapshot matrix, so it must be a vector or come from meshgrid.
     is_place = names.direction_of(name) is not None or (names.is_time(name) and name != "T")
-    return "coordinate" if is_place and (item.long_axes < 2 or _repeats(item)) else "field"
+    return "coordinate" if is_place and (item.long_axes < 2 or _is_like_meshgrid(item)) else "field"
 
 
 def _are_points(name: str, item: Variable) -> bool:
-    return bool(_POINTS.fullmatch(name.lower())) and min(item.shape[-2:], default=4) <= 3
+    """Whether `item` is named like a list of points, and has an axis for up to 3 directions."""
+    return bool(_POINTS_NAME.fullmatch(name.lower())) and min(item.shape[-2:], default=4) <= 3
 
 
 def _are_cells(name: str, item: Variable) -> bool:
-    if not _CELLS.fullmatch(name.lower()):
+    """Whether `item` is named like a list of cells, and holds integers or up to 8 nodes a row."""
+    if not _CELLS_NAME.fullmatch(name.lower()):
         return False
     return np.dtype(item.array.dtype).kind in "iu" or (len(item.shape) == 2 and item.shape[1] <= 8)
 
 
-def _repeats(item: Variable) -> bool:
-    """Whether it is the same at the first two indices of some axis."""
-    ends = (
-        [fetch(item.array, (*[slice(None)] * axis, index)) for index in (0, 1)]
-        for axis, size in enumerate(item.shape)
-        if size > 1
-    )
-    return any(np.array_equal(one, two) and np.ptp(one.real) > 0 for one, two in ends)
+def _is_like_meshgrid(item: Variable) -> bool:
+    """Whether the first two slices along some axis are equal, without being constant."""
+    for axis, size in enumerate(item.shape):
+        if size > 1:
+            leading = (slice(None),) * axis
+            first = fetch(item.array, (*leading, 0))
+            second = fetch(item.array, (*leading, 1))
+            if np.array_equal(first, second) and np.ptp(first.real) > 0:
+                return True
+    return False
 
 
 def clocks_in(contents: Contents) -> dict[str, Clock]:
-    """The vectors and scalars that are named like times."""
+    """The times in each vector or scalar of the file that is named like a time, by its path."""
     clocks = {}
     for name, item in contents.variables.items():
         if item.long_axes < 2 and item.role != "alias" and names.is_time(names.leaf(name)):
             clock = clock_of(name, fetch(item.array).ravel(), item.attrs)
-            is_time = clock.values.dtype.kind in "iufmM" or hasattr(
-                clock.values[:1].item(), "calendar"
-            )
+            values = clock.values
+            is_time = values.dtype.kind in "iufmM" or hasattr(values[:1].item(), "calendar")
             # T is as often a temperature or a duration, so it must at least rise.
-            if is_time and (names.leaf(name) != "T" or (item.long_axes and rises(clock.values))):
+            if is_time and (names.leaf(name) != "T" or (item.long_axes and rises(values))):
                 clocks[name] = clock
     return clocks
 
 
 def sizes_in_space(contents: Contents) -> dict[str, int]:
-    """The length of each vector of coordinates, or list of points."""
+    """The length of each vector of coordinates and of each list of points, by its path."""
     sizes = {}
     for name, item in contents.variables.items():
         is_line = item.long_axes == 1 and names.direction_of(names.leaf(name)) is not None
@@ -86,59 +94,74 @@ def sizes_in_space(contents: Contents) -> dict[str, int]:
     return sizes
 
 
-def geometry_among(contents: Contents, field: tuple[int, ...]) -> Geometry | None:
-    """The places of a field of this shape, if the arrays beside it can only mean one thing."""
-    known = {
-        names.leaf(k): x
-        for k, x in contents.variables.items()
-        if x.role == "coordinate" and x.time_axis is None
+def geometry_among(contents: Contents, field_shape: tuple[int, ...]) -> Geometry | None:
+    """The geometry that the file's coordinates give a field, or None if none fits unambiguously.
+
+    A list of points, with any list of cells, is preferred to separate arrays x, y and z.
+    """
+    coordinates = {
+        names.leaf(path): item
+        for path, item in contents.variables.items()
+        if item.role == "coordinate" and item.time_axis is None
     }
-    for name, item in known.items():
-        if _are_points(name, item) and len(item.shape) == 2 and field.count(max(item.shape)) == 1:
+    for name, item in coordinates.items():
+        is_list = _are_points(name, item) and len(item.shape) == 2
+        if is_list and field_shape.count(max(item.shape)) == 1:
             points = fetch(item.array).real
-            points = points if len(points) == max(item.shape) else points.T
-            mesh = next(
-                (_mesh(fetch(x.array), points) for k, x in known.items() if _are_cells(k, x)), None
-            )
-            return Geometry.of_points(points, mesh).shifted(field.index(len(points)))
-    directions = sorted((d, name) for name in known if (d := names.direction_of(name)) is not None)
-    along = {
-        name: np.squeeze(fetch(known[name].array)).real for _, name in dict(directions).items()
+            if len(points) != max(item.shape):
+                points = points.T
+            cells = next((x for key, x in coordinates.items() if _are_cells(key, x)), None)
+            mesh = None if cells is None else _mesh(fetch(cells.array), points)
+            return Geometry.of_points(points, mesh).shifted(field_shape.index(len(points)))
+    directions = [(names.direction_of(name), name) for name in coordinates]
+    name_by_direction = dict(sorted(pair for pair in directions if pair[0] is not None))
+    arrays = {
+        name: np.squeeze(fetch(coordinates[name].array)).real for name in name_by_direction.values()
     }
-    return geometry_along({name: x for name, x in along.items() if x.ndim}, field)
+    arrays = {name: array for name, array in arrays.items() if array.ndim}
+    return _geometry_from_coordinates(arrays, field_shape)
 
 
-def geometry_along(along: dict[str, np.ndarray], field: tuple[int, ...]) -> Geometry | None:
-    """From coordinates by name: grids, the lines of a grid, or scattered points."""
-    shapes = [x.shape for x in along.values()]
-    if not along:
+def _geometry_from_coordinates(
+    coordinates: dict[str, np.ndarray], field_shape: tuple[int, ...]
+) -> Geometry | None:
+    """The geometry from one array for each direction, or None unless they fit in just one way."""
+    if not coordinates:
         return None
-    if len(set(shapes)) == 1:  # each has a value for every place
-        ndim = len(shapes[0])
-        starts = [i for i in range(len(field)) if field[i : i + ndim] == shapes[0]]
-        line = next(iter(along.values()))
-        if len(starts) == 1 and (len(along) > 1 or rises(line) or rises(-line)):
-            return Geometry(
-                tuple(along.values()), tuple(along), tuple(range(starts[0], starts[0] + ndim))
-            )
-    sizes = [math.prod(shape) for shape in shapes]
-    if any(len(shape) > 1 for shape in shapes) or any(field.count(size) != 1 for size in sizes):
+    titles = tuple(coordinates)
+    arrays = tuple(coordinates.values())
+
+    # Arrays of one shape may have a value for every place: scattered points, or a full grid.
+    if len({array.shape for array in arrays}) == 1:
+        first = arrays[0]
+        starts = [
+            start
+            for start in range(len(field_shape))
+            if field_shape[start : start + first.ndim] == first.shape
+        ]
+        if len(starts) == 1 and (len(arrays) > 1 or rises(first) or rises(-first)):
+            return Geometry(arrays, titles, tuple(range(starts[0], starts[0] + first.ndim)))
+
+    # Otherwise each must be a line of a grid, along its own one of some adjacent axes.
+    if any(array.ndim > 1 or field_shape.count(array.size) != 1 for array in arrays):
         return None
-    axes = [field.index(size) for size in sizes]
-    if sorted(axes) != list(range(min(axes), min(axes) + len(axes))) or len(axes) < 2:
+    axes = [field_shape.index(array.size) for array in arrays]
+    grid_axes = tuple(range(min(axes), min(axes) + len(axes)))
+    if tuple(sorted(axes)) != grid_axes or len(axes) < 2:
         return None
-    lines = [
-        x.reshape([-1 if other == axis else 1 for other in sorted(axes)])
-        for x, axis in zip(along.values(), axes)
-    ]
-    return Geometry(tuple(lines), tuple(along), tuple(sorted(axes)))
+    lines = tuple(
+        array.reshape([-1 if other == axis else 1 for other in grid_axes])
+        for array, axis in zip(arrays, axes)
+    )
+    return Geometry(lines, titles, grid_axes)
 
 
 def _mesh(nodes: np.ndarray, points: np.ndarray) -> Mesh | None:
+    """The mesh of the cells `nodes` (cells, nodes per cell), or None unless they index `points`."""
     if nodes.ndim != 2 or not nodes.size:
         return None
     nodes = nodes - (nodes.max() == len(points))  # MATLAB counts from 1
     if nodes.min() < 0 or nodes.max() >= len(points):
         return None
-    spanned = int(np.count_nonzero(np.ptp(points, axis=0)))
-    return Mesh.of(nodes, min(spanned, nodes.shape[1] - 1))
+    space_dimension = int(np.count_nonzero(np.ptp(points, axis=0)))
+    return Mesh.of(nodes, min(space_dimension, nodes.shape[1] - 1))

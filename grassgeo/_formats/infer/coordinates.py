@@ -1,6 +1,7 @@
-"""Places for snapshots whose file has none, from an array or another file."""
+"""The `coordinates` argument of `read`: give snapshots the points from an array or another file."""
 
 import dataclasses
+import itertools
 import math
 import os
 from pathlib import Path
@@ -18,28 +19,33 @@ from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.lazy import fetch
 
 
-def with_coordinates(piece: FileSnapshots, coordinates: PathLike | ArrayLike) -> FileSnapshots:
-    """`piece` on these places. Their number says which axes of the field run over them."""
-    field = piece.array.shape[:-1]
+def with_coordinates(snapshots: FileSnapshots, coordinates: PathLike | ArrayLike) -> FileSnapshots:
+    """`snapshots` with the geometry from `coordinates`, an array of points or a file.
+
+    The points belong to the first adjacent axes of the field whose sizes multiply to their number.
+    """
+    field_shape = snapshots.array.shape[:-1]
     if isinstance(coordinates, str | os.PathLike):
-        offered = _geometries_in(Path(coordinates).expanduser(), field)
+        candidates = _geometries_in(Path(coordinates).expanduser(), field_shape)
     else:
-        offered = [_of_array(np.asarray(coordinates))]
-    spans = [(i, j) for i in range(len(field)) for j in range(i + 1, len(field) + 1)]
-    for geometry in offered:
-        for start, stop in spans:
-            if math.prod(field[start:stop]) == geometry.size:
+        candidates = [_geometry_of_array(np.asarray(coordinates))]
+    for geometry in candidates:
+        for start, stop in itertools.combinations(range(len(field_shape) + 1), 2):
+            if math.prod(field_shape[start:stop]) == geometry.size:
                 placed = geometry.replace(axes=tuple(range(start, stop)))
-                return dataclasses.replace(
-                    piece, cells=dataclasses.replace(piece.cells, geometry=placed)
-                )
+                cells = dataclasses.replace(snapshots.cells, geometry=placed)
+                return dataclasses.replace(snapshots, cells=cells)
     raise ValueError(
-        f"coordinates has {offered[0].size} points, but the field has the shape {field}. "
+        f"coordinates has {candidates[0].size} points, but the field has the shape {field_shape}. "
         "Give one point for each place."
     )
 
 
-def _geometries_in(path: Path, field: tuple[int, ...]) -> list[Geometry]:
+def _geometries_in(path: Path, field_shape: tuple[int, ...]) -> list[Geometry]:
+    """The geometries that the file `path` offers, such as the points and the cells of a mesh.
+
+    If it describes none, its columns or its only array are taken as the points.
+    """
     with reading(path):
         if format_of(path) is vtk.VTK:
             return list(vtk.geometries_of(vtk.mesh_in(path)))
@@ -48,20 +54,21 @@ def _geometries_in(path: Path, field: tuple[int, ...]) -> list[Geometry]:
         contents.steps[0].open() if contents.steps else contents
     )
     items = list(contents.variables.values())
-    found = [item.geometry for item in items] + [geometry_among(contents, field)]
+    found = [item.geometry for item in items] + [geometry_among(contents, field_shape)]
     if any(found):
         return [geometry for geometry in found if geometry]
     if contents.on_points:
-        return [_of_array(np.stack([fetch(item.array) for item in items], axis=-1))]
+        return [_geometry_of_array(np.stack([fetch(item.array) for item in items], axis=-1))]
     if len(items) != 1:
         raise ValueError(
             f"{path} holds {contents.listing()}, but no points or x, y and z. Pass the array "
             "itself."
         )
-    return [_of_array(fetch(items[0].array))]
+    return [_geometry_of_array(fetch(items[0].array))]
 
 
-def _of_array(points: np.ndarray) -> Geometry:
+def _geometry_of_array(points: np.ndarray) -> Geometry:
+    """The geometry of points given as (N,), (..., d) or (d, ...), with d from 1 to 3."""
     if points.ndim == 1:
         points = points[:, None]
     elif points.ndim and points.shape[-1] > 3:

@@ -1,4 +1,4 @@
-"""Arrays with one step each, such as u/0, u/1 or step_0/u, step_1/u, as one variable u."""
+"""Join arrays that hold one step each, such as u/0, u/1 or step_0/u, step_1/u, along time."""
 
 import re
 
@@ -11,72 +11,114 @@ from grassgeo._snapshots.lazy import stacked
 from grassgeo._snapshots.time_axis import Clock
 from grassgeo._snapshots.units import dates_in_digits
 
-_STEP = re.compile(r"(\D*?)((?:(?<![A-Za-z])-)?\d+(?:[._]\d+)?(?:[eE][-+]?\d+)?)(\D*)")
-_WORDS = "", "t", "time", "snapshot", "snap", "it", "ts", *names.STEPS
-_FEWEST = 3
-_FEWEST_UNDER_ANY_NAME = 10  # u1, u2 and u3 are a vector
+# One part of a path, in three groups: the text before its number, the number, the text after.
+_NUMBERED_NAME = re.compile(r"(\D*?)((?:(?<![A-Za-z])-)?\d+(?:[._]\d+)?(?:[eE][-+]?\d+)?)(\D*)")
+# The words before a number that mark it as a step, as in snapshot_12.
+_STEP_WORDS = "", "t", "time", "snapshot", "snap", "it", "ts", *names.STEPS
+# The fewest numbered arrays that count as steps, and the fewest if only their numbers suggest it.
+# Larger values miss short series; smaller ones take the components u1, u2, u3 for steps.
+_MIN_STEPS = 3
+_MIN_STEPS_UNDER_ANY_NAME = 10
 
 
 def with_steps_joined(contents: Contents) -> Contents:
-    """The steps can still be named one by one."""
-    groups: dict[tuple[str, str], list[tuple[float, str]]] = {}
-    for path, item in contents.variables.items():
-        parts = path.split("/")
-        for index, match in enumerate(map(_STEP.fullmatch, parts)):
-            if match and item.is_numeric and item.time_axis is None and item.role == "field":
-                word = match[1].strip(" _-=#:.")
-                rest = [*parts[:index], "" if word.lower() in _WORDS else word, *parts[index + 1 :]]
-                key = "/".join(filter(None, rest)) or "steps", word.lower()
-                groups.setdefault(key, []).append((float(match[2].replace("_", ".")), path))
-    groups = {key: sorted(group) for key, group in groups.items() if len(group) >= _FEWEST}
+    """`contents` with a new variable, time first, for each group of arrays that are its steps.
+
+    The single steps remain as aliases. The times are those that the steps state, or else those of
+    a vector of the right length, or else the numbers in the names.
+    """
+    groups = _numbered_groups(contents)
     if contents.on_points or not groups:
         return contents
 
-    variables, joined = dict(contents.variables), {}
-    lengths = {len(clock.values) for clock in clocks_in(contents).values()} - {1}
+    variables = dict(contents.variables)
+    step_numbers = {}
+    time_lengths = {len(clock.values) for clock in clocks_in(contents).values()} - {1}
+    # A path with two numbers is in two groups, of which the longer is tried first.
     for (name, word), group in sorted(groups.items(), key=lambda entry: -len(entry[1])):
         numbers, paths = zip(*group)
         items = [variables[path] for path in paths]
-        if _are_steps(name, word, numbers, items, lengths) and name not in variables:
+        if _are_steps(name, word, numbers, items, time_lengths) and name not in variables:
             variables |= {path: item.replace(role="alias") for path, item in zip(paths, items)}
-            variables[name] = Variable(stacked([item.array for item in items]), 0, _stated(items))
-            joined[name] = np.array(numbers)
+            array = stacked([item.array for item in items])
+            variables[name] = Variable(array, time_axis=0, clock=_stated_times(items))
+            step_numbers[name] = np.array(numbers)
 
+    # Scalars such as step_0/t, step_1/t have now become a vector of times as well.
     clocks = clocks_in(contents.replace(variables=variables))
-    for name, numbers_in_names in joined.items():
-        fitting = [
-            key
-            for key, x in clocks.items()
-            if len(np.unique(x.values)) == len(x.values) == len(numbers_in_names)
-        ]
-        fitting.sort(key=lambda key: not name.startswith(key.rpartition("/")[0]))
-        dates = dates_in_digits(numbers_in_names)
-        counted = Clock(
-            numbers_in_names if dates is None else dates, None, "the numbers of the steps"
-        )
-        clock = variables[name].clock or (clocks[fitting[0]] if fitting else counted)
+    for name in step_numbers:
+        clock = variables[name].clock or _clock_for(name, step_numbers[name], clocks)
         variables[name] = variables[name].replace(clock=clock)
     return contents.replace(variables=variables)
 
 
+def _numbered_groups(contents: Contents) -> dict[tuple[str, str], list[tuple[float, str]]]:
+    """Group the fields whose paths differ in a number.
+
+    Returns {(joined name, word before the number): sorted [(number, path), ...]}. For instance,
+    step_0/u and step_1/u fall under ("u", "step"), and p0 and p1 under ("p", "p").
+    """
+    groups: dict[tuple[str, str], list[tuple[float, str]]] = {}
+    for path, item in contents.variables.items():
+        parts = path.split("/")
+        for index, match in enumerate(map(_NUMBERED_NAME.fullmatch, parts)):
+            if match and item.is_numeric and item.time_axis is None and item.role == "field":
+                word = match[1].strip(" _-=#:.")
+                number = float(match[2].replace("_", "."))
+                stem = "" if word.lower() in _STEP_WORDS else word
+                name = "/".join(filter(None, [*parts[:index], stem, *parts[index + 1 :]]))
+                groups.setdefault((name or "steps", word.lower()), []).append((number, path))
+    return {key: sorted(group) for key, group in groups.items() if len(group) >= _MIN_STEPS}
+
+
+def _clock_for(name: str, numbers: np.ndarray, clocks: dict[str, Clock]) -> Clock:
+    """The times of the joined variable `name`, whose steps have these `numbers` in their names.
+
+    One of `clocks` is taken if it has a distinct time for each step, preferably from a group that
+    holds the variable. Otherwise the numbers are the times, read as dates if they spell dates.
+    """
+    fitting = [
+        key
+        for key, clock in clocks.items()
+        if len(np.unique(clock.values)) == len(clock.values) == len(numbers)
+    ]
+    if fitting:
+        return clocks[min(fitting, key=lambda key: not name.startswith(key.rpartition("/")[0]))]
+    dates = dates_in_digits(numbers)
+    return Clock(numbers if dates is None else dates, None, "the numbers of the steps")
+
+
 def _are_steps(
-    name: str, word: str, numbers: tuple[float, ...], items: list[Variable], lengths: set[int]
+    name: str, word: str, numbers: tuple[float, ...], items: list[Variable], time_lengths: set[int]
 ) -> bool:
-    """`lengths` are those of the file's vectors of times."""
+    """Whether numbered arrays are the steps of one variable, and not components, probes or runs.
+
+    Args:
+        name: the name that the joined variable would have.
+        word: the text before the number in each array's name.
+        numbers: the number in each array's name.
+        items: the arrays.
+        time_lengths: the lengths of the file's vectors of times.
+    """
     if (
         len({x.shape for x in items}) > 1
         or len(set(numbers)) < len(items)
         or any(x.role != "field" for x in items)
     ):
         return False
-    if len(items) in lengths or _stated(items):
+    if len(items) in time_lengths or _stated_times(items):
         return True
-    if lengths & set(items[0].shape) or (word and names.is_run(word)) or names.leaf(name) == "runs":
+    if (
+        time_lengths & set(items[0].shape)
+        or (word and names.is_run(word))
+        or names.leaf(name) == "runs"
+    ):
         return False  # each has all times: they are probes, or runs
-    return word in _WORDS or len(items) >= _FEWEST_UNDER_ANY_NAME
+    return word in _STEP_WORDS or len(items) >= _MIN_STEPS_UNDER_ANY_NAME
 
 
-def _stated(items: list[Variable]) -> Clock | None:
+def _stated_times(items: list[Variable]) -> Clock | None:
+    """The times that `items` state for themselves, or None unless each has a different one."""
     clocks = [item.clock for item in items if item.clock]
     if len(clocks) < len(items):
         return None

@@ -17,17 +17,18 @@ from grassgeo._snapshots.labels import Coordinate
 from grassgeo._snapshots.lazy import fetch
 from grassgeo._snapshots.time_axis import Clock, clock_of, time_axes
 
-_PART_OF = "part_of"  # marks a view of one variable in a stack
+_PART_OF = "part_of"  # the attribute with which `name_parts` marks the views that it creates
 
 
 def open_hdf5(path: Path) -> Contents:
-    """The data sets by their paths. NetCDF-4 is HDF5 too, and goes to its own reader."""
+    """The data sets of an HDF5 file by their paths. A NetCDF-4 file goes to the NetCDF reader."""
     file = require("h5py", "io").File(path, "r")
     if "_NCProperties" in file.attrs or path.suffix.lower() in (".nc", ".nc4", ".exo", ".e"):
         file.close()
         return open_netcdf(path)
-    variables, notes = {}, []
-    for name, item, time in _data_sets(file, "", None, ()):
+    variables = {}
+    notes = []
+    for name, item, time in _data_sets(file, prefix="", time=None, ancestors=()):
         if item is None:
             notes.append(f"Left out {name}, a link to something that is not there.")
         elif item.shape is not None:
@@ -36,15 +37,20 @@ def open_hdf5(path: Path) -> Contents:
 
 
 def _data_sets(
-    group: Any, prefix: str, time: Clock | None, above: tuple[Any, ...]
+    group: Any, prefix: str, time: Clock | None, ancestors: tuple[Any, ...]
 ) -> Iterator[tuple[str, Any, Clock | None]]:
-    """Each path, its data set, and the time that it or a group above it states. Follows links."""
-    h5py, time = require("h5py", "io"), _stated_time(group.attrs) or time
+    """Yield (path, data set, time) for all under `group`. A broken link has None as its data set.
+
+    The time is stated by the data set or the nearest group above it, and is `time` if none does.
+    Links are followed, except back to `ancestors`, the ids of the groups above `group`.
+    """
+    h5py = require("h5py", "io")
+    time = _stated_time(group.attrs) or time
     for name in group:
         item = group.get(name)
         if isinstance(item, h5py.Group):
-            if item.id not in (*above, group.id):
-                yield from _data_sets(item, f"{prefix}{name}/", time, (*above, group.id))
+            if item.id not in (*ancestors, group.id):
+                yield from _data_sets(item, f"{prefix}{name}/", time, (*ancestors, group.id))
         elif item is None:
             yield prefix + name, None, None
         elif isinstance(item, h5py.Dataset):
@@ -52,6 +58,7 @@ def _data_sets(
 
 
 def _stated_time(attrs: Mapping[str, Any]) -> Clock | None:
+    """The number in an attribute that is named like a time. T is not taken: it has other uses."""
     for name in attrs:
         if names.is_time(name) and name != "T":
             value = np.asarray(attrs[name])
@@ -61,13 +68,16 @@ def _stated_time(attrs: Mapping[str, Any]) -> Clock | None:
 
 
 def _attributes(item: Any) -> dict[str, Any]:
+    """The attributes of a data set with bytes decoded, without HDF5's own upper-case ones."""
     plain = {name: item.attrs[name] for name in item.attrs if not name.isupper()}
     return {k: x.decode(errors="replace") if isinstance(x, bytes) else x for k, x in plain.items()}
 
 
 def _variable(item: Any, time: Clock | None) -> Variable:
+    """Describe the data set `item`. `time` is its time unless one of its axes is time."""
     attrs = _attributes(item)
-    fill = (item.fillvalue or None) if item.dtype.kind in "iuf" else None  # zero is the default
+    # A fill value of zero is HDF5's default, and does not mean that zeros are missing.
+    fill = (item.fillvalue or None) if item.dtype.kind in "iuf" else None
     array = unpacked(values_of(item), attrs, fill)
     if _PART_OF in attrs:
         return Variable(array, clock=time, attrs=attrs, role="alias")
@@ -75,6 +85,19 @@ def _variable(item: Any, time: Clock | None) -> Variable:
         role: Any = "coordinate" if item.attrs.get("CLASS") == b"DIMENSION_SCALE" else "field"
         return Variable(array, clock=time, attrs=attrs, role=role)
 
+    dims, coords = _dimensions(item)
+    axes = time_axes(dims, coords)
+    if len(axes) != 1:
+        return Variable(array, clock=time, dims=dims, coords=coords, attrs=attrs)
+    time_dim = dims[axes[0]]
+    scales = [name for name, (scale_dims, _, _) in coords.items() if scale_dims == (time_dim,)]
+    scales.sort(key=lambda name: not names.is_time(name))  # a time before, say, an iteration
+    clock = clock_of(scales[0], *coords[scales[0]][1:]) if scales else None
+    return Variable(array, time_axis=axes[0], clock=clock, dims=dims, coords=coords, attrs=attrs)
+
+
+def _dimensions(item: Any) -> tuple[tuple[str, ...], dict[str, Coordinate]]:
+    """A distinct name for each axis of a data set, and its dimension scales as coordinates."""
     dims: list[str] = []
     coords: dict[str, Coordinate] = {}
     for axis, dim in enumerate(item.dims):
@@ -84,21 +107,19 @@ def _variable(item: Any, time: Clock | None) -> Variable:
             if scale.shape == (item.shape[axis],)
         }
         label = dim.label or next(iter(scales), "")
-        dims.append(label if label and label not in dims else f"axis{axis}")
+        dim_name = label if label and label not in dims else f"axis{axis}"
+        dims.append(dim_name)
         for name, scale in scales.items():
-            key = dims[-1] if len(scales) == 1 and not names.is_time(name) else name
-            coords[key] = (dims[-1],), fetch(scale), _attributes(scale)
-    axes = time_axes(tuple(dims), coords)
-    if len(axes) != 1:
-        return Variable(array, None, time, tuple(dims), coords, attrs)
-    along = [name for name, coord in coords.items() if coord[0] == (dims[axes[0]],)]
-    best = min(along, key=lambda name: not names.is_time(name), default=None)
-    clock = None if best is None else clock_of(best, *coords[best][1:])
-    return Variable(array, axes[0], clock, tuple(dims), coords, attrs)
+            key = dim_name if len(scales) == 1 and not names.is_time(name) else name
+            coords[key] = (dim_name,), fetch(scale), _attributes(scale)
+    return tuple(dims), coords
 
 
 def name_parts(stack: Any, axis: int, parts: tuple[str, ...]) -> None:
-    """Give each variable along `axis` of a data set its name, as a view that takes no room."""
+    """Make each slice along `axis` of the data set `stack` readable under its name in `parts`.
+
+    The slices are added to the file as virtual data sets, which store no values of their own.
+    """
     h5py = require("h5py", "io")
     source = h5py.VirtualSource(".", stack.name, stack.shape, stack.dtype)
     stack.attrs["variables"] = list(parts)

@@ -10,14 +10,20 @@ from grassgeo._snapshots.geometry import Geometry
 
 
 def open_image(path: Path) -> Contents:
-    """The pixels (rows, columns), with a last axis for colours that differ."""
+    """One variable "image", (rows, columns), or (frames, rows, columns) if there are several.
+
+    The colours are a further last axis, unless every pixel is grey.
+    """
     imageio = require("imageio.v3", "io")
-    # From its bytes, so that the content decides and no name is taken for an address.
+    # Given bytes, imageio judges the format by content and cannot take the name for a URL.
     frames = np.stack(list(imageio.imiter(path.read_bytes(), plugin="pillow")))
     if frames.ndim == 4:
-        frames = frames[..., : 3 if frames.shape[-1] > 2 else 1]  # without transparency
-        frames = frames[..., 0] if np.all(frames == frames[..., :1]) else frames
+        colours = 3 if frames.shape[-1] > 2 else 1
+        frames = frames[..., :colours]  # without transparency
+        if np.all(frames == frames[..., :1]):
+            frames = frames[..., 0]
     rows, columns = (np.arange(float(size)) for size in frames.shape[1:3])
+    # The first row is the top of the image, so y falls along the rows.
     pixels = Geometry((columns[None], rows[::-1, None]), ("x (pixel)", "y (pixel)"), (0, 1))
     if len(frames) > 1:
         return Contents({"image": Variable(frames, time_axis=0, geometry=pixels)})

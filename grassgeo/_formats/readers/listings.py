@@ -15,7 +15,7 @@ SIGNATURE = rb'\s*<.{0,300}?VTKFile[^>]*\stype="Collection"|\s*\{.*"file-series-
 
 
 class Entry(NamedTuple):
-    """One line of a list."""
+    """One listed file, with its time if given, and the part of the mesh that it holds."""
 
     file: Path
     time: float | None
@@ -23,7 +23,7 @@ class Entry(NamedTuple):
 
 
 def entries_of(path: Path) -> list[Entry]:
-    """In the order in which they were written."""
+    """The entries of a .series (JSON) or .pvd (XML) file, in the order in which it lists them."""
     raw = path.read_bytes()
     if raw.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
         rows = [(x["name"], x.get("time"), "") for x in json.loads(raw)["files"]]
@@ -41,7 +41,11 @@ def entries_of(path: Path) -> list[Entry]:
 
 
 def open_listing(path: Path, open_step: Callable[[Path], Contents]) -> Contents:
-    """A step for each time, of all its parts. A part that comes again belongs to a restart."""
+    """A step for each listed time, which opens the parts of that time and joins them.
+
+    A part that is listed again for the same time comes from a restart, and begins a new step.
+    `open_step` opens one listed file.
+    """
     groups: list[dict[str, Entry]] = []
     latest: dict[float | None, dict[str, Entry]] = {}
     entries = entries_of(path)
@@ -51,23 +55,28 @@ def open_listing(path: Path, open_step: Callable[[Path], Contents]) -> Contents:
             groups.append(latest[entry.time])
         latest[entry.time][entry.part] = entry
 
-    def whole(parts: list[Entry]) -> Contents:
+    def open_parts(parts: list[Entry]) -> Contents:
         return join_parts([open_step(part.file) for part in parts])
 
     steps = []
     for number, group in enumerate(groups):
-        first, *_ = parts = [entry for _, entry in sorted(group.items())]
+        parts = [entry for _, entry in sorted(group.items())]
+        first = parts[0]
         time = number if first.time is None else first.time
-        steps.append(Step(str(first.file), functools.partial(whole, parts), time, first.file))
+        steps.append(Step(str(first.file), functools.partial(open_parts, parts), time, first.file))
     return Contents(steps=steps, sources=[entry.file for entry in entries])
 
 
 def times_listed_beside(files: list[Path]) -> list[float] | None:
     """The times of `files`, if a list in their folder or the one above has them all."""
     folder = files[0].absolute().parent
-    for path in (
-        p for x in (folder, folder.parent) for end in SUFFIXES for p in sorted(x.glob(f"*{end}"))
-    ):
+    listings = (
+        path
+        for parent in (folder, folder.parent)
+        for suffix in SUFFIXES
+        for path in sorted(parent.glob(f"*{suffix}"))
+    )
+    for path in listings:
         try:
             listed = {entry.file.resolve(): entry.time for entry in entries_of(path)}
         except (OSError, ValueError, LookupError, ElementTree.ParseError):

@@ -12,25 +12,32 @@ from grassgeo._host.arrays import Sliceable
 from grassgeo._host.notices import require
 from grassgeo._snapshots.lazy import LazyArray, transposed
 
-Arrays = Iterator[tuple[str, Sliceable]]
+NamedArrays = Iterator[tuple[str, Sliceable]]
 
 
 def open_matlab(path: Path) -> Contents:
-    """Every numeric array, wherever it is nested."""
+    """Every numeric array of a .mat file by its path, however deeply it is nested."""
     with open(path, "rb") as file:
         head = file.read(516)
         file.seek(0)
-        if b"\x89HDF" in (head[:4], head[512:]):
-            top, walk = require("h5py", "io").File(path, "r"), _in_version_73
+        if b"\x89HDF" in (head[:4], head[512:]):  # version 7.3 is HDF5 after a 512-byte header
+            top_level = require("h5py", "io").File(path, "r")
+            arrays_in = _in_version_73
         else:
-            top, walk = require("scipy.io", "io").loadmat(file), _in_version_5
-    visible = [name for name in top if not name.startswith(("__", "#"))]
-    return Contents({key: Variable(x) for name in visible for key, x in walk(name, top[name])})
+            top_level = require("scipy.io", "io").loadmat(file)
+            arrays_in = _in_version_5
+    variables = {}
+    for name in top_level:
+        if not name.startswith(("__", "#")):  # SciPy's and MATLAB's own entries
+            for key, array in arrays_in(name, top_level[name]):
+                variables[key] = Variable(array)
+    return Contents(variables)
 
 
-def _in_version_5(name: str, value: Any, /) -> Arrays:
+def _in_version_5(name: str, value: Any, /) -> NamedArrays:
+    """Yield (path, array) for each numeric array within `value`, as `loadmat` returned it."""
     if hasattr(value, "toarray"):
-        yield name, _dense(value)
+        yield name, _lazily_dense(value)
     elif not isinstance(value, np.ndarray):
         return
     elif value.dtype.kind in "biufc":
@@ -39,18 +46,22 @@ def _in_version_5(name: str, value: Any, /) -> Arrays:
         for field in value.dtype.names:
             items = value[field].ravel("F")
             for number, item in enumerate(items, 1):
-                yield from _in_version_5(_member(f"{name}/{field}", number, len(items)), item)
+                yield from _in_version_5(_element_path(f"{name}/{field}", number, len(items)), item)
     elif value.dtype.kind == "O":
         for number, item in enumerate(value.ravel("F"), 1):
-            yield from _in_version_5(_member(name, number, value.size), item)
+            yield from _in_version_5(_element_path(name, number, value.size), item)
 
 
-def _in_version_73(name: str, item: Any, /) -> Arrays:
+def _in_version_73(name: str, item: Any, /) -> NamedArrays:
+    """Yield (path, array) for each array, other than text, within the HDF5 object `item`."""
     h5py = require("h5py", "io")
     if "MATLAB_sparse" in item.attrs and "data" in item:
-        parts = values_of(item["data"])[...], item["ir"][...], item["jc"][...]
-        shape = int(item.attrs["MATLAB_sparse"]), len(parts[2]) - 1
-        yield name, _dense(require("scipy.sparse", "io").csc_matrix(parts, shape))
+        values = values_of(item["data"])[...]
+        row_indices = item["ir"][...]
+        column_starts = item["jc"][...]
+        shape = int(item.attrs["MATLAB_sparse"]), len(column_starts) - 1
+        sparse = require("scipy.sparse", "io")
+        yield name, _lazily_dense(sparse.csc_matrix((values, row_indices, column_starts), shape))
     elif isinstance(item, h5py.Group):
         for field in item:
             yield from _in_version_73(f"{name}/{field}", item[field])
@@ -58,19 +69,22 @@ def _in_version_73(name: str, item: Any, /) -> Arrays:
         return
     elif h5py.check_ref_dtype(item.dtype):
         for number, reference in enumerate(item[...].ravel(), 1):
-            yield from _in_version_73(_member(name, number, item.size), item.file[reference])
+            yield from _in_version_73(_element_path(name, number, item.size), item.file[reference])
     else:  # MATLAB's arrays are column-major, so HDF5 sees their axes reversed
         yield name, transposed(values_of(item), range(item.ndim)[::-1])
 
 
-def _member(name: str, number: int, count: int) -> str:
+def _element_path(name: str, number: int, count: int) -> str:
+    """The path of element `number` of a cell or struct array with `count` elements."""
     return name if count == 1 else f"{name}/{number}"
 
 
-def _dense(sparse: Any) -> Sliceable:
-    """Only as it is sliced: an operator beside the snapshots may be huge."""
+def _lazily_dense(sparse: Any) -> Sliceable:
+    """A view of `sparse` that is made dense slice by slice, since it may be a huge operator."""
     rows = sparse.tocsr()
-    return LazyArray(lambda box: rows[box].toarray(), rows.shape, rows.dtype, (1, 1), (2, 1))
+    return LazyArray(
+        lambda box: rows[box].toarray(), rows.shape, rows.dtype, chunks=(1, 1), strides=(2, 1)
+    )
 
 
 MATLAB = Format((".mat",), open_matlab, rb"MATLAB \d")

@@ -1,4 +1,4 @@
-"""NetCDF in all its versions, WRF's included. No file stays open."""
+"""NetCDF in all its versions, with WRF and Exodus output. A lazy array reopens its file to read."""
 
 import contextlib
 from collections.abc import Iterator
@@ -17,31 +17,37 @@ from grassgeo._host.notices import require
 from grassgeo._snapshots.lazy import LazyArray, fetch
 from grassgeo._snapshots.names import is_time
 
-_AT_ONCE = 2**16  # values up to which an array is read while its file is open anyway
+# Arrays of up to this many values are read while the file is open anyway. A larger limit reads
+# more that is never used; a smaller one reopens the file for each coordinate.
+_MAX_EAGER_SIZE = 2**16
 
 
 def open_netcdf(path: Path) -> Contents:
     """The variables of all groups, by their paths."""
     check_length(path)
-    stored, unlimited = {}, set()
+    stored = {}
+    unlimited = set()
     with _opened(path) as file:
         for group in _groups(file):
             unlimited |= {name for name, dim in group.dimensions.items() if dim.isunlimited()}
             for name, item in group.variables.items():
                 key = f"{group.path}/{name}".lstrip("/")
                 stored[key] = _variable(path.absolute(), key, item)
-        stated = [x for name, x in vars(file).items() if is_time(name) and np.size(x) == 1]
-        stated = [x for x in stated if not isinstance(x, str)]
+        stated_times = [
+            value
+            for name, value in vars(file).items()  # the global attributes
+            if is_time(name) and np.size(value) == 1 and not isinstance(value, str)
+        ]
     variables = cf.apply_conventions(stored, unlimited)
     if exodus.is_exodus(variables):
-        return Contents(exodus.named(variables))
-    return Contents(
-        variables, time=single_time(stated[0], "its time attribute") if stated else None
-    )
+        return Contents(exodus.with_field_names(variables))
+    time = single_time(stated_times[0], "its time attribute") if stated_times else None
+    return Contents(variables, time=time)
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
+    """The open file, giving values as they are stored: `unpacked` decodes them for all formats."""
     with require("netCDF4", "io").Dataset(path, auto_complex=True) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
@@ -49,19 +55,23 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _groups(group: Any) -> Iterator[Any]:
+    """Yield `group` and every group within it."""
     yield group
     for inner in group.groups.values():
         yield from _groups(inner)
 
 
 def _variable(path: Path, key: str, item: Any) -> Variable:
-    attrs, dims = {name: item.getncattr(name) for name in item.ncattrs()}, tuple(item.dimensions)
+    """Describe the NetCDF variable `item`, which the file `path` holds under `key`."""
+    attrs = {name: item.getncattr(name) for name in item.ncattrs()}
+    dims = tuple(item.dimensions)
     if item.dtype is str or item.dtype.kind == "S":
         text = np.asarray(item[...])
         if text.dtype.kind == "S" and text.ndim:  # letters along the last dimension
             rows = text.reshape(int(np.prod(text.shape[:-1])), text.shape[-1])
             words = [row.tobytes().split(b"\0")[0].decode(errors="replace") for row in rows]
-            text, dims = np.array(words, str).reshape(text.shape[:-1]), dims[:-1]
+            text = np.array(words, str).reshape(text.shape[:-1])
+            dims = dims[:-1]
         return Variable(text, dims=dims, attrs=attrs, role="text")
 
     def read(box: Box) -> np.ndarray:
@@ -69,20 +79,19 @@ def _variable(path: Path, key: str, item: Any) -> Variable:
             return np.asarray(file[key][box])
 
     array: Sliceable
-    if item.size <= _AT_ONCE:
+    if item.size <= _MAX_EAGER_SIZE:
         array = np.asarray(item[...])
     else:
         chunks = item.chunking() if isinstance(item.chunking(), list) else [1] * item.ndim
         array = LazyArray(read, item.shape, item.dtype, chunks, range(item.ndim, 0, -1))
     # By the conventions, a byte has no default fill: it is too likely to be a value.
     fills = require("netCDF4", "io").default_fillvals
-    unwritten = fills.get(item.dtype.str[1:]) if item.dtype.itemsize > 1 else None
+    default_fill = fills.get(item.dtype.str[1:]) if item.dtype.itemsize > 1 else None
     if not isinstance(array, np.ndarray):
-        return Variable(unpacked(array, attrs, unwritten), dims=dims, attrs=attrs)
-    if set(PACKING_ATTRIBUTES) & set(attrs) or np.any(
-        array == unwritten
-    ):  # else whole numbers stay whole
-        array = fetch(unpacked(array, attrs, unwritten))
+        return Variable(unpacked(array, attrs, default_fill), dims=dims, attrs=attrs)
+    # Unpacking gives floats, so integers that need none are left as they are.
+    if set(PACKING_ATTRIBUTES) & set(attrs) or np.any(array == default_fill):
+        array = fetch(unpacked(array, attrs, default_fill))
     return Variable(array, dims=dims, attrs=attrs)
 
 

@@ -14,6 +14,13 @@ from grassgeo._host.signature import is_model
 from grassgeo._snapshots.lazy import LazyArray, transposed
 
 _NO_PICKLE = "It holds Python objects, which are never loaded. Save plain numeric arrays."
+# Uncompressed members of a .npz above this size are memory-mapped, and smaller ones are read
+# through the archive. A larger limit makes more slices read whole rows; a smaller one maps more
+# members, whose checksums then go unchecked.
+_MIN_MAPPED_BYTES = 2**26
+# A member of a zip file starts with a header of this size. Its last four bytes are the lengths of
+# the name and of the extra field, which lie between the header and the data.
+_ZIP_HEADER_BYTES = 30
 
 
 def open_npy(path: Path) -> Contents:
@@ -38,53 +45,61 @@ def open_npz(path: Path) -> Contents:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 array = _npz_member(path, archive, member)
-                pickled |= array is None
-                variables |= {} if array is None else {member.filename[:-4]: Variable(array)}
+                if array is None:
+                    pickled = True
+                else:
+                    variables[member.filename.removesuffix(".npy")] = Variable(array)
     if pickled and not variables:
         raise ValueError(_NO_PICKLE)
     return Contents(variables, ["Left out arrays of Python objects."] if pickled else [])
 
 
 def _npz_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
+    """One array of a .npz file, left on disk unless it is a scalar. None if it is pickled."""
     with archive.open(member) as file:
         shape, order, dtype = _npy_header(file)
         header_size = file.tell()
     if dtype.hasobject:
         return None
-    if member.compress_type == zipfile.ZIP_STORED and member.file_size > 2**26:
+    if member.compress_type == zipfile.ZIP_STORED and member.file_size > _MIN_MAPPED_BYTES:
         with open(path, "rb") as raw:
-            raw.seek(member.header_offset + 26)  # where the lengths of its name and extras stand
-            start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
+            header_end = member.header_offset + _ZIP_HEADER_BYTES
+            raw.seek(header_end - 4)
+            name_size, extra_size = struct.unpack("<HH", raw.read(4))
+        start = header_end + name_size + extra_size
         return np.memmap(path, dtype, "r", start + header_size, shape, order)
     if not shape:
         return np.load(archive.open(member))
 
     # A compressed stream reads forwards only, so it counts as chunks along its slowest axis.
-    stored = shape if order == "C" else shape[::-1]
-    row_bytes = math.prod(stored[1:]) * dtype.itemsize
-    streams: list[Any] = []
+    stored_shape = shape if order == "C" else shape[::-1]
+    row_bytes = math.prod(stored_shape[1:]) * dtype.itemsize
+    stream: Any = None
 
     def read(box: Box) -> np.ndarray:
-        if not streams:
-            with zipfile.ZipFile(path) as again:  # the member keeps the file open
-                streams.append(again.open(member))
-        streams[0].seek(header_size + box[0].start * row_bytes)
-        data = streams[0].read((box[0].stop - box[0].start) * row_bytes)
-        return np.frombuffer(data, dtype).reshape(-1, *stored[1:])[(slice(None), *box[1:])].copy()
+        nonlocal stream
+        if stream is None:
+            with zipfile.ZipFile(path) as reopened:  # the member keeps the file open
+                stream = reopened.open(member)
+        rows = box[0]
+        stream.seek(header_size + rows.start * row_bytes)
+        data = stream.read((rows.stop - rows.start) * row_bytes)
+        block = np.frombuffer(data, dtype).reshape(-1, *stored_shape[1:])
+        return block[(slice(None), *box[1:])].copy()
 
-    array = LazyArray(read, stored, dtype, (1, *stored[1:]), range(len(stored), 0, -1))
+    array = LazyArray(
+        read, stored_shape, dtype, (1, *stored_shape[1:]), range(len(stored_shape), 0, -1)
+    )
     return array if order == "C" else transposed(array, range(len(shape))[::-1])
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], Any, np.dtype]:
-    first_version = np.lib.format.read_magic(file) == (1, 0)
-    read = (
-        np.lib.format.read_array_header_1_0
-        if first_version
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, fortran, dtype = read(file)
-    return shape, "F" if fortran else "C", dtype
+    """Read the shape, the order ("C" or "F") and the dtype, leaving `file` at the first value."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(file)
+    return shape, "F" if is_fortran else "C", dtype
 
 
 NPY = Format((".npy",), open_npy, rb"\x93NUMPY")

@@ -13,9 +13,12 @@ from grassgeo._formats.tables.parsing import read_table
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.time_axis import Clock
 
-_OUTSIDE = -1e30  # a probe outside the domain gives minus the largest number that OpenFOAM knows
+_OUTSIDE_DOMAIN = -1e30  # a probe outside the domain reports a huge negative number
 _PROBE = re.compile(r"#\s*Probe\s+\d+\s+\((\S+)\s+(\S+)\s+(\S+)\)")
-_VECTOR = re.compile(r"U[A-Za-z0-9.]*|vorticity|wallShearStress")
+# The names of fields that take three columns.
+_VECTOR_FIELD = re.compile(r"U[A-Za-z0-9.]*|vorticity|wallShearStress")
+# The titles of the columns before the fields of a sampled set, by their number.
+_COORDINATE_TITLES = {0: [], 1: ["distance"], 3: ["x", "y", "z"]}
 
 
 def is_case(folder: Path) -> bool:
@@ -33,65 +36,77 @@ def open_case(path: Path) -> Contents:
         )
     with vtk.checked_pyvista() as pyvista:
         reader = pyvista.POpenFOAMReader(folder / "system/controlDict" if path.is_dir() else path)
-        pieces = len(time_folders(folder / "processor0")) > len(time_folders(folder))
-        reader.case_type = "decomposed" if pieces else "reconstructed"
+        is_decomposed = len(time_folders(folder / "processor0")) > len(time_folders(folder))
+        reader.case_type = "decomposed" if is_decomposed else "reconstructed"
         reader.cell_to_point_creation = False
         reader.disable_all_patch_arrays()
         reader.enable_patch_array("internalMesh")
         times = list(reader.time_values)
 
-    def at(time: float) -> Contents:
+    def open_time(time: float) -> Contents:
         with vtk.checked_pyvista():
             reader.set_active_time_value(time)
             mesh = reader.read()["internalMesh"]
         return vtk.contents_of(mesh)
 
-    written, notes = time_folders(folder / "processor0" if pieces else folder), []
-    fields = [
-        {file.name.removesuffix(".gz") for file in x.iterdir() if file.is_file()} for x in written
+    written = time_folders(folder / "processor0" if is_decomposed else folder)
+    notes = []
+    # The initial conditions may lack fields that the solver derives. The comparison is with the
+    # fields that can be read, since the files also include fluxes on faces.
+    if len(written) > 1 and times[0] == 0:
+        files = filter(Path.is_file, written[0].iterdir())
+        initial_fields = {file.name.removesuffix(".gz") for file in files}
+        if set(open_time(times[-1]).variables) - initial_fields:
+            times = times[1:]
+            notes.append("Left out time 0, which lacks fields that later times have.")
+    steps = [
+        Step(f"{folder} at {time:g}", functools.partial(open_time, time), time) for time in times
     ]
-    # Fluxes on faces are never read, and a start may lack what the solver derives.
-    if len(written) > 1 and times[0] == 0 and set(at(times[-1]).variables) - fields[0]:
-        times, notes = times[1:], ["Left out time 0, which lacks fields that later times have."]
-    steps = [Step(f"{folder} at {time:g}", functools.partial(at, time), time) for time in times]
     return Contents(steps=steps, notes=notes, sources=written)
 
 
 def time_folders(parent: Path) -> list[Path]:
-    """The folders in `parent` that are named by a number, in its order."""
+    """The folders in `parent` whose names are numbers, sorted by value."""
     inside = parent.iterdir() if parent.is_dir() else ()
     timed = [x for x in inside if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]?\d+)?", x.name) and x.is_dir()]
     return sorted(timed, key=lambda folder: float(folder.name))
 
 
 def open_probes(path: Path) -> Contents:
-    """A row for each time: (K, probes), or (K, probes, components)."""
+    """A file of probes as one variable named after it: (K, probes) or (K, probes, components)."""
     table = read_table(path)
     values = np.stack(table.columns[1:], axis=1)
-    values[values <= _OUTSIDE] = np.nan
+    values[values <= _OUTSIDE_DOMAIN] = np.nan
     if table.group_size > 1:
         values = values.reshape(len(values), -1, table.group_size)
-    points = np.array([x.groups() for x in map(_PROBE.match, table.above) if x], float)
+    points = np.array([x.groups() for x in map(_PROBE.match, table.preamble) if x], float)
     geometry = Geometry.of_points(points) if len(points) == values.shape[1] else None
     clock = Clock(table.columns[0], None, "column 1")
-    return Contents({path.stem: Variable(values, 0, clock, geometry=geometry)}, on_points=True)
+    probes = Variable(values, time_axis=0, clock=clock, geometry=geometry)
+    return Contents({path.stem: probes}, on_points=True)
 
 
 def open_set(path: Path) -> Contents:
-    """One sample of a set or a surface. Without a header, the file's name lists the fields."""
+    """One snapshot on a sampled set or surface.
+
+    Without a header, the columns are named after the file: line_p_U.xy holds the coordinates, p
+    and the three components of U.
+    """
     table = read_table(path)
-    words = path.stem.split("_")[1:]
-    while table.names is None and words:
-        titles = [
-            x
-            for w in words
-            for x in ([f"{w}:{i}" for i in range(3)] if _VECTOR.fullmatch(w) else [w])
-        ]
-        places = {0: [], 1: ["distance"], 3: ["x", "y", "z"]}.get(len(table.columns) - len(titles))
-        if places is not None:
-            table = table._replace(names=places + titles)
-        words = words[1:]
+    fields = path.stem.split("_")[1:]
+    # The set's own name may hold underscores, so drop words until the number of columns fits.
+    while table.names is None and fields:
+        titles = [title for field in fields for title in _column_titles(field)]
+        coordinates = _COORDINATE_TITLES.get(len(table.columns) - len(titles))
+        if coordinates is not None:
+            table = table._replace(names=coordinates + titles)
+        fields = fields[1:]
     return table_as_one_snapshot(table)
+
+
+def _column_titles(field: str) -> list[str]:
+    """U:0, U:1 and U:2 for a vector field U, and the name alone for a scalar."""
+    return [f"{field}:{index}" for index in range(3)] if _VECTOR_FIELD.fullmatch(field) else [field]
 
 
 CASE = Format((".foam", ".openfoam"), open_case)

@@ -1,4 +1,8 @@
-"""ASCII Tecplot, in point or block order, and the .vec files of PIV systems."""
+"""ASCII Tecplot, and the .vec files of PIV systems.
+
+A file names its VARIABLES and then holds zones. A zone has a header of KEY=value pairs, the values
+(point by point, or in a block for each variable) and, for finite elements, the nodes of each cell.
+"""
 
 import functools
 import math
@@ -16,79 +20,109 @@ from grassgeo._snapshots.geometry import Mesh
 
 _SUFFIXES = ".vec", ".tec", ".plt", ".tp"
 _SIGNATURE = rb"(?i)#!TDV|(\xef\xbb\xbf)?(\s*#[^\n]*\n)*\s*(TITLE|VARIABLES|FILETYPE)\s*=.*\bZONE\b"
-_KEY = re.compile(r'(\w+)\s*=\s*("[^"]*"|\([^)]*\)|[^\s,]+)')
-_ELEMENTS = {"LINESEG": (1, 2), "TRIANGLE": (2, 3), "QUADRILATERAL": (2, 4)}  # dimension, nodes
-_ELEMENTS |= {"TETRAHEDRON": (3, 4), "BRICK": (3, 8)}
+_KEY_AND_VALUE = re.compile(r'(\w+)\s*=\s*("[^"]*"|\([^)]*\)|[^\s,]+)')
+# The dimension and the number of nodes of each type of element.
+_ELEMENTS = {
+    "LINESEG": (1, 2),
+    "TRIANGLE": (2, 3),
+    "QUADRILATERAL": (2, 4),
+    "TETRAHEDRON": (3, 4),
+    "BRICK": (3, 8),
+}
 
 
 class _Zone(NamedTuple):
+    """One parsed zone.
+
+    Attributes:
+        columns: the flat values of each variable, on the points or on the cells.
+        grid: the sizes (K, J, I) of an ordered zone, without those that are 1.
+        mesh: the cells of a finite-element zone.
+        time: its SOLUTIONTIME.
+    """
+
     columns: list[np.ndarray]
-    grid: tuple[int, ...]  # slowest first
+    grid: tuple[int, ...]
     mesh: Mesh | None
     time: float | None
 
 
 def open_tecplot(path: Path, hints: Hints) -> Contents:
-    """Zones at one time are parts of a snapshot; those on the same points follow each other."""
+    """Describe a Tecplot file as one snapshot, or as a step for each time.
+
+    Zones with one time are parts of one snapshot. If all zones have the same time and also the same
+    points, they are successive snapshots. A single zone that is a list of rows is read as a table.
+    """
     raw = path.read_bytes()
     if raw.startswith(b"#!TDV"):
         raise ValueError("It is binary Tecplot. Export it as ASCII.")
     text = re.sub(r"(?m)^\s*#.*$", "", decode(raw))
+    # Quoted text is matched too, so that a ZONE within it is passed over.
     starts = [x.start(1) for x in re.finditer(r'(?i)"[^"\n]*"|\b(ZONE)\b', text) if x[1]]
     if not starts:
         raise ValueError("It has no ZONE, so it is not Tecplot data.")
     titles = _titles(text[: starts[0]])
     zones: list[_Zone] = []
     for start, end in zip(starts, [*starts[1:], len(text)]):
-        zones.append(_zone(text[start:end], len(titles), zones))
+        zones.append(_parse_zone(text[start:end], len(titles), zones))
     if len(zones) == 1 and zones[0].mesh is None and len(zones[0].grid) < 2:
         contents = table_contents(Table(titles, zones[0].columns), hints)
         if zones[0].time is None:
             return contents
-    parts = [_contents(titles, zone) for zone in zones]
+    parts = [_zone_contents(titles, zone) for zone in zones]
 
     times = [zone.time for zone in zones]
-    places = [next(iter(part.variables.values())).geometry for part in parts]
-    points = [np.zeros(0) if place is None else place.points() for place in places]
-    if len(set(times)) == 1 and all(np.array_equal(points[0], x) for x in points):
-        times = [float(number) for number in range(len(zones))] if len(zones) > 1 else times
+    geometries = [next(iter(part.variables.values())).geometry for part in parts]
+    points = [np.zeros(0) if geometry is None else geometry.points() for geometry in geometries]
+    on_same_points = all(np.array_equal(points[0], other) for other in points)
+    if len(zones) > 1 and len(set(times)) == 1 and on_same_points:
+        times = [float(number) for number in range(len(zones))]
     by_time: dict[float | None, list[Contents]] = {}
     for time, part in zip(times, parts):
         by_time.setdefault(time, []).append(part)
     if len(by_time) == 1:
         return join_parts(parts)
-    steps = [Step(str(path), functools.partial(join_parts, x), t, path) for t, x in by_time.items()]
+    steps = [
+        Step(str(path), functools.partial(join_parts, group), time, path)
+        for time, group in by_time.items()
+    ]
     return Contents(steps=steps)
 
 
 def _titles(header: str) -> list[str]:
+    """The names after VARIABLES= in the file's header, quoted or not."""
     listed = re.search(
         r'(?i)VARIABLES\s*=((?:"[^"]*"|[^"])*?)(?:\b\w*AUXDATA\b|\b\w+\s*=|\Z)', header
     )
     if listed is None:
         raise ValueError("Its Tecplot header has no VARIABLES line to name the columns.")
-    return [(a or b).strip() for a, b in re.findall(r"""["']([^"']*)["']|([^\s,]+)""", listed[1])]
+    matches = re.findall(r"""["']([^"']*)["']|([^\s,]+)""", listed[1])
+    return [(quoted or bare).strip() for quoted, bare in matches]
 
 
-def _zone(text: str, count: int, earlier: list[_Zone]) -> _Zone:
-    first_number = re.search(r"(?m)(?<![=,]\n)^[ \t]*[-+.\d]", text)
-    begin = first_number.start() if first_number else len(text)
-    keys = {key.upper(): value.strip('"').upper() for key, value in _KEY.findall(text[:begin])}
-    numbers = _numbers(re.split(r"(?im)^\s*(?:TEXT|GEOMETRY|TITLE|VARIABLES)\b", text[begin:])[0])
+def _parse_zone(text: str, variable_count: int, earlier: list[_Zone]) -> _Zone:
+    """Parse the text of one zone, which may share variables or cells with the `earlier` zones.
+
+    Most keys of the header have two spellings, such as NODES and the older N.
+    """
+    keys, numbers = _header_and_numbers(text)
     grid = tuple(int(keys[axis]) for axis in "KJI" if int(keys.get(axis, 1)) > 1)
     element = _ELEMENTS.get(keys.get("ET", keys.get("ZONETYPE", "")).removeprefix("FE"))
     if keys.get("ZONETYPE", "").startswith("FEPOLY"):
         raise ValueError("Its Tecplot zones are polygons or polyhedra. Export them as VTK.")
-    shared = _listed(keys.get("VARSHARELIST", keys.get("D", "")))
-    centred = {i for i, x in _listed(keys.get("VARLOCATION", "")).items() if x == "CELLCENTERED"}
-    own = [index for index in range(count) if index not in shared]
-    points = int(
-        keys.get("NODES", keys.get("N", math.prod(grid) if grid else len(numbers) // len(own)))
-    )
-    cells = int(keys.get("ELEMENTS", keys.get("E", math.prod(size - 1 for size in grid))))
-    sizes = [cells if index in centred else points for index in own]
-    inherits = "CONNECTIVITYSHAREZONE" in keys or "FECONNECT" in keys.get("D", "")
-    expected = sum(sizes) + (cells * element[1] if element and not inherits else 0)
+    shared = _variable_list(keys.get("VARSHARELIST", keys.get("D", "")))
+    locations = _variable_list(keys.get("VARLOCATION", ""))
+    on_cells = {index for index, location in locations.items() if location == "CELLCENTERED"}
+    stored = [index for index in range(variable_count) if index not in shared]
+    shares_cells = "CONNECTIVITYSHAREZONE" in keys or "FECONNECT" in keys.get("D", "")
+
+    implied_points = math.prod(grid) if grid else len(numbers) // len(stored)
+    implied_cells = math.prod(size - 1 for size in grid)
+    point_count = int(keys.get("NODES", keys.get("N", implied_points)))
+    cell_count = int(keys.get("ELEMENTS", keys.get("E", implied_cells)))
+    sizes = [cell_count if index in on_cells else point_count for index in stored]
+    dimension, nodes_per_cell = element if element and not shares_cells else (0, 0)
+    expected = sum(sizes) + cell_count * nodes_per_cell
     if len(numbers) != expected:
         raise ValueError(
             f"Its Tecplot zone {len(earlier) + 1} holds {len(numbers)} numbers where its header "
@@ -96,19 +130,35 @@ def _zone(text: str, count: int, earlier: list[_Zone]) -> _Zone:
         )
 
     values, nodes = np.split(numbers, [sum(sizes)])
-    if centred or "BLOCK" in keys.get("DATAPACKING", keys.get("F", "")):
-        columns = dict(zip(own, np.split(values, np.cumsum(sizes)[:-1])))
+    if on_cells or "BLOCK" in keys.get("DATAPACKING", keys.get("F", "")):
+        columns = dict(zip(stored, np.split(values, np.cumsum(sizes)[:-1])))
     else:
-        columns = dict(zip(own, values.reshape(points, -1).T))
-    columns |= {i: earlier[int(source or 0) - 1].columns[i] for i, source in shared.items()}
-    mesh = earlier[int(keys.get("CONNECTIVITYSHAREZONE", 0)) - 1].mesh if inherits else None
-    if element and not inherits:
-        mesh = Mesh.of(nodes.reshape(cells, -1) - 1, element[0])
+        columns = dict(zip(stored, values.reshape(point_count, -1).T))
+    # Zones count from 1. Without a number, the index is -1: the previous zone.
+    for index, source in shared.items():
+        columns[index] = earlier[int(source or 0) - 1].columns[index]
+    mesh = None
+    if shares_cells:
+        mesh = earlier[int(keys.get("CONNECTIVITYSHAREZONE", 0)) - 1].mesh
+    elif element:
+        mesh = Mesh.of(nodes.reshape(cell_count, -1) - 1, dimension)
     time = float(keys["SOLUTIONTIME"].replace("D", "E")) if "SOLUTIONTIME" in keys else None
-    return _Zone([columns[index] for index in range(count)], grid, mesh, time)
+    return _Zone([columns[index] for index in range(variable_count)], grid, mesh, time)
+
+
+def _header_and_numbers(text: str) -> tuple[dict[str, str], np.ndarray]:
+    """The KEY=value pairs of a zone's header, in upper case, and all numbers after the header."""
+    # A line that starts with a number still belongs to the header if it follows "=" or ",".
+    first_number = re.search(r"(?m)(?<![=,]\n)^[ \t]*[-+.\d]", text)
+    start = first_number.start() if first_number else len(text)
+    pairs = _KEY_AND_VALUE.findall(text[:start])
+    keys = {key.upper(): value.strip('"').upper() for key, value in pairs}
+    body = re.split(r"(?im)^\s*(?:TEXT|GEOMETRY|TITLE|VARIABLES)\b", text[start:])[0]
+    return keys, _numbers(body)
 
 
 def _numbers(text: str) -> np.ndarray:
+    """All numbers in `text`, which may use Fortran's D exponents and repeat counts."""
     words = text.upper().replace(",", " ").replace("D", "E").split()
     if "*" in text:  # 3*0.5 is 0.5 three times
         runs = (word.rpartition("*") for word in words)
@@ -119,8 +169,11 @@ def _numbers(text: str) -> np.ndarray:
         raise ValueError(f"A Tecplot zone holds text among its numbers ({error}).") from None
 
 
-def _listed(text: str) -> dict[int, str]:
-    """From `([1-2,4]=X, [5])` or `(1,2)`: each variable's index, with its X."""
+def _variable_list(text: str) -> dict[int, str]:
+    """Parse a list of variables into {index from 0: value}.
+
+    `([1-2]=X, [4])` gives {0: "X", 1: "X", 3: ""}, and `(1,2)` gives {0: "", 1: ""}.
+    """
     found: dict[int, str] = {}
     groups = re.findall(r"\[([^\]]*)\]\s*(?:=\s*(\w+))?", text) or [(text, "")]
     for ranges, value in groups:
@@ -129,7 +182,8 @@ def _listed(text: str) -> dict[int, str]:
     return found
 
 
-def _contents(titles: list[str], zone: _Zone) -> Contents:
+def _zone_contents(titles: list[str], zone: _Zone) -> Contents:
+    """Describe `zone` as one snapshot, with each variable on the zone's points or on its cells."""
     contents = table_as_one_snapshot(Table(titles, zone.columns))
     variables: dict[str, Variable] = {}
     for name, item in contents.variables.items():

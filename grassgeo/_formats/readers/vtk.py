@@ -17,9 +17,13 @@ from grassgeo._host.notices import require
 from grassgeo._snapshots import names
 from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.geometry import Geometry, Mesh
+from grassgeo._snapshots.time_axis import Clock
 
 _DAMAGED = "VTK could not read a whole mesh from it; it may be truncated."
-_HIDDEN_POINT, _HIDDEN_CELL = 2, 32  # bits of vtkGhostType
+# The bits of the array vtkGhostType that mark a point or a cell as hidden.
+_HIDDEN_POINT = 2
+_HIDDEN_CELL = 32
+_VERTEX_TYPES = 1, 2  # VTK's cell types for one point and for a set of points
 _XML_SUFFIXES = {
     "UnstructuredGrid": ".vtu",
     "PolyData": ".vtp",
@@ -35,23 +39,26 @@ def open_mesh(path: Path) -> Contents:
 
 
 def mesh_in(path: Path) -> Any:
-    """PyVista's mesh, of the kind that the content says."""
+    """Read `path` as a PyVista mesh, taking its type from its content before its suffix."""
     with open(path, "rb") as file:
         head = file.read(1024).decode("latin-1")
     kind = re.search(r'<VTKFile[^>]*\stype="(\w+)"', head)
-    suffix = ".vtk" if head.lower().startswith("# vtk") else kind and _XML_SUFFIXES.get(kind[1])
-    with checked_pyvista() as pyvista, _with_an_ending(path) as readable:
-        return pyvista.read(readable, force_ext=suffix or None)
+    suffix = _XML_SUFFIXES.get(kind[1]) if kind else None
+    if head.lower().startswith("# vtk"):
+        suffix = ".vtk"
+    with checked_pyvista() as pyvista, _with_closing_section(path) as readable:
+        return pyvista.read(readable, force_ext=suffix)
 
 
 @contextlib.contextmanager
 def checked_pyvista() -> Iterator[ModuleType]:
-    """PyVista, in a block that raises if VTK reports an error."""
+    """Yield the `pyvista` module, and raise at the end of the block if VTK logged an error."""
     pyvista = require("pyvista", "vtk")
     vtk = require("vtkmodules.vtkCommonCore", "vtk")
     # VTK reports a damaged file to its log, at times as a mere warning, and goes on with what it
     # could read. The error catcher of older PyVistas does not hear warnings.
-    log, usual_log = vtk.vtkStringOutputWindow(), vtk.vtkOutputWindow.GetInstance()
+    log = vtk.vtkStringOutputWindow()
+    usual_log = vtk.vtkOutputWindow.GetInstance()
     vtk.vtkOutputWindow.SetInstance(log)
     try:
         with pyvista.vtk_verbosity("off"), warnings.catch_warnings(action="ignore"):
@@ -63,23 +70,26 @@ def checked_pyvista() -> Iterator[ModuleType]:
 
 
 def contents_of(mesh: Any) -> Contents:
-    """Describe a mesh of PyVista's."""
-    stated = [(name, np.array(x)) for name, x in mesh.field_data.items() if names.is_time(name)]
-    if not hasattr(mesh, "n_points"):  # blocks
+    """Describe a PyVista mesh as one snapshot, with NaN at its hidden points and cells.
+
+    Cell data that shares its name with point data is called cells/NAME.
+    """
+    times = _stated_times(mesh)
+    if not hasattr(mesh, "n_points"):  # a MultiBlock of several meshes
         mesh = mesh.combine()
-        stated += [
-            (name, np.array(x)) for name, x in mesh.field_data.items() if names.is_time(name)
-        ]
+        times += _stated_times(mesh)
     if mesh.n_points == 0:
         raise ValueError(_DAMAGED)
+    of_points, of_cells = geometries_of(mesh)
     variables: dict[str, Variable] = {}
-    for data, hiding, geometry in zip(
-        (mesh.point_data, mesh.cell_data), (_HIDDEN_POINT, _HIDDEN_CELL), geometries_of(mesh)
+    for data, hidden_bit, geometry in (
+        (mesh.point_data, _HIDDEN_POINT, of_points),
+        (mesh.cell_data, _HIDDEN_CELL, of_cells),
     ):
         hidden = np.zeros(geometry.size, bool)
         if "vtkGhostType" in data:
-            hidden |= np.asarray(data["vtkGhostType"]) & hiding > 0
-        if "vtkValidPointMask" in data:  # where a probe missed the domain
+            hidden |= (np.asarray(data["vtkGhostType"]) & hidden_bit) > 0
+        if "vtkValidPointMask" in data:  # 0 where a probe missed the domain
             hidden |= np.asarray(data["vtkValidPointMask"]) == 0
         for name, stored in data.items():
             array = np.array(stored)
@@ -88,21 +98,27 @@ def contents_of(mesh: Any) -> Contents:
                 array = np.where(hidden, np.nan, array.T).T
             key = f"cells/{name}" if name in variables else name
             variables[key] = Variable(array, role=role, geometry=geometry)
-    times = [single_time(x, name) for name, x in stated if x.size == 1 and x.dtype.kind in "fiu"]
     return Contents(variables, time=times[0] if times else None, on_points=True)
 
 
+def _stated_times(mesh: Any) -> list[Clock]:
+    """The single numbers in the mesh's field data that are named like a time, as TimeValue is."""
+    stated = [(name, np.array(x)) for name, x in mesh.field_data.items() if names.is_time(name)]
+    return [single_time(x, name) for name, x in stated if x.size == 1 and x.dtype.kind in "fiu"]
+
+
 def geometries_of(mesh: Any) -> tuple[Geometry, Geometry]:
-    """Of the points, and of the cells."""
-    if not hasattr(mesh, "dimensions"):
+    """The geometry of the point data of a PyVista mesh, and that of its cell data."""
+    if not hasattr(mesh, "dimensions"):  # not a structured grid
         grid = mesh.cast_to_unstructured_grid()
         offsets = grid.cell_offsets if hasattr(type(grid), "cell_offsets") else grid.offset
         cells = Mesh(np.array(grid.cell_connectivity), np.array(offsets), np.array(grid.celltypes))
-        is_cloud = np.all(np.isin(cells.types, (1, 2)))
+        is_cloud = np.all(np.isin(cells.types, _VERTEX_TYPES))
         points = Geometry.of_points(np.array(mesh.points), None if is_cloud else cells)
         return points, points.replace(mesh=cells, on_cells=True)
     nodes = np.asarray(mesh.points, float).reshape(*mesh.dimensions[::-1], 3)
     corners = Geometry.of_points(nodes)
+    # A rectilinear grid needs only one line of coordinates for each direction.
     lines = nodes[:1, :1, :, 0], nodes[:1, :, :1, 1], nodes[:, :1, :1, 2]
     if all(np.all(line == whole) for line, whole in zip(lines, corners.coordinates)):
         corners = corners.replace(coordinates=tuple(line.copy() for line in lines))
@@ -110,11 +126,11 @@ def geometries_of(mesh: Any) -> tuple[Geometry, Geometry]:
 
 
 @contextlib.contextmanager
-def _with_an_ending(path: Path) -> Iterator[Path]:
-    """The file itself or, for legacy ASCII, a copy that ends in an empty section.
+def _with_closing_section(path: Path) -> Iterator[Path]:
+    """Yield `path` or, for legacy ASCII VTK, a temporary copy with an empty section appended.
 
-    VTK 9.7 silently leaves an array unfilled at the end of such a file, but does report a keyword
-    in place of a number.
+    If such a file is truncated, VTK 9.7 silently leaves the last array unfilled. With the extra
+    section it meets a keyword in place of a number, which it does report.
     """
     with path.open("rb") as file:
         version, _, encoding = (file.readline(1024).strip().lower() for _ in range(3))

@@ -1,4 +1,7 @@
-"""The XML of an XDMF file: its inclusions, and the arrays that its data items point at."""
+"""The XML of an XDMF file: its inclusions, and the arrays that its DataItem elements stand for.
+
+XDMF calls data "heavy" if it is in an HDF5 or binary file, and not in the XML itself.
+"""
 
 import math
 import re
@@ -13,19 +16,34 @@ from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.notices import require
 from grassgeo._snapshots.lazy import LazyArray, fetch
 
-_KINDS = {"float": "f4", "int": "i4", "uint": "u4", "char": "i1", "uchar": "u1"}
-_DEEPEST_INCLUSION = 8  # a file that includes itself must not go on for ever
+# NumPy's letter and the default size in bytes for each NumberType.
+_NUMBER_TYPES = {
+    "float": ("f", 4),
+    "int": ("i", 4),
+    "uint": ("u", 4),
+    "char": ("i", 1),
+    "uchar": ("u", 1),
+}
+_MAX_INCLUSION_DEPTH = 8  # deeper nesting is taken for a file that includes itself
 
 
 class Document:
-    """One XDMF file, with everything that it includes put in place."""
+    """One XDMF file, with each XInclude element replaced by what it includes.
+
+    Attributes:
+        folder: the folder of the file, to which its references are relative.
+        root: the root element.
+        included: the other XML files that it includes, directly or not.
+    """
 
     def __init__(self, path: Path, depth: int = 0) -> None:
-        self.folder, self.root = path.parent, ElementTree.parse(path).getroot()
+        self.folder = path.parent
+        self.root = ElementTree.parse(path).getroot()
         self.included: list[Path] = []
-        self._found: dict[str, list[Element]] = {}
-        if depth > _DEEPEST_INCLUSION:
+        self._selections: dict[str, list[Element]] = {}
+        if depth > _MAX_INCLUSION_DEPTH:
             raise ValueError("It includes itself.")
+        # An item keeps its own folder, since a file in another folder may include it.
         for item in self.root.iter("DataItem"):
             item.set("folder", str(path.parent.absolute()))
         # All are looked up first, since pointers count the children as they were written.
@@ -38,6 +56,7 @@ class Document:
             parent[:] = children
 
     def _in_place_of(self, element: Element, depth: int) -> list[Element]:
+        """The elements that `element` includes, or `element` itself if it is no inclusion."""
         if not element.tag.endswith("include"):
             return [element]
         source = self
@@ -47,50 +66,59 @@ class Document:
         return source.select(element.get("xpointer", "element(/1)"))
 
     def select(self, pointer: str) -> list[Element]:
-        """The elements at an XPointer or a plain XPath."""
-        if pointer not in self._found:
-            self._found[pointer] = self._search(pointer)
-        if not self._found[pointer]:
+        """The elements at an XPointer or a plain XPath. Raises if there are none."""
+        if pointer not in self._selections:
+            self._selections[pointer] = self._search(pointer)
+        if not self._selections[pointer]:
             raise ValueError(f"It refers to {pointer}, which is not in it.")
-        return self._found[pointer]
+        return self._selections[pointer]
 
     def _search(self, pointer: str) -> list[Element]:
+        """The elements at `element(/1/2/3)`, which counts children from 1, or at an XPath."""
         if steps := re.fullmatch(r"element\(/1((?:/\d+)*)\)", pointer):
             element = self.root
             for number in steps[1].split("/")[1:]:
                 element = element[int(number) - 1]
             return [element]
         path = re.sub(r"^xpointer\((.*)\)$", r"\1", pointer.strip())
+        # ElementTree knows neither [self::A or self::B] nor absolute paths. So the tags are
+        # filtered here, and the search starts from a parent of the root.
         tags = re.findall(r"self::(\w+)", path)
-        above = Element("document")
-        above.append(self.root)
-        found = above.findall("." + re.sub(r"\[self::[^\]]*\]", "", path))
+        parent = Element("document")
+        parent.append(self.root)
+        found = parent.findall("." + re.sub(r"\[self::[^\]]*\]", "", path))
         return [element for element in found if not tags or element.tag in tags]
 
     def array(self, item: Element) -> Sliceable:
-        """What a data item stands for. Heavy data stays on disk."""
-        item = self._referred(item)
-        text, kind = (item.text or "").strip(), _lower(item, "ItemType", "Type")
+        """The array that a DataItem stands for. Heavy data stays on disk.
+
+        Raises NotImplementedError for a function other than a plain JOIN of its items.
+        """
+        item = self._dereferenced(item)
+        text = (item.text or "").strip()
+        kind = _lowercase_attribute(item, "ItemType", "Type")
         shape = tuple(int(size) for size in item.get("Dimensions", "").split())
         inner = item.findall("DataItem")
         if kind == "hyperslab":
             slab = fetch(self.array(inner[0])).astype(int).reshape(3, -1)
-            return _slab(self.array(inner[1]), slab, shape)
+            return _hyperslab(self.array(inner[1]), slab, shape)
         if kind == "function":
             if not re.fullmatch(r"JOIN\([\s$\d,]*\)", item.get("Function", "").strip()):
                 raise NotImplementedError
             parts = [inner[int(number)] for number in re.findall(r"\d+", item.attrib["Function"])]
             return _reshaped(np.stack([fetch(self.array(part)) for part in parts], -1), shape)
-        number = _KINDS.get(_lower(item, "NumberType", "DataType"), "f4")
-        if _lower(item, "Format") == "hdf":
+        number_type = _lowercase_attribute(item, "NumberType", "DataType")
+        if _lowercase_attribute(item, "Format") == "hdf":
             return _from_hdf5(item, shape)
-        if _lower(item, "Format") == "binary":
-            order = ">" if _lower(item, "Endian") == "big" else "<"
-            dtype = np.dtype(f"{order}{number[0]}{item.get('Precision', number[1])}")
+        if _lowercase_attribute(item, "Format") == "binary":
+            order = ">" if _lowercase_attribute(item, "Endian") == "big" else "<"
+            letter, default_size = _NUMBER_TYPES.get(number_type, _NUMBER_TYPES["float"])
+            dtype = np.dtype(f"{order}{letter}{item.get('Precision', default_size)}")
             return np.memmap(file_of(item), dtype, "r", int(item.get("Seek", 0)), shape)
         return _reshaped(np.array(text.split(), float), shape)
 
-    def _referred(self, item: Element) -> Element:
+    def _dereferenced(self, item: Element) -> Element:
+        """The DataItem that `item` refers to, or `item` itself if it is no reference."""
         pointer = item.get("Reference")
         if pointer is None:
             return item
@@ -98,9 +126,10 @@ class Document:
 
 
 def file_of(item: Element) -> Path:
-    """The file that holds an item's heavy data."""
-    text = (item.text or "").strip()
-    name = text if _lower(item, "Format") == "binary" else text.partition("|")[0].rpartition(":")[0]
+    """The file with an item's heavy data. The item's text is FILE, or for HDF5 FILE:DATA_SET."""
+    name = (item.text or "").strip()
+    if _lowercase_attribute(item, "Format") != "binary":
+        name = name.partition("|")[0].rpartition(":")[0]
     return Path(item.attrib["folder"]) / name
 
 
@@ -111,11 +140,15 @@ def data_set_of(item: Element) -> str:
 
 def is_heavy(item: Element) -> bool:
     """Whether an item's data is in another file."""
-    return _lower(item, "Format") in ("hdf", "binary") and item.get("Reference") is None
+    return (
+        _lowercase_attribute(item, "Format") in ("hdf", "binary") and item.get("Reference") is None
+    )
 
 
 def _from_hdf5(item: Element, shape: tuple[int, ...]) -> Sliceable:
-    path, name = file_of(item), data_set_of(item)
+    """The HDF5 data set that `item` points at, as a lazy array of `shape`."""
+    path = file_of(item)
+    name = data_set_of(item)
     if not path.exists():
         raise ValueError(f"Its data should be in {path}, which is missing. Put it back.")
     file = require("h5py", "io").File(path, "r")
@@ -124,22 +157,30 @@ def _from_hdf5(item: Element, shape: tuple[int, ...]) -> Sliceable:
             f"It points at {name}, which {path} does not hold. The run may have been cut short."
         )
     array = values_of(file[name])
-    if slab := (item.text or "").partition("|")[2]:  # start:stride:count:shape, from OpenGeoSys
-        return _slab(array, np.array([part.split() for part in slab.split(":")[:3]], int), shape)
+    # OpenGeoSys appends a selection, as in FILE:DATA_SET|start:stride:count:shape.
+    if selection := (item.text or "").partition("|")[2]:
+        slab = np.array([part.split() for part in selection.split(":")[:3]], int)
+        return _hyperslab(array, slab, shape)
     return _reshaped(array, shape)
 
 
-def _slab(array: Sliceable, slab: np.ndarray, shape: tuple[int, ...]) -> Sliceable:
-    start, stride, count = slab.tolist()
+def _hyperslab(array: Sliceable, slab: np.ndarray, shape: tuple[int, ...]) -> Sliceable:
+    """A lazy selection from `array`, in `shape`. `slab` (3, ndim) holds starts, strides, counts."""
+    starts, strides, counts = slab.tolist()
 
     def read(box: Box) -> np.ndarray:
-        cuts = zip(start, stride, box)
-        return fetch(array, tuple(slice(a + s * x.start, a + s * x.stop, s) for a, s, x in cuts))
+        slices = tuple(
+            slice(start + stride * part.start, start + stride * part.stop, stride)
+            for start, stride, part in zip(starts, strides, box)
+        )
+        return fetch(array, slices)
 
-    return _reshaped(LazyArray(read, count, array.dtype, count, range(len(count), 0, -1)), shape)
+    c_order = range(len(counts), 0, -1)
+    return _reshaped(LazyArray(read, counts, array.dtype, chunks=counts, strides=c_order), shape)
 
 
 def _reshaped(array: Sliceable, shape: tuple[int, ...]) -> Sliceable:
+    """`array` lazily reshaped to `shape`, or unchanged if that is empty or has another size."""
     if tuple(array.shape) == shape or math.prod(array.shape) != math.prod(shape) or not shape:
         return array
     strides = range(len(shape), 0, -1)
@@ -148,5 +189,6 @@ def _reshaped(array: Sliceable, shape: tuple[int, ...]) -> Sliceable:
     )
 
 
-def _lower(element: Element, *keys: str) -> str:
+def _lowercase_attribute(element: Element, *keys: str) -> str:
+    """The first of the attributes `keys` that `element` has, in lower case, or ""."""
     return next((element.attrib[key].lower() for key in keys if key in element.attrib), "")

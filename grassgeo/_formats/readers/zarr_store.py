@@ -11,7 +11,7 @@ from grassgeo._formats.decoding import cf
 from grassgeo._formats.decoding.packing import unpacked
 from grassgeo._host.notices import require
 
-MARKERS = "zarr.json", ".zgroup", ".zarray"
+MARKERS = "zarr.json", ".zgroup", ".zarray"  # a folder with one of these files is a store
 
 
 def open_zarr(path: Path) -> Contents:
@@ -20,19 +20,20 @@ def open_zarr(path: Path) -> Contents:
     root = zarr.open(str(path), mode="r")
     found = {"array": root} if isinstance(root, zarr.Array) else dict(root.members(max_depth=None))
     stored = {name: _variable(x) for name, x in sorted(found.items()) if isinstance(x, zarr.Array)}
-    named = {name: item for name, item in stored.items() if item.dims is not None}
-    return Contents(
-        {name: x for name, x in stored.items() if name not in named} | cf.apply_conventions(named)
-    )
+    with_dims = {name: item for name, item in stored.items() if item.dims is not None}
+    without_dims = {name: item for name, item in stored.items() if item.dims is None}
+    return Contents(without_dims | cf.apply_conventions(with_dims))
 
 
 def _variable(item: Any) -> Variable:
+    """Describe one Zarr array. It has `dims` only if all its dimensions are named."""
     attrs = dict(item.attrs)
     dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(item.metadata, "dimension_names", None)
     dims = tuple(dims or ()) if (dims and all(dims)) or item.ndim == 0 else None
-    if isinstance(attrs.get("_FillValue"), str) and item.dtype.kind == "f":  # as xarray writes it
+    # xarray writes the fill value of floats in base64.
+    if isinstance(attrs.get("_FillValue"), str) and item.dtype.kind == "f":
         attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")[0]
-    # Zero is the default, and chunks that hold nothing else are not written.
+    # A fill value of zero is Zarr's default, and does not mean that zeros are missing.
     fill = (item.fill_value or None) if item.dtype.kind in "iuf" else None
     return Variable(unpacked(item, attrs, fill), dims=dims, attrs=attrs)
 

@@ -1,4 +1,4 @@
-"""Put the steps of several files on one time axis."""
+"""Put the snapshots of several files on one time axis, dropping those that a restart replaced."""
 
 import itertools
 from collections.abc import Sequence
@@ -10,11 +10,20 @@ from grassgeo._snapshots.time_axis import Clock
 from grassgeo._snapshots.times import as_datetimes, as_numbers, as_text
 from grassgeo._snapshots.units import converted
 
-_SAME = 1e-4  # times closer than this share of the usual step are one time, rounded differently
+# Times closer than this fraction of the typical step count as one time, rounded differently.
+# A larger value merges distinct times of an adaptive solver; a smaller one keeps duplicates.
+_SAME_TIME_TOLERANCE = 1e-4
 
 
 class Timeline(NamedTuple):
-    """For each snapshot in order of time, the file that holds it and its index there."""
+    """Where each of the K snapshots of a series is stored.
+
+    Attributes:
+        clock: the K times, or None if they are unknown.
+        files: (K,), the index of the file that holds each snapshot.
+        indices: (K,), the index of each snapshot within its file.
+        notes: sentences for the user on how the times were found.
+    """
 
     clock: Clock | None
     files: np.ndarray
@@ -23,63 +32,75 @@ class Timeline(NamedTuple):
 
     @classmethod
     def in_order(cls, counts: Sequence[int], clock: Clock | None) -> "Timeline":
-        """File after file."""
+        """The snapshots of one file after another, where file i holds `counts[i]` of them."""
         files = np.repeat(np.arange(len(counts)), counts)
         return cls(clock, files, np.concatenate([np.arange(count) for count in counts]), [])
 
-    def at(self, positions: np.ndarray) -> "Timeline":
-        """Some of the snapshots."""
+    def take(self, positions: np.ndarray) -> "Timeline":
+        """The timeline of the snapshots at `positions`, in that order."""
         clock = self.clock and self.clock._replace(values=self.clock.values[positions])
         return Timeline(clock, self.files[positions], self.indices[positions], self.notes)
 
 
 def merged_timeline(clocks: Sequence[Clock], names: Sequence[str]) -> Timeline | None:
-    """From the times of each file, as they were written. None if they mostly repeat each other."""
-    whole = _joined(clocks, names)
-    line, times = (
-        Timeline.in_order([len(x.values) for x in clocks], whole),
-        as_numbers(whole.values),
-    )
-    steps = np.diff(np.unique(times))
-    tolerance = _SAME * np.quantile(steps, 0.75) if len(steps) else 0
-    own = np.split(times, np.flatnonzero(np.diff(line.files)) + 1)
+    """The timeline, sorted by time, of files with these `clocks` and `names`.
 
-    # A restart replaces all that came after its first step. Files that alternate replace nothing.
-    by_start = np.argsort([x.min() for x in own], kind="stable")
-    ends = np.full(len(own), np.inf)
-    for earlier, later in itertools.pairwise(by_start):
-        before, after = own[earlier], own[later]
-        if len(before) > 1 and after.min() >= before[1] and after.max() >= before.max():
-            ends[earlier] = after.min() - tolerance
-    order = np.flatnonzero(times < ends[line.files])
+    Where files overlap in time, the later file is kept. Returns None if that would drop half of
+    the snapshots or more, since the files are then separate runs rather than one series.
+    """
+    clock = _concatenated(clocks, names)
+    timeline = Timeline.in_order([len(own.values) for own in clocks], clock)
+    times = as_numbers(clock.values)
+    steps = np.diff(np.unique(times))
+    # The upper quartile ignores the tiny steps between two roundings of one time.
+    tolerance = _SAME_TIME_TOLERANCE * np.quantile(steps, 0.75) if len(steps) else 0
+
+    times_by_file = np.split(times, np.flatnonzero(np.diff(timeline.files)) + 1)
+    cutoffs = _cutoff_times(times_by_file, tolerance)
+    order = np.flatnonzero(times < cutoffs[timeline.files])
     order = order[np.argsort(times[order], kind="stable")]
-    # Within one file, equal times are left for `fit` to refuse.
-    repeated = (np.diff(times[order]) <= tolerance) & (np.diff(line.files[order]) != 0)
-    earlier_of_two = np.flatnonzero(repeated) + (np.diff(line.files[order]) < 0)[repeated]
-    kept = np.delete(order, earlier_of_two)
+
+    # Of two files with the same time, drop the snapshot of the earlier file. Equal times within
+    # one file are left for `fit` to refuse.
+    file_changes = np.diff(timeline.files[order])
+    is_repeated = (np.diff(times[order]) <= tolerance) & (file_changes != 0)
+    in_earlier_file = np.flatnonzero(is_repeated) + (file_changes < 0)[is_repeated]
+    kept = np.delete(order, in_earlier_file)
     if len(kept) <= len(times) // 2:
         return None
-    lost = np.setdiff1d(np.arange(len(times)), kept)
-    if len(lost):
-        line.notes.append(
-            f"The times overlap, as after a restart, from {as_text(whole.values[lost[0]])} in "
-            f"{names[line.files[lost[0]]]}. Kept the later steps, in place of {len(lost)} earlier "
-            "ones."
+    dropped = np.setdiff1d(np.arange(len(times)), kept)
+    if len(dropped):
+        timeline.notes.append(
+            f"The times overlap, as after a restart, from {as_text(clock.values[dropped[0]])} in "
+            f"{names[timeline.files[dropped[0]]]}. Kept the later steps, in place of "
+            f"{len(dropped)} earlier ones."
         )
-    return line.at(kept)
+    return timeline.take(kept)
 
 
-def _joined(clocks: Sequence[Clock], names: Sequence[str]) -> Clock:
+def _cutoff_times(times_by_file: list[np.ndarray], tolerance: float) -> np.ndarray:
+    """For each file, the time from which the next file replaces it, less `tolerance`; or infinity.
+
+    The next file counts as a restart if it starts no earlier than this file's second snapshot and
+    runs at least as far. Files that hold alternate snapshots therefore replace nothing.
+    """
+    by_start = np.argsort([times.min() for times in times_by_file], kind="stable")
+    cutoffs = np.full(len(times_by_file), np.inf)
+    for earlier, later in itertools.pairwise(by_start):
+        before = times_by_file[earlier]
+        after = times_by_file[later]
+        if len(before) > 1 and after.min() >= before[1] and after.max() >= before.max():
+            cutoffs[earlier] = after.min() - tolerance
+    return cutoffs
+
+
+def _concatenated(clocks: Sequence[Clock], names: Sequence[str]) -> Clock:
+    """All times in one clock, in the first units stated. Raises if they cannot be compared."""
     units = next((clock.units for clock in clocks if clock.units), None)
     parts = [converted(clock.values, clock.units, units) for clock in clocks]
     if len({part.dtype for part in parts}) > 1:
         parts = [as_datetimes(part) for part in parts]
-    kinds = [
-        "numbers"
-        if x.dtype.kind in "fiu"
-        else getattr(x[0], "calendar", "dates" if x.dtype.kind == "M" else "spans")
-        for x in parts
-    ]
+    kinds = [_kind_of_times(part) for part in parts]
     for name, kind in zip(names, kinds):
         if kind != kinds[0]:
             raise ValueError(
@@ -87,3 +108,10 @@ def _joined(clocks: Sequence[Clock], names: Sequence[str]) -> Clock:
                 f"({kinds[0]}). Give all times with times= (--times)."
             )
     return Clock(np.concatenate(parts), units, clocks[0].source)
+
+
+def _kind_of_times(times: np.ndarray) -> str:
+    """One of "numbers", "dates" and "spans", or the calendar's name for cftime dates."""
+    if times.dtype.kind in "fiu":
+        return "numbers"
+    return getattr(times[0], "calendar", "dates" if times.dtype.kind == "M" else "spans")

@@ -1,4 +1,4 @@
-"""The numbers and dates in the names of files."""
+"""Order the files of a series, and find their times, by the numbers and dates in their names."""
 
 import re
 from collections.abc import Sequence
@@ -21,48 +21,59 @@ _DATES = [  # the finest first
 
 
 def natural_key(name: object) -> list[tuple[str, float]]:
-    """Sorts u_2 before u_10."""
+    """A sort key that compares the numbers in a name by value, so that u_2 comes before u_10."""
     parts = NUMBER.split(str(name))
-    return list(zip(parts[::2], [*map(float, parts[1::2]), -np.inf]))
+    texts = parts[::2]
+    numbers = [*map(float, parts[1::2]), -np.inf]  # no number follows the last text
+    return list(zip(texts, numbers))
 
 
 def times_in_names(names: Sequence[str]) -> np.ndarray:
-    """The one date, or number, that varies between `names`."""
+    """A time for each of `names`: the one date or number that varies between them.
+
+    Raises unless there is exactly one such date or number, and it never repeats.
+    """
     names = [re.sub(r"\.[A-Za-z]\w*$", "", name) for name in names]
-    numbers = _varying(NUMBER, names)
+    candidates = [np.array(texts, float) for texts in _varying_matches(NUMBER, names)]
     # A step and its time, as in u_0010_t0.5, order alike; the one with fractions is the time.
-    found = [np.array(texts, float) for texts in numbers]
-    if len(found) > 1 and len({tuple(np.argsort(values)) for values in found}) == 1:
-        found = [values for values in found if np.any(values % 1)]
-    single = found[0] if len(found) == 1 and len(np.unique(found[0])) == len(names) else None
+    if len(candidates) > 1 and len({tuple(np.argsort(values)) for values in candidates}) == 1:
+        candidates = [values for values in candidates if np.any(values % 1)]
+    is_unique = len(candidates) == 1 and len(np.unique(candidates[0])) == len(names)
+    numbers = candidates[0] if is_unique else None
 
     dates = _dates_in(names)
     if dates is not None:
         # After a fixed date, evenly spaced digits are a counter rather than an hour.
         one_day = len(np.unique(dates.astype("M8[D]"))) == 1
-        if single is None or not one_day or np.ptp(np.diff(np.sort(single))) > 0:
+        if numbers is None or not one_day or np.ptp(np.diff(np.sort(numbers))) > 0:
             return dates
-    if single is None:
+    if numbers is None:
         raise ValueError(
             f"Cannot order {names[0]}, {names[-1]}, ...: the files state no times, so their names "
             "must differ in exactly one number, which never repeats. Narrow the pattern, or list "
             "the files in order and give their times."
         )
-    dates = dates_in_digits(single)
-    return single if dates is None else dates
+    dates = dates_in_digits(numbers)
+    return numbers if dates is None else dates
 
 
 def _dates_in(names: Sequence[str]) -> np.ndarray | None:
+    """The date in each name, or None unless exactly one date varies and it never repeats."""
     for pattern in _DATES:
-        if len(texts := _varying(pattern, names)) == 1:
-            dates = dates_in_digits(np.array([re.sub(r"\D", "", x) for x in texts[0]], float))
+        varying = _varying_matches(pattern, names)
+        if len(varying) == 1:
+            digits = [re.sub(r"\D", "", text) for text in varying[0]]
+            dates = dates_in_digits(np.array(digits, float))
             if dates is not None and len(np.unique(dates)) == len(names):
                 return dates
     return None
 
 
-def _varying(pattern: re.Pattern[str], names: Sequence[str]) -> list[tuple[str, ...]]:
-    """The matches that differ between the names, provided that nothing else does."""
+def _varying_matches(pattern: re.Pattern[str], names: Sequence[str]) -> list[tuple[str, ...]]:
+    """For each match of `pattern` that differs between `names`, its text in every name.
+
+    The list is empty if the names also differ outside the matches.
+    """
     parts = [pattern.split(name) for name in names]
     if len({tuple(part[::2]) for part in parts}) > 1:
         return []

@@ -9,10 +9,13 @@ from grassgeo._host.notices import require
 
 NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
-_HOUR = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
-_ISO_DATE = re.compile(rf"\d{{4}}(-\d\d|[-/]\d\d[-/]\d\d([T ]{_HOUR})? ?(Z|UTC|[-+]\d\d:?\d\d)?)")
-_LOCAL_DATE = re.compile(rf"(\d\d?)([-./])(\d\d?)\2(\d{{4}})((?: {_HOUR})?(?: [AP]M)?)")
-_TIME_OF_DAY = re.compile(_HOUR)
+_CLOCK_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
+_ISO_DATE = re.compile(
+    rf"\d{{4}}(-\d\d|[-/]\d\d[-/]\d\d([T ]{_CLOCK_TIME})? ?(Z|UTC|[-+]\d\d:?\d\d)?)"
+)
+# Groups: day or month, the separator, month or day, the year, and the time of day.
+_LOCAL_DATE = re.compile(rf"(\d\d?)([-./])(\d\d?)\2(\d{{4}})((?: {_CLOCK_TIME})?(?: [AP]M)?)")
+_TIME_OF_DAY = re.compile(_CLOCK_TIME)
 
 
 def is_value(cell: str) -> bool:
@@ -41,14 +44,17 @@ def is_label(cell: str) -> bool:
 
 
 def parse_column(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
-    """A column as numbers, dates or times of day. An error names the line of a bad cell."""
+    """The `cells` of one column as floats, dates or times of day, whichever the first cell is.
+
+    Gaps among numbers become NaN. `lines` holds the line number of each cell, for errors.
+    """
     if is_date(cells[0]):
         return _dates(cells, lines)
     if _TIME_OF_DAY.fullmatch(cells[0]):
         _check_all(_TIME_OF_DAY, cells, lines)
-        parts = (zip(map(to_float, cell.split(":")), (3600, 60, 1)) for cell in cells)
-        seconds = np.array([sum(count * size for count, size in part) for part in parts])
+        seconds = np.array([_seconds_since_midnight(cell) for cell in cells])
         return np.round(seconds * 1e6).astype("m8[us]")
+    # NumPy converts plain numbers fast. Gaps, decimal commas and D exponents go cell by cell.
     try:
         if not any("_" in cell for cell in cells):  # Python would take 1_0 for ten
             return np.array(cells, float)
@@ -58,7 +64,13 @@ def parse_column(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
     return np.array([to_float(cell) for cell in cells])
 
 
+def _seconds_since_midnight(cell: str) -> float:
+    """The seconds in a time of day, HH:MM or HH:MM:SS."""
+    return sum(to_float(count) * size for count, size in zip(cell.split(":"), (3600, 60, 1)))
+
+
 def _dates(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
+    """The dates in `cells` as datetime64. Those with a time zone are converted to UTC."""
     pandas = require("pandas", "io")
     is_iso = _ISO_DATE.fullmatch(cells[0])
     texts = cells if is_iso else _year_first(cells, lines)
@@ -73,12 +85,19 @@ def _dates(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
 
 
 def _year_first(cells: Sequence[str], lines: Sequence[int]) -> list[str]:
+    """Rewrite dates such as 31.01.2024 or 01/31/2024 as 2024-01-31.
+
+    A number above 12 shows which position holds the day. Failing that, dates with dots are
+    day-first, and others raise.
+    """
     _check_all(_LOCAL_DATE, cells, lines)
     matches = [match for match in map(_LOCAL_DATE.fullmatch, cells) if match]
-    first, second = (max(int(match[group]) for match in matches) for group in (1, 3))
-    if first > 12 or (matches[0][2] == "." and second <= 12):  # dots never follow the month
+    largest_first = max(int(match[1]) for match in matches)
+    largest_second = max(int(match[3]) for match in matches)
+    has_dots = matches[0][2] == "."
+    if largest_first > 12 or (has_dots and largest_second <= 12):
         return [match.expand(r"\4-\3-\1\5") for match in matches]
-    if second > 12:
+    if largest_second > 12:
         return [match.expand(r"\4-\1-\3\5") for match in matches]
     raise ValueError(
         f"Line {lines[-1]} has {cells[-1]!r}, and no date shows whether the day or the month comes "
@@ -87,6 +106,7 @@ def _year_first(cells: Sequence[str], lines: Sequence[int]) -> list[str]:
 
 
 def _check_all(pattern: re.Pattern[str], cells: Sequence[str], lines: Sequence[int]) -> None:
+    """Raise for the first of `cells` that does not match `pattern`."""
     for line, cell in zip(lines, cells):
         if not pattern.fullmatch(cell):
             raise bad_cell_error(line, cell)

@@ -1,4 +1,13 @@
-"""Find the snapshots and their times among the columns of a text table."""
+"""Find the snapshots and their times among the columns of a text table.
+
+The layouts, in the order in which they are tried:
+
+1. a long table, with a row for each time and place;
+2. a row for each time;
+3. a column for each time, with the times in the header;
+4. a single snapshot with a row for each point, if the file is one of a series;
+5. a plain matrix, whose time axis is decided later.
+"""
 
 import re
 from pathlib import Path
@@ -14,114 +23,146 @@ from grassgeo._snapshots.columns import Role, rises
 from grassgeo._snapshots.names import without_unit
 from grassgeo._snapshots.time_axis import Clock
 
-_AT_A_TIME = re.compile(
+# A column's title such as "u (m/s) @ t=0.5".
+_TITLE_WITH_TIME = re.compile(
     rf"(?P<name>.*?)[\s@]*\b(?:t|[Tt]ime)\s*=\s*(?P<time>{NUMBER.pattern})\s*\w*"
 )
+# A line above the table such as "# time = 0.5".
 _STATED_TIME = re.compile(
     rf"(?:^\W*|[,;]\s*)(?:t|(?i:time))\s*[=:]\s*(?P<time>{NUMBER.pattern})(?=$|[\s,;])"
 )
-_COMPONENTS = 3  # up to so many numbered columns are a vector's, and not snapshots
+_MAX_COMPONENTS = 3  # up to this many numbered columns may be one vector, and not snapshots
 
 
 def open_table(path: Path, hints: Hints) -> Contents:
-    """A table with all snapshots, or with one of a series."""
+    """Read a text table that holds all snapshots, or one snapshot of a series."""
     return table_contents(read_table(path), hints)
 
 
 def table_contents(table: Table, hints: Hints) -> Contents:
-    """Time is down a column, along the header, or not in this table."""
+    """Describe `table` by the first layout that fits its columns and the caller's `hints`."""
     columns = Columns.of(table)
-    clock = columns.clock() if hints.time_column is None else columns.clock_in(hints.time_column)
-    if hints.time_column is not None:
+    if hints.time_column is None:
+        clock = columns.clock()
+    else:
+        clock = columns.clock_in(hints.time_column)
         columns = columns.with_role(hints.time_column - 1, "time")
     if clock is not None and len(np.unique(clock.values)) > 1:
-        if len(np.unique(clock.values)) <= len(clock.values) // 2 and columns.keys(clock):
+        times_repeat = len(np.unique(clock.values)) <= len(clock.values) // 2
+        if times_repeat and columns.key_columns(clock):
             return pivot_long_table(columns, clock)
+        # In one file of a series, a column T is more likely a temperature.
         if not hints.in_series or (rises(clock.values) and clock.source != "T"):
-            return _row_by_row(columns, clock)
+            return _row_per_time(columns, clock)
     if hints.rows_are_times:
-        return _row_by_row(columns, None)
+        return _row_per_time(columns, None)
     if found := _times_in_titles(columns) or _times_as_titles(columns, hints):
         return found
-    return table_as_one_snapshot(table) if hints.in_series else _matrix(columns)
+    return table_as_one_snapshot(table) if hints.in_series else _plain_matrix(columns)
 
 
 def table_as_one_snapshot(table: Table) -> Contents:
-    """One snapshot: each column is a variable on the same points."""
+    """Describe `table` as one snapshot: each row is a point, and each column a variable.
+
+    The time comes from a constant time column, or from a line above the table.
+    """
     columns = Columns.of(table)
     if len(set(columns.titles)) < len(columns.titles):
         raise ValueError(
             f"Its header repeats a name: {', '.join(columns.titles)}. Rename the columns."
         )
-    clock, time = columns.clock(), None
+    clock = columns.clock()
+    time = None
     if clock is not None and clock.source != "T" and len(np.unique(clock.values)) == 1:
         time = clock._replace(values=clock.values[:1])
-    elif stated := next(filter(None, map(_STATED_TIME.search, table.above)), None):
+    elif stated := next(filter(None, map(_STATED_TIME.search, table.preamble)), None):
         time = single_time(to_float(stated["time"]), "the line above the table")
-    geometry, cell_names = columns.geometry(), columns.row_names()
+    geometry = columns.geometry()
+    cell_names = columns.row_names()
     variables = {}
     for title, values, role in zip(columns.titles, columns.values, columns.roles):
-        kind: Role = "field" if without_unit(title) == "T" else role
+        kind: Role = "field" if without_unit(title) == "T" else role  # T is a temperature here
         variables[title] = Variable(values, role=kind, geometry=geometry, cell_names=cell_names)
     return Contents(variables, table.notes, time=time, on_points=True)
 
 
-def _row_by_row(columns: Columns, clock: Clock | None) -> Contents:
-    """With a row for each time, x, y and z are a state, as in the Lorenz system."""
+def _row_per_time(columns: Columns, clock: Clock | None) -> Contents:
+    """Describe a table with a row for each time as one variable "table", (K, columns).
+
+    Columns x, y and z are then part of the state, as in the Lorenz system. Each column can also be
+    read by its title.
+    """
     kept = columns.having("field", "coordinate")
-    titles = tuple(columns.titles[index] for index in kept) if columns.named else ()
+    titles = tuple(columns.titles[index] for index in kept) if columns.has_header else ()
     variables = {
-        title: Variable(values, 0, clock, role="alias")
+        title: Variable(values, time_axis=0, clock=clock, role="alias")
         for title, values in zip(columns.titles, columns.values)
     }
-    variables["table"] = Variable(columns.matrix(kept), 0, clock, cell_names=titles)
+    variables["table"] = Variable(columns.matrix(kept), time_axis=0, clock=clock, cell_names=titles)
     return Contents(variables, columns.notes(kept, clock))
 
 
 def _times_in_titles(columns: Columns) -> Contents | None:
-    """COMSOL's export: after the coordinates, a column "u (m/s) @ t=0.5" for each time."""
+    """Describe a table with titles such as "u (m/s) @ t=0.5", as COMSOL exports. None for others.
+
+    The columns of one name become one variable, (points, K).
+    """
     steps: dict[str, list[tuple[int, float]]] = {}
     for index, title in enumerate(columns.titles):
-        if match := _AT_A_TIME.fullmatch(title):
+        if match := _TITLE_WITH_TIME.fullmatch(title):
             name = re.sub(r"\s*\(.*\)$", "", match["name"]).strip("_ ") or "table"
             steps.setdefault(name, []).append((index, to_float(match["time"])))
             columns = columns.with_role(index, "field")
     if not steps:
         return None
-    geometry, variables = columns.geometry(), {}
+    geometry = columns.geometry()
+    variables = {}
     for name, entries in steps.items():
         indices, times = zip(*entries)
         clock = Clock(np.array(times), None, "the header")
-        variables[name] = Variable(columns.matrix(indices), 1, clock, geometry=geometry)
+        variables[name] = Variable(
+            columns.matrix(indices), time_axis=1, clock=clock, geometry=geometry
+        )
     kept = [index for entries in steps.values() for index, _ in entries]
     return Contents(variables, columns.notes(kept), on_points=True)
 
 
 def _times_as_titles(columns: Columns, hints: Hints) -> Contents | None:
-    """A header of times, after the names of columns that label the rows."""
+    """Describe a table whose titles are labels and then numbers or dates. None for others.
+
+    The columns under the numbers or dates become one variable "table", (rows, K).
+    """
     timed = [
         i for i, title in enumerate(columns.titles) if NUMBER.fullmatch(title) or is_date(title)
     ]
     if len(timed) < 2 or timed[0] == 0 or timed != list(range(timed[0], len(columns.titles))):
         return None
-    times = parse_column([columns.titles[index] for index in timed], [1] * len(timed))
-    if hints.in_series and np.array_equal(times, np.arange(len(times))):  # a grid, from pandas
+    times = parse_column([columns.titles[index] for index in timed], lines=[1] * len(timed))
+    # In a series, the titles 0, 1, 2, ... are pandas numbering the columns of one snapshot.
+    if hints.in_series and np.array_equal(times, np.arange(len(times))):
         return None
     if columns.roles[0] == "field":
         columns = columns.with_role(0, "counter")
     clock = Clock(times, None, "the header")
     table = Variable(
-        columns.matrix(timed), 1, clock, geometry=columns.geometry(), cell_names=columns.row_names()
+        columns.matrix(timed),
+        time_axis=1,
+        clock=clock,
+        geometry=columns.geometry(),
+        cell_names=columns.row_names(),
     )
     return Contents({"table": table}, columns.notes(timed))
 
 
-def _matrix(columns: Columns) -> Contents:
-    """Nothing says where time is."""
+def _plain_matrix(columns: Columns) -> Contents:
+    """Describe a table without times as one variable "table", (rows, columns)."""
     kept = columns.having("field") or columns.having("coordinate", "quality", "counter", "time")
-    matrix, notes, ambiguity = columns.matrix(kept), columns.notes(kept), None
+    matrix = columns.matrix(kept)
+    notes = columns.notes(kept)
+    ambiguity = None
+    # Titles u1, u2, ... share a stem and may be snapshots; u, v, p are variables of one snapshot.
     stems = {re.sub(r"[-+.\d]+", "", columns.titles[index]) for index in kept}
-    if columns.having("coordinate", "time") and (len(stems) > 1 or len(kept) <= _COMPONENTS):
+    if columns.having("coordinate", "time") and (len(stems) > 1 or len(kept) <= _MAX_COMPONENTS):
         ambiguity = (
             f"has the columns {', '.join(columns.titles[:8])}, so it seems to be one snapshot. "
             "Pass all files of the series; or, if its rows or its columns are snapshots, say so "

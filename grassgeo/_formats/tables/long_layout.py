@@ -1,4 +1,4 @@
-"""Tables with a row for each time and place."""
+"""Long tables, which have a row for each time and place, such as (time, x, y, value)."""
 
 import numpy as np
 
@@ -6,54 +6,66 @@ from grassgeo._formats.contents import Contents, Variable
 from grassgeo._formats.tables.columns import Columns
 from grassgeo._snapshots.time_axis import Clock
 
-_LEAST_FILLED = 0.1  # below this share of all times and places, the places move
+# The least fraction of all (time, place) pairs that must have a row. A larger value refuses
+# sparse measurements; a smaller one takes moving points for many fixed places, mostly missing.
+_MIN_FILLED_FRACTION = 0.1
 
 
 def pivot_long_table(columns: Columns, clock: Clock) -> Contents:
-    """Each field as (times, places), with the places as they first appear and NaN for gaps."""
-    times, when = np.unique(clock.values, return_inverse=True)
-    keys = columns.keys(clock)
+    """Describe each field column as a variable (times, places). `clock` has the time of each row.
+
+    Times are sorted, places keep the order of their first rows, and absent rows become NaN.
+    """
+    times, time_of_row = np.unique(clock.values, return_inverse=True)
+    row_count = len(time_of_row)
+    keys = columns.key_columns(clock)
     labels = [index for index in keys if columns.roles[index] != "coordinate"]
-    places = [index for index in keys if index not in labels]
-    # The fewest columns that tell the rows of each time apart: a label may be a mere remark.
-    for chosen in filter(None, (places, labels, keys)):
-        first_rows, where = _distinct([columns.values[index] for index in chosen])
-        unique = len(np.unique(when * len(first_rows) + where)) == len(when)
-        if unique and len(when) >= _LEAST_FILLED * len(times) * len(first_rows):
+    coordinates = [index for index in keys if index not in labels]
+    # Identify a place by its coordinates if possible, since a text column may be a mere remark.
+    for chosen in filter(None, (coordinates, labels, keys)):
+        first_rows, place_of_row = _distinct_rows([columns.values[index] for index in chosen])
+        pair_count = len(times) * len(first_rows)
+        are_distinct = len(np.unique(time_of_row * len(first_rows) + place_of_row)) == row_count
+        if are_distinct and row_count >= _MIN_FILLED_FRACTION * len(times) * len(first_rows):
             break
     else:
         titles = ", ".join(columns.titles[index] for index in keys)
-        cause = "change from one time to the next" if unique else "repeat within one time"
+        cause = "change from one time to the next" if are_distinct else "repeat within one time"
         raise ValueError(
             f"It is a long table, but its places ({titles}) {cause}. Give each place one row at "
             "each time, or a column named id."
         )
 
-    geometry = columns.geometry() if set(places) <= set(chosen) else None
+    geometry = columns.geometry() if set(coordinates) <= set(chosen) else None
     if geometry is not None:
         geometry = geometry.replace(coordinates=tuple(x[first_rows] for x in geometry.coordinates))
     cell_names = tuple(" ".join(str(columns.values[i][row]) for i in chosen) for row in first_rows)
-    kept = columns.having("field") + [index for index in places if index not in chosen]
+    # Coordinates that do not identify the places move in time, so they are fields.
+    fields = columns.having("field") + [index for index in coordinates if index not in chosen]
     variables = {}
-    for index in kept + columns.having("quality"):
+    for index in fields + columns.having("quality"):
         values = np.full((len(times), len(first_rows)), np.nan)
-        values[when, where] = columns.values[index]
+        values[time_of_row, place_of_row] = columns.values[index]
         variables[columns.titles[index]] = Variable(
             values,
-            0,
-            clock._replace(values=times),
-            role="field" if index in kept else "quality",
+            time_axis=0,
+            clock=clock._replace(values=times),
+            role="field" if index in fields else "quality",
             geometry=geometry,
             cell_names=() if geometry else cell_names,
         )
-    notes = [*columns.earlier_notes, f"A long table of {len(first_rows)} places at each time."]
-    if absent := len(times) * len(first_rows) - len(when):
+    notes = [*columns.parsing_notes, f"A long table of {len(first_rows)} places at each time."]
+    if absent := pair_count - row_count:
         notes.append(f"{absent} rows are absent, and read as missing.")
     return Contents(variables, notes, on_points=True)
 
 
-def _distinct(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row with each combination of `keys`, and the number of each row's combination."""
+def _distinct_rows(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct combinations of the columns `keys`, in order of first appearance.
+
+    Returns the first row of each combination, and the number of each row's combination.
+    """
     codes = np.stack([np.unique(key, return_inverse=True)[1] for key in keys], axis=1)
-    _, first_rows, where = np.unique(codes, axis=0, return_index=True, return_inverse=True)
-    return np.sort(first_rows), np.argsort(np.argsort(first_rows))[where.ravel()]
+    _, first_rows, inverse = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    rank_by_appearance = np.argsort(np.argsort(first_rows))
+    return np.sort(first_rows), rank_by_appearance[inverse.ravel()]

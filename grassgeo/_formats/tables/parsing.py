@@ -19,77 +19,118 @@ from grassgeo._formats.tables.entries import (
     parse_column,
     to_float,
 )
-from grassgeo._snapshots import names as meaning
+from grassgeo._snapshots.names import direction_of, is_time, without_unit
 
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # but not a spreadsheet's #VALUE!
-_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's
+_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-_VECTORS = re.compile(r"[-+.\deE\s]*(\([-+.\deE\s]+\)\s*)+")  # 0.5 (1 0 0) (2 0 0)
+_ROW_OF_VECTORS = re.compile(r"[-+.\deE\s]*(\([-+.\deE\s]+\)\s*)+")  # 0.5 (1 0 0) (2 0 0)
 _TITLE = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+)?")  # u (m/s) @ t=0.5
-_LABELS = "", "name", "label", "station", "sensor", "probe", "site", "location", "id"
-_SAMPLE = 20  # rows at the end from which the separator and the columns of text are judged
+# Titles of a first column that names the rows.
+_LABEL_TITLES = "", "name", "label", "station", "sensor", "probe", "site", "location", "id"
+# The separator and the text columns are judged from this many rows at the end, far from any
+# header. More rows take longer and reach into the header; fewer are misled by gaps.
+_SAMPLE_ROWS = 20
 
 
 class Table(NamedTuple):
-    """Columns of numbers, dates, times of day or text."""
+    """A parsed text table.
+
+    Attributes:
+        names: the title of each column, or None without a header.
+        columns: one array (rows,) for each column, of numbers, dates, times of day or text.
+        notes: sentences for the user on what was skipped.
+        preamble: the lines before the first row of data, with the header and comments.
+        group_size: the number of columns in each pair of parentheses, as in "0.5 (1 0 0) (2 0 0)".
+    """
 
     names: list[str] | None
     columns: list[np.ndarray]
     notes: Sequence[str] = ()
-    above: Sequence[str] = ()  # the lines before the first row
-    group_size: int = 1  # how many columns each pair of parentheses held
+    preamble: Sequence[str] = ()
+    group_size: int = 1
 
 
 def read_table(path: Path) -> Table:
     """Find the encoding, the separator and the header, and parse every cell or name the bad one."""
-    text = decode(path.read_bytes()).replace("\u2212", "-").replace("\xa0", " ").rstrip("\x1a")
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
-    lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
-    data = {number: line for number, line in lines if not _COMMENT.match(line.lstrip())}
-    if not data:
+    lines = _nonblank_lines(path)
+    uncommented = {number: line for number, line in lines if not _COMMENT.match(line.lstrip())}
+    if not uncommented:
         raise ValueError("It holds no rows of numbers.")
-    numbers, texts, group_size = list(data), list(data.values()), 1
-    if _VECTORS.fullmatch(texts[0]):
-        group_size = len(texts[0].rpartition("(")[2].strip(") \t").split())
+    line_numbers = list(uncommented)
+    texts = list(uncommented.values())
+    group_size = 1
+    if _ROW_OF_VECTORS.fullmatch(texts[0]):
+        last_vector = texts[0].rpartition("(")[2].strip(") \t")
+        group_size = len(last_vector.split())
         texts = [re.sub("[()]", " ", line) for line in texts]
-    separator = _separator(texts[-_SAMPLE:])
+    separator = _separator(texts[-_SAMPLE_ROWS:])
     rows = _split(texts, separator)
-    labels = _text_columns(rows[-_SAMPLE:])
+    text_columns = _text_columns(rows[-_SAMPLE_ROWS:])
 
-    begin = int(_numbers_the_columns(rows) or _lists_times(rows))
-    first = next(
-        (index for index in range(begin, len(rows)) if _is_data(rows[index], labels)), None
-    )
+    # A header made of numbers would pass for data, so the search for data starts below it.
+    start = 1 if _has_header_of_indices(rows) or _has_header_of_times(rows) else 0
+    data_rows = (index for index in range(start, len(rows)) if _is_data(rows[index], text_columns))
+    first = next(data_rows, None)
     if first is None:
         cell = next((cell for cell in rows[-1] if not is_value(cell)), "")
         raise ValueError(
-            f"It holds no rows of numbers: line {numbers[-1]} has {cell!r}. Keep only numbers, and "
-            "dates written like 2024-01-31."
+            f"It holds no rows of numbers: line {line_numbers[-1]} has {cell!r}. Keep only "
+            "numbers, and dates written like 2024-01-31."
         )
     width = max(_used_width(row) for row in rows[first:])
-    above = [line for number, line in lines if number < numbers[first]]
-    names = _names(above, separator, width)
-    width = len(names) if names else width
-    for index in range(begin, first):  # a damaged first row must not pass for a title or a header
-        row = rows[index]
-        is_header = index == first - 1 and _labels_then_times(row)
-        is_header &= not (index and len(rows[index - 1]) == len(row) > 1)
+    preamble = [line for number, line in lines if number < line_numbers[first]]
+    names = _column_names(preamble, separator, width)
+    if names:
+        width = len(names)
+    _check_no_data_skipped(rows[:first], line_numbers, start, width, text_columns)
+
+    has_header_row = names is not None and not _COMMENT.match(preamble[-1].lstrip())
+    notes = []
+    if first > int(has_header_row):
+        notes.append(f"Skipped the text above the table, to line {line_numbers[first] - 1}.")
+    columns = _parse_columns(rows[first:], line_numbers[first:], width, text_columns)
+    return Table(names, columns, notes, preamble, group_size)
+
+
+def _nonblank_lines(path: Path) -> list[tuple[int, str]]:
+    """The number, from 1, and the text of each line that holds more than separators."""
+    text = decode(path.read_bytes())
+    # A typographic minus, a non-breaking space, and the end-of-file mark of DOS.
+    text = text.replace("\u2212", "-").replace("\xa0", " ").rstrip("\x1a")
+    numbered = enumerate(re.split(r"\r\n|\r|\n", text), 1)
+    return [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
+
+
+def _check_no_data_skipped(
+    skipped: list[list[str]],
+    line_numbers: list[int],
+    start: int,
+    width: int,
+    text_columns: Collection[int],
+) -> None:
+    """Raise if one of the rows above the data, from `start` on, is a row of data with a bad cell.
+
+    Such a row has the table's `width` and holds a number, but is not a header of times.
+    """
+    for index in range(start, len(skipped)):
+        row = skipped[index]
+        follows_header = index > 0 and len(skipped[index - 1]) == len(row) > 1
+        is_header = index == len(skipped) - 1 and _is_labels_then_times(row) and not follows_header
         if len(row) >= width and any(map(NUMBER.fullmatch, row)) and not is_header:
-            bad = (x for column, x in enumerate(row) if not is_value(x) and column not in labels)
-            raise bad_cell_error(numbers[index], next(bad))
-    skipped = first - (names is not None and not _COMMENT.match(above[-1].lstrip()))
-    notes = (
-        [f"Skipped the text above the table, to line {numbers[first] - 1}."] if skipped > 0 else []
-    )
-    columns = _columns(rows[first:], numbers[first:], width, labels)
-    return Table(names, columns, notes, above, group_size)
+            bad_cells = (
+                cell
+                for column, cell in enumerate(row)
+                if not is_value(cell) and column not in text_columns
+            )
+            raise bad_cell_error(line_numbers[index], next(bad_cells))
 
 
 def decode(raw: bytes) -> str:
-    """Text in any usual encoding."""
-    for marks, encoding in _MARKS:
+    """The text in `raw`, as UTF-8, UTF-16, UTF-32 or Windows-1252. Raises for binary data."""
+    for marks, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(marks):
             return raw.decode(encoding)
     head = raw[:400]
@@ -104,32 +145,38 @@ def decode(raw: bytes) -> str:
 
 
 def _separator(lines: list[str]) -> str | None:
-    """One of tab, semicolon, bar and comma, or None for runs of blanks."""
+    """The separator that gives the most rows of data, and among those the widest rows.
 
-    def numbers(separator: str | None) -> tuple[int, float]:
+    It is a tab, a semicolon, a bar or a comma, or None for runs of blanks.
+    """
+
+    def score(separator: str | None) -> tuple[int, float]:
         rows = _split(lines, separator)
-        labels = _text_columns(rows)
-        widths = [_used_width(row) - len(labels) for row in rows if _is_data(row, labels)]
+        text_columns = _text_columns(rows)
+        widths = [
+            _used_width(row) - len(text_columns) for row in rows if _is_data(row, text_columns)
+        ]
         return len(widths), float(np.mean(widths or [0]))
 
     # On a tie the earlier wins: a comma beside a semicolon is a decimal mark.
     present = [mark for mark in "\t;|," if any(mark in line for line in lines)]
-    return max([*present, None], key=numbers) if present else None
+    return max([*present, None], key=score) if present else None
 
 
 def _split(lines: list[str], separator: str | None) -> list[list[str]]:
+    """The cells of each line, unquoted and stripped. A `separator` of None means runs of blanks."""
     if separator is None:
-        lines, separator = [" ".join(line.split()) for line in lines], " "
-    return [
-        [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        ]
-        for line in lines
-    ]
+        lines = [" ".join(line.split()) for line in lines]
+        separator = " "
+    rows = []
+    for line in lines:  # one reader a line, so that an unclosed quote cannot swallow the next
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        rows.append([cell.strip() for cell in cells])
+    return rows
 
 
 def _text_columns(rows: list[list[str]]) -> set[int]:
+    """The indices of the columns that hold only words and gaps, in the rows that have a number."""
     columns = zip(*(row for row in rows if any(map(NUMBER.fullmatch, row))))
     return {
         index
@@ -138,32 +185,35 @@ def _text_columns(rows: list[list[str]]) -> set[int]:
     }
 
 
-def _is_data(row: list[str], labels: Collection[int] = ()) -> bool:
-    cells = [cell for index, cell in enumerate(row) if index not in labels]
+def _is_data(row: list[str], text_columns: Collection[int] = ()) -> bool:
+    """Whether `row`, outside its `text_columns`, holds only values and gaps, and is not empty."""
+    cells = [cell for index, cell in enumerate(row) if index not in text_columns]
     return all(map(is_value, cells)) and any(cells)
 
 
-def _numbers_the_columns(rows: list[list[str]]) -> bool:
+def _has_header_of_indices(rows: list[list[str]]) -> bool:
     """Whether the first row is 0,1,2,... above fractions, which is how pandas heads a matrix."""
     head = rows[0][1:] if rows[0][0] == "" else rows[0]
     counts = len(head) > 1 and head == [str(number) for number in range(len(head))]
     return counts and len(rows) > 1 and not all(cell.lstrip("-").isdigit() for cell in rows[1])
 
 
-def _lists_times(rows: list[list[str]]) -> bool:
+def _has_header_of_times(rows: list[list[str]]) -> bool:
     """Whether a first row that would pass for data is a header of rising times."""
     corner, *cells = rows[0]
-    if corner.lower() not in _LABELS or len(cells) < 3 or not all(row[0] for row in rows[1:]):
+    if corner.lower() not in _LABEL_TITLES or len(cells) < 3 or not all(row[0] for row in rows[1:]):
         return False
     if all(map(is_date, cells)):
         return True
     return all(map(NUMBER.fullmatch, cells)) and bool(np.all(np.diff([*map(to_float, cells)]) > 0))
 
 
-def _labels_then_times(row: list[str]) -> bool:
+def _is_labels_then_times(row: list[str]) -> bool:
+    """Whether `row` reads like "name, x, y, 0.1, 0.2": a word, any coordinates, then values."""
     words = [cell for cell in row if not is_value(cell)]
-    places = all(meaning.direction_of(word) is not None for word in words[1:])
-    return row[: len(words)] == words and not row[0][:1].isdigit() and places
+    words_come_first = row[: len(words)] == words
+    rest_are_coordinates = all(direction_of(word) is not None for word in words[1:])
+    return words_come_first and not row[0][:1].isdigit() and rest_are_coordinates
 
 
 def _used_width(row: list[str]) -> int:
@@ -171,50 +221,51 @@ def _used_width(row: list[str]) -> int:
     return max((index + 1 for index, cell in enumerate(row) if cell), default=0)
 
 
-def _names(above: list[str], separator: str | None, width: int) -> list[str] | None:
-    last, earlier = (
-        _header(above[i], separator, width) if len(above) >= -i else None for i in (-1, -2)
-    )
-    if (
+def _column_names(preamble: list[str], separator: str | None, width: int) -> list[str] | None:
+    """The titles in the last line of `preamble`, or in the line before if the last holds units."""
+    last = _titles_in(preamble[-1], separator, width) if preamble else None
+    earlier = _titles_in(preamble[-2], separator, width) if len(preamble) > 1 else None
+    last_holds_units = (
         last
         and earlier
         and len(earlier) == len(last)
-        and _is_telling(earlier)
-        and not _is_telling(last)
-    ):
-        return earlier  # the later line holds their units
-    return last
-
-
-def _is_telling(titles: list[str]) -> bool:
-    return any(
-        meaning.is_time(meaning.without_unit(title)) or meaning.direction_of(title) is not None
-        for title in titles
+        and _names_time_or_coordinate(earlier)
+        and not _names_time_or_coordinate(last)
     )
+    return earlier if last_holds_units else last
 
 
-def _header(line: str, separator: str | None, width: int) -> list[str] | None:
+def _names_time_or_coordinate(titles: list[str]) -> bool:
+    return any(is_time(without_unit(title)) or direction_of(title) is not None for title in titles)
+
+
+def _titles_in(line: str, separator: str | None, width: int) -> list[str] | None:
+    """The titles in `line` if it can head `width` columns, and else None.
+
+    A header need not be separated as the data is, so several ways to split it are tried.
+    """
     line = line.strip(" ")
-    commented = _COMMENT.match(line) is not None
-    line = line.lstrip("#%/ ") if commented else line
+    is_comment = _COMMENT.match(line) is not None
+    if is_comment:
+        line = line.lstrip("#%/ ")
+    by_separator = _split([line], separator)[0]
+    by_blanks = _split([line], None)[0]
+    with_units = _TITLE.findall(line)
     quoted = re.findall(r'"([^"]*)"', line)
-    for cells in (
-        _split([line], separator)[0],
-        _split([line], None)[0],
-        _TITLE.findall(line),
-        quoted,
-    ):
-        used = _used_width(cells)
-        if cells[:1] and cells[0].startswith("VARIABLES"):
+    for cells in by_separator, by_blanks, with_units, quoted:
+        if cells and cells[0].startswith("VARIABLES"):  # Tecplot's keyword is not a title
             continue
-        if used == width or (used > width > 1 and separator and not commented):
-            return None if commented and _is_data(cells) else cells[:used]
+        count = _used_width(cells)
+        # With a separator, a header may be wider than the data if the last columns are empty.
+        if count == width or (count > width > 1 and separator and not is_comment):
+            return None if is_comment and _is_data(cells) else cells[:count]
     return None
 
 
-def _columns(
-    rows: list[list[str]], lines: list[int], width: int, labels: Collection[int]
+def _parse_columns(
+    rows: list[list[str]], lines: list[int], width: int, text_columns: Collection[int]
 ) -> list[np.ndarray]:
+    """The first `width` columns of `rows` as arrays. `lines` are the line numbers, for errors."""
     for number, row in zip(lines, rows):
         if len(row) < width:
             raise ValueError(
@@ -223,23 +274,27 @@ def _columns(
             )
     columns = []
     for index, cells in enumerate(list(zip(*rows))[:width]):
-        is_text = index in labels and not any(map(NUMBER.fullmatch, cells))
+        is_text = index in text_columns and not any(map(NUMBER.fullmatch, cells))
         columns.append(np.array(cells) if is_text else parse_column(cells, lines))
     _check_one_decimal_mark(rows, lines)
     return columns
 
 
 def _check_one_decimal_mark(rows: list[list[str]], lines: list[int]) -> None:
-    """Raise where a comma might group thousands instead."""
+    """Raise if commas in numbers might group thousands: all look like 1,234, or points occur."""
     commas = [
-        (n, x) for n, row in zip(lines, rows) for x in row if "," in x and NUMBER.fullmatch(x)
+        (line, cell)
+        for line, row in zip(lines, rows)
+        for cell in row
+        if "," in cell and NUMBER.fullmatch(cell)
     ]
     grouped = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
     if commas and (
         all(grouped.fullmatch(cell) for _, cell in commas)
         or any("." in cell and NUMBER.fullmatch(cell) for row in rows for cell in row)
     ):
+        line, cell = commas[0]
         raise ValueError(
-            f"Line {commas[0][0]} has {commas[0][1]!r}, whose comma could mark decimals or group "
+            f"Line {line} has {cell!r}, whose comma could mark decimals or group "
             "thousands. Save the table with decimal points and no grouping."
         )

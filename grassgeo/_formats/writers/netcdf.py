@@ -1,4 +1,4 @@
-"""A NetCDF file that `decompress` can fill block by block."""
+"""Create a NetCDF file whose values can be written block by block."""
 
 import contextlib
 from collections.abc import Iterator
@@ -13,14 +13,15 @@ from grassgeo._snapshots.labels import Labels
 from grassgeo._snapshots.time_axis import Clock
 
 # Other attributes, such as a valid range in packed units, may not hold for the reconstruction.
-_DESCRIPTIVE = "units", "long_name", "standard_name", "cell_methods"
+_COPIED_ATTRIBUTES = "units", "long_name", "standard_name", "cell_methods"
 
 
 class _Stack:
     """Several variables, written as one array along a first axis."""
 
     def __init__(self, variables: list[Any]) -> None:
-        self.variables, self.dtype = variables, variables[0].dtype
+        self.variables = variables
+        self.dtype = variables[0].dtype
         self.shape = len(variables), *variables[0].shape
 
     def __setitem__(self, box: Box, values: np.ndarray) -> None:
@@ -38,27 +39,48 @@ def netcdf_array(
     shape: tuple[int, ...],
     dtype: np.dtype,
 ) -> Iterator[Any]:
-    """An array of `shape` in a new file. With several `names`, its first axis lists them."""
+    """Create the file `path`, and yield an array of `shape` whose slices are written to it.
+
+    Args:
+        path: the new file.
+        names: the variables to create. With several, the first axis of `shape` runs over them.
+        labels: the dimensions, coordinates and attributes of the field, without time.
+        clock: the times and their units.
+        time_axis: the position of time in `shape`.
+        shape: that of the whole array, with time.
+        dtype: a real floating-point type.
+    """
     if dtype.kind == "c":
         raise ValueError("NetCDF has no complex numbers. Write .npy or .h5.")
-    netcdf, is_stack = require("netCDF4", "io"), len(names) > 1
+    netcdf4 = require("netCDF4", "io")
+    is_stack = len(names) > 1
     dims = *labels.dims[:time_axis], labels.time_dim, *labels.dims[time_axis:]
-    coords = {name: x for name, x in labels.coords.items() if not (is_stack and dims[0] in x[0])}
+    # The axis of a stack becomes separate variables, so it is no dimension of the file.
+    file_dims = dims[1:] if is_stack else dims
+    file_shape = shape[1:] if is_stack else shape
+    coords = {
+        name: coord
+        for name, coord in labels.coords.items()
+        if not (is_stack and dims[0] in coord[0])
+    }
     units = labels.coords["variable_units"][1] if "variable_units" in labels.coords else None
-    times = labels.time_dim, clock.values, {"units": clock.units} if clock.units else {}
-    dataset = require("xarray", "io").Dataset(coords={**coords, labels.time_dim: times})
+    attrs = {key: value for key, value in labels.attrs.items() if key in _COPIED_ATTRIBUTES}
+    time_coord = (labels.time_dim, clock.values, {"units": clock.units} if clock.units else {})
+
+    # xarray encodes dates and calendars; netCDF4 can add variables without their values.
+    dataset = require("xarray", "io").Dataset(coords={**coords, labels.time_dim: time_coord})
     dataset.to_netcdf(path, engine="netcdf4")
-    with netcdf.Dataset(path, "a") as file:
-        for dim, size in zip(dims[is_stack:], shape[is_stack:]):
+    with netcdf4.Dataset(path, "a") as file:
+        for dim, size in zip(file_dims, file_shape):
             if dim not in file.dimensions:
                 file.createDimension(dim, size)
         variables = []
         for index, name in enumerate(names):
-            out = file.createVariable(name, dtype, dims[is_stack:], fill_value=np.nan)
-            out.setncatts({key: x for key, x in labels.attrs.items() if key in _DESCRIPTIVE})
+            variable = file.createVariable(name, dtype, file_dims, fill_value=np.nan)
+            variable.setncatts(attrs)
             if is_stack and units is not None and units[index]:
-                out.units = str(units[index])
+                variable.units = str(units[index])
             if auxiliary := [coord for coord in coords if coord not in dims]:
-                out.coordinates = " ".join(auxiliary)
-            variables.append(out)
+                variable.coordinates = " ".join(auxiliary)
+            variables.append(variable)
         yield _Stack(variables) if is_stack else variables[0]

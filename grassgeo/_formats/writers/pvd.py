@@ -11,12 +11,12 @@ import numpy as np
 from grassgeo._formats.writers.scene import Scene, write_xml
 from grassgeo._host.atomic import atomic_pair
 
-_FILE = {"version": "1.0", "byte_order": "LittleEndian"}
-_PACKING = {"header_type": "UInt64", "compressor": "vtkZLibDataCompressor"}
+_FILE_ATTRIBUTES = {"version": "1.0", "byte_order": "LittleEndian"}
+_COMPRESSION_ATTRIBUTES = {"header_type": "UInt64", "compressor": "vtkZLibDataCompressor"}
 
 
 def data_beside(path: Path) -> Path:
-    """The folder that goes with `path`. Raises if replacing it would lose anything else."""
+    """The folder for the .vtu files of `path`. Raises if it exists and holds anything else."""
     folder = path.with_name(f"{path.stem}_vtu")
     if folder.exists() and not (
         folder.is_dir()
@@ -29,35 +29,41 @@ def data_beside(path: Path) -> Path:
 
 
 def write(path: Path, scene: Scene) -> None:
-    """Whole, or not at all."""
-    points, cells = Element("Points"), Element("Cells")
-    points.append(_array("Points", scene.points))
-    cells.append(_array("connectivity", scene.mesh.connectivity.astype(np.int64)))
-    cells.append(_array("offsets", scene.mesh.offsets[1:].astype(np.int64)))
-    cells.append(_array("types", scene.mesh.types.astype(np.uint8)))
+    """Write `scene` to the .pvd file `path` and its folder. A failure leaves both unchanged."""
+    points = Element("Points")
+    points.append(_data_array("Points", scene.points))
+    cells = Element("Cells")
+    cells.append(_data_array("connectivity", scene.mesh.connectivity.astype(np.int64)))
+    cells.append(_data_array("offsets", scene.mesh.offsets[1:].astype(np.int64)))
+    cells.append(_data_array("types", scene.mesh.types.astype(np.uint8)))
     sizes = {"NumberOfPoints": str(len(scene.points)), "NumberOfCells": str(len(scene.mesh.types))}
-    listing, folder = Element("VTKFile", _FILE, type="Collection"), data_beside(path)
+    folder = data_beside(path)
+    listing = Element("VTKFile", _FILE_ATTRIBUTES, type="Collection")
     collection = SubElement(listing, "Collection")
     with atomic_pair(path, folder) as (draft, draft_folder):
         draft_folder.mkdir()
         for index, (time, arrays) in enumerate(zip(scene.times.tolist(), scene.steps)):
-            root = Element("VTKFile", _FILE | _PACKING, type="UnstructuredGrid")
+            root = Element(
+                "VTKFile", _FILE_ATTRIBUTES | _COMPRESSION_ATTRIBUTES, type="UnstructuredGrid"
+            )
             piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece", sizes)
             data = SubElement(piece, "CellData" if scene.on_cells else "PointData")
-            data.extend([_array(name, values) for name, values in arrays.items()])
+            data.extend([_data_array(name, values) for name, values in arrays.items()])
             piece.extend([points, cells])
-            write_xml(root, draft_folder / (name := f"step_{index:05}.vtu"))
+            name = f"step_{index:05}.vtu"
+            write_xml(root, draft_folder / name)
             SubElement(
                 collection, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{name}"
             )
         write_xml(listing, draft)
 
 
-def _array(name: str, values: np.ndarray) -> Element:
-    """One compressed block, after a header with the number of blocks and their sizes."""
+def _data_array(name: str, values: np.ndarray) -> Element:
+    """A VTK DataArray element that holds `values` as one zlib block, in base64."""
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
     raw = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
-    packed = zlib.compress(raw, 1)
+    packed = zlib.compress(raw, level=1)  # higher levels are slower and gain little on floats
+    # The number of blocks, the size of a block and of the last block, and the compressed size.
     header = np.array([1, len(raw), len(raw), len(packed)], "<u8").tobytes()
     array = Element("DataArray", type=kind, Name=name, format="binary")
     if values.ndim > 1:

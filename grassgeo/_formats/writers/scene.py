@@ -1,4 +1,4 @@
-"""A time series of fields on a mesh, in the one form that its writers take."""
+"""`Scene`, a time series of fields on a mesh: the input of the XDMF and PVD writers."""
 
 import re
 from collections.abc import Iterable
@@ -14,31 +14,45 @@ from grassgeo._snapshots.placement import Placement
 
 Arrays = dict[str, np.ndarray]  # each (places,) or (places, components)
 
-_POLYHEDRON = 42  # in VTK, which also needs its faces
+_POLYHEDRON = 42  # VTK's cell type. It needs a list of faces, which `Mesh` does not keep.
 _NOT_IN_XML = re.compile("[\\x00-\\x1f\\ud800-\\udfff\\ufffe\\uffff]")
 
 
 class Scene(NamedTuple):
-    """`steps` are made as they are written, so only one is in memory."""
+    """A time series of fields on a fixed mesh.
 
-    points: np.ndarray  # (N, 3)
+    Attributes:
+        points: (N, 3).
+        mesh: the cells between the points.
+        on_cells: whether the values belong to the cells, and not to the points.
+        times: (K,), as numbers.
+        steps: the named arrays at each time. With a generator, only one step is in memory.
+    """
+
+    points: np.ndarray
     mesh: Mesh
     on_cells: bool
-    times: np.ndarray  # (K,) numbers
+    times: np.ndarray
     steps: Iterable[Arrays]
 
     @classmethod
     def of(cls, placement: Placement, times: np.ndarray, steps: Iterable[Arrays]) -> "Scene":
-        """A grid gets its cells, and each scattered point is a cell of its own."""
+        """The scene of `steps` on the geometry of `placement`.
+
+        Without a mesh, a grid gets the cells between its points, and each scattered point becomes
+        a cell of its own.
+        """
         geometry = placement.geometry
         if not placement.is_located:
             warn(
                 "The model has no geometry, so its cells are placed by their indices. Fit with "
                 "--coordinates to keep the real places."
             )
-        points, mesh = geometry.points(), geometry.mesh
+        points = geometry.points()
+        mesh = geometry.mesh
         long_axes = sum(size > 1 for size in geometry.shape)
-        if mesh is None and (long_axes > 1 or long_axes == len(geometry.names)):
+        is_grid = long_axes > 1 or long_axes == len(geometry.names)
+        if mesh is None and is_grid:
             mesh = Mesh.of_grid(geometry.shape)
         elif mesh is None:
             mesh = Mesh.of(np.arange(len(points))[:, None], 0)
@@ -47,21 +61,27 @@ class Scene(NamedTuple):
 
 
 def arrays_of(placement: Placement, field: np.ndarray, suffix: str = "") -> Arrays:
-    """One field by its variables. A complex one gives NAME_real and NAME_imag."""
-    values, arrays = np.ravel(field), {}
+    """Split one snapshot into an array for each variable, named NAME + `suffix`.
+
+    A scalar has the shape (places,) and a vector (places, components). A complex variable gives
+    two arrays, whose names end in _real and _imag.
+    """
+    values = np.ravel(field)
     parts = (
         {"_real": values.real, "_imag": values.imag} if np.iscomplexobj(values) else {"": values}
     )
+    arrays = {}
     for name, components in placement.vectors().items():
-        cells = placement.cells[components].T if components[1:] else placement.cells[components[0]]
+        is_vector = len(components) > 1
+        indices = placement.cells[components].T if is_vector else placement.cells[components[0]]
+        # XML cannot hold control characters, so they are written as Python escapes.
+        escaped = _NOT_IN_XML.sub(lambda match: ascii(match[0])[1:-1], name)
         for ending, part in parts.items():
-            # XML has no way to spell a control character.
-            text = _NOT_IN_XML.sub(lambda match: ascii(match[0])[1:-1], name)
-            arrays[text + suffix + ending] = np.ascontiguousarray(part[cells])
+            arrays[escaped + suffix + ending] = np.ascontiguousarray(part[indices])
     return arrays
 
 
 def write_xml(root: ElementTree.Element, path: Path) -> None:
-    """With every name escaped."""
+    """Write the tree under `root` to `path` as indented UTF-8 XML."""
     ElementTree.indent(root)
     ElementTree.ElementTree(root).write(path, "utf-8", xml_declaration=True)

@@ -14,22 +14,29 @@ from grassgeo._host.atomic import atomic_pair
 from grassgeo._host.notices import require
 from grassgeo._snapshots.geometry import CELL_TYPES, Mesh
 
-# XDMF's code for each of VTK's kinds of cell. Any other kind is written as its points.
-_CODES = {CELL_TYPES[shape]: code for code, shape in FIXED_SIZE_CELLS.items()}
-_CODES |= {kind: code for code, kind in VARIABLE_SIZE_CELLS.items()} | {3: 2, 8: 5, 11: 9, 25: 48}
-_POINTS = 1
-_IN_ROWS = 8, 11  # VTK's pixel and voxel, whose corners do not go round
+# XDMF's code for each VTK cell type. A cell of any other type is written as its points.
+_XDMF_CODES = {
+    **{CELL_TYPES[shape]: code for code, shape in FIXED_SIZE_CELLS.items()},
+    **{vtk_type: code for code, vtk_type in VARIABLE_SIZE_CELLS.items()},
+    3: 2,  # a line, as a polyline
+    8: 5,  # a pixel, as a quadrilateral
+    11: 9,  # a voxel, as a hexahedron
+    25: 48,  # a hexahedron with 20 nodes
+}
+_POLYVERTEX = 1  # XDMF's code for a set of points
+_PIXEL_AND_VOXEL = 8, 11  # VTK types that list their corners row by row, not around each face
 
 
 def data_beside(path: Path) -> Path:
-    """The HDF5 file that goes with `path`. XDMF could not refer to one with a colon in its name."""
+    """The HDF5 file that goes with `path`, without the characters that XDMF cannot refer to."""
     require("h5py", "io")
     return path.with_name(re.sub(r"[:\x00-\x1f]|^\s", "_", path.name) + ".h5")
 
 
 def write(path: Path, scene: Scene) -> None:
-    """Whole, or not at all."""
-    root, heavy = Element("Xdmf", Version="3.0"), data_beside(path)
+    """Write `scene` to the XDMF file `path` and its HDF5 file. A failure leaves both unchanged."""
+    data_path = data_beside(path)
+    root = Element("Xdmf", Version="3.0")
     series = SubElement(
         SubElement(root, "Domain"),
         "Grid",
@@ -37,16 +44,17 @@ def write(path: Path, scene: Scene) -> None:
         GridType="Collection",
         CollectionType="Temporal",
     )
-    with atomic_pair(path, heavy) as (draft, data), require("h5py", "io").File(data, "w") as file:
+    h5py = require("h5py", "io")
+    with atomic_pair(path, data_path) as (draft, draft_data), h5py.File(draft_data, "w") as file:
 
-        def stored(name: str, values: np.ndarray) -> Element:
-            return _item(file.create_dataset(name, data=values), heavy.name)
+        def store(name: str, values: np.ndarray) -> Element:
+            return _data_item(file.create_dataset(name, data=values), data_path.name)
 
         count = str(len(scene.mesh.types))
         topology = Element("Topology", TopologyType="Mixed", NumberOfElements=count)
-        topology.append(stored("mesh/cells", _mixed(scene.mesh)))
+        topology.append(store("mesh/cells", _mixed_topology(scene.mesh)))
         geometry = Element("Geometry", GeometryType="XYZ")
-        geometry.append(stored("mesh/points", scene.points))
+        geometry.append(store("mesh/points", scene.points))
         centre = "Cell" if scene.on_cells else "Node"
         for step, (time, arrays) in enumerate(zip(scene.times.tolist(), scene.steps)):
             grid = SubElement(series, "Grid", Name=f"step {step}", GridType="Uniform")
@@ -56,12 +64,15 @@ def write(path: Path, scene: Scene) -> None:
                 attribute = SubElement(
                     grid, "Attribute", Name=name, AttributeType=kind, Center=centre
                 )
-                attribute.append(stored(f"field{index}/{step}", values))
+                attribute.append(store(f"field{index}/{step}", values))
         write_xml(root, draft)
 
 
 def _attributes(arrays: Arrays) -> Iterator[tuple[str, str, np.ndarray]]:
-    """XDMF has vectors and tensors of a few sizes. Any other array is written by components."""
+    """The name, XDMF attribute type and values of each array.
+
+    XDMF has vectors of 2 or 3 components and tensors of 9. Any other array is split into scalars.
+    """
     for name, values in arrays.items():
         if values.ndim == 1:
             yield name, "Scalar", values
@@ -71,7 +82,8 @@ def _attributes(arrays: Arrays) -> Iterator[tuple[str, str, np.ndarray]]:
             yield from ((f"{name}:{index}", "Scalar", x) for index, x in enumerate(values.T))
 
 
-def _item(data_set: Any, file_name: str) -> Element:
+def _data_item(data_set: Any, file_name: str) -> Element:
+    """The DataItem element that points at an HDF5 `data_set` in the file `file_name`."""
     item = Element(
         "DataItem",
         Dimensions=" ".join(map(str, data_set.shape)),
@@ -83,16 +95,22 @@ def _item(data_set: Any, file_name: str) -> Element:
     return item
 
 
-def _mixed(mesh: Mesh) -> np.ndarray:
-    """For each cell its code, for some kinds the number of its nodes, and its nodes."""
-    nodes, sizes, starts = (
-        mesh.connectivity.astype(np.int64),
-        np.diff(mesh.offsets),
-        mesh.offsets[:-1],
-    )
-    place = np.arange(len(nodes)) - np.repeat(starts, sizes)
-    third = np.flatnonzero(np.repeat(np.isin(mesh.types, _IN_ROWS), sizes) & (place % 4 == 2))
+def _mixed_topology(mesh: Mesh) -> np.ndarray:
+    """The cells as one list: for each its code, its number of nodes if that varies, its nodes."""
+    nodes = mesh.connectivity.astype(np.int64)
+    sizes = np.diff(mesh.offsets)
+    starts = mesh.offsets[:-1]
+
+    # Swapping the last two of every four corners turns row order into order around the face.
+    index_in_cell = np.arange(len(nodes)) - np.repeat(starts, sizes)
+    in_row_order = np.repeat(np.isin(mesh.types, _PIXEL_AND_VOXEL), sizes)
+    third = np.flatnonzero(in_row_order & (index_in_cell % 4 == 2))
     nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
-    codes = np.array([_CODES.get(kind, _POINTS) for kind in range(256)])[mesh.types]
-    used = np.stack([np.ones(len(codes), bool), np.isin(codes, list(VARIABLE_SIZE_CELLS))], axis=1)
-    return np.insert(nodes, np.stack([starts, starts], 1)[used], np.stack([codes, sizes], 1)[used])
+
+    code_of_type = np.array([_XDMF_CODES.get(vtk_type, _POLYVERTEX) for vtk_type in range(256)])
+    codes = code_of_type[mesh.types]
+    has_size = np.isin(codes, list(VARIABLE_SIZE_CELLS))
+    headers = np.stack([codes, sizes], axis=1)
+    positions = np.stack([starts, starts], axis=1)
+    is_written = np.stack([np.ones(len(codes), bool), has_size], axis=1)
+    return np.insert(nodes, positions[is_written], headers[is_written])
