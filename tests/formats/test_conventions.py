@@ -183,8 +183,25 @@ def test_matlab_sparse_is_read_or_named(tmp_path):
     import scipy.io
     import scipy.sparse
 
-    arrays = {"u": scipy.sparse.csc_matrix(Y), "mask": Y > 0, "t": UNEVEN}
+    arrays = {"u": scipy.sparse.csc_array(Y), "mask": Y > 0, "t": UNEVEN}
     scipy.io.savemat(tmp_path / "a.mat", arrays)
+    assert np.array_equal(grassgeo.read(tmp_path / "a.mat").values, Y)
+
+
+@pytest.mark.parametrize("has_spmatrix", [False, True])
+def test_loadmat_is_asked_for_sparse_arrays_only_if_it_can_be(tmp_path, monkeypatch, has_spmatrix):
+    """SciPy 1.13 refuses the argument `spmatrix`, and 1.18 warns without it."""
+    import scipy.io
+
+    def without_argument(file):
+        return {"u": Y, "t": UNEVEN}
+
+    def with_argument(file, *, spmatrix=None):
+        assert spmatrix is False
+        return without_argument(file)
+
+    scipy.io.savemat(tmp_path / "a.mat", {"u": Y, "t": UNEVEN})
+    monkeypatch.setattr(scipy.io, "loadmat", with_argument if has_spmatrix else without_argument)
     assert np.array_equal(grassgeo.read(tmp_path / "a.mat").values, Y)
 
 

@@ -1,8 +1,9 @@
 """MATLAB files of any version. Fields of structs are `name/field`; cells count from 1."""
 
+import inspect
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def open_matlab(path: Path) -> Contents:
             top_level = require("h5py", "io").File(path, "r")
             arrays_in = _in_version_73
         else:
-            top_level = require("scipy.io", "io").loadmat(file)
+            top_level = _load_version_5(file)
             arrays_in = _in_version_5
     variables = {}
     for name in top_level:
@@ -32,6 +33,15 @@ def open_matlab(path: Path) -> Contents:
             for key, array in arrays_in(name, top_level[name]):
                 variables[key] = Variable(array)
     return Contents(variables)
+
+
+def _load_version_5(file: BinaryIO) -> dict[str, Any]:
+    """The top-level variables of a MATLAB file older than version 7.3, as SciPy loads them."""
+    loadmat = require("scipy.io", "io").loadmat
+    # From 1.18, SciPy warns of a sparse variable unless `spmatrix` is given; 1.13 refuses it.
+    if "spmatrix" in inspect.signature(loadmat).parameters:
+        return loadmat(file, spmatrix=False)
+    return loadmat(file)
 
 
 def _in_version_5(name: str, value: Any, /) -> NamedArrays:
@@ -61,7 +71,7 @@ def _in_version_73(name: str, item: Any, /) -> NamedArrays:
         column_starts = item["jc"][...]
         shape = int(item.attrs["MATLAB_sparse"]), len(column_starts) - 1
         sparse = require("scipy.sparse", "io")
-        yield name, _lazily_dense(sparse.csc_matrix((values, row_indices, column_starts), shape))
+        yield name, _lazily_dense(sparse.csc_array((values, row_indices, column_starts), shape))
     elif isinstance(item, h5py.Group):
         for field in item:
             yield from _in_version_73(f"{name}/{field}", item[field])
