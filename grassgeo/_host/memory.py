@@ -1,4 +1,4 @@
-"""Refuse work that cannot fit in memory, and hand back the pages of memory maps."""
+"""Refuse work that cannot fit in memory, and release the pages of memory-mapped files."""
 
 import contextlib
 import mmap
@@ -7,7 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-_NEGLIGIBLE = 2**26  # bytes that are not worth asking the system about
+# Requests of up to this many bytes are not checked. A larger value lets more pass unchecked, and a
+# smaller one makes small calls pay for asking the system.
+_UNCHECKED_BYTES = 2**26
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 class TooLarge(MemoryError, ValueError):
@@ -15,8 +19,11 @@ class TooLarge(MemoryError, ValueError):
 
 
 def check_fits(needed: float, what: str, remedy: str) -> None:
-    """Raise unless `needed` bytes are available."""
-    if needed > _NEGLIGIBLE and needed > (free := available()):
+    """Raise `TooLarge` unless `needed` bytes of memory are available.
+
+    The message names the work as `what`, and ends with the sentence `remedy`.
+    """
+    if needed > _UNCHECKED_BYTES and needed > (free := available()):
         raise TooLarge(
             f"{what} needs about {gibibytes(needed)} of memory, but {gibibytes(free)} is "
             f"available. {remedy}"
@@ -24,54 +31,79 @@ def check_fits(needed: float, what: str, remedy: str) -> None:
 
 
 def gibibytes(size: float) -> str:
-    """A number of bytes, for people."""
+    """`size` bytes as text, such as "1.5 GiB"."""
     return f"{size / 2**30:,.1f} GiB"
 
 
 def available() -> float:
-    """The bytes that this process may still use; infinity where the system does not say."""
+    """The bytes that this process may still allocate; infinity if the system does not say.
+
+    This is the least of the readings that succeed. Without psutil, which is optional, macOS gives
+    only its total memory and Windows nothing.
+    """
     limits = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
+    with contextlib.suppress(ImportError, OSError):
+        import psutil
+
+        limits.append(psutil.virtual_memory().available)
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(OSError, IndexError):
-        limits.append(
-            int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) * 1024
-        )
+        meminfo = (_PROC / "meminfo").read_text()
+        kibibytes = meminfo.split("MemAvailable:")[1].split()[0]
+        limits.append(1024 * int(kibibytes))
+    # psutil reports the whole machine, of which a container or a batch job may get only a part.
     with contextlib.suppress(OSError, ValueError):
-        limits += _room_in_cgroups(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))
+        limits += _free_in_cgroups((_PROC / "self/cgroup").read_text(), _CGROUPS)
     return min(limits)
 
 
-def _room_in_cgroups(membership: str, root: Path) -> list[int]:
-    """What the limits of this process's control group, and of those above it, leave."""
-    room = []
+def _free_in_cgroups(membership: str, root: Path) -> list[int]:
+    """The bytes left under each memory limit of a Linux control group and of its ancestors.
+
+    Args:
+        membership: the text of /proc/self/cgroup, with lines "id:controllers:group".
+        root: the folder where the control groups are mounted.
+    """
+    free = []
     for line in membership.splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:  # version 2
-            top, limit, used = root, "memory.max", "anon"
-        elif "memory" in controllers.split(","):
-            top, limit, used = root / "memory", "memory.limit_in_bytes", "total_rss"
+            top = root
+            limit_file = "memory.max"
+            usage_key = "anon"
+        elif "memory" in controllers.split(","):  # version 1
+            top = root / "memory"
+            limit_file = "memory.limit_in_bytes"
+            usage_key = "total_rss"
         else:
             continue
         own = Path(group.lstrip("/"))
-        for folder in (top / level for level in (own, *own.parents)):
+        for level in (own, *own.parents):
             with contextlib.suppress(OSError, ValueError):  # no such level here, or "max"
-                room.append(int((folder / limit).read_text()) - _counter(folder, used))
-    return room
+                limit = int((top / level / limit_file).read_text())
+                # The usage leaves out cached files, which the kernel drops when memory is short.
+                free.append(limit - _memory_statistic(top / level, usage_key))
+    return free
 
 
-def _counter(folder: Path, name: str) -> int:
-    """Memory that is in use. Cached files do not count: they make way."""
+def _memory_statistic(group: Path, key: str) -> int:
+    """The entry `key` in the memory.stat of a control `group`; 0 if it has none."""
     with contextlib.suppress(OSError, KeyError):
-        return int(dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))[name])
+        lines = (group / "memory.stat").read_text().splitlines()
+        statistics = dict(map(str.split, lines))
+        return int(statistics[key])
     return 0
 
 
 def release_pages(array: object) -> None:
-    """Drop what a memory map has touched from this process. The file keeps every change."""
+    """If `array` views a memory-mapped file, drop its pages from this process's memory.
+
+    The file keeps every change. Any other array is left alone.
+    """
     shared = False
     while isinstance(array, np.ndarray):
-        # A copy-on-write map holds its changes in those very pages.
+        # A copy-on-write map holds its changes only in those pages, so it must keep them.
         shared = shared or getattr(array, "mode", None) in ("r", "r+", "w+")
         array = array.base
     if shared and isinstance(array, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):

@@ -1,11 +1,13 @@
-"""Drafts, write protection, and the limits of control groups."""
+"""Atomic writes, write protection, and how much memory is available."""
 
 import os
+import sys
+from types import SimpleNamespace
 
 import pytest
 
+from grassgeo._host import memory
 from grassgeo._host.atomic import atomic_path
-from grassgeo._host.memory import _room_in_cgroups
 
 
 def test_a_protected_file_is_kept(tmp_path):
@@ -36,4 +38,61 @@ def test_the_limit_of_a_job_holds_for_its_steps(tmp_path, membership, top, limit
     (step / limit).write_text("max")
     (step.parent / limit).write_text("1000")
     (step.parent / "memory.stat").write_text(f"file 600\n{used} 300\n")
-    assert _room_in_cgroups(membership, tmp_path) == [700]
+    assert memory._free_in_cgroups(membership, tmp_path) == [700]
+
+
+@pytest.fixture
+def system(monkeypatch, tmp_path):
+    """A system like Windows without psutil. Tests add Linux's files to the returned folder."""
+    monkeypatch.setitem(sys.modules, "psutil", None)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(memory, "_PROC", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    return tmp_path
+
+
+def install_psutil(monkeypatch, available):
+    psutil = SimpleNamespace(virtual_memory=lambda: SimpleNamespace(available=available))
+    monkeypatch.setitem(sys.modules, "psutil", psutil)
+
+
+def test_windows_is_guarded_only_with_psutil(system, monkeypatch):
+    memory.check_fits(2**50, "The fit", "Use less.")
+    install_psutil(monkeypatch, 2**30)
+    memory.check_fits(2**30, "The fit", "Use less.")
+    with pytest.raises(memory.TooLarge, match=r"2\.0 GiB of memory, but 1\.0 GiB is available"):
+        memory.check_fits(2**31, "The fit", "Use less.")
+
+
+def test_psutil_takes_the_place_of_total_memory_on_macos(system, monkeypatch):
+    settings = {"SC_PHYS_PAGES": 1000, "SC_PAGE_SIZE": 4096}
+    monkeypatch.setattr(os, "sysconf", settings.get, raising=False)
+    assert memory.available() == 4096_000
+    install_psutil(monkeypatch, 5000)
+    assert memory.available() == 5000
+
+
+@pytest.mark.parametrize("has_psutil", [False, True])
+def test_linux_keeps_the_limit_of_its_control_group(system, monkeypatch, has_psutil):
+    if has_psutil:
+        install_psutil(monkeypatch, 8192)
+    (system / "meminfo").write_text("MemTotal: 64 kB\nMemAvailable: 8 kB\nCached: 2 kB\n")
+    assert memory.available() == 8192
+    (system / "self").mkdir()
+    (system / "self/cgroup").write_text("0::/\n")
+    (system / "memory.max").write_text("1000\n")
+    assert memory.available() == 1000
+
+
+def test_a_failing_psutil_is_ignored(system, monkeypatch):
+    def virtual_memory():
+        raise PermissionError
+
+    monkeypatch.setitem(sys.modules, "psutil", SimpleNamespace(virtual_memory=virtual_memory))
+    assert memory.available() == float("inf")
+
+
+def test_the_real_psutil_is_read(monkeypatch, tmp_path):
+    psutil = pytest.importorskip("psutil")
+    monkeypatch.setattr(memory, "_PROC", tmp_path)
+    assert 0 < memory.available() < psutil.virtual_memory().total
