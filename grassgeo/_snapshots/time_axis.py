@@ -58,12 +58,20 @@ def clock_of(name: str, values: np.ndarray, attrs: Mapping[str, object]) -> Cloc
 
 
 def coordinates_of(array: DataArray) -> dict[str, Coordinate]:
-    """Those of a DataArray that run along one dimension."""
+    """The one-dimensional coordinates of `array`, by name. Dates with a time zone come in UTC."""
     return {
-        str(name): ((str(coord.dims[0]),), coord.values, coord.attrs)
+        str(name): ((str(coord.dims[0]),), _numpy_values(coord), coord.attrs)
         for name, coord in array.coords.items()
         if coord.ndim == 1
     }
+
+
+def _numpy_values(coord: DataArray) -> np.ndarray:
+    """The values of a one-dimensional coordinate, with dates in UTC if they have a time zone."""
+    if getattr(coord.dtype, "tz", None) is None:
+        return coord.values
+    # pandas deprecates `.values` for these, since it drops the zone silently.
+    return coord.to_index().tz_convert(None).to_numpy()
 
 
 def _tells_time(name: str, dims: tuple[str, ...], values: np.ndarray, attrs: Mapping) -> bool:

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import GrassgeoWarning, fit, load
+from grassgeo._snapshots.checked import check_snapshots
 from tests.helpers import T, centred, drift, pod_error, waves
 
 Q = waves()
@@ -162,3 +163,16 @@ def test_a_data_frame_brings_its_times():
     expected = fit(Q, t, rank=2).report.error
     for frame in pd.DataFrame(Q, columns=t), pd.DataFrame(Q.T, pd.Index(t, name="time")):
         assert_allclose(fit(frame, rank=2).projection_error(frame), expected)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unit", ["s", "us", "ns"])
+def test_times_with_a_zone_are_read_in_utc_without_a_warning(unit):
+    import pandas
+    import xarray
+
+    times = pandas.date_range("2021-03-28", periods=5, freq="h", tz="Europe/Berlin", unit=unit)
+    array = xarray.DataArray(np.ones((3, 5)), {"time": times}, ("x", "time"))
+    window = check_snapshots(array, None, None, holdout=False).window
+    assert window.origin == np.datetime64("2021-03-27T23:00")
+    assert window.span == 4 * 3600
