@@ -1,4 +1,4 @@
-"""The machine around the library: files, memory, devices, notices and Flax's checkpoints.
+"""Services of the host machine: files, memory, devices, warnings and Flax's checkpoints.
 
-It may import the paths and `_linalg`.
+This package may import the geodesic classes and `_linalg`.
 """

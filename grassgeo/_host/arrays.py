@@ -1,4 +1,4 @@
-"""The kinds of array that the host code meets."""
+"""Type aliases for the arrays that the library takes, and tests for JAX arrays."""
 
 import sys
 from typing import TYPE_CHECKING, Any, Protocol, TypeGuard, TypeVar, Union
@@ -9,21 +9,21 @@ if TYPE_CHECKING:  # reading a file must not have to import JAX
     import jax
 
 HostOrDevice = Union[np.ndarray, "jax.Array"]
-SameKind = TypeVar("SameKind", np.ndarray, "jax.Array")  # NumPy for NumPy, and JAX for JAX
+SameKind = TypeVar("SameKind", np.ndarray, "jax.Array")  # a result in the library of its argument
 Box = tuple[slice, ...]  # part of an array: a slice with a start and a stop for each axis
 
-# These take more forms than a type can list. Each has one function that checks it.
+# What users pass. These take more forms than a type can list, so they are checked at run time.
 SnapshotsLike = Any  # an array of any library, a DataArray, a DataFrame or `Snapshots`
 TimesLike = Any  # numbers, dates or time spans; one or several
 FieldLike = Any  # whatever broadcasts over a field
 PointsLike = Any  # flat indices, indices for each axis, or a boolean field
 
-LikeInput = Any  # NumPy for NumPy, JAX for JAX and xarray for xarray
+LikeInput = Any  # a result in the container of the input: NumPy, JAX or xarray
 DataArray = Any  # xarray is optional, so its class cannot be named here
 
 
 class Sliceable(Protocol):
-    """An array, in memory or not, that gives its parts when it is sliced."""
+    """An array, in memory or on disk, whose parts can be read by slicing."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -35,16 +35,16 @@ class Sliceable(Protocol):
 
 
 class Writable(Sliceable, Protocol):
-    """One that also takes them."""
+    """An array, in memory or on disk, whose parts can be read and assigned by slicing."""
 
     def __setitem__(self, index: Any, values: Any, /) -> None: ...
 
 
 def is_jax(array: object) -> TypeGuard["jax.Array"]:
-    """Whether `array` is a JAX array or a tracer."""
+    """Whether `array` is a JAX array or a tracer. Does not import JAX."""
     return isinstance(array, getattr(sys.modules.get("jax"), "Array", ()))
 
 
 def is_traced(array: object) -> bool:
-    """Whether `array` stands for a value inside a JAX transformation."""
+    """Whether `array` is a tracer, as inside `jit`, `vmap` or `grad`."""
     return is_jax(array) and isinstance(array, sys.modules["jax"].core.Tracer)

@@ -1,4 +1,4 @@
-"""Write a file so that its name only ever holds the old contents or the whole of the new."""
+"""Write files atomically: a failure leaves the old contents, and never a partial file."""
 
 import contextlib
 import os
@@ -11,8 +11,8 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A name to write to, beside `path`, which replaces `path` if the block succeeds."""
-    target = Path(path).resolve()  # through a link, not over it
+    """Yield a temporary file beside `path`, which replaces `path` if the block succeeds."""
+    target = Path(path).resolve()  # write to a symbolic link's target, and keep the link
     check_writable(target)
     draft = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
     # Made before anything is written to it, and never more readable than the file it replaces.
@@ -31,24 +31,30 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def atomic_pair(index: Path, data: Path) -> Iterator[tuple[Path, Path]]:
-    """The same for a file and the file or folder beside it that it refers to: both, or neither."""
-    holder = Path(tempfile.mkdtemp(prefix=".", dir=data.parent))
-    new, old, is_moved = holder / "new", holder / "old", False
+    """Yield temporary paths that replace both `index` and `data`, or neither if the block fails.
+
+    `index` is a file that refers to the file or folder `data`, as an XDMF file does to its HDF5
+    file. The block must create the second path itself.
+    """
+    staging = Path(tempfile.mkdtemp(prefix=".", dir=data.parent))
+    new_data = staging / "new"
+    old_data = staging / "old"
+    is_data_replaced = False
     try:
         with atomic_path(index) as draft:
-            yield draft, new
+            yield draft, new_data
             if os.path.lexists(data):
-                os.replace(data, old)
-            os.replace(new, data)
-            is_moved = True
+                os.replace(data, old_data)
+            os.replace(new_data, data)
+            is_data_replaced = True
     except BaseException:
-        if is_moved:
-            os.replace(data, new)
-        if os.path.lexists(old):
-            os.replace(old, data)  # if even this fails, the holder stays
-        shutil.rmtree(holder)
+        if is_data_replaced:
+            os.replace(data, new_data)
+        if os.path.lexists(old_data):
+            os.replace(old_data, data)  # if this fails too, the old data survives in `staging`
+        shutil.rmtree(staging)
         raise
-    shutil.rmtree(holder)
+    shutil.rmtree(staging)
 
 
 def check_writable(path: Path) -> None:
@@ -57,7 +63,7 @@ def check_writable(path: Path) -> None:
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if path.exists() and not path.is_file():
         raise OSError(f"{path} is a folder or a device. Give the name of a file.")
-    # A rename would ignore the protection, and so would the system for its administrator.
+    # A rename ignores write protection, and `os.access` does so for root: test the mode as well.
     if path.exists() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
         raise PermissionError(f"{path} is write-protected. Lift that, or choose another name.")
     if not os.access(path.parent, os.W_OK):

@@ -1,4 +1,4 @@
-"""Teach `flax.serialization` both kinds of path."""
+"""Let `flax.serialization` save and restore `Geodesic` and `PiecewiseGeodesic`."""
 
 import dataclasses
 import functools
@@ -11,27 +11,34 @@ from grassgeo._host.arrays import HostOrDevice
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
 
 
-def register(flax: ModuleType) -> None:
-    """With that module."""
+def register(serialization: ModuleType) -> None:
+    """Register both kinds of geodesic with `serialization`, the module `flax.serialization`."""
+    save = functools.partial(_to_state, serialization)
+    restore = functools.partial(_from_state, serialization)
     for kind in Geodesic, PiecewiseGeodesic:
-        save, restore = functools.partial(_to_state, flax), functools.partial(_from_state, flax)
-        flax.register_serialization_state(kind, save, restore, override=True)
+        serialization.register_serialization_state(kind, save, restore, override=True)
 
 
-def _array_fields(path: AnyGeodesic) -> list[str]:
-    return [field.name for field in dataclasses.fields(path) if field.name != "knots"]
+def _array_fields(geodesic: AnyGeodesic) -> list[str]:
+    """The names of the fields that are pytree leaves: all but the static knots."""
+    return [field.name for field in dataclasses.fields(geodesic) if field.name != "knots"]
 
 
-def _to_state(flax: ModuleType, path: AnyGeodesic) -> dict[str, HostOrDevice]:
-    state = {name: flax.to_state_dict(getattr(path, name)) for name in _array_fields(path)}
-    if isinstance(path, PiecewiseGeodesic):
-        state["knots"] = np.array(path.knots)
+def _to_state(serialization: ModuleType, geodesic: AnyGeodesic) -> dict[str, HostOrDevice]:
+    """The state dictionary of `geodesic`. It holds the knots too, so that they can be checked."""
+    state = {
+        name: serialization.to_state_dict(getattr(geodesic, name))
+        for name in _array_fields(geodesic)
+    }
+    if isinstance(geodesic, PiecewiseGeodesic):
+        state["knots"] = np.array(geodesic.knots)
     return state
 
 
 def _from_state(
-    flax: ModuleType, target: AnyGeodesic, state: dict[str, HostOrDevice]
+    serialization: ModuleType, target: AnyGeodesic, state: dict[str, HostOrDevice]
 ) -> AnyGeodesic:
+    """`target` with the arrays of `state`, which must be of its class and have its knots."""
     names = _array_fields(target)
     if set(state) - {"knots"} != set(names):
         raise ValueError(
@@ -42,10 +49,11 @@ def _from_state(
         knots = np.asarray(state.get("knots", target.knots))
         if knots.shape != np.shape(target.knots) or not np.allclose(knots, target.knots):
             raise ValueError(
-                f"The checkpoint's chain has the knots {knots.tolist()}, not {target.knots}. "
-                "Restore it into a chain with those knots."
+                f"The checkpoint's piecewise geodesic has the knots {knots.tolist()}, not "
+                f"{target.knots}. Restore it into one with those knots."
             )
     arrays = {
-        name: flax.from_state_dict(getattr(target, name), state[name], name) for name in names
+        name: serialization.from_state_dict(getattr(target, name), state[name], name)
+        for name in names
     }
     return dataclasses.replace(target, **arrays)

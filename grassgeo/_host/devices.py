@@ -1,4 +1,4 @@
-"""JAX arrays that may be sharded over devices or hosts."""
+"""Handle JAX arrays that may be sharded over devices or hosts, under any JAX settings."""
 
 import contextlib
 import functools
@@ -15,7 +15,7 @@ from grassgeo._host.arrays import is_jax, is_traced
 from grassgeo._linalg.trees import PyTree
 
 Arguments = ParamSpec("Arguments")
-Answer = TypeVar("Answer")
+Result = TypeVar("Result")
 
 
 def spans_hosts(array: object) -> bool:
@@ -32,13 +32,16 @@ def to_host(array: ArrayLike) -> np.ndarray:
 
 
 def broadcast_from_host0(small: PyTree) -> PyTree:
-    """The first process's copy. Unlike hosts may round a factorisation, or its signs, apart."""
+    """The first process's copy of the pytree `small`, in NumPy. Every process must call this.
+
+    Hosts with different hardware may round a factorisation differently, or choose other signs.
+    """
     with jax.enable_x64(True):
         return jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(small))
 
 
 def with_automatic_axes(array: jax.Array) -> jax.Array:
-    """The same shards on a mesh where XLA, not the caller, lays out the results."""
+    """`array` on a mesh with Auto axes, where XLA chooses the sharding of results. No copy."""
     if not isinstance(array, jax.Array) or is_traced(array):
         return array
     if not isinstance(array.sharding, NamedSharding):
@@ -52,7 +55,10 @@ def with_automatic_axes(array: jax.Array) -> jax.Array:
 
 @contextlib.contextmanager
 def library_settings() -> Iterator[None]:
-    """Float64, and nothing of the caller's trace, mesh or strictness; for this thread and block."""
+    """Run the block in float64, outside the caller's trace, mesh and strict promotion rules.
+
+    Only the current thread is affected.
+    """
     with (
         jax.core.eval_context(),
         jax.set_mesh(Mesh(np.empty((), object), ())),  # no mesh; older JAX refuses None
@@ -63,34 +69,36 @@ def library_settings() -> Iterator[None]:
         yield
 
 
-def on_any_mesh(method: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """Let XLA lay out the inside of `method` when it is traced on a mesh with Explicit axes.
+def on_any_mesh(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate `method` so that it can be traced on a mesh with Explicit axes.
 
-    A result with the shape of the first traced argument is sharded like it, and any other is whole.
+    XLA then chooses the shardings inside it. A result with the shape of the first traced argument
+    is sharded like that argument, and any other result is replicated.
     """
 
     @functools.wraps(method)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
-        given = dict(enumerate(arguments)) | keywords
-        traced = {name: value for name, value in given.items() if is_traced(value)}
-        kinds = [jax.typeof(value) for value in traced.values()]
-        meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)]
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        given = dict(enumerate(arguments)) | keywords  # by position or by keyword
+        traced = {key: value for key, value in given.items() if is_traced(value)}
+        types = [jax.typeof(value) for value in traced.values()]
+        meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in types)]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None or not traced:
             return method(*arguments, **keywords)
 
-        def inside(*values: jax.Array) -> Answer:
+        def method_of_traced(*values: jax.Array) -> Result:
             named: dict[Any, Any] = given | dict(zip(traced, values))
-            return method(*[named.pop(index) for index in range(len(arguments))], **named)
+            positional = [named.pop(index) for index in range(len(arguments))]
+            return method(*positional, **named)
 
-        def laid_out(spec: PartitionSpec) -> Callable[..., Answer]:
+        def with_result_sharded(spec: PartitionSpec) -> Callable[..., Result]:
             return jax.sharding.auto_axes(
-                inside, axes=mesh.explicit_axes, out_sharding=NamedSharding(mesh, spec)
+                method_of_traced, axes=mesh.explicit_axes, out_sharding=NamedSharding(mesh, spec)
             )
 
-        whole = laid_out(PartitionSpec())
-        if jax.eval_shape(whole, *traced.values()).shape == kinds[0].shape:
-            return laid_out(kinds[0].sharding.spec)(*traced.values())
-        return whole(*traced.values())
+        replicated = with_result_sharded(PartitionSpec())
+        if jax.eval_shape(replicated, *traced.values()).shape == types[0].shape:
+            return with_result_sharded(types[0].sharding.spec)(*traced.values())
+        return replicated(*traced.values())
 
     return call

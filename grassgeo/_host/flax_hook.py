@@ -1,4 +1,8 @@
-"""Have Flax told of our types, if and when a program imports it."""
+"""Register the geodesic classes with Flax when a program imports it, and not before.
+
+Flax can save only the types in its registry. Importing Flax to register them would slow down the
+many programs that never use it.
+"""
 
 import importlib.abc
 import importlib.machinery
@@ -10,7 +14,7 @@ _MODULE = "flax.serialization"
 
 
 def register_with_flax() -> None:
-    """Flax keeps a list of the types that it can save, and most programs never import it."""
+    """Register with `flax.serialization`: now if it is imported, and else once it is."""
     if _MODULE in sys.modules:
         _register(sys.modules[_MODULE])
     else:
@@ -18,7 +22,7 @@ def register_with_flax() -> None:
 
 
 class _AfterImport(importlib.abc.MetaPathFinder):
-    """Finds that one module as Python would, and registers once it has run."""
+    """An import hook that finds `flax.serialization` as usual, and registers after it has run."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
@@ -36,7 +40,7 @@ class _AfterImport(importlib.abc.MetaPathFinder):
         return spec
 
 
-def _register(flax: ModuleType) -> None:
-    from grassgeo._host.checkpoints import register
+def _register(serialization: ModuleType) -> None:
+    from grassgeo._host.checkpoints import register  # late, because it imports JAX
 
-    register(flax)
+    register(serialization)

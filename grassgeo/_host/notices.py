@@ -1,4 +1,4 @@
-"""What the library tells its user along the way: warnings, progress and missing extras."""
+"""Messages to the user: warnings, progress bars, and how to install a missing extra."""
 
 import contextlib
 import importlib
@@ -21,23 +21,28 @@ class GrassgeoWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside this package."""
+    """Issue a `GrassgeoWarning` that points at the first caller outside grassgeo."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, GrassgeoWarning, stacklevel=level)
 
 
 def progress(blocks: Sequence[Item], label: str) -> Iterable[Item]:
-    """`blocks`, with a bar if they take more than a second on a terminal and tqdm is there."""
+    """Iterate over `blocks` with a progress bar, if stderr is a terminal and tqdm is installed."""
     bar = _bar(iterable=blocks, desc=label, unit="block")
     return blocks if bar is None else bar
 
 
 @contextlib.contextmanager
 def counter(label: str, unit: str) -> Iterator[Callable[[int], object]]:
-    """The same for work of unknown length: a function to call with the count so far, or with 0."""
+    """Show the elapsed time of work of unknown length, on a terminal and with tqdm.
+
+    Yields a function to call with the number of `unit` done so far. With 0, it shows only the time.
+    """
     bar = _bar(desc=label, miniters=0, bar_format="{desc}: {elapsed}{postfix}")
     if bar is None:
         yield lambda count: None
@@ -52,6 +57,7 @@ def counter(label: str, unit: str) -> Iterator[Callable[[int], object]]:
 
 
 def _bar(**options: Any) -> Any:
+    """A tqdm bar that appears after a second; None without a terminal or without tqdm."""
     if sys.stderr is None or not sys.stderr.isatty():
         return None
     try:
@@ -62,7 +68,7 @@ def _bar(**options: Any) -> Any:
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import an optional package, or say how to install it."""
+    """Import the optional `module`, or raise an ImportError that names the `extra` with it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -73,5 +79,5 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 file" or "3 files"."""
+    """`count` with `noun` in the singular or the plural, such as "1 file" or "3 files"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

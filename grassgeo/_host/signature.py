@@ -1,11 +1,11 @@
-"""Tell a saved model from other archives, which both its loader and the readers must."""
+"""Recognise a saved model. The model's loader and the readers of data both need to."""
 
 import os
 import zipfile
 
 
 def is_model(file: str | os.PathLike[str]) -> bool:
-    """Whether `file` presents itself as a model."""
+    """Whether `file` is a zip archive with a model's version and header. Reads neither."""
     try:
         with zipfile.ZipFile(file) as archive:
             return {"format_version.npy", "header.npy"} <= set(archive.namelist())
