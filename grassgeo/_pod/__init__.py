@@ -1,4 +1,4 @@
-"""From checked snapshots to their encoding and their POD features.
+"""Encode checked snapshots as a real matrix, and compute its POD in few passes over the data.
 
-It may import `_snapshots`, `_host` and `_linalg`.
+This package may import `_snapshots`, `_host` and `_linalg`.
 """

@@ -1,4 +1,10 @@
-"""The map between physical fields and the flat real state in which the basis is orthonormal."""
+"""The map between physical fields and the flat real state in which the basis is orthonormal.
+
+    state = gain * (entries[kept] - offset)
+
+The entries of a field are its cells in C order; for a complex field, all real parts and then all
+imaginary parts. The Euclidean norm of the state is the weighted and scaled norm of the fit.
+"""
 
 import dataclasses
 import functools
@@ -15,21 +21,25 @@ from grassgeo._snapshots.tiles import Tile
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Encoding:
-    """state = gain * (entries - offset), over the entries that are kept.
+    """The mask, reference and gains that turn a field into a state of size n.
 
-    The entries of a field are its cells in C order; for a complex field, all real parts and then
-    all imaginary parts.
+    Attributes:
+        field_shape: the shape of one snapshot.
+        is_complex: whether the field is complex, and so has two entries for each cell.
+        kept: (entries,) of bool, False where the field is masked. None if nothing is.
+        offset: (n,), the reference field at the kept entries.
+        gain: (n,), sqrt(the cell's weight) / (the variable's scale). None for ones.
     """
 
     field_shape: tuple[int, ...]
     is_complex: bool
-    kept: np.ndarray | None  # (entries,) of bool; None if nothing is masked
-    offset: HostOrDevice  # (n,), the reference state
-    gain: np.ndarray | None  # (n,), the root of the weight over the scale; None for ones
+    kept: np.ndarray | None
+    offset: HostOrDevice
+    gain: np.ndarray | None
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
-        """(entries,): each entry's row in the state, or -1."""
+        """(entries,): each entry's row in the state, or -1 if it is masked."""
         if self.kept is None:
             return np.arange(len(self.offset))
         return np.where(self.kept, np.cumsum(self.kept) - 1, -1)
@@ -40,23 +50,28 @@ class Encoding:
         return len(self.offset)
 
     def on_host(self) -> "Encoding":
-        """The same, with the reference in NumPy."""
+        """This encoding with its `offset` in NumPy."""
         if not is_jax(self.offset):
             return self
         return dataclasses.replace(self, offset=to_host(self.offset))
 
     def encode_tile(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        """The rows (c,) of the state that `tile` covers, and their values (c, k), in place."""
-        rows, values = self.rows[tile.entries], tile.values
+        """The rows (c,) of the state that `tile` covers, and their encoded values (c, k).
+
+        The values of `tile` may be overwritten.
+        """
+        rows = self.rows[tile.entries]
+        values = tile.values
         if self.kept is not None:
-            rows, values = rows[rows >= 0], values[rows >= 0]
+            values = values[rows >= 0]
+            rows = rows[rows >= 0]
         values -= self.offset[rows, None].astype(values.dtype)
         if self.gain is not None:
             values *= self.gain[rows, None]
         return rows, values
 
     def restricted(self, cells: np.ndarray) -> tuple["Encoding", np.ndarray]:
-        """Some flat `cells` (c,) as a field of their own, and its rows in this state."""
+        """The encoding of the flat `cells` (c,) alone, and their rows in the whole state."""
         entries = cells
         if self.is_complex:
             entries = np.concatenate([cells, cells + math.prod(self.field_shape)])
@@ -68,7 +83,7 @@ class Encoding:
         return Encoding((len(cells),), self.is_complex, mask, self.offset[rows], gain), rows
 
     def encode(self, fields: SameKind, dtype: DTypeLike) -> SameKind:
-        """The states (n, K) of NumPy or JAX `fields`, field shape + (K,)."""
+        """The states (n, K) of NumPy or JAX `fields` of shape (*field_shape, K)."""
         states = entries_of(fields, self.is_complex).astype(dtype)
         if self.kept is not None:
             states = states[np.flatnonzero(self.kept)]
@@ -76,7 +91,10 @@ class Encoding:
         return states if self.gain is None else states * self.gain.astype(dtype)[:, None]
 
     def to_fields(self, states: SameKind, *, with_offset: bool) -> SameKind:
-        """Field shape + (K,) in physical units, from NumPy or JAX `states` (n, K)."""
+        """Physical fields (*field_shape, K) from NumPy or JAX `states` (n, K); NaN where masked.
+
+        Modes and differences of states are decoded without the offset.
+        """
         if self.gain is not None:
             states = states / self.gain.astype(states.dtype)[:, None]
         if with_offset:
@@ -92,7 +110,10 @@ class Encoding:
 
 
 def entries_of(fields: SameKind, is_complex: bool) -> SameKind:
-    """Real entries (entries, K) of NumPy or JAX `fields`, field shape + (K,)."""
+    """The real entries (entries, K) of NumPy or JAX `fields` of shape (*field_shape, K).
+
+    A complex value with one NaN part is NaN in both of its entries.
+    """
     xp = jnp if is_jax(fields) else np
     flat = fields.reshape(-1, fields.shape[-1])
     if not is_complex:
@@ -101,6 +122,7 @@ def entries_of(fields: SameKind, is_complex: bool) -> SameKind:
     return xp.concatenate([xp.where(gaps, np.nan, part) for part in (flat.real, flat.imag)])
 
 
-def place(entry: int, field_shape: tuple[int, ...]) -> tuple[int, ...]:
-    """An entry's index in the field."""
-    return tuple(int(i) for i in np.unravel_index(entry % math.prod(field_shape), field_shape))
+def cell_index(entry: int, field_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The index in the field of the cell that the flat `entry` belongs to."""
+    flat_cell = entry % math.prod(field_shape)
+    return tuple(int(index) for index in np.unravel_index(flat_cell, field_shape))

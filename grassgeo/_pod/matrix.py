@@ -1,6 +1,7 @@
-"""The encoded snapshots A (n, K), with the few products that a fit needs of them.
+"""The matrix A (n, K) of encoded snapshots, with the few products that a fit needs of it.
 
-There are two kinds with one interface: streamed through NumPy, and held on JAX devices.
+Two classes share one interface. `StreamedMatrix` reads its source tile by tile in NumPy, and
+`DeviceMatrix` holds A on the devices of a JAX array. Small results always come back in NumPy.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,23 +22,30 @@ from grassgeo._snapshots.tiles import TiledArray, Whole
 
 Sums = TypeVar("Sums")
 
-_SLAB = 8192  # rows of the modes that are worked on at once
+# Rows of the modes that are orthonormalised at once. More need larger temporary copies, and fewer
+# need more calls to BLAS.
+_BLOCK_ROWS = 8192
 
 
 class StreamedMatrix:
-    """Reads its source again for each product, and never holds more than a tile of it."""
+    """A, read from its source again for each product, with only one tile in memory at a time.
+
+    `precision` is the dtype in which `multiply` and `finish_modes` compute.
+    """
 
     def __init__(
         self, source: TiledArray, encoding: Encoding, precision: DTypeLike = float
     ) -> None:
-        self.source, self.encoding, self.precision = source, encoding, precision  # that of `times`
+        self.source = source
+        self.encoding = encoding
+        self.precision = precision
 
     def row_blocks(self) -> Iterator[HostOrDevice]:
-        """One pass of blocks (c, K), in no particular order."""
+        """One pass over A in blocks of rows (c, K), in no particular order."""
         return (block for _, _, block in self._blocks("times", "features"))
 
     def column_blocks(self) -> Iterator[tuple[slice, HostOrDevice]]:
-        """One pass of blocks (n, k), with the snapshots that each holds."""
+        """One pass over A in blocks of columns (n, k), each with its slice of the snapshots."""
         return ((columns, block) for _, columns, block in self._blocks("cells", "features"))
 
     def overlap(self, modes: HostOrDevice) -> np.ndarray:
@@ -48,8 +56,8 @@ class StreamedMatrix:
             product[:, columns] += modes[rows].T @ block
         return product
 
-    def times(self, coefficients: np.ndarray, dtype: np.dtype) -> HostOrDevice:
-        """A @ `coefficients` (K, p), state-sized."""
+    def multiply(self, coefficients: np.ndarray, dtype: np.dtype) -> HostOrDevice:
+        """A @ coefficients, (n, p) of `dtype`, for `coefficients` (K, p)."""
         product = np.empty((self.encoding.size, coefficients.shape[1]), dtype)
         coefficients = coefficients.astype(self.precision)
         for tile in self.source.tiles("times", "modes", self.precision):
@@ -60,79 +68,102 @@ class StreamedMatrix:
     def energies_by_row(
         self, modes: HostOrDevice, weights: np.ndarray, counted: np.ndarray
     ) -> np.ndarray:
-        """(2, n): of A - `modes` @ `weights` (p, K), and of A, in the `counted` (K,) snapshots."""
+        """(2, n): each row's sum of squares in the residual A - modes @ weights, and in A.
+
+        `modes` is (n, p) and `weights` (p, K). The sums are over the snapshots that `counted` (K,)
+        marks.
+        """
         sums = np.zeros((2, self.encoding.size))
         for rows, columns, block in self._blocks(None, "variables"):
-            for total, part in zip(sums, [block - modes[rows] @ weights[:, columns], block]):
-                total[rows] += np.square(part, out=part) @ counted[columns]
+            residual = block - modes[rows] @ weights[:, columns]
+            sums[0, rows] += np.square(residual, out=residual) @ counted[columns]
+            sums[1, rows] += np.square(block, out=block) @ counted[columns]
         return sums
 
     def adopt(self, modes: np.ndarray, dtype: np.dtype) -> HostOrDevice:
-        """State-sized `modes`, where this matrix keeps its own."""
+        """`modes` (n, p) as `dtype`, stored where this matrix computes: in NumPy."""
         return modes.astype(dtype)
 
     def agree(self, small: PyTree) -> PyTree:
-        """`small`, the same in every process."""
+        """`small` itself: a streamed matrix has no other process to agree with."""
         return small
 
     def finish_modes(
-        self, modes: HostOrDevice, corner: np.ndarray, mixing: np.ndarray
+        self, modes: HostOrDevice, completion: np.ndarray, mixing: np.ndarray
     ) -> HostOrDevice:
-        """Add `corner` to the top rows, orthonormalise in order, and multiply by `mixing`."""
+        """Q @ `mixing` (p, p), where Q is the Cholesky QR factor of `modes` (n, p). In place.
+
+        First, `completion` (p, p) is added to the top rows, to fill columns that are zero.
+        """
         modes = np.asarray(modes)
-        modes[: len(corner)] += corner
-        slabs = np.split(modes, range(_SLAB, len(modes), _SLAB))
-        wide = (slab.astype(self.precision, copy=False) for slab in slabs)
-        gram = sum((slab.T @ slab).astype(float) for slab in wide)
-        mixing = np.linalg.solve(np.linalg.cholesky(gram).T, mixing).astype(self.precision)
-        for slab in slabs:
-            slab[...] = slab @ mixing
+        modes[: len(completion)] += completion
+        blocks = np.split(modes, range(_BLOCK_ROWS, len(modes), _BLOCK_ROWS))
+        promoted = (block.astype(self.precision, copy=False) for block in blocks)
+        gram = sum((block.T @ block).astype(float) for block in promoted)
+        transform = np.linalg.solve(np.linalg.cholesky(gram).T, mixing).astype(self.precision)
+        for block in blocks:
+            block[...] = block @ transform
         return modes
 
     def _blocks(self, whole: Whole, label: str) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
+        """One pass over A as (rows, columns, A[rows, columns]). `label` names its progress bar."""
         for tile in self.source.tiles(whole, label):
             rows, block = self.encoding.encode_tile(tile)
             yield rows, tile.columns, block
 
 
 class DeviceMatrix:
-    """Holds A in float64 beside the JAX array it came from, so only small products leave."""
+    """A in float64 on the devices of the JAX `fields`. Only small products go to the host."""
 
     def __init__(self, fields: jax.Array, encoding: Encoding) -> None:
-        self.values, self.encoding = encoding.encode(fields, np.float64), encoding
+        self.values = encoding.encode(fields, np.float64)
+        self.encoding = encoding
 
     def row_blocks(self) -> Iterator[HostOrDevice]:
+        """All of A, as one block of rows."""
         yield self.values
 
     def column_blocks(self) -> Iterator[tuple[slice, HostOrDevice]]:
+        """All of A, as one block of columns with its slice of the snapshots."""
         yield slice(0, self.values.shape[1]), self.values
 
     def overlap(self, modes: HostOrDevice) -> np.ndarray:
-        return cross(jnp.asarray(modes, float), self.values)
+        """modes^T A, (p, K), for `modes` (n, p)."""
+        return cross_product(jnp.asarray(modes, float), self.values)
 
-    def times(self, coefficients: np.ndarray, dtype: np.dtype) -> HostOrDevice:
+    def multiply(self, coefficients: np.ndarray, dtype: np.dtype) -> HostOrDevice:
+        """A @ coefficients, (n, p) of `dtype`, for `coefficients` (K, p)."""
         return (self.values @ self.agree(coefficients)).astype(dtype)
 
     def energies_by_row(
         self, modes: HostOrDevice, weights: np.ndarray, counted: np.ndarray
     ) -> np.ndarray:
-        parts = self.values - modes @ self.agree(weights), self.values
-        return np.stack([to_host(part**2 @ counted.astype(float)) for part in parts])
+        """(2, n): each row's sum of squares in A - modes @ weights and in A, where `counted`."""
+        residual = self.values - modes @ self.agree(weights)
+        sums = [to_host(part**2 @ counted.astype(float)) for part in (residual, self.values)]
+        return np.stack(sums)
 
     def adopt(self, modes: np.ndarray, dtype: np.dtype) -> HostOrDevice:
+        """`modes` (n, p) as `dtype`, stored where this matrix computes: on its device."""
         return jax.device_put(modes.astype(dtype), self.values.device)
 
     def agree(self, small: PyTree) -> PyTree:
+        """The first process's copy of `small` if A spans hosts, so that all use the same bits."""
         return broadcast_from_host0(small) if spans_hosts(self.values) else small
 
     def finish_modes(
-        self, modes: HostOrDevice, corner: np.ndarray, mixing: np.ndarray
+        self, modes: HostOrDevice, completion: np.ndarray, mixing: np.ndarray
     ) -> HostOrDevice:
-        wide = jnp.asarray(modes, float)
-        if corner.any():
-            wide = wide.at[: len(corner)].add(self.agree(corner))
-        mixing = np.linalg.solve(np.linalg.cholesky(cross(wide, wide)).T, mixing)
-        return (wide @ self.agree(mixing)).astype(modes.dtype)
+        """Q @ `mixing` (p, p), where Q is the Cholesky QR factor of `modes` (n, p).
+
+        First, `completion` (p, p) is added to the top rows, to fill columns that are zero.
+        """
+        promoted = jnp.asarray(modes, float)
+        if completion.any():
+            promoted = promoted.at[: len(completion)].add(self.agree(completion))
+        gram = cross_product(promoted, promoted)
+        transform = np.linalg.solve(np.linalg.cholesky(gram).T, mixing)
+        return (promoted @ self.agree(transform)).astype(modes.dtype)
 
 
 Matrix = StreamedMatrix | DeviceMatrix
@@ -152,7 +183,10 @@ def encode(source: TiledArray, norm: Norm) -> Matrix:
 def encode_and_reduce(
     source: TiledArray, norm: Norm, reduce: Callable[[Iterator[HostOrDevice]], Sums]
 ) -> tuple[Matrix, Sums]:
-    """`encode`, and `reduce` of the matrix's row blocks; in one pass, unless scales need two."""
+    """The encoded matrix of `source`, and `reduce` applied to its blocks of rows.
+
+    Both come from one pass, unless the norm has scales, which need a pass of their own.
+    """
     if is_jax(source.array) or norm.variables is not None:
         matrix = encode(source, norm)
         return matrix, reduce(matrix.row_blocks())
@@ -161,8 +195,8 @@ def encode_and_reduce(
     return StreamedMatrix(source, moments.encoding()), sums
 
 
-def cross(left: HostOrDevice, right: HostOrDevice) -> np.ndarray:
-    """left^T right on the host, computed where the blocks are; shards reduce only the result."""
+def cross_product(left: HostOrDevice, right: HostOrDevice) -> np.ndarray:
+    """left^T right in NumPy. It is computed where the operands are, so only the result moves."""
     if isinstance(right, jax.Array):
         return to_host(jnp.tensordot(left, right, (0, 0), precision="highest"))
     return np.asarray(left.T @ right)

@@ -1,6 +1,10 @@
-"""Tell a fixed mask from values that are missing or infinite by accident."""
+"""Count non-finite values, to tell a mask from values that are missing or infinite by accident.
+
+A mask is a set of cells that are NaN in every snapshot.
+"""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,43 +12,63 @@ import numpy as np
 
 from grassgeo._host.devices import to_host
 from grassgeo._host.notices import counted
-from grassgeo._pod.encoding import entries_of, place
+from grassgeo._pod.encoding import cell_index, entries_of
 from grassgeo._snapshots.tiles import Tile
 
 
+class _Counts(NamedTuple):
+    """Arrays (entries,), over the snapshots that were added so far."""
+
+    nan: np.ndarray  # how often the entry is NaN
+    non_finite: np.ndarray  # how often it is NaN or infinite
+    first_snapshot: np.ndarray  # the first one in which it is not finite, if there is any
+
+
 class NonFiniteCounter:
-    """For each entry: how often it is NaN, how often not finite, and in which snapshot first."""
+    """Counts the non-finite values of each real entry of a field, over `count` snapshots."""
 
     def __init__(self, field_shape: tuple[int, ...], is_complex: bool, count: int) -> None:
-        self.field_shape, self.is_complex, self.count = field_shape, is_complex, count
-        self.size = (1 + is_complex) * math.prod(field_shape)
-        self.tally: np.ndarray | None = None  # (3, entries), once there is something to count
+        self.field_shape = field_shape
+        self.is_complex = is_complex
+        self.count = count
+        self.size = (1 + is_complex) * math.prod(field_shape)  # the number of entries
+        self._counts: _Counts | None = None  # allocated only once there is something to count
 
     def add(self, tile: Tile) -> None:
-        """Count the gaps of `tile`, and overwrite them with zeros."""
+        """Count the non-finite values of `tile`, and overwrite them with zeros."""
+        entries, columns, values = tile
+        # A sum is finite only if all its terms are, and BLAS sums faster than `isfinite` tests.
         with np.errstate(invalid="ignore", over="ignore"):
-            if np.isfinite((tile.values @ np.ones_like(tile.values[0])).sum()):
+            if np.isfinite((values @ np.ones_like(values[0])).sum()):
                 return
-        if self.tally is None:
-            self.tally = np.zeros((3, self.size), np.int64)
-            self.tally[2] = self.count
-        bad, entries = ~np.isfinite(tile.values), tile.entries
-        first = np.where(bad.any(axis=1), tile.columns.start + bad.argmax(axis=1), self.count)
-        self.tally[:2, entries] += np.isnan(tile.values).sum(axis=1), bad.sum(axis=1)
-        self.tally[2, entries] = np.minimum(self.tally[2, entries], first)
-        tile.values[bad] = 0
+        if self._counts is None:
+            self._counts = _Counts(
+                nan=np.zeros(self.size, np.int64),
+                non_finite=np.zeros(self.size, np.int64),
+                first_snapshot=np.full(self.size, self.count, np.int64),
+            )
+        counts = self._counts
+        bad = ~np.isfinite(values)
+        first = np.where(bad.any(axis=1), columns.start + bad.argmax(axis=1), self.count)
+        counts.nan[entries] += np.isnan(values).sum(axis=1)
+        counts.non_finite[entries] += bad.sum(axis=1)
+        counts.first_snapshot[entries] = np.minimum(counts.first_snapshot[entries], first)
+        values[bad] = 0
 
     def add_device(self, fields: jax.Array) -> None:
-        """Count the gaps of all snapshots in JAX `fields`, field shape + (K,)."""
+        """Count the non-finite values of all snapshots at once, from `fields` (*field_shape, K)."""
         if not to_host(jnp.isfinite(fields).all()):
             values = entries_of(fields, self.is_complex)
             bad = ~jnp.isfinite(values)
-            counts = jnp.isnan(values).sum(axis=1), bad.sum(axis=1), bad.argmax(axis=1)
-            self.tally = np.stack([to_host(count) for count in counts])
+            self._counts = _Counts(
+                nan=to_host(jnp.isnan(values).sum(axis=1)),
+                non_finite=to_host(bad.sum(axis=1)),
+                first_snapshot=to_host(bad.argmax(axis=1)),
+            )
 
     def fixed_mask(self) -> np.ndarray:
-        """(entries,): False where every snapshot is NaN. Any other gap raises."""
-        kept = np.ones(self.size, bool) if self.tally is None else self.tally[0] < self.count
+        """(entries,): False where every snapshot is NaN. Any other non-finite value raises."""
+        kept = np.ones(self.size, bool) if self._counts is None else self._counts.nan < self.count
         if not kept.any():
             raise ValueError(
                 "Every value of the snapshots is NaN or masked. Check how they were read."
@@ -53,19 +77,24 @@ class NonFiniteCounter:
         return kept
 
     def refuse(self, kept: np.ndarray | None, rule: str) -> None:
-        """Raise if there is a gap in the entries that are `kept` (None for all)."""
-        if self.tally is None:
+        """Raise if any of the `kept` entries (all, for None) had a non-finite value.
+
+        `rule` is a sentence for the message, without its full stop, that says what is allowed.
+        """
+        if self._counts is None:
             return
-        counts = self.tally[1] if kept is None else self.tally[1] * kept
-        total = counts.reshape(1 + self.is_complex, -1).max(axis=0).sum()
+        nan, non_finite, first_snapshot = self._counts
+        refused = non_finite if kept is None else non_finite * kept
+        # The two entries of a complex value count once.
+        total = refused.reshape(1 + self.is_complex, -1).max(axis=0).sum()
         if total:
-            entry = int(np.argmin(np.where(counts > 0, self.tally[2], self.count)))
+            entry = int(np.argmin(np.where(refused > 0, first_snapshot, self.count)))
             remedy = 'If they are gaps in a measurement, pass gaps="fill" (--gaps fill)'
-            if np.any((self.tally[1] > self.tally[0]) & (counts > 0)):
+            if np.any((non_finite > nan) & (refused > 0)):
                 remedy = "Infinite values are never gaps"
             raise ValueError(
                 f"The snapshots hold {counted(total, 'non-finite value')} (NaN, masked or "
-                f"infinite), the first in snapshot {self.tally[2, entry]} at cell "
-                f"{place(entry, self.field_shape)}. {rule}. {remedy}; if a solver diverged, drop "
-                "those snapshots."
+                f"infinite), the first in snapshot {first_snapshot[entry]} at cell "
+                f"{cell_index(entry, self.field_shape)}. {rule}. {remedy}; if a solver diverged, "
+                "drop those snapshots."
             )

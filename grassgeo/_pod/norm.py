@@ -1,4 +1,10 @@
-"""The norm of a fit: the user's reference, weights and scaling."""
+"""The norm in which a fit measures a snapshot q, from the user's reference, weights and scaling.
+
+    ||q||^2 = sum_i weight_i (q_i - reference_i)^2 / scale_i^2
+
+The sum is over the real entries that are not masked. With a `scale_axis`, scale_i is the weighted
+root mean square of q - reference over the variable that entry i belongs to; without one it is 1.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +12,17 @@ import numpy as np
 
 from grassgeo._host.arrays import FieldLike, HostOrDevice
 from grassgeo._host.devices import to_host
-from grassgeo._pod.encoding import Encoding, entries_of, place
+from grassgeo._pod.encoding import Encoding, cell_index, entries_of
 from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.containers import axis_index
 from grassgeo._snapshots.labels import is_labelled
 
-# A cell without weight steers nothing, but with this much it is still rebuilt like the others.
-_WEIGHTLESS = 1e-20
-_ROUNDED_ZERO = 1e-6  # cos(90 degrees) in float32 is a little below zero
+# Replaces a weight of zero, relative to the largest weight, since decoding divides by its root.
+# More would let such cells steer the fit; less would magnify round-off in their reconstruction.
+_MIN_WEIGHT = 1e-20
+# A weight this far below zero, relative to the largest, is a rounded zero such as cos(90 degrees)
+# in float32. More would accept wrong weights, and less would refuse rounded ones.
+_ROUNDED_ZERO = 1e-6
 
 
 class Norm(NamedTuple):
@@ -22,28 +31,38 @@ class Norm(NamedTuple):
     field_shape: tuple[int, ...]
     is_complex: bool
     train: np.ndarray  # (K,) of bool: the snapshots that are fitted
-    blend: np.ndarray  # (K,): the reference is snapshots @ blend, unless it is `fixed`
-    fixed: np.ndarray | None  # (entries,)
-    weights: np.ndarray | None  # (entries,)
-    variables: np.ndarray | None  # (entries,): the index along the scale axis
+    reference_weights: np.ndarray  # (K,): the reference is snapshots @ reference_weights
+    fixed_reference: np.ndarray | None  # (entries,): if given, this is the reference instead
+    weights: np.ndarray | None  # (entries,); None for ones
+    variables: np.ndarray | None  # (entries,): the index along the scale axis; None for no scaling
 
     def check_defined(self, entries: np.ndarray) -> None:
-        """Raise unless the weights and the reference hold at these unmasked entries."""
-        if self.weights is not None and not (usable := self.weights[entries] >= 0).all():
-            raise ValueError(
-                f"weights is NaN at {place(entries[~usable][0], self.field_shape)}, where "
-                "there is data. To leave a cell out, set it to NaN in every snapshot."
-            )
-        if self.fixed is not None and not (usable := np.isfinite(self.fixed[entries])).all():
-            raise ValueError(
-                f"reference is not finite at {place(entries[~usable][0], self.field_shape)}, where "
-                "there is data. Give it a value in every cell that is not masked."
-            )
+        """Raise if a weight or the reference is missing at any of these unmasked `entries`."""
+        if self.weights is not None:
+            missing = entries[np.isnan(self.weights[entries])]
+            if len(missing):
+                raise ValueError(
+                    f"weights is NaN at {cell_index(missing[0], self.field_shape)}, where "
+                    "there is data. To leave a cell out, set it to NaN in every snapshot."
+                )
+        if self.fixed_reference is not None:
+            missing = entries[~np.isfinite(self.fixed_reference[entries])]
+            if len(missing):
+                raise ValueError(
+                    f"reference is not finite at {cell_index(missing[0], self.field_shape)}, where "
+                    "there is data. Give it a value in every cell that is not masked."
+                )
 
     def encoding(
         self, kept: np.ndarray, reference: HostOrDevice, squares: np.ndarray | None
     ) -> Encoding:
-        """From the mask, the reference and the mean squares about it, each (entries,)."""
+        """The `Encoding` that realises this norm, given what a pass over the data found.
+
+        Args:
+            kept: (entries,) of bool, False where the field is masked.
+            reference: (entries,), the reference field.
+            squares: (entries,), the mean squares about the reference. Only scaling needs them.
+        """
         self.check_defined(np.flatnonzero(kept))
         weights = None if self.weights is None else self.weights[kept]
         gain = None if weights is None else np.sqrt(weights)
@@ -64,44 +83,56 @@ def norm_of(
     weights: FieldLike | None,
     scale_axis: int | str | None,
 ) -> Norm:
-    """Check the options of `fit` that define the norm."""
-    source, train = snapshots.source, snapshots.train
-    shape, parts = source.field_shape, 2 if source.is_complex else 1
+    """The `Norm` for the options `reference`, `weights` and `scale_axis` of `fit`, checked."""
+    source = snapshots.source
+    train = snapshots.train
+    shape = source.field_shape
+    entries_per_cell = 2 if source.is_complex else 1
 
-    blend, fixed = train / train.sum(), None
+    reference_weights = train / train.sum()
+    fixed_reference = None
     if not isinstance(reference, str | None):
-        field = _over_field(snapshots, reference, "reference", may_be_complex=source.is_complex)
-        fixed = entries_of(field[..., None], source.is_complex)[:, 0].astype(float)
+        field = _broadcast_to_field(
+            snapshots, reference, "reference", may_be_complex=source.is_complex
+        )
+        fixed_reference = entries_of(field[..., None], source.is_complex)[:, 0].astype(float)
     elif reference == "zero":
-        fixed = np.zeros(source.entry_count)
+        fixed_reference = np.zeros(source.entry_count)
     elif reference == "first":
-        blend = (np.arange(source.count) == snapshots.train_order[0]).astype(float)
+        reference_weights = (np.arange(source.count) == snapshots.train_order[0]).astype(float)
     elif reference != "mean":
         raise ValueError(
             f'reference must be "mean", "first", "zero" or an array, not {reference!r}.'
         )
 
     if weights is not None:
-        weights = np.tile(_over_field(snapshots, weights, "weights").ravel().astype(float), parts)
+        cell_weights = _broadcast_to_field(snapshots, weights, "weights").ravel().astype(float)
+        weights = np.tile(cell_weights, entries_per_cell)
         largest = np.nanmax(weights, initial=0)
         if not 0 < largest < np.inf or np.any(weights < -_ROUNDED_ZERO * largest):
             raise ValueError(
                 "weights must be finite, not negative and not all zero: they are the cells' sizes."
             )
-        weights = np.where(weights <= 0, _WEIGHTLESS * largest, weights)
+        weights = np.where(weights <= 0, _MIN_WEIGHT * largest, weights)
 
     variables = None
     if scale_axis is not None:
-        along = np.indices(shape, sparse=True)[field_axis(snapshots, scale_axis)]
-        variables = np.tile(np.broadcast_to(along, shape).ravel(), parts)
-    return Norm(shape, source.is_complex, train, blend, fixed, weights, variables)
+        variable_index = np.indices(shape, sparse=True)[field_axis(snapshots, scale_axis)]
+        variables = np.tile(np.broadcast_to(variable_index, shape).ravel(), entries_per_cell)
+    return Norm(
+        shape, source.is_complex, train, reference_weights, fixed_reference, weights, variables
+    )
 
 
-def _over_field(
+def _broadcast_to_field(
     snapshots: CheckedSnapshots, value: FieldLike, name: str, *, may_be_complex: bool = False
 ) -> np.ndarray:
-    """The option `name`, in the field's shape."""
-    labels, shape = snapshots.layout.labels, snapshots.source.field_shape
+    """The `value` of the option `name`, broadcast to the field's shape, with NaN where masked.
+
+    A DataArray is matched to the field by the names of its dimensions.
+    """
+    labels = snapshots.layout.labels
+    shape = snapshots.source.field_shape
     if is_labelled(value) and labels and set(value.dims) <= set(labels.dims):
         labels.check_same_grid({dim: value[dim].values for dim in value.coords})
         missing = [dim for dim in labels.dims if dim not in value.dims]
@@ -121,8 +152,9 @@ def _over_field(
 
 
 def field_axis(snapshots: CheckedSnapshots, scale_axis: int | str) -> int:
-    """`scale_axis`, counted without the time axis."""
-    labels, time_axis = snapshots.layout.labels, snapshots.source.time_axis
+    """The axis of the field that `scale_axis` names. `scale_axis` counts the time axis too."""
+    labels = snapshots.layout.labels
+    time_axis = snapshots.source.time_axis
     if labels and scale_axis in labels.dims:
         return labels.dims.index(scale_axis)
     axis = axis_index(scale_axis, snapshots.source.array, "scale_axis")

@@ -1,7 +1,10 @@
-"""The Gram matrix of a large float32 source, from products in float32, which take half the time.
+"""The method of snapshots for a large float32 source, with float32 products for twice the speed.
 
-The blocks are centred first and their products summed in float64. That resolves singular values
-down to about 1e-3 of the largest, so the spectrum decides whether the result can be used.
+    A^T A = sum over the blocks of rows A_b of A_b^T A_b
+
+Each block is centred first, its product is taken in float32, and the sum in float64. That resolves
+singular values down to about 1e-3 of the largest, so the spectrum decides whether the result can
+be used.
 """
 
 from collections.abc import Iterable
@@ -12,54 +15,78 @@ from grassgeo._host.arrays import is_jax
 from grassgeo._pod.first_pass import RunningMoments
 from grassgeo._pod.matrix import StreamedMatrix
 from grassgeo._pod.norm import Norm
-from grassgeo._pod.spectrum import GRAM_LIMIT, Spectrum, resolved_spectrum
+from grassgeo._pod.spectrum import (
+    GRAM_LIMIT,
+    Spectrum,
+    descending_eigenpairs,
+    spectrum_from_eigenpairs,
+)
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
 
-_WORTHWHILE = 2**25  # values; a smaller source takes under a second anyway
-_TALL = 10  # rows for each snapshot, so that the trial on one block costs little
-_BLUR = 3e-7  # of the largest eigenvalue
-_LEAST_TAIL = 1e3 * _BLUR  # for three digits in the reported errors
-_SMALLEST, _LARGEST = 1e-24, 1e30  # mean squares that leave room for faint ones in float32
+# The fewest values for which float32 is tried. A smaller source takes under a second in float64, so
+# less would give up digits for no gain; more would leave larger sources slow.
+_MIN_VALUES = 2**25
+# With fewer rows for each snapshot, the trial on one block costs too large a share of the pass.
+# Asking for more would leave more sources slow.
+_MIN_ROWS_PER_SNAPSHOT = 10
+# The error of an eigenvalue from float32 products, relative to the largest. A larger value drops
+# real modes, and a smaller one keeps noise.
+_ROUNDING = 3e-7
+# The least energy in the tail, relative to the largest eigenvalue, that gives the reported errors
+# three digits. More falls back to float64 more often.
+_MIN_TAIL = 1e3 * _ROUNDING
+# Mean squares between these leave float32 the range for faint modes and for long sums.
+_MIN_MEAN_SQUARE = 1e-24
+_MAX_MEAN_SQUARE = 1e30
 
 
-def single_spectrum(
+def single_precision_spectrum(
     source: TiledArray, norm: Norm, depth: int
 ) -> tuple[StreamedMatrix, Spectrum] | None:
-    """Both in one pass, or None unless the energy past `depth` modes comes out accurate."""
-    size, count = source.entry_count, source.count
+    """The encoded matrix of `source` and its spectrum, from one pass in float32.
+
+    Returns None if the source does not suit float32, or if the energy outside `depth` modes would
+    not be accurate.
+    """
+    size = source.entry_count
+    count = source.count
     is_single = real_dtype(source.array.dtype) == np.float32 and not is_jax(source.array)
-    is_large = size * count >= _WORTHWHILE and size >= _TALL * count
+    is_large = size * count >= _MIN_VALUES and size >= _MIN_ROWS_PER_SNAPSHOT * count
     if not (is_single and is_large) or count > GRAM_LIMIT or norm.variables is not None:
         return None
     with np.errstate(over="ignore", invalid="ignore"):
-        # A smooth flow shows in its first block, which saves the pass.
+        # A spectrum that falls too steeply shows in the first block, which saves a wasted pass.
         first = next(RunningMoments(norm).encoded_blocks(source, np.float32))
-        if _eigenpairs(_gram([first], count), norm.train, depth, len(first)) is None:
+        if _resolved_eigenpairs(_gram([first], count), norm.train, depth, len(first)) is None:
             return None
         moments = RunningMoments(norm)
         gram = _gram(moments.encoded_blocks(source, np.float32), count)
-    if (pairs := _eigenpairs(gram, norm.train, depth, size)) is None:
+    pairs = _resolved_eigenpairs(gram, norm.train, depth, size)
+    if pairs is None:
         return None
     matrix = StreamedMatrix(source, moments.encoding(), np.float32)
-    return matrix, resolved_spectrum(gram, norm.train, *pairs, is_complete=False)
+    return matrix, spectrum_from_eigenpairs(gram, norm.train, *pairs, is_complete=False)
 
 
 def _gram(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """The sum of block^T block over `blocks` (c, count), in float64."""
     gram = np.zeros((count, count))
     for block in blocks:
         gram += block.T @ block
     return gram
 
 
-def _eigenpairs(
+def _resolved_eigenpairs(
     gram: np.ndarray, train: np.ndarray, depth: int, rows: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The resolved ones, largest first, if they are enough."""
-    if not _SMALLEST < np.abs(gram).max() / rows < _LARGEST:
+    """The eigenpairs above round-off of the `train` part of `gram`, a sum over so many `rows`.
+
+    Returns None if the values strain float32's range, or too little energy lies past `depth`.
+    """
+    if not _MIN_MEAN_SQUARE < np.abs(gram).max() / rows < _MAX_MEAN_SQUARE:
         return None
-    values, vectors = np.linalg.eigh(gram[np.ix_(train, train)])
-    values, vectors = values[::-1], vectors[:, ::-1]
-    resolved = values > _BLUR * values[0]
-    if values[resolved][depth:].sum() < _LEAST_TAIL * values[0]:
+    values, vectors = descending_eigenpairs(gram, train)
+    resolved = values > _ROUNDING * values[0]
+    if values[resolved][depth:].sum() < _MIN_TAIL * values[0]:
         return None
     return values[resolved], vectors[:, resolved]

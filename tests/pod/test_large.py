@@ -188,12 +188,12 @@ def test_float32_products_only_where_they_resolve_the_error(monkeypatch, noise, 
     field = (
         unit * (100 + field + noise * np.random.default_rng(0).normal(size=field.shape))
     ).astype("f4")
-    field[5], passes, spectrum = np.nan, [], features.single_spectrum
+    field[5], passes, spectrum = np.nan, [], features.single_precision_spectrum
     options = {"rank": 2, "holdout": True, "weights": np.linspace(1, 2, 600)}
     exact = fit(field.astype(float), T, **options).report
-    monkeypatch.setattr(single_precision, "_WORTHWHILE", 0)
+    monkeypatch.setattr(single_precision, "_MIN_VALUES", 0)
     monkeypatch.setattr(
-        features, "single_spectrum", lambda *x: passes.append(spectrum(*x)) or passes[0]
+        features, "single_precision_spectrum", lambda *x: passes.append(spectrum(*x)) or passes[0]
     )
     model = fit(field, T, **options)
     assert (passes[0] is not None) == is_single and drift(model.geodesic.frame) < 1e-6
