@@ -1,4 +1,8 @@
-"""`gaps="fill"`: complete the snapshots for the search, and keep what was measured."""
+"""Fill the gaps in the snapshots for `fit(gaps="fill")`, and keep the measured values beside them.
+
+POD and the search need a full matrix, so the gaps are filled from a factor model of the training
+snapshots. To judge the result, a second version is filled with some measured values withheld.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -15,26 +19,36 @@ from grassgeo._pod.norm import Norm
 from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.tiles import TiledArray, working_dtype
 
-_BYTES_FOR_EACH_VALUE = 14 * 8  # the copies that filling holds at its peak
-_FEWEST_FACTORS, _MOST_FACTORS = 48, 96  # between them, three for each coordinate
-_WITHHELD, _LEAST_WITHHELD = 0.05, 0.01  # of the values that are there
-_STRETCHES = 40  # of time, in some of which values are withheld
+_PEAK_BYTES_PER_VALUE = 14 * 8  # filling holds about 14 copies of the data in float64 at its peak
+# The factor model has three factors for each coordinate of the basis, within these bounds. More
+# factors fill finer detail, at a cost that grows with their square and cube.
+_MIN_FACTORS = 48
+_MAX_FACTORS = 96
+# The share of the measured values to withhold. More gives a steadier estimate of the error, but a
+# more pessimistic one, as less data is left.
+_WITHHELD_SHARE = 0.05
+# If copies of the real gaps hide less than this share, random values are withheld too. Those are
+# easier to fill than real gaps, while too few withheld values give a noisy estimate.
+_MIN_WITHHELD_SHARE = 0.01
+# Values are withheld in some of this many blocks of time. Fewer, longer blocks keep the duration of
+# real gaps, and more sample the whole series better.
+_TIME_BLOCKS = 40
 
 
 class Completed(NamedTuple):
-    """Snapshots whose gaps are filled."""
+    """Snapshots whose gaps are filled, with the values that were really measured."""
 
     snapshots: CheckedSnapshots
     measured: np.ndarray  # (entries, K), with NaN in the gaps
-    withheld: np.ndarray | None  # (entries, K) of bool: measured values that count as gaps here
+    withheld: np.ndarray | None  # (entries, K) of bool: measured, but filled as if missing
 
     def states(self, encoding: Encoding) -> np.ndarray:
-        """(n, K): the measured values, encoded."""
+        """The measured values as encoded states (n, K), with NaN in the gaps."""
         states = self.measured[encoding.rows >= 0] - encoding.offset[:, None]
         return states if encoding.gain is None else states * encoding.gain[:, None]
 
     def share(self) -> float:
-        """That of the gaps, in the cells that are ever seen."""
+        """The share of the values that are gaps. Masked cells do not count."""
         missing = np.isnan(self.measured)
         return float(missing[~missing.all(axis=1)].mean())
 
@@ -42,110 +56,130 @@ class Completed(NamedTuple):
 def complete(
     snapshots: CheckedSnapshots, norm: Norm, rank: int, seed: int
 ) -> tuple[Completed, Completed] | None:
-    """All that was measured, and a trial with some of it withheld; or None without gaps."""
+    """Fill the gaps of `snapshots` for a fit of this `rank`; None if they have no gaps.
+
+    Returns two versions. The first keeps every measured value. In the second, some that `seed`
+    picks are withheld and filled too. Snapshots without any value are left out of both.
+    """
     measured = _load(snapshots.source)
-    present, order = ~np.isnan(measured), snapshots.train_order
-    kept, is_used = present[:, order].any(axis=1), present.any(axis=0)
+    present = ~np.isnan(measured)
+    order = snapshots.train_order
+    kept = present[:, order].any(axis=1)  # the entries that are not masked
     if not kept.any():
         raise ValueError("Every value of the snapshots is NaN or masked. Check how they were read.")
     if np.array_equal(present, np.broadcast_to(kept[:, None], present.shape)):
         return None
-    if not is_used.all():
+    has_values = present.any(axis=0)
+    if not has_values.all():
         warn(
-            f"Left out {counted(int(np.sum(~is_used)), 'empty snapshot')}, the first at index "
-            f"{np.argmin(is_used)}."
+            f"Left out {counted(int(np.sum(~has_values)), 'empty snapshot')}, the first at index "
+            f"{np.argmin(has_values)}."
         )
     measured[~kept] = np.nan
-    fitted = np.ix_(kept, order)
-    mean = np.nanmean(measured[fitted], axis=1, keepdims=True)
-    gain = _gain(norm, kept, measured[fitted] - mean)
-    hidden = np.zeros(measured.shape, bool)
-    hidden[fitted] = _withhold(
-        present[fitted], snapshots.source.is_complex, np.random.default_rng(seed)
+    training = np.ix_(kept, order)
+    mean = np.nanmean(measured[training], axis=1, keepdims=True)
+    gain = _gain(norm, kept, measured[training] - mean)
+    withheld = np.zeros(measured.shape, bool)
+    withheld[training] = _choose_withheld(
+        present[training], snapshots.source.is_complex, np.random.default_rng(seed)
     )
+    remaining = _selected(snapshots, has_values)
 
-    factors = int(np.clip(3 * rank, _FEWEST_FACTORS, _MOST_FACTORS))
-    versions = filled(
-        (measured[fitted] - mean) * gain, hidden[fitted], Timeline.of(snapshots.tau[order]), factors
-    )
-    remaining, results = _only(snapshots, is_used), []
-    for states, withheld in zip(versions, [hidden[:, is_used], None]):
-        # A held-out snapshot defines no mode and is measured where it has values, so any fill does.
+    def completed(states: np.ndarray, withheld: np.ndarray | None) -> Completed:
         entries = measured.copy()
+        # A held-out snapshot defines no mode and is judged where it has values, so any fill does.
         entries[kept] = np.where(present[kept], measured[kept], mean)
-        entries[fitted] = states / gain + mean
-        source = _as_source(entries[:, is_used], snapshots.source)
-        results.append(
-            Completed(dataclasses.replace(remaining, source=source), measured[:, is_used], withheld)
-        )
-    return results[1], results[0]
+        entries[training] = states / gain + mean
+        source = _as_source(entries[:, has_values], snapshots.source)
+        filled_snapshots = dataclasses.replace(remaining, source=source)
+        return Completed(filled_snapshots, measured[:, has_values], withheld)
+
+    factor_count = int(np.clip(3 * rank, _MIN_FACTORS, _MAX_FACTORS))
+    timeline = Timeline.of(snapshots.tau[order])
+    versions = filled(
+        (measured[training] - mean) * gain, withheld[training], timeline, factor_count
+    )
+    trial = completed(next(versions), withheld[:, has_values])
+    return completed(next(versions), None), trial
 
 
 def _load(source: TiledArray) -> np.ndarray:
+    """All real entries (entries, K) of `source`, with NaN in the gaps. Infinities raise."""
     check_fits(
-        _BYTES_FOR_EACH_VALUE * source.entry_count * source.count,
+        _PEAK_BYTES_PER_VALUE * source.entry_count * source.count,
         f"Filling the gaps of {source.count:,} snapshots of size {source.entry_count:,}",
         "It works in memory: fit a part of the field, or fewer snapshots.",
     )
-    entries, gaps = (
-        np.empty((source.entry_count, source.count)),
-        NonFiniteCounter(source.field_shape, source.is_complex, source.count),
-    )
+    entries = np.empty((source.entry_count, source.count))
+    infinities = NonFiniteCounter(source.field_shape, source.is_complex, source.count)
     for tile in source.tiles(None, "reading"):
         entries[tile.entries, tile.columns] = tile.values
         tile.values[np.isnan(tile.values)] = 0
-        gaps.add(tile)
-    gaps.refuse(None, "Only NaN and masked values are filled")
+        infinities.add(tile)
+    infinities.refuse(None, "Only NaN and masked values are filled")
     return entries
 
 
 def _gain(norm: Norm, kept: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    """(n, 1): the fit's weights and scales, from the values that are there."""
+    """(n, 1): sqrt(weight) / scale for each kept entry, from `deviations` (n, K) with gaps."""
     squares = np.zeros(len(kept))
     squares[kept] = np.nanmean(deviations**2, axis=1)
-    gain = norm.encoding(kept, squares, squares).gain
+    gain = norm.encoding(kept, np.zeros(len(kept)), squares).gain  # any reference gives this gain
     return np.ones((len(deviations), 1)) if gain is None else gain[:, None]
 
 
-def _withhold(present: np.ndarray, is_complex: bool, rng: np.random.Generator) -> np.ndarray:
-    """Values to hide, in the shape of the real gaps: those of other times are laid over them."""
-    if is_complex:
-        return np.tile(_withhold(present[: len(present) // 2], False, rng), (2, 1))
-    hidden, count, wanted, so_far = (
-        np.zeros_like(present),
-        present.shape[1],
-        _WITHHELD * present.sum(),
-        0,
-    )
-    stretches = np.array_split(np.arange(count), min(_STRETCHES, count))
-    for columns in (stretches[index] for index in rng.permutation(len(stretches))):
-        other = present[:, (columns + rng.integers(1, count)) % count]
-        hidden[:, columns] = present[:, columns] & ~other & other.any(axis=0)
-        if (so_far := so_far + hidden[:, columns].sum()) >= wanted:
+def _choose_withheld(present: np.ndarray, is_complex: bool, rng: np.random.Generator) -> np.ndarray:
+    """(n, K) of bool: which of the `present` values to withhold.
+
+    The gaps of other times are copied over random blocks of time, so that the withheld values are
+    as hard to fill as the real gaps.
+    """
+    if is_complex:  # both parts of a value go together
+        return np.tile(_choose_withheld(present[: len(present) // 2], False, rng), (2, 1))
+    count = present.shape[1]
+    present_count = present.sum()
+    withheld = np.zeros_like(present)
+    withheld_count = 0
+    blocks = np.array_split(np.arange(count), min(_TIME_BLOCKS, count))
+    for index in rng.permutation(len(blocks)):
+        columns = blocks[index]
+        shifted = present[:, (columns + rng.integers(1, count)) % count]
+        withheld[:, columns] = present[:, columns] & ~shifted & shifted.any(axis=0)
+        withheld_count += withheld[:, columns].sum()
+        if withheld_count >= _WITHHELD_SHARE * present_count:
             break
-    if so_far < _LEAST_WITHHELD * present.sum():
-        hidden |= present & (rng.random(present.shape) < _WITHHELD)
-    left = present & ~hidden
-    return hidden & left.any(axis=0) & left.any(axis=1, keepdims=True)
+    if withheld_count < _MIN_WITHHELD_SHARE * present_count:
+        withheld |= present & (rng.random(present.shape) < _WITHHELD_SHARE)
+    # No snapshot and no entry may lose all its values.
+    left = present & ~withheld
+    return withheld & left.any(axis=0) & left.any(axis=1, keepdims=True)
 
 
-def _only(snapshots: CheckedSnapshots, used: np.ndarray) -> CheckedSnapshots:
-    order = (np.cumsum(used) - 1)[snapshots.train_order[used[snapshots.train_order]]]
-    tau, train, run = (values[used] for values in (snapshots.tau, snapshots.train, snapshots.run))
-    return dataclasses.replace(snapshots, tau=tau, train=train, train_order=order, run=run)
+def _selected(snapshots: CheckedSnapshots, used: np.ndarray) -> CheckedSnapshots:
+    """`snapshots` with the times and split of those that are `used` (K,), and the old source."""
+    new_index = np.cumsum(used) - 1
+    order = snapshots.train_order
+    return dataclasses.replace(
+        snapshots,
+        tau=snapshots.tau[used],
+        train=snapshots.train[used],
+        train_order=new_index[order[used[order]]],
+        run=snapshots.run[used],
+    )
 
 
 def _as_source(entries: np.ndarray, like: TiledArray) -> TiledArray:
+    """Real `entries` (entries, K) as snapshots with the axes and the working dtype of `like`."""
     if like.is_complex:
-        entries = entries[: len(entries) // 2] + 1j * entries[len(entries) // 2 :]
-    fields = entries.astype(working_dtype(like.array.dtype), copy=False).reshape(
-        *like.field_shape, -1
-    )
+        real, imaginary = np.split(entries, 2)
+        entries = real + 1j * imaginary
+    values = entries.astype(working_dtype(like.array.dtype), copy=False)
+    fields = values.reshape(*like.field_shape, -1)
     return TiledArray(np.moveaxis(fields, -1, like.time_axis), like.time_axis)
 
 
 def fills_gaps(gaps: str) -> bool:
-    """From the option of that name."""
+    """Whether the option `gaps` is "fill". Anything but that or "error" raises."""
     if not isinstance(gaps, str) or gaps not in ("error", "fill"):
         raise ValueError(f'gaps must be "error" or "fill", not {gaps!r}.')
     return gaps == "fill"

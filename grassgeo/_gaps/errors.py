@@ -1,4 +1,10 @@
-"""Measure a path beside POD on the values that are there, and never on filled ones."""
+"""The errors of a fitted basis and of its POD baselines, for snapshots with gaps.
+
+    error = ||state - V z|| / ||state||, over the values that were measured
+
+Filled values count in no error. The coordinates z come from regularised least squares on the
+measured values, as when a model projects snapshots with gaps.
+"""
 
 from collections.abc import Iterable
 
@@ -13,7 +19,9 @@ from grassgeo._piecewise import AnyGeodesic
 from grassgeo._pod.features import Features
 from grassgeo._snapshots.checked import CheckedSnapshots
 
-_MOST_COORDINATES = 64  # a wider POD projects the filled snapshots, since least squares grows dear
+# A POD baseline of higher rank takes its coordinates from the filled snapshots. A larger limit
+# treats more baselines exactly like the model, at a cost that grows with the cube of the rank.
+_MAX_LEAST_SQUARES_RANK = 64
 
 
 def measure_with_gaps(
@@ -23,57 +31,73 @@ def measure_with_gaps(
     windowed_modes: Iterable[tuple[np.ndarray, np.ndarray]],
     max_features: int,
 ) -> dict[str, float]:
-    """The errors of a `Report`; if `completed` withholds values, the errors on those.
+    """The errors of a `Report`, by the names of its fields.
+
+    If `completed` withholds values, only the errors on those are returned, as `withheld_...`.
 
     Args:
         completed: the filled snapshots, with the values that were measured.
         features: the POD features of the filled snapshots.
-        path: the fitted basis, in the leading features.
-        windowed_modes: for windowed POD, each window's snapshot indices and modes.
-        max_features: how many features the POD bases may use.
+        path: the fitted geodesic, in the leading features.
+        windowed_modes: for windowed POD, each window's snapshot indices and its modes in the
+            features.
+        max_features: how many features the POD baselines may use.
     """
     snapshots = completed.snapshots
-    on_host, encoding = NumpyGeodesic(path), features.matrix.encoding
-    segments, rank = on_host.angles.shape
-    count = max(len(on_host.frames[0]), min(len(features.Y), max_features))
-    Y, modes = features.leading(count), np.asarray(features.modes(np.eye(count), np.dtype(float)))
-    states = judged = completed.states(encoding)
-    subsets = {"": snapshots.train, "holdout_": ~snapshots.train}
-    if completed.withheld is not None:
-        hidden, subsets = completed.withheld[encoding.rows >= 0], {"withheld_": snapshots.train}
-        states, judged = np.where(hidden, np.nan, states), np.where(hidden, states, np.nan)
-    totals = np.nansum(judged**2, axis=0)
+    encoding = features.matrix.encoding
+    geodesic = NumpyGeodesic(path)
+    segments, rank = geodesic.angles.shape
+    feature_count = max(len(geodesic.frames[0]), min(len(features.Y), max_features))
+    Y = features.leading(feature_count)
+    modes = np.asarray(features.modes(np.eye(feature_count), np.dtype(float)))
 
-    def static(columns: np.ndarray, frame: np.ndarray, width: int) -> LocalBases:
-        return LocalBases(
-            columns,
-            frame,
-            np.broadcast_to(np.eye(frame.shape[1], width), (len(columns), frame.shape[1], width)),
-        )
+    # The coordinates are found from `known`, and the errors are taken on `judged`.
+    measured = completed.states(encoding)
+    if completed.withheld is None:
+        known = judged = measured
+        subsets = {"": snapshots.train, "holdout_": ~snapshots.train}
+    else:
+        withheld = completed.withheld[encoding.rows >= 0]
+        known = np.where(withheld, np.nan, measured)
+        judged = np.where(withheld, measured, np.nan)
+        subsets = {"withheld_": snapshots.train}
+    energies = np.nansum(judged**2, axis=0)
 
-    def pod(width: int) -> list[LocalBases]:
-        return [static(np.arange(Y.shape[1]), np.eye(count, min(width, count)), min(width, count))]
+    def pod(pod_rank: int) -> list[LocalBases]:
+        pod_rank = min(pod_rank, feature_count)
+        return [_constant_basis(np.arange(Y.shape[1]), np.eye(feature_count, pod_rank), pod_rank)]
 
-    rivals = {
-        "error": list(on_host.local_bases(snapshots.tau)),
+    bases_by_name = {
+        "error": list(geodesic.local_bases(snapshots.tau)),
         "pod_error": pod(rank),
         "pod_2r_error": pod(2 * rank),
         "pod_bound_error": pod((segments + 1) * rank),
-        "windowed_pod_error": [static(*pair, rank) for pair in windowed_modes if pair[1].size],
+        "windowed_pod_error": [
+            _constant_basis(columns, frame, rank) for columns, frame in windowed_modes if frame.size
+        ],
     }
     errors = {}
-    for name, bases in rivals.items():
-        bases = [
-            each._replace(frame=np.pad(each.frame, ((0, count - len(each.frame)), (0, 0))))
-            for each in bases
-        ]
-        missed = np.nansum(
-            (judged - modes @ _projections(snapshots, bases, Y, modes, states)) ** 2, axis=0
-        )
+    for name, bases in bases_by_name.items():
+        padded = [_padded(local, feature_count) for local in bases]
+        projections = _projections(snapshots, padded, Y, modes, known)
+        missed = np.nansum((judged - modes @ projections) ** 2, axis=0)
         for prefix, subset in subsets.items():
-            if totals[subset].sum() > 0:
-                errors[prefix + name] = float(np.sqrt(missed[subset].sum() / totals[subset].sum()))
+            total = energies[subset].sum()
+            if total > 0:
+                errors[prefix + name] = float(np.sqrt(missed[subset].sum() / total))
     return errors
+
+
+def _constant_basis(columns: np.ndarray, frame: np.ndarray, rank: int) -> LocalBases:
+    """`frame` as the basis at all the times `columns`, with zero columns added up to `rank`."""
+    mixing = np.eye(frame.shape[1], rank)
+    return LocalBases(columns, frame, np.broadcast_to(mixing, (len(columns), *mixing.shape)))
+
+
+def _padded(bases: LocalBases, feature_count: int) -> LocalBases:
+    """`bases` in `feature_count` features, with zeros in those that they do not use."""
+    missing = feature_count - len(bases.frame)
+    return bases._replace(frame=np.pad(bases.frame, ((0, missing), (0, 0))))
 
 
 def _projections(
@@ -83,18 +107,29 @@ def _projections(
     modes: np.ndarray,
     states: np.ndarray,
 ) -> np.ndarray:
-    """In the features `Y`, as `project` with gaps finds them from `states`."""
-    rank = bases[0].mixing.shape[2]
-    Z, projections = np.zeros((rank, Y.shape[1])), np.zeros(Y.shape)
+    """The features (q, K) of V z, where z is fitted to the values that `states` has.
+
+    Args:
+        snapshots: gives the times, the runs and the training split.
+        bases: V at every time, in the features.
+        Y: (q, K), the features of the filled snapshots. They give the prior on z.
+        modes: (n, q), the POD modes of those features.
+        states: (n, K), with NaN in the gaps.
+    """
+    _, frame_width, rank = bases[0].mixing.shape
+    Z = np.zeros((rank, Y.shape[1]))
     for columns, frame, mixing in bases:
         Z[:, columns] = np.einsum("kwr,wk->rk", mixing, frame.T @ Y[:, columns])
-    if rank <= _MOST_COORDINATES or bases[0].frame.shape[1] > rank:
-        fitted, evidence = snapshots.train_order, NormalEquations(Y.shape[1], rank, len(modes))
-        prior = CoordinateStatistics.of(
-            Z[:, fitted], Timeline.of(snapshots.tau[fitted]), np.sum(Y**2) - np.sum(Z**2)
-        )
-        evidence.add(modes, bases, states)
-        Z = evidence.coordinates(snapshots.tau, np.lexsort([snapshots.tau, snapshots.run]), prior)
+    is_moving = frame_width > rank
+    if is_moving or rank <= _MAX_LEAST_SQUARES_RANK:
+        train = snapshots.train_order
+        missed = np.sum(Y**2) - np.sum(Z**2)
+        prior = CoordinateStatistics.of(Z[:, train], Timeline.of(snapshots.tau[train]), missed)
+        equations = NormalEquations(Y.shape[1], rank, len(modes))
+        equations.add(modes, bases, states)
+        by_run_and_time = np.lexsort([snapshots.tau, snapshots.run])
+        Z = equations.coordinates(snapshots.tau, by_run_and_time, prior)
+    projections = np.zeros(Y.shape)
     for columns, frame, mixing in bases:
         projections[:, columns] = frame @ np.einsum("kwr,rk->wk", mixing, Z[:, columns])
     return projections

@@ -1,4 +1,4 @@
-"""Which snapshots are neighbours in time."""
+"""Which snapshots are neighbours in time, when several runs share one matrix."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,12 @@ import numpy as np
 
 
 class Timeline(NamedTuple):
-    """Columns that are run after run, each in order of time."""
+    """The times of K columns that list one run after another, each in order of time."""
 
     tau: np.ndarray  # (K,)
-    links: np.ndarray  # (K - 1,) of bool: whether a column and the next are of one run
+    links: np.ndarray  # (K - 1,) of bool: whether columns k and k + 1 belong to the same run
 
     @classmethod
     def of(cls, tau: np.ndarray) -> "Timeline":
-        """For times that fall, or stay level, where a run begins."""
+        """The timeline of `tau` (K,), in which a new run begins wherever tau does not rise."""
         return cls(tau, np.diff(tau) > 0)
