@@ -1,4 +1,4 @@
-"""What the user gave: arrays, times and labels, checked and cut into tiles.
+"""The user's input: arrays, times and labels, checked and made readable in tiles.
 
-It may import `_host`.
+A field is one snapshot's array, and a cell is one position in it. This package may import `_host`.
 """

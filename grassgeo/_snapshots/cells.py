@@ -1,4 +1,4 @@
-"""What is known of a field's cells, and whether those of another field are the same."""
+"""The positions and names of a field's cells, and how to match them with another field's."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,11 +8,13 @@ import numpy as np
 from grassgeo._host.notices import warn
 from grassgeo._snapshots.geometry import Geometry
 
-_PRINTED_DIGITS = 1e-5  # solvers print coordinates to six digits, so they agree to about this
+# Points this close, relative to the extent of the grid, are the same; solvers print six digits.
+# More would accept another grid, and less would refuse one grid that was written twice.
+_POSITION_TOLERANCE = 1e-5
 
 
 class Reordering(NamedTuple):
-    """`field.take(indices, axis)` puts the cells in order."""
+    """A permutation of cells: `field.take(indices, axis)` puts them in the wanted order."""
 
     indices: np.ndarray
     axis: int
@@ -20,12 +22,13 @@ class Reordering(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cells:
-    """All of it is optional.
+    """What is known about the cells of a field. Every attribute is optional.
 
     Attributes:
-        geometry: their places.
+        geometry: their positions in space.
         names: one for each index of the field's last axis, such as a table's columns.
-        parts: the variables or components that the field lists along `part_axis`.
+        parts: the names of the variables or components that the field lists along `part_axis`.
+        part_axis: the axis of the field that `parts` describes.
     """
 
     geometry: Geometry | None = None
@@ -33,18 +36,24 @@ class Cells:
     parts: tuple[str, ...] = ()
     part_axis: int = 0
 
-    def without_axis(self, axis: int, count: int) -> "Cells":
-        """For the field at one index of `axis`, which is one of its `count` axes."""
-        geometry, parts = self.geometry, () if axis == self.part_axis else self.parts
-        if geometry is not None:
-            geometry = (
-                None if axis in geometry.axes else geometry.shifted(-(axis < geometry.axes[0]))
-            )
-        names = () if axis == count - 1 else self.names
-        return Cells(geometry, names, parts, self.part_axis - (axis < self.part_axis))
+    def without_axis(self, axis: int, ndim: int) -> "Cells":
+        """The cells of the slice at one index of `axis`, for a field with `ndim` axes."""
+        geometry = self.geometry
+        if geometry is not None and axis in geometry.axes:
+            geometry = None
+        elif geometry is not None and axis < geometry.axes[0]:
+            geometry = geometry.shifted(-1)
+        names = () if axis == ndim - 1 else self.names
+        parts = () if axis == self.part_axis else self.parts
+        part_axis = self.part_axis - 1 if axis < self.part_axis else self.part_axis
+        return Cells(geometry, names, parts, part_axis)
 
     def reordering(self, other: "Cells") -> Reordering | None:
-        """How to put `other`'s cells in this order, if they are not. Other cells raise."""
+        """The permutation that puts `other`'s cells in the order of these; None if none is needed.
+
+        Cells are matched by position if both sides have a geometry, and else by name. Raises a
+        ValueError if they are different cells.
+        """
         if self.geometry and other.geometry:
             indices = _matched_places(self.geometry, other.geometry)
             return None if indices is None else Reordering(indices, other.geometry.axes[0])
@@ -56,50 +65,56 @@ class Cells:
         if set(position).isdisjoint(self.names):
             warn("The columns have other names than before, so they are matched by position.")
             return None
-        odd = sorted(set(position) ^ set(self.names))
-        raise ValueError(f"The columns differ: only one side has {', '.join(odd[:5])}.")
+        unmatched = sorted(set(position) ^ set(self.names))
+        raise ValueError(f"The columns differ: only one side has {', '.join(unmatched[:5])}.")
 
 
 UNKNOWN_CELLS = Cells()
 
 
 def _matched_places(ours: Geometry, theirs: Geometry) -> np.ndarray | None:
+    """Indices with theirs.places()[indices] = ours.places(); None if the order can stay.
+
+    Raises a ValueError if the places differ, unless one mesh is the other one deformed.
+    """
     if (
         ours.on_cells == theirs.on_cells
-        and _equal(ours.coordinates, theirs.coordinates)
-        and (not ours.on_cells or _equal(ours.mesh or (), theirs.mesh or ()))
+        and _all_equal(ours.coordinates, theirs.coordinates)
+        and (not ours.on_cells or _all_equal(ours.mesh or (), theirs.mesh or ()))
     ):
         return None
     if ours.size != theirs.size:
         raise ValueError(f"The grid has {theirs.size} points or cells in place of {ours.size}.")
-    wanted, given = np.nan_to_num(ours.places()), np.nan_to_num(theirs.places())
+    wanted = np.nan_to_num(ours.places())
+    given = np.nan_to_num(theirs.places())
     rounding = 2 * np.finfo(np.float32).eps * np.abs(wanted).max()
-    tolerance = _PRINTED_DIGITS * np.ptp(wanted, axis=0).max() + rounding
-    if np.abs(wanted - given).max() <= tolerance:
+    tolerance = _POSITION_TOLERANCE * np.ptp(wanted, axis=0).max() + rounding
+    distance = np.abs(wanted - given).max()
+    if distance <= tolerance:
         return None
-    if len(theirs.axes) == 1:
+    if len(theirs.axes) == 1:  # a list of points can be permuted, and a grid cannot
         indices = np.empty(len(wanted), np.intp)
         indices[np.lexsort(wanted.T)] = np.lexsort(given.T)
-        distinct = len(np.unique(wanted, axis=0)) == len(wanted)
         if np.abs(wanted - given[indices]).max() <= tolerance:
-            if distinct:
-                return indices
-            raise ValueError("The points are in another order, and some coincide.")
-    if _deforms(ours, theirs):
+            if len(np.unique(wanted, axis=0)) < len(wanted):
+                raise ValueError("The points are in another order, and some coincide.")
+            return indices
+    if _same_topology(ours, theirs):
         warn("The mesh has the same cells but its points have moved, so values follow the cells.")
         return None
-    distance = np.abs(wanted - given).max()
     raise ValueError(f"The points of the grid differ, by up to {distance:.3g}.")
 
 
-def _deforms(ours: Geometry, theirs: Geometry) -> bool:
+def _same_topology(ours: Geometry, theirs: Geometry) -> bool:
+    """Whether both are meshes with the same cells, or 3-D curvilinear grids of one shape."""
     if ours.mesh and theirs.mesh:
-        return _equal(ours.mesh, theirs.mesh)
+        return _all_equal(ours.mesh, theirs.mesh)
     curved = all(array.ndim > 2 and array.shape == ours.shape for array in ours.coordinates)
     return curved and ours.shape == theirs.shape
 
 
-def _equal(left: tuple[np.ndarray, ...], right: tuple[np.ndarray, ...]) -> bool:
+def _all_equal(left: tuple[np.ndarray, ...], right: tuple[np.ndarray, ...]) -> bool:
+    """Whether two tuples hold equal arrays."""
     return len(left) == len(right) and all(
         a is b or np.array_equal(a, b) for a, b in zip(left, right)
     )

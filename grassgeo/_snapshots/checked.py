@@ -1,4 +1,4 @@
-"""Snapshots whose axes and times have been checked, before any of their values is read."""
+"""Check the axes, times and runs of the snapshots given to `fit`, before any value is read."""
 
 import dataclasses
 import itertools
@@ -20,25 +20,30 @@ from grassgeo._snapshots.units import converted
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CheckedSnapshots:
-    """K snapshots, their place in time, and which of them are fitted."""
+    """The K snapshots of all runs, their normalised times, and which of them are fitted."""
 
-    source: TiledArray
-    layout: Layout
-    window: Window
-    tau: np.ndarray  # (K,)
-    train: np.ndarray  # (K,) of bool
+    source: TiledArray  # all runs, joined along time
+    layout: Layout  # the axes, labels and container of the first run
+    window: Window  # the range of the training times
+    tau: np.ndarray  # (K,), the times scaled so that the window is [0, 1]
+    train: np.ndarray  # (K,) of bool: False for a held-out snapshot
     train_order: np.ndarray  # the indices of the training snapshots: run by run, in order of time
     run: np.ndarray  # (K,): the index of each one's run
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the model's real arrays."""
+        """The real dtype of the arrays of a model that is fitted to these snapshots."""
         return real_dtype(self.source.array.dtype)
 
     def validation_split(self) -> tuple[np.ndarray, np.ndarray]:
-        """`train_order` in two: to fit, and to judge by (whole runs, or every other snapshot)."""
-        order, run = self.train_order, self.run[self.train_order]
-        if len(runs := np.unique(run)) > 1:
+        """`train_order` split into the indices to fit and those to validate on.
+
+        Validation takes whole runs if there are several, and else every other snapshot.
+        """
+        order = self.train_order
+        run = self.run[order]
+        runs = np.unique(run)
+        if len(runs) > 1:
             left_out = np.isin(run, _runs_to_leave_out(runs))
         else:
             left_out = np.arange(len(order)) % 2 == 1
@@ -47,7 +52,7 @@ class CheckedSnapshots:
 
 
 class Run(NamedTuple):
-    """One run, unpacked."""
+    """The snapshots of one run, taken out of their container."""
 
     data: Unpacked  # with checked times
     layout: Layout
@@ -60,45 +65,56 @@ def check_snapshots(
     holdout: bool | str,
     run_axis: Axis = None,
 ) -> CheckedSnapshots:
-    """From the arguments of `fit`."""
+    """Check these arguments of `fit`, join the runs, and choose the training snapshots.
+
+    `holdout=True` holds out every other snapshot of each run, and `holdout="runs"` whole runs.
+    """
     if isinstance(holdout, str) and holdout != "runs":
         raise ValueError(f'holdout must be True, False or "runs", not {holdout!r}.')
-    runs = checked_runs(snapshots, times, time_axis, run_axis)
+    runs = _checked_runs(snapshots, times, time_axis, run_axis)
     if holdout == "runs" and len(runs) < 2:
         raise ValueError('holdout="runs" needs several runs. Give run_axis, or use holdout=True.')
-    first, arrays = runs[0], [run.data.array for run in runs]
-    axis = first.data.time_axis
-    source = TiledArray(concatenated(arrays, axis), axis)
+    axis = runs[0].data.time_axis
+    source = TiledArray(concatenated([run.data.array for run in runs], axis), axis)
 
-    run = np.repeat(np.arange(len(runs)), [len(run.data.times) for run in runs])
-    orders = [time_order(each.data.times) + np.searchsorted(run, i) for i, each in enumerate(runs)]
+    run_times = [run.data.times for run in runs]
+    lengths = [len(each) for each in run_times]
+    run_of = np.repeat(np.arange(len(runs)), lengths)
+    starts = np.cumsum([0, *lengths[:-1]])
+    # For each run, the indices of its snapshots in `source`, in order of time.
+    orders = [start + time_order(each) for start, each in zip(starts, run_times)]
     train = np.ones(source.count, bool)
     if holdout == "runs":
-        train = ~np.isin(run, _runs_to_leave_out(np.arange(len(runs))))
+        train = ~np.isin(run_of, _runs_to_leave_out(np.arange(len(runs))))
     elif holdout:
         train[np.concatenate([order[1::2] for order in orders])] = False
-    for each in runs[1:]:
-        Window.around(first.data.times).normalize(each.data.times)  # refuses another kind of time
-    times = np.concatenate([each.data.times for each in runs])
+
+    for each in run_times[1:]:
+        Window.around(run_times[0]).normalize(each)  # raises for another kind of time
+    times = np.concatenate(run_times)
     window = Window.around(times[train])
     tau = window.normalize(times)
-    # Later starts first, so that tau falls at the start of every run: the search tells them so.
+    # Later code finds the start of a run where tau does not rise, so later runs must come first.
     orders.sort(key=lambda order: -tau[order[0]])
-    if len(runs) > 1 and all(tau[b[-1]] < tau[a[0]] for a, b in itertools.pairwise(orders)):
+    are_disjoint = all(
+        tau[earlier[-1]] < tau[later[0]] for later, earlier in itertools.pairwise(orders)
+    )
+    if len(runs) > 1 and are_disjoint:
         warn(
-            "No two runs overlap in time, so each has a stretch of the basis to itself. If they "
+            "No two runs overlap in time, so each has a part of the basis to itself. If they "
             "repeat one process, give times that count from the start of each."
         )
     order = np.concatenate(orders)
-    return CheckedSnapshots(source, first.layout, window, tau, train, order[train[order]], run)
+    train_order = order[train[order]]
+    return CheckedSnapshots(source, runs[0].layout, window, tau, train, train_order, run_of)
 
 
-def checked_runs(
+def _checked_runs(
     snapshots: SnapshotsLike, times: TimesLike, time_axis: Axis, run_axis: Axis
 ) -> list[Run]:
-    """Runs that have the same field, and the same time axis."""
+    """Split `snapshots` into runs, and check that all have the same field and time axis."""
     parts = split_runs(snapshots, run_axis)
-    if parts[0] is snapshots:
+    if parts[0] is snapshots:  # one run, and no run axis
         if time_axis is None:
             warn_if_listed(snapshots, times)
         return [_checked_run(snapshots, times, time_axis)]
@@ -109,13 +125,14 @@ def checked_runs(
             if runs and is_labelled(part) and is_labelled(parts[0]):
                 part = part.transpose(*parts[0].dims)
             run = _checked_run(part, own_times, time_axis)
-            runs.append(_like(runs[0], run) if runs else run)
+            runs.append(_matched_to_first(runs[0], run) if runs else run)
         except ValueError as error:
             raise ValueError(f"Run {index}: {error}") from None
     return runs
 
 
 def _checked_run(snapshots: SnapshotsLike, times: TimesLike, time_axis: Axis) -> Run:
+    """Unpack one run. Its times are `times`, or else its container's, or else 0, 1, 2, ..."""
     data = unpack(snapshots, time_axis)
     if is_traced(data.array):
         raise ValueError("fit cannot be traced by jit, vmap or grad. Use solve there.")
@@ -125,13 +142,14 @@ def _checked_run(snapshots: SnapshotsLike, times: TimesLike, time_axis: Axis) ->
     else:
         times = np.arange(shape[data.time_axis]) if data.times is None else data.times
     data = data._replace(times=checked_times(times, shape, data.time_axis))
-    time_order(data.times)
+    time_order(data.times)  # raises if any repeat
     return Run(data, Layout.of(snapshots, data))
 
 
-def _like(first: Run, run: Run) -> Run:
-    """`run` in the time units of the `first`, unless its field is another."""
-    ours, theirs = (TiledArray(x.data.array, x.data.time_axis) for x in (first, run))
+def _matched_to_first(first: Run, run: Run) -> Run:
+    """`run` with its times in the units of the `first` run. Raises if its field differs."""
+    ours = TiledArray(first.data.array, first.data.time_axis)
+    theirs = TiledArray(run.data.array, run.data.time_axis)
     if (theirs.field_shape, theirs.time_axis) != (ours.field_shape, ours.time_axis):
         raise ValueError(
             f"Its shape is {theirs.shape} with time on axis {theirs.time_axis}, but the first "
@@ -144,5 +162,9 @@ def _like(first: Run, run: Run) -> Run:
 
 
 def _runs_to_leave_out(runs: np.ndarray) -> np.ndarray:
-    """Every fourth, and not the first or the last: runs are often listed by a parameter."""
+    """Every fourth of `runs`, starting with the second.
+
+    Runs are often listed in the order of a parameter, so the first and the last are kept (unless
+    there are only two), and those left out need no extrapolation.
+    """
     return runs[1 : max(len(runs) - 1, 2) : 4]

@@ -1,4 +1,4 @@
-"""Make sense of what a user passes as snapshots."""
+"""Take snapshots out of their container: an array, a DataArray, a DataFrame or `Snapshots`."""
 
 import dataclasses
 import os
@@ -12,7 +12,7 @@ from grassgeo._public import public_in
 from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
 from grassgeo._snapshots.frames import unpack_frame
 from grassgeo._snapshots.labels import Labels, is_labelled
-from grassgeo._snapshots.time_axis import clock_along, coordinates_of, time_axes
+from grassgeo._snapshots.time_axis import Clock, clock_along, coordinates_of, time_axes
 from grassgeo._snapshots.times import as_text
 
 
@@ -33,10 +33,10 @@ class Snapshots:
     times: np.ndarray | None = None
     variables: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    _labels: Labels | None = None
-    _file_time_axis: int = -1
-    _cells: Cells = UNKNOWN_CELLS
-    _time_units: str | None = None
+    _labels: Labels | None = None  # the file's dimension names, coordinates and attributes
+    _file_time_axis: int = -1  # where time was among the axes of `values`, before it was put last
+    _cells: Cells = UNKNOWN_CELLS  # the positions and names of the cells
+    _time_units: str | None = None  # of numeric times, if the file states them
 
     def __repr__(self) -> str:
         times = "no times"
@@ -51,25 +51,37 @@ class Unpacked(NamedTuple):
 
     array: Sliceable
     time_axis: int
-    times: TimesLike
-    labels: Labels | None
+    times: TimesLike  # None if the container has none
+    labels: Labels | None  # dimension names and coordinates, if it has them
     cells: Cells = UNKNOWN_CELLS
-    time_units: str | None = None
+    time_units: str | None = None  # of numeric times, if it states them
 
 
 def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
-    """Take `snapshots` out of their container, and find the time axis."""
+    """Take `snapshots` out of their container, and find their time axis and their times.
+
+    Without a `time_axis`, time is the last axis of a bare array, and the labels of any other
+    container must show where it is.
+    """
     if isinstance(snapshots, Snapshots):
         array = sliceable(snapshots.values)
-        if time_axis not in (None, -1, len(array.shape) - 1):
+        last_axis = len(array.shape) - 1
+        if time_axis not in (None, -1, last_axis):
             raise ValueError("read has put time last already. Pass time_axis to read instead.")
-        known = snapshots._labels, snapshots._cells, snapshots._time_units
-        return Unpacked(array, len(array.shape) - 1, snapshots.times, *known)
-    if hasattr(snapshots, "columns") and hasattr(snapshots, "iloc") and not snapshots.empty:
-        along = None if time_axis is None else axis_index(time_axis, snapshots, "time_axis")
-        values, axis, clock, names = unpack_frame(snapshots, along)
-        times, units = clock[:2] if clock else (None, None)
-        return Unpacked(values, axis, times, None, Cells(names=names), units)
+        return Unpacked(
+            array,
+            last_axis,
+            snapshots.times,
+            snapshots._labels,
+            snapshots._cells,
+            snapshots._time_units,
+        )
+    is_data_frame = hasattr(snapshots, "columns") and hasattr(snapshots, "iloc")
+    if is_data_frame and not snapshots.empty:
+        given_axis = None if time_axis is None else axis_index(time_axis, snapshots, "time_axis")
+        values, axis, clock, cell_names = unpack_frame(snapshots, given_axis)
+        times, units = _times_and_units(clock)
+        return Unpacked(values, axis, times, None, Cells(names=cell_names), units)
     array = sliceable(snapshots)
     if len(array.shape) < 2 or 0 in array.shape:
         raise ValueError(
@@ -78,8 +90,9 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
         )
     if not is_labelled(snapshots):
         axis = axis_index(-1 if time_axis is None else time_axis, array, "time_axis")
-        return Unpacked(array, axis, None, None)
-    coords, dims = coordinates_of(snapshots), tuple(map(str, snapshots.dims))
+        return Unpacked(array, axis, times=None, labels=None)
+    coords = coordinates_of(snapshots)
+    dims = tuple(map(str, snapshots.dims))
     if time_axis is None:
         candidates = time_axes(dims, coords, snapshots.encoding.get("unlimited_dims", ()))
         if len(candidates) != 1:
@@ -88,13 +101,19 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
             )
         time_axis = candidates[0]
     axis = axis_index(time_axis, snapshots, "time_axis")
-    clock = clock_along(dims[axis], coords)
-    times, units = clock[:2] if clock else (None, None)
+    times, units = _times_and_units(clock_along(dims[axis], coords))
     return Unpacked(array, axis, times, Labels.of(snapshots, axis), time_units=units)
 
 
+def _times_and_units(clock: Clock | None) -> tuple[np.ndarray | None, str | None]:
+    return (None, None) if clock is None else (clock.values, clock.units)
+
+
 def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike) -> None:
-    """A list of arrays is more often one of snapshots than one of rows, which is how it is read."""
+    """Warn if `snapshots` is a list of arrays that may each be one snapshot.
+
+    Like any array, a list is read with time last, which would make each item a row of the field.
+    """
     if not isinstance(snapshots, list | tuple) or not hasattr(snapshots[0], "shape"):
         return
     if times is None or np.size(times) == len(snapshots):
@@ -105,7 +124,7 @@ def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike) -> None:
 
 
 def sliceable(snapshots: SnapshotsLike) -> Sliceable:
-    """`snapshots` as an object of numbers with a shape, a dtype and slices, read no further."""
+    """`snapshots` as a numeric array with a shape, a dtype and slices. A lazy one is not read."""
     if isinstance(snapshots, str | os.PathLike):
         raise ValueError("snapshots is a path. Pass grassgeo.read(path) instead.")
     if hasattr(snapshots, "data_vars"):
@@ -116,9 +135,10 @@ def sliceable(snapshots: SnapshotsLike) -> Sliceable:
     if is_labelled(snapshots):
         variable = snapshots.variable
         snapshots = variable.data if getattr(variable, "_in_memory", False) else variable
-    lazy = hasattr(snapshots, "shape") and hasattr(snapshots, "__getitem__")
-    typed = isinstance(getattr(snapshots, "dtype", None), np.dtype | type)
-    if not (lazy and typed) or hasattr(snapshots, "iloc") or isinstance(snapshots, np.matrix):
+    has_slices = hasattr(snapshots, "shape") and hasattr(snapshots, "__getitem__")
+    has_numpy_dtype = isinstance(getattr(snapshots, "dtype", None), np.dtype | type)
+    slices_unlike_numpy = hasattr(snapshots, "iloc") or isinstance(snapshots, np.matrix)
+    if not (has_slices and has_numpy_dtype) or slices_unlike_numpy:
         snapshots = np.asarray(snapshots)
     dtype = np.dtype(snapshots.dtype)
     if dtype.kind not in "biufc" and not dtype.name.startswith(("bfloat", "float")):
@@ -127,8 +147,12 @@ def sliceable(snapshots: SnapshotsLike) -> Sliceable:
 
 
 def axis_index(axis: int | str, array: Sliceable, option: str) -> int:
-    """An axis of `array` given by its number or, for xarray, its name, as a number from zero."""
-    dims, count = tuple(getattr(array, "dims", ())), len(array.shape)
+    """The index from zero of an `axis` of `array`, given by number or, for xarray, by name.
+
+    `option` is the name of the user's argument, for the error message.
+    """
+    dims = tuple(getattr(array, "dims", ()))
+    count = len(array.shape)
     if isinstance(axis, str) and axis in dims:
         return dims.index(axis)
     if not isinstance(axis, int | np.integer) or not -count <= axis < count:

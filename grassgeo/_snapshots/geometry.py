@@ -1,4 +1,7 @@
-"""Where the values of a field lie: on a line, a grid, scattered points or a mesh."""
+"""Where the values of a field lie: on a line, a grid, scattered points or a mesh.
+
+A place is where one value belongs: a point, or the centre of a cell of the mesh.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -11,24 +14,31 @@ CELL_TYPES = {
     (0, 1): 1, (1, 2): 3, (1, 3): 21, (2, 3): 5, (2, 4): 9, (2, 6): 22, (2, 8): 23, (2, 9): 28,
     (3, 4): 10, (3, 5): 14, (3, 6): 13, (3, 8): 12, (3, 10): 24,
 }  # fmt: skip
-POLY_LINE, POLYGON, POINT_SET = 4, 7, 41  # with any number of points, in 1, 2 and 3 dimensions
-_CORNERS = {15: 6, 18: 6, 13: 5, 20: 8, 27: 8}  # of solids whose other nodes each code orders anew
+# VTK's kinds of cell with any number of points, in 0, 1, 2 and 3 dimensions.
+_POLY_VERTEX = 2
+POLY_LINE = 4
+POLYGON = 7
+POINT_SET = 41
+# The number of corners of a higher-order solid, by its number of nodes. Only the corners are kept,
+# because each solver orders the other nodes in its own way.
+_CORNERS = {15: 6, 18: 6, 13: 5, 20: 8, 27: 8}
 
 
 class Mesh(NamedTuple):
     """Cells as VTK keeps them: cell i joins `connectivity[offsets[i]:offsets[i + 1]]`."""
 
-    connectivity: np.ndarray
+    connectivity: np.ndarray  # the indices of the points of all cells, one cell after another
     offsets: np.ndarray  # (cells + 1,)
-    types: np.ndarray  # (cells,)
+    types: np.ndarray  # (cells,), VTK's number for the kind of each cell
 
     @classmethod
     def of(cls, nodes: np.ndarray, dimension: int) -> "Mesh":
-        """From cells (count, nodes) of one kind, with points counted from 0."""
+        """A mesh of one kind of cell, from the indices `nodes` (cells, nodes per cell) from 0."""
         if dimension == 3:
             nodes = nodes[:, : _CORNERS.get(nodes.shape[1])]
         count, width = nodes.shape
-        kind = CELL_TYPES.get((dimension, width), (2, POLY_LINE, POLYGON, POINT_SET)[dimension])
+        general_kind = (_POLY_VERTEX, POLY_LINE, POLYGON, POINT_SET)[dimension]
+        kind = CELL_TYPES.get((dimension, width), general_kind)
         offsets = width * np.arange(count + 1)
         return cls(nodes.astype(np.int64).ravel(), offsets, np.full(count, kind, np.uint8))
 
@@ -36,7 +46,8 @@ class Mesh(NamedTuple):
     def of_grid(cls, shape: tuple[int, ...]) -> "Mesh":
         """The lines, quadrilaterals or hexahedra between the points of a grid, in C order."""
         index = np.squeeze(np.arange(np.prod(shape)).reshape(shape))
-        low, high = slice(-1), slice(1, None)
+        low = slice(-1)
+        high = slice(1, None)
         corners: list[tuple[slice, ...]] = [(low,), (high,)]
         if index.ndim > 1:
             corners = [(low, low), (low, high), (high, high), (high, low)]
@@ -46,7 +57,7 @@ class Mesh(NamedTuple):
 
     @classmethod
     def joined(cls, meshes: Sequence["Mesh"], first_points: Iterable[int]) -> "Mesh":
-        """One mesh of several, each with its points counted from its entry in `first_points`."""
+        """The union of `meshes`, whose points start at the indices `first_points` in the union."""
         nodes = [mesh.connectivity + first for mesh, first in zip(meshes, first_points)]
         sizes = np.concatenate([[0], *(np.diff(mesh.offsets) for mesh in meshes)])
         types = np.concatenate([mesh.types for mesh in meshes])
@@ -60,7 +71,7 @@ class Geometry:
     Attributes:
         coordinates: one to three arrays that broadcast against each other. Flattened, they list
             the points in the order of the field.
-        names: one for each, with its unit if that is known.
+        names: one for each coordinate, with its unit if that is known.
         axes: the adjacent axes of the field that run over the places.
         mesh: the cells between the points, if they are neither scattered nor a grid.
         on_cells: whether the values belong to those cells, and not to the points.
@@ -74,13 +85,13 @@ class Geometry:
 
     @classmethod
     def of_points(cls, points: np.ndarray, mesh: Mesh | None = None) -> Self:
-        """From an array (..., d) of points."""
+        """The geometry of `points` (..., d), with coordinates named x, y and z."""
         coordinates = tuple(np.moveaxis(np.asarray(points, float), -1, 0))
         return cls(coordinates, tuple("xyz"[: len(coordinates)]), mesh=mesh)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the grid, or (points,)."""
+        """The shape of the grid of points, or (points,) if they form no grid."""
         return np.broadcast_shapes(*(array.shape for array in self.coordinates))
 
     @property
@@ -93,11 +104,11 @@ class Geometry:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def shifted(self, count: int) -> Self:
-        """For a field with `count` more axes in front."""
+        """This geometry for a field with `count` more axes in front, or fewer if negative."""
         return self.replace(axes=tuple(axis + count for axis in self.axes))
 
     def of_grid_cells(self) -> Self:
-        """The centres of the cells between the points of a grid."""
+        """The geometry of the centres of the cells between this grid's points."""
 
         def centres(array: np.ndarray) -> np.ndarray:
             for axis in np.flatnonzero(np.array(array.shape) > 1):
@@ -109,7 +120,8 @@ class Geometry:
     def points(self) -> np.ndarray:
         """(points, 3), with zeros for the directions that are not given."""
         given = [np.broadcast_to(array, self.shape).ravel() for array in self.coordinates]
-        return np.stack([*given, *[np.zeros(len(given[0]))] * (3 - len(given))], axis=1)
+        absent = [np.zeros(len(given[0]))] * (3 - len(given))
+        return np.stack(given + absent, axis=1)
 
     def places(self) -> np.ndarray:
         """(size, 3): the points, or the centres of the cells."""

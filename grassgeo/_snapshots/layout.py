@@ -15,58 +15,76 @@ from grassgeo._snapshots.units import converted
 
 
 class ModelInput(NamedTuple):
-    """Snapshots passed to a model."""
+    """Snapshots passed to a fitted model, checked against its field."""
 
     array: Sliceable  # with a time axis, also for one snapshot
     time_axis: int
     times: TimesLike  # a scalar for one snapshot
     labels: Labels | None  # of the input itself
-    has_gaps: bool = False  # whether NaN is a value that is missing, and no error
+    has_gaps: bool = False  # whether NaN marks a missing value; otherwise it is an error
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """What a model remembers of the container that its snapshots came in."""
+    """What a model remembers of the container that its snapshots came in.
+
+    Attributes:
+        time_axis: the axis of the fitted array that was time.
+        container: "array", "masked" or "xarray".
+        labels: the dimension names and coordinates of the field, if it had any.
+        variables: the names of the variables that `read` took from a file.
+        file_time_axis: where time was before `read` put it last. Several variables add a first
+            axis, which this counts.
+        cells: the positions and names of the cells, as far as they are known.
+        time_units: the units of numeric times, if the snapshots stated them.
+    """
 
     time_axis: int
-    container: str  # "array", "masked" or "xarray"
+    container: str
     labels: Labels | None
-    variables: tuple[str, ...]  # what `read` took from the file
-    file_time_axis: int  # where time was in that file
+    variables: tuple[str, ...]
+    file_time_axis: int
     cells: Cells = UNKNOWN_CELLS
-    time_units: str | None = None  # of numeric times, where the snapshots stated them
+    time_units: str | None = None
 
     @classmethod
     def of(cls, snapshots: SnapshotsLike, data: Unpacked) -> "Layout":
-        """That of `snapshots`, which unpack to `data`."""
+        """The layout of `snapshots`, where `data` is what `unpack` made of them."""
         container = "array"
         if is_labelled(snapshots):
             container = "xarray"
         elif isinstance(data.array, np.ma.MaskedArray):
             container = "masked"
         variables: tuple[str, ...] = ()
-        in_file = data.time_axis
+        file_time_axis = data.time_axis
         if isinstance(snapshots, Snapshots):
-            variables, in_file = (
-                snapshots.variables,
-                snapshots._file_time_axis % len(data.array.shape),
-            )
+            variables = snapshots.variables
+            file_time_axis = snapshots._file_time_axis % len(data.array.shape)
         return cls(
-            data.time_axis, container, data.labels, variables, in_file, data.cells, data.time_units
+            data.time_axis,
+            container,
+            data.labels,
+            variables,
+            file_time_axis,
+            data.cells,
+            data.time_units,
         )
 
     @property
     def file_has_time_first(self) -> bool:
         """Whether each variable in the fitted file had time as its first axis."""
-        return self.file_time_axis == (len(self.variables) > 1)
+        first_axis_of_a_variable = 1 if len(self.variables) > 1 else 0
+        return self.file_time_axis == first_axis_of_a_variable
 
     def part_names(self, axis: int, count: int) -> tuple[str, ...] | None:
         """The names of the `count` variables or components along a field `axis`, if it has any."""
         if axis == self.cells.part_axis and len(self.cells.parts) == count:
             return self.cells.parts
         coord = self.labels.coords.get(self.labels.dims[axis]) if self.labels else None
-        if coord is not None and coord[1].dtype.kind == "U" and coord[1].shape == (count,):
-            return tuple(coord[1].tolist())
+        if coord is not None:
+            _, values, _ = coord
+            if values.dtype.kind == "U" and values.shape == (count,):
+                return tuple(values.tolist())
         return self.variables if axis == 0 and len(self.variables) == count > 1 else None
 
     def accept(
@@ -79,20 +97,24 @@ class Layout:
     ) -> ModelInput:
         """Check `snapshots` against the fitted field, and find their times if `t` is None.
 
-        Those that carry none are an error, or else `numbered` from 0.
+        Snapshots without times are an error, unless they may be `numbered` from 0. A scalar `t`
+        goes with one snapshot, which is given a time axis of length 1.
         """
-        time_axis, labels = self.time_axis, None
+        time_axis = self.time_axis
+        labels = None
+        # With a scalar time or a field of several axes, a DataFrame is just an array of values.
         is_frame = (
             hasattr(snapshots, "columns")
             and len(field_shape) == 1
-            and np.ndim(t) == (t is not None)
+            and (t is None or np.ndim(t) == 1)
         )
         if isinstance(snapshots, Snapshots) or is_frame:
             data = unpack(snapshots, time_axis if is_frame else None)
             self.check_same(data, () if is_frame else snapshots.variables)
             if t is None and data.times is not None:
                 t = converted(data.times, data.time_units, self.time_units)
-            snapshots, time_axis = data.array, data.time_axis
+            snapshots = data.array
+            time_axis = data.time_axis
         elif is_labelled(snapshots):
             snapshots, time_axis, t, labels, _ = self._accept_labelled(snapshots, t, field_shape)
         if t is None and not numbered:
@@ -108,11 +130,9 @@ class Layout:
             if not (isinstance(array, np.ndarray) or is_jax(array)):
                 array = np.asarray(array[...])
             return ModelInput(array[..., None], len(field_shape), t, labels)
-        if (
-            np.ndim(t) == 0
-            or shape[:time_axis] + shape[time_axis + 1 :] != field_shape
-            or len(shape) == len(field_shape)
-        ):
+        without_time = shape[:time_axis] + shape[time_axis + 1 :]
+        is_series = len(shape) > len(field_shape) and without_time == field_shape
+        if np.ndim(t) == 0 or not is_series:
             expected = [str(size) for size in field_shape]
             expected.insert(self.time_axis, "K")
             raise ValueError(
@@ -124,13 +144,13 @@ class Layout:
         return ModelInput(array, time_axis, t, labels)
 
     def check_same(self, data: Unpacked, variables: tuple[str, ...]) -> None:
-        """Raise if what is known of `data` says that it is not this field."""
-        self._check_order(variables)
+        """Raise if the `variables`, labels or cells of `data` show that it is another field."""
+        self._check_variable_order(variables)
         if self.labels and data.labels:
             self.labels.check_same(data.labels)
-        self.check_same_cells(data.cells)
+        self._check_same_cells(data.cells)
 
-    def check_same_cells(self, cells: Cells) -> None:
+    def _check_same_cells(self, cells: Cells) -> None:
         """Raise unless these are the fitted cells, in the fitted order."""
         try:
             reordered = self.cells.reordering(cells) is not None
@@ -145,8 +165,8 @@ class Layout:
                 "Put them in the order of the fit."
             )
 
-    def _check_order(self, variables: tuple[str, ...]) -> None:
-        """Other names may be another file's; a fitted name in another place is a mistake."""
+    def _check_variable_order(self, variables: tuple[str, ...]) -> None:
+        """Raise if a fitted variable is in another position. Other files may use other names."""
         if len(variables) == len(self.variables) and any(
             given != fitted and given in self.variables
             for given, fitted in zip(variables, self.variables)
@@ -159,9 +179,13 @@ class Layout:
     def _accept_labelled(
         self, array: DataArray, t: TimesLike, field_shape: tuple[int, ...]
     ) -> ModelInput:
-        time_axis, time_dim = self.time_axis, self.labels.time_dim if self.labels else "time"
+        """Transpose a DataArray to the fitted order, and take its times if `t` is None."""
+        time_axis = self.time_axis
+        time_dim = "time"
         if self.labels:
-            array, time_axis = self.labels.align(array), len(field_shape)
+            array = self.labels.align(array)
+            time_axis = len(field_shape)
+            time_dim = self.labels.time_dim
         elif len(found := time_axes(array.dims, coordinates_of(array))) == 1:
             time_axis = found[0]
         if array.ndim > len(field_shape):
@@ -175,7 +199,11 @@ class Layout:
         return ModelInput(array, time_axis, t, Labels.of(with_time, time_axis))
 
     def present(self, fields: np.ndarray, t: TimesLike, labels: Labels | None) -> SnapshotsLike:
-        """NumPy `fields`, whose axes are in order already, in the container that suits them."""
+        """`fields` at the times `t`, in the container that the user expects.
+
+        That is a DataArray if there are `labels`, a masked array if one was fitted, and else NumPy.
+        The axes of `fields` must be in the fitted order already.
+        """
         if labels is not None:
             return labels.attach(fields, np.asarray(t), self.time_axis, self.time_units)
         return np.ma.masked_invalid(fields, copy=False) if self.container == "masked" else fields

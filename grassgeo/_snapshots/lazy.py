@@ -1,4 +1,7 @@
-"""Views of arrays on disk that read only what is sliced from them."""
+"""Views of arrays on disk that read only what is sliced from them.
+
+A box is a tuple of slices, one for each axis, each with a start and a stop and no step.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,11 +13,17 @@ from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.memory import release_pages
 from grassgeo._snapshots.tiles import chunks_of, strides_of, working_dtype
 
-SMALL = 2**26  # bytes up to which an array is simply loaded
+# An array of up to this many bytes is loaded at once. More takes more memory, and less keeps more
+# files open and reads them again in each pass.
+SMALL = 2**26
 
 
 class LazyArray:
-    """An array whose boxes come from a function. Takes NumPy's indices, and `np.asarray`."""
+    """An array whose values come from `read(box)`. It supports indexing and `np.asarray`.
+
+    `chunks` is the shape of the blocks in which it is stored. Of `strides`, only the order has a
+    meaning: the axis with the smallest varies fastest.
+    """
 
     def __init__(
         self,
@@ -24,35 +33,42 @@ class LazyArray:
         chunks: Sequence[int],
         strides: Sequence[int],
     ) -> None:
-        self._read, self.shape, self.dtype = read, tuple(shape), np.dtype(dtype)
-        # Only the order of the strides has a meaning: it tells readers which axis varies fastest.
-        self.chunks, self.strides, self.ndim = tuple(chunks), tuple(strides), len(shape)
+        self._read = read
+        self.shape = tuple(shape)
+        self.ndim = len(shape)
+        self.dtype = np.dtype(dtype)
+        self.chunks = tuple(chunks)
+        self.strides = tuple(strides)
 
     def __getitem__(self, index: Any) -> np.ndarray:
+        """Read the smallest box around `index`. Advanced indexing reads the whole array."""
         index = index if isinstance(index, tuple) else (index,)
-        if not all(
+        is_basic = all(
             part is Ellipsis or isinstance(part, slice | int | np.integer) for part in index
-        ):
+        )
+        if not is_basic:
             return self[...][index]
-        gap = next((i for i, part in enumerate(index) if part is Ellipsis), len(index))
-        before, after = index[:gap], index[gap + 1 :]
-        if len(before) + len(after) > self.ndim:
+        ellipsis = next((i for i, part in enumerate(index) if part is Ellipsis), len(index))
+        before = index[:ellipsis]
+        after = index[ellipsis + 1 :]
+        omitted = self.ndim - len(before) - len(after)
+        if omitted < 0:
             raise IndexError(f"Too many indices for an array of shape {self.shape}.")
-        index = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
+        index = (*before, *[slice(None)] * omitted, *after)
         box: list[slice] = []
-        within: list[int | slice] = []
+        within_box: list[int | slice] = []
         for part, size in zip(index, self.shape):
-            picked = range(size)[part]
-            if isinstance(picked, int):
-                box.append(slice(picked, picked + 1))
-                within.append(0)
-            elif not picked:
+            selected = range(size)[part]
+            if isinstance(selected, int):
+                box.append(slice(selected, selected + 1))
+                within_box.append(0)
+            elif not selected:  # an empty result needs no reading
                 return np.broadcast_to(np.zeros((), self.dtype), self.shape)[index].copy()
             else:
-                low, high = sorted((picked[0], picked[-1]))
+                low, high = sorted((selected[0], selected[-1]))
                 box.append(slice(low, high + 1))
-                within.append(slice(None, None, picked.step))
-        return self._read(tuple(box))[tuple(within)]
+                within_box.append(slice(None, None, selected.step))
+        return self._read(tuple(box))[tuple(within_box)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
@@ -65,7 +81,7 @@ class LazyArray:
 
 
 def transposed(array: Sliceable, axes: Sequence[int]) -> Sliceable:
-    """`array` with its axes in this order."""
+    """A view of `array` with its axes in the order `axes`."""
     if isinstance(array, np.ndarray):
         return array.transpose(axes)
 
@@ -80,7 +96,7 @@ def transposed(array: Sliceable, axes: Sequence[int]) -> Sliceable:
 
 
 def mapped(array: Sliceable, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) -> LazyArray:
-    """`array` with each block converted, value by value."""
+    """A lazy view of `array` with the elementwise function `convert` applied, as `dtype`."""
 
     def read(box: Box) -> np.ndarray:
         return np.asarray(convert(fetch(array, box)), dtype)
@@ -89,8 +105,9 @@ def mapped(array: Sliceable, convert: Callable[[np.ndarray], np.ndarray], dtype:
 
 
 def stacked(arrays: Sequence[Sliceable]) -> LazyArray:
-    """Arrays of one shape, along a new first axis."""
-    first, dtype = arrays[0], np.result_type(*(working_dtype(array.dtype) for array in arrays))
+    """A lazy view of `arrays`, which have one shape, stacked along a new first axis."""
+    first = arrays[0]
+    dtype = np.result_type(*(working_dtype(array.dtype) for array in arrays))
 
     def read(box: Box) -> np.ndarray:
         return np.stack([fetch(array, box[1:]) for array in arrays[box[0]]], dtype=dtype)
@@ -100,10 +117,11 @@ def stacked(arrays: Sequence[Sliceable]) -> LazyArray:
 
 
 def concatenated(arrays: Sequence[Sliceable], axis: int) -> Sliceable:
-    """Arrays one after another along `axis`."""
-    first, starts = arrays[0], np.cumsum([0, *(array.shape[axis] for array in arrays)])
+    """A lazy view of `arrays` joined along `axis`. A single array is returned as it is."""
+    first = arrays[0]
     if len(arrays) == 1:
         return first
+    starts = np.cumsum([0, *(array.shape[axis] for array in arrays)])
     dtype = np.result_type(*(working_dtype(array.dtype) for array in arrays))
 
     def read(box: Box) -> np.ndarray:
@@ -119,14 +137,14 @@ def concatenated(arrays: Sequence[Sliceable], axis: int) -> Sliceable:
 
 
 def with_last_axis(array: Sliceable) -> Sliceable:
-    """`array` with one more axis, of length 1."""
+    """A view of `array` with a new last axis of length 1."""
     if isinstance(array, np.ndarray):
         return array[..., None]
     return transposed(stacked([array]), [*range(1, len(array.shape) + 1), 0])
 
 
 def picked(array: Sliceable, axis: int, index: int) -> Sliceable:
-    """`array` at one `index` of `axis`, which it loses."""
+    """A view of `array` at one `index` of `axis`, without that axis."""
     if isinstance(array, np.ndarray):
         return array[(slice(None),) * axis + (index, ...)]
 
@@ -141,34 +159,33 @@ def picked(array: Sliceable, axis: int, index: int) -> Sliceable:
 
 
 def taken(array: Sliceable, indices: np.ndarray, axis: int) -> Sliceable:
-    """`array` at `indices` along `axis`."""
+    """A lazy view of `array` at `indices` along `axis`, like `np.take`."""
     axis %= len(array.shape)
 
     def read(box: Box) -> np.ndarray:
         wanted = indices[box[axis]]
         around = slice(int(wanted.min()), int(wanted.max()) + 1)
-        return fetch(array, (*box[:axis], around, *box[axis + 1 :])).take(
-            wanted - around.start, axis
-        )
+        block = fetch(array, (*box[:axis], around, *box[axis + 1 :]))
+        return block.take(wanted - around.start, axis)
 
     shape = *array.shape[:axis], len(indices), *array.shape[axis + 1 :]
     return LazyArray(read, shape, array.dtype, chunks_of(array), strides_of(array))
 
 
 def is_small(array: Sliceable, copies: int = 1) -> bool:
-    """Whether so many arrays of this size are simply loaded."""
+    """Whether `copies` arrays like `array` together are small enough to load at once."""
     return copies * math.prod(array.shape) * np.dtype(array.dtype).itemsize <= SMALL
 
 
 def loaded_if_small(array: Sliceable) -> Sliceable:
-    """A small array in memory, so that its file is free again; a big one as it is."""
+    """`array` in memory if it is small, so that its file can be closed; else `array` itself."""
     if not is_small(array):
         return array
     return fetch(array, tuple(slice(0, size) for size in array.shape))
 
 
 def fetch(array: Sliceable, box: Any = ...) -> np.ndarray:
-    """A part of any array, in memory, with NaN where it is masked."""
+    """`array[box]` in memory, with NaN where it is masked. It may share memory with `array`."""
     part = array[box]
     if not isinstance(part, np.ndarray):
         part = np.asanyarray(part.compute() if hasattr(part, "dask") else part)

@@ -3,23 +3,30 @@
 import re
 
 _TIMES = "time", "times", "t", "tt", "tspan", "timestamp", "timestamps"
+# What simulation codes call their times, such as "solution_time" or "time_whole".
 _SOLVERS_TIMES = re.compile(
     r"(sim|simulation|solution|physical|valid|ocean|flow|output|current)[-_ ]?times?"
     r"|time_?(whole|value|values|counter|instant|centered)|xtime|date_?time|dates?"
 )
+# Counters of time steps, which serve as times where there are no others.
 STEPS = "step", "steps", "timestep", "time step", "time_step", "iter", "iteration", "frame", "cycle"
+# An optional unit after a coordinate's name: " [m]", "_mm", or a reference length as in "x/c".
 _UNIT = r"(?:\s*[\[(].*|[ _/](?:[mckuµ]?m|px|pixels?|deg|[cdlh]))?"
+# Coordinates in space. The group that matches gives the direction.
 _SPACE = re.compile(
-    r"(?:(?:coord(?:inates?)?|pos(?:ition)?)[-_ ]?(?P<a>[xyz])"
-    r"|(?P<b>[xyz])(?:[-_ ]?coord(?:inate)?)?"
-    r"|points[:_](?P<c>[012])|(?P<x>lon|longitude|xlong|nav_lon|space|distance|arc_length)"
+    r"(?:(?:coord(?:inates?)?|pos(?:ition)?)[-_ ]?(?P<suffix>[xyz])"
+    r"|(?P<prefix>[xyz])(?:[-_ ]?coord(?:inate)?)?"
+    r"|points[:_](?P<digit>[012])"
+    r"|(?P<x>lon|longitude|xlong|nav_lon|space|distance|arc_length)"
     rf"|(?P<y>lat|latitude|xlat|nav_lat)){_UNIT}",
     re.IGNORECASE,
 )
+# Other dimensions that run over space, such as "num_nodes", "depth" or "west_east".
 _SPACE_DIMS = re.compile(
     r"(num?_?|n)?([xyz]|nodes?|cells?|points?|elem\w*|vertices|stations?|sensors?|lev|level|depth"
     r"|height)|r(lon|lat)|(west_east|south_north|bottom_top)(_stag)?|(xi|eta)_\w+"
 )
+# Flags and measures of quality, as PIV software and observation files put beside their values.
 _QUALITY = re.compile(
     r"flags?|masks?|chc|s2n|snr|sig2noise|corr|correlation|peak[ _]?ratio|is_?valid|valid|status"
     r"|quality|qc|\w+_(flags?|qc|quality)|vector[ _]type|typevector|vtk\w+"
@@ -33,17 +40,17 @@ def leaf(name: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    """ "Time" for "Time [s]", "Time/s" or "Time_s"."""
+    """`name` without its unit: "Time" for "Time [s]", "Time/s" or "Time_s"."""
     return re.split(r"[\s(\[/]|_(?:s|ms|sec|min|h)$", name.strip())[0]
 
 
 def unit_in(name: str) -> str | None:
-    """What `without_unit` leaves out."""
+    """The unit in `name`, such as "s" for "Time [s]"; None if it states none."""
     return name.strip()[len(without_unit(name)) :].strip(" _/()[]") or None
 
 
 def is_time(name: str) -> bool:
-    """Whether this names times. So does "T", which callers must tell from a temperature."""
+    """Whether `name` stands for time. True also for "T", which may be a temperature instead."""
     return name.lower() in _TIMES or bool(_SOLVERS_TIMES.fullmatch(name.lower()))
 
 
@@ -53,17 +60,19 @@ def is_date(name: str) -> bool:
 
 
 def direction_of(name: str) -> int | None:
-    """0, 1 or 2 for the name of a coordinate along x, y or z."""
+    """0, 1 or 2 if `name` is a coordinate along x, y or z; otherwise None."""
     match = _SPACE.fullmatch(name.strip())
     if match is None:
         return None
     if match["x"] or match["y"]:
         return 0 if match["x"] else 1
-    return "xyz012".index((match["a"] or match["b"] or match["c"]).lower()) % 3
+    if match["digit"]:
+        return int(match["digit"])
+    return "xyz".index((match["suffix"] or match["prefix"]).lower())
 
 
 def is_space(dim: str) -> bool:
-    """Whether a dimension of this name runs over places."""
+    """Whether a dimension of this name runs over positions in space."""
     return direction_of(dim) is not None or bool(_SPACE_DIMS.fullmatch(dim.lower()))
 
 

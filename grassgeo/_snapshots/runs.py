@@ -1,8 +1,6 @@
-"""Take the several runs of one input apart, without reading them."""
+"""Split an input that holds several runs, as a list or along an axis, without reading them."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,41 +10,44 @@ from grassgeo._snapshots.containers import Snapshots, axis_index, sliceable
 from grassgeo._snapshots.labels import is_labelled
 from grassgeo._snapshots.lazy import picked
 
-Axis = int | str | None
+Axis = int | str | None  # by number, by name for xarray, or not given
 
 
-def is_listed(snapshots: SnapshotsLike) -> bool:
-    """Whether the runs come as a list, and not along an axis."""
-    return isinstance(snapshots, list | tuple)
+def _is_list(value: object) -> bool:
+    """Whether `value` is a list or a tuple, and not an array."""
+    return isinstance(value, list | tuple)
 
 
 def split_runs(snapshots: SnapshotsLike, run_axis: Axis) -> list[SnapshotsLike]:
-    """Each run in the container that it came in. Without `run_axis`, there is one."""
-    if is_listed(snapshots) and snapshots and isinstance(snapshots[0], Snapshots):
+    """The runs of `snapshots`, each in the same kind of container.
+
+    Without a `run_axis` there is one run, unless `snapshots` is a list of `Snapshots`.
+    """
+    if _is_list(snapshots) and snapshots and isinstance(snapshots[0], Snapshots):
         run_axis = 0 if run_axis is None else run_axis  # as `read` gives them
     if run_axis is None:
         return [snapshots]
-    if is_listed(snapshots):
+    if _is_list(snapshots):
         if run_axis != 0 or not snapshots:
             raise ValueError("A list of runs takes run_axis=0, and must hold at least one run.")
         return [_on_host(run) for run in snapshots]
-    axis = run_index(snapshots, run_axis)
+    axis = _run_axis_index(snapshots, run_axis)
     if isinstance(snapshots, Snapshots):
         return [
-            _one_of_file(snapshots, axis, index) for index in range(snapshots.values.shape[axis])
+            _run_of_snapshots(snapshots, axis, index)
+            for index in range(snapshots.values.shape[axis])
         ]
     if is_labelled(snapshots):
         dim = snapshots.dims[axis]
-        apart = [name for name, x in snapshots.coords.items() if x.dims == (dim,)]
-        return [
-            snapshots.drop_vars(apart).isel({dim: index}) for index in range(snapshots.shape[axis])
-        ]
+        run_labels = [name for name, coord in snapshots.coords.items() if coord.dims == (dim,)]
+        unlabelled = snapshots.drop_vars(run_labels)
+        return [unlabelled.isel({dim: index}) for index in range(snapshots.shape[axis])]
     array = _on_host(sliceable(snapshots))
     return [picked(array, axis, index) for index in range(array.shape[axis])]
 
 
-def run_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
-    """`run_axis` as a number from zero."""
+def _run_axis_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
+    """The index from zero of `run_axis`, which is given by number or by name."""
     array = snapshots.values if isinstance(snapshots, Snapshots) else snapshots
     array = array if is_labelled(array) else sliceable(array)
     if len(array.shape) < 3 or 0 in array.shape:
@@ -64,22 +65,26 @@ def run_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
 
 
 def within_a_run(snapshots: SnapshotsLike, run_axis: Axis, axis: Axis, option: str) -> Axis:
-    """An `axis` of `snapshots`, counted in one run. Those of a list are counted so already."""
-    if run_axis is None or is_listed(snapshots) or axis is None or isinstance(axis, str):
+    """The index that `axis` of `snapshots` has in one run, which lacks the run axis.
+
+    A name stays, and so does an axis of a list of runs. `option` names the argument in errors.
+    """
+    if run_axis is None or _is_list(snapshots) or axis is None or isinstance(axis, str):
         return axis
     array = snapshots.values if isinstance(snapshots, Snapshots) else snapshots
-    index, of_runs = axis_index(axis, sliceable(array), option), run_index(snapshots, run_axis)
-    if index == of_runs:
+    index = axis_index(axis, sliceable(array), option)
+    run_index = _run_axis_index(snapshots, run_axis)
+    if index == run_index:
         raise ValueError(f"{option} and run_axis are the same axis, {index}. Name two axes.")
-    return index - (index > of_runs)
+    return index - 1 if index > run_index else index
 
 
 def times_by_run(times: TimesLike, count: int) -> list[TimesLike]:
-    """From one vector for all `count` runs, or one for each."""
+    """The times of each of `count` runs, from one vector for all or one vector for each."""
     if times is None:
         return [None] * count
-    is_nested = np.ndim(times[0]) > 0 if is_listed(times) and times else np.ndim(times) == 2
-    is_matlab_vector = not is_listed(times) and 1 in np.shape(times)
+    is_nested = np.ndim(times[0]) > 0 if _is_list(times) and times else np.ndim(times) == 2
+    is_matlab_vector = not _is_list(times) and 1 in np.shape(times)
     if not is_nested or is_matlab_vector:
         return [times] * count
     if len(times) != count:
@@ -87,30 +92,30 @@ def times_by_run(times: TimesLike, count: int) -> list[TimesLike]:
             f"There are {len(times)} vectors of times, but {count} runs. Give one vector for all "
             "runs, or one for each."
         )
-    return list(times if is_listed(times) else np.asarray(times))
+    return list(times if _is_list(times) else np.asarray(times))
 
 
-def _one_of_file(found: Snapshots, axis: int, index: int) -> Snapshots:
-    if axis == len(found.values.shape) - 1:
+def _run_of_snapshots(snapshots: Snapshots, axis: int, index: int) -> Snapshots:
+    """The run at `index` along `axis`, with that axis removed from the labels and the cells."""
+    ndim = len(snapshots.values.shape)
+    if axis == ndim - 1:
         raise ValueError("run_axis is the time axis, which read has put last. Name another.")
-    labels, in_file = found._labels, found._file_time_axis % len(found.values.shape)
+    labels = snapshots._labels
     if labels:
         dim = labels.dims[axis]
+        dims = (*labels.dims[:axis], *labels.dims[axis + 1 :])
         coords = {name: coord for name, coord in labels.coords.items() if dim not in coord[0]}
-        labels = dataclasses.replace(labels, dims=_without(labels.dims, axis), coords=coords)
+        labels = dataclasses.replace(labels, dims=dims, coords=coords)
+    file_time_axis = snapshots._file_time_axis % ndim
     return dataclasses.replace(
-        found,
-        values=picked(found.values, axis, index),
+        snapshots,
+        values=picked(snapshots.values, axis, index),
         _labels=labels,
-        _file_time_axis=in_file - (in_file > axis),
-        _cells=found._cells.without_axis(axis, len(found.values.shape) - 1),
+        _file_time_axis=file_time_axis - 1 if file_time_axis > axis else file_time_axis,
+        _cells=snapshots._cells.without_axis(axis, ndim - 1),
     )
 
 
 def _on_host(run: SnapshotsLike) -> SnapshotsLike:
-    """Runs are streamed through the host, where a JAX array is sliced without compiling."""
+    """`run` in NumPy if it is a JAX array: runs are streamed, and JAX would compile each slice."""
     return to_host(run) if is_jax(run) and not is_traced(run) else run
-
-
-def _without(items: Sequence[Any], axis: int) -> tuple[Any, ...]:
-    return (*items[:axis], *items[axis + 1 :])

@@ -1,4 +1,8 @@
-"""Read anything that can be sliced, in tiles that suit its layout and chunks."""
+"""Read an array of snapshots of any size in tiles that suit its memory layout and its chunks.
+
+A box is a tuple of slices, one for each axis, and a tile holds the values of one box as a matrix.
+A chunk is a block in which a file stores the array, and which it can only read whole.
+"""
 
 import itertools
 import math
@@ -14,9 +18,13 @@ from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.memory import gibibytes, release_pages
 from grassgeo._host.notices import progress
 
-Whole = Literal["times", "cells", None]  # what a tile must hold all of
+# What each tile must hold in full: all times of its cells, all cells of its times, or neither.
+Whole = Literal["times", "cells", None]
 
-_LARGEST_TILE, _SMALLEST_TILE = 2**22, 2**16  # in values
+# A tile holds an eighth of the array, within these numbers of values. Larger tiles take more
+# memory, and smaller ones more reads and less efficient matrix products.
+_SMALLEST_TILE = 2**16
+_LARGEST_TILE = 2**22
 
 
 class Tile(NamedTuple):
@@ -28,10 +36,18 @@ class Tile(NamedTuple):
 
 
 class TiledArray:
-    """An array of snapshots, in memory or not, with time along one of its axes."""
+    """An array of snapshots, in memory or not, with time along one of its axes.
+
+    Attributes:
+        field_shape: the shape without the time axis.
+        count: K, the number of snapshots.
+        is_complex: whether tiles hold real and imaginary parts. `as_complex` forces it.
+        entry_count: the real numbers in one snapshot, which is two for each complex cell.
+    """
 
     def __init__(self, array: Sliceable, time_axis: int, *, as_complex: bool = False) -> None:
-        self.array, self.time_axis = array, time_axis
+        self.array = array
+        self.time_axis = time_axis
         self.shape = tuple(int(size) for size in array.shape)
         self.field_shape = self.shape[:time_axis] + self.shape[time_axis + 1 :]
         self.count = self.shape[time_axis]
@@ -40,18 +56,23 @@ class TiledArray:
         self._tile_size = min(max(math.prod(self.shape) // 8, _SMALLEST_TILE), _LARGEST_TILE)
 
     def tiles(self, whole: Whole, label: str, precision: DTypeLike = float) -> Iterator[Tile]:
-        """One pass. For each cell, the tile that holds its first snapshot comes first."""
-        # Against the grain of its chunks, a file would be read in full once for each tile.
+        """One pass over the array, in tiles of dtype `precision`. `label` names its progress bar.
+
+        For each cell, the tile that holds its first snapshot comes first.
+        """
+        # If the chunks run across the wanted tiles, a tile of whole chunks would be too large, and
+        # smaller tiles would each read most of the file. A copy without chunks avoids both.
         chunk_size = math.prod(chunks_of(self.array))
         oversized = math.prod(self._smallest_tile(whole)) > 2 * max(self._tile_size, chunk_size)
         if chunk_size > 1 and oversized:
-            self._spool()
+            self._copy_to_temporary_file()
         cell_count = math.prod(self.field_shape)
         dtype = np.result_type(precision, np.complex64) if self.is_complex else precision
         for box in progress(self.boxes(whole), label):
             values = read_box(self.array, box, dtype)
             values = np.moveaxis(values, self.time_axis, -1)
-            values, entries = values.reshape(-1, values.shape[-1]), self.cells(box)
+            values = values.reshape(-1, values.shape[-1])
+            entries = self.cells(box)
             if self.is_complex:
                 values[np.isnan(values)] = complex(np.nan, np.nan)
                 values = np.concatenate([values.real, values.imag])
@@ -59,13 +80,13 @@ class TiledArray:
             yield Tile(entries, box[self.time_axis], values)
 
     def unflatten(self, box: Box, values: np.ndarray) -> np.ndarray:
-        """`values` (cells, k) in the shape of one of the boxes."""
+        """The matrix `values` (cells, k) of `box`, with the shape and the axes of `array[box]`."""
         extents = [part.stop - part.start for part in box]
         count = extents.pop(self.time_axis)
         return np.moveaxis(values.reshape(*extents, count), -1, self.time_axis)
 
     def boxes(self, whole: Whole) -> list[Box]:
-        """Slices that cover the array: whole chunks, grown along the axes that vary fastest."""
+        """Boxes that cover the array: whole chunks, grown along the axes that vary fastest."""
         extents = self._smallest_tile(whole)
         for axis in np.argsort(np.abs(strides_of(self.array)), kind="stable"):
             growth = max(self._tile_size // math.prod(extents), 1)
@@ -84,16 +105,18 @@ class TiledArray:
         return flat
 
     def _smallest_tile(self, whole: Whole) -> list[int]:
+        """The shape of one chunk, extended over the axes that must be `whole`."""
         extents = []
         for axis, (size, chunk) in enumerate(zip(self.shape, chunks_of(self.array))):
             in_full = whole == ("times" if axis == self.time_axis else "cells")
             extents.append(max(size if in_full else min(size, chunk), 1))
         return extents
 
-    def _spool(self) -> None:
-        """Copy the array, a chunk at a time, to an unnamed file that can be cut any way."""
+    def _copy_to_temporary_file(self) -> None:
+        """Replace `array` by a memory-mapped copy, which has no chunks and can be cut any way."""
         dtype = working_dtype(self.array.dtype)
-        needed, folder = math.prod(self.shape) * dtype.itemsize, tempfile.gettempdir()
+        needed = math.prod(self.shape) * dtype.itemsize
+        folder = tempfile.gettempdir()
         if needed > shutil.disk_usage(folder).free:
             raise OSError(
                 f"The chunks of this data need a temporary copy of {gibibytes(needed)}, which "
@@ -108,7 +131,7 @@ class TiledArray:
 
 
 def read_box(array: Sliceable, box: Box, dtype: DTypeLike) -> np.ndarray:
-    """A copy of part of `array`, with NaN where it is masked."""
+    """A copy of `array[box]` as `dtype`, with NaN where it is masked."""
     part = array[box]
     if not isinstance(part, np.ndarray):
         part = np.asanyarray(part.compute() if hasattr(part, "dask") else part)
@@ -124,17 +147,17 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     dtype = np.dtype(dtype)
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
-    single = dtype.kind in "fV" and dtype.itemsize <= 4  # "V" is how NumPy files bfloat16
+    single = dtype.kind in "fV" and dtype.itemsize <= 4  # bfloat16 has the kind "V"
     return np.dtype(np.float32 if single else np.float64)
 
 
 def real_dtype(dtype: DTypeLike) -> np.dtype:
-    """The `working_dtype` of each real number in `dtype`."""
+    """float32 or float64: the real dtype in which results for data of `dtype` are held."""
     return np.dtype(np.finfo(working_dtype(dtype)).dtype)
 
 
 def chunks_of(array: Sliceable) -> tuple[int, ...]:
-    """The shape of the pieces in which `array` is stored; ones if it can be cut anywhere."""
+    """The shape of the chunks in which `array` is stored; ones if it can be cut anywhere."""
     chunks = getattr(array, "chunks", None)
     if chunks is None and hasattr(array, "dims"):  # xarray, straight from a file
         stored = getattr(array, "encoding", {}).get("preferred_chunks", {})

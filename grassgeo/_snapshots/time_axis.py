@@ -1,4 +1,7 @@
-"""Find time among named dimensions, for a DataArray and for a file's variable alike."""
+"""Find the time axis and its times among named dimensions, of a DataArray or a file's variable.
+
+A coordinate is a tuple (dimensions, values, attributes), as xarray takes it.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
@@ -15,43 +18,64 @@ from grassgeo._snapshots.units import decoded_times
 class Clock(NamedTuple):
     """The times along an axis."""
 
-    values: np.ndarray
-    units: str | None  # of plain numbers
-    source: str  # what they came from, for a note
+    values: np.ndarray  # numbers, dates or time spans
+    units: str | None  # of numbers, if they are stated
+    source: str  # the name of the coordinate or column that they came from, for messages
 
 
 def time_axes(
     dims: tuple[str, ...], coords: Mapping[str, Coordinate], unlimited: Collection[str] = ()
 ) -> list[int]:
-    """The axes for which the strongest evidence speaks."""
-    timed = {name: coord[0][0] for name, coord in coords.items() if _tells_time(name, *coord)}
-    for speaks in (
+    """The axes that may be time: all that pass the strongest test which any of `dims` passes.
+
+    `unlimited` lists the dimensions along which a NetCDF file can grow.
+    """
+    # For each coordinate that holds times, its dimension.
+    time_coords = {
+        name: coord_dims[0]
+        for name, (coord_dims, values, attrs) in coords.items()
+        if _holds_times(name, coord_dims, values, attrs)
+    }
+    tests_by_strength = (
         names.is_time,
-        lambda dim: dim in timed,
-        lambda dim: dim in timed.values(),
+        lambda dim: dim in time_coords,
+        lambda dim: dim in time_coords.values(),
         lambda dim: dim.lower() in (*names.STEPS, "snapshot", "snapshots"),
         lambda dim: dim in unlimited and not (names.is_space(dim) or names.is_run(dim)),
-    ):
-        if axes := [axis for axis, dim in enumerate(dims) if speaks(dim)]:
+    )
+    for passes in tests_by_strength:
+        if axes := [axis for axis, dim in enumerate(dims) if passes(dim)]:
             return axes
     return []
 
 
 def clock_along(dim: str, coords: Mapping[str, Coordinate]) -> Clock | None:
-    """The dimension's own values, unless they only count and another coordinate tells the time."""
-    own = coords.get(dim)
-    others = [name for name, x in coords.items() if x[0] == (dim,) and _tells_time(name, *x)]
-    others = [name for name in others if name != dim and "reference" not in name]
-    others.sort(key=lambda name: not names.is_time(name))
-    counts = own is None or (own[1].dtype.kind in "iu" and not own[2].get("units"))
-    name = others[0] if others and counts else dim
-    if name not in coords:
+    """The times along the dimension `dim`; None if no coordinate gives them.
+
+    They are its own coordinate, unless that is absent or only counts, and another holds times.
+    """
+    others = [
+        name
+        for name, (coord_dims, values, attrs) in coords.items()
+        if coord_dims == (dim,)
+        and name != dim
+        and "reference" not in name  # a forecast's reference time is when it was started
+        and _holds_times(name, coord_dims, values, attrs)
+    ]
+    others.sort(key=lambda name: not names.is_time(name))  # those named like time first
+    if dim in coords:
+        _, values, attrs = coords[dim]
+        only_counts = values.dtype.kind in "iu" and not attrs.get("units")
+        if not (only_counts and others):
+            return clock_of(dim, values, attrs)
+    if not others:
         return None
-    return clock_of(name, *coords[name][1:])
+    _, values, attrs = coords[others[0]]
+    return clock_of(others[0], values, attrs)
 
 
 def clock_of(name: str, values: np.ndarray, attrs: Mapping[str, object]) -> Clock:
-    """Dates where the values mean dates, and else numbers with their units."""
+    """The times in the variable `name`: dates if its values mean dates, else numbers and units."""
     values = decoded_times(names.leaf(name), values, attrs)
     has_units = values.dtype.kind in "fiu" and attrs.get("units")
     return Clock(values, str(attrs["units"]) if has_units else None, name)
@@ -74,9 +98,11 @@ def _numpy_values(coord: DataArray) -> np.ndarray:
     return coord.to_index().tz_convert(None).to_numpy()
 
 
-def _tells_time(name: str, dims: tuple[str, ...], values: np.ndarray, attrs: Mapping) -> bool:
+def _holds_times(name: str, dims: tuple[str, ...], values: np.ndarray, attrs: Mapping) -> bool:
+    """Whether a one-dimensional coordinate holds times, by its name, CF attributes or values."""
     if len(dims) != 1:
         return False
+    # T is a temperature, unless it is a dimension of its own.
     named = names.is_time(name) and (name != "T" or dims == ("T",))
     marked = attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
     dated = values.dtype.kind in "mM" or without_calendar(values)[1] is not None

@@ -1,4 +1,8 @@
-"""Physical times of any kind, and their normalisation to tau in float64."""
+"""Physical times of any kind, and their normalisation tau = (t - origin) / span in float64.
+
+Times are numbers, dates, time spans, or cftime dates of a climate model's calendar such as
+"360_day". The last are held as seconds since 1970, together with the name of their calendar.
+"""
 
 import dataclasses
 import datetime
@@ -11,45 +15,60 @@ from grassgeo._host.notices import require, warn
 
 _KINDS = {"f": "numbers", "i": "numbers", "M": "datetimes", "m": "time spans"}
 _EPOCH = "seconds since 1970-01-01"
-_OUR_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # those that datetime64 follows
-_MARGIN = 0.1  # how far past the window, as a share of it, still counts as inside
+_GREGORIAN = "standard", "gregorian", "proleptic_gregorian"  # as datetime64 counts
+# How far outside the window, as a share of its length, a time may lie without a warning. More hides
+# real extrapolation, and less warns of a held-out last snapshot.
+_MARGIN = 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Window:
-    """The fitted stretch of time: tau = (t - origin) / span."""
+    """The fitted range of time, which tau = (t - origin) / span maps to [0, 1].
 
-    origin: np.ndarray  # a scalar of the times' own dtype, so that no digit is lost
-    span: float  # in seconds, for dates and time spans
-    calendar: str | None  # for the dates of a model calendar, which `origin` holds as seconds
+    Attributes:
+        origin: the earliest time, as a scalar of the times' own dtype so that no digit is lost.
+        span: the latest time minus the earliest; in seconds for dates and time spans.
+        calendar: for cftime dates, their calendar, and `origin` is then in seconds. Else None.
+    """
+
+    origin: np.ndarray
+    span: float
+    calendar: str | None
 
     @classmethod
     def around(cls, times: TimesLike) -> "Window":
         """The window from the earliest of `times` to the latest."""
-        values, calendar = _plain(times)
+        values, calendar = _numpy_times(times)
         span = float(_elapsed(values.max(), values.min())) or 1.0
         return cls(np.asarray(values.min()), span, calendar)
 
     def normalize(self, times: TimesLike) -> np.ndarray:
-        """tau for `times` of any shape."""
-        values, calendar = _plain(times)
-        if {calendar, self.calendar} <= {None, *_OUR_CALENDARS} and calendar != self.calendar:
+        """tau for `times` of any shape. Raises if they are of another kind than the window's."""
+        values, calendar = _numpy_times(times)
+        # datetime64 and the Gregorian calendars of cftime are the same dates in other forms.
+        if calendar != self.calendar and {calendar, self.calendar} <= {None, *_GREGORIAN}:
             if calendar and self.origin.dtype.kind == "M":
-                values, calendar = as_datetimes(_array(times)), None
-            elif self.calendar and (calendar or values.dtype.kind == "M"):
-                seconds = values if calendar else _elapsed(values, np.array(0, "M8[s]"))
-                values, calendar = seconds, self.calendar
-        given, fitted = _kind(values, calendar), _kind(self.origin, self.calendar)
+                values = as_datetimes(_unmasked(times))
+                calendar = None
+            elif self.calendar and calendar:
+                calendar = self.calendar
+            elif self.calendar and values.dtype.kind == "M":
+                values = _elapsed(values, np.array(0, "M8[s]"))
+                calendar = self.calendar
+        given = _kind_of_times(values, calendar)
+        fitted = _kind_of_times(self.origin, self.calendar)
         if given != fitted:
             raise ValueError(f"The fit's times are {fitted}, but these are {given}. Give {fitted}.")
         return _elapsed(values, self.origin) / self.span
 
     def physical(self, tau: ArrayLike) -> np.ndarray:
-        """The times at `tau`."""
+        """The times origin + tau * span, of the kind that was fitted."""
         elapsed = np.asarray(tau, float) * self.span
         if self.origin.dtype.kind in "mM":
-            fine = self.span < 1e6 and self.origin.dtype.name.endswith("[ns]")
-            unit, per_second = ("ns", 1e9) if fine else ("us", 1e6)
+            # float64 resolves nanoseconds only within some weeks of the origin.
+            in_nanoseconds = self.span < 1e6 and self.origin.dtype.name.endswith("[ns]")
+            unit = "ns" if in_nanoseconds else "us"
+            per_second = 1e9 if in_nanoseconds else 1e6
             origin = self.origin.astype(f"{self.origin.dtype.kind}8[{unit}]")
             return origin + np.round(elapsed * per_second).astype(f"m8[{unit}]")
         return with_calendar(self.origin + elapsed, self.calendar)
@@ -68,8 +87,11 @@ def warn_if_outside(tau: np.ndarray) -> None:
 def checked_times(
     times: TimesLike, shape: tuple[int, ...], time_axis: int, *, movable: bool = True
 ) -> np.ndarray:
-    """One time for each snapshot, as a vector. `movable`: the user can pick another time axis."""
-    times = _array(times)
+    """`times` as a vector, checked to have one time for each snapshot of an array of `shape`.
+
+    If the time axis is `movable`, an error suggests another axis that has the right length.
+    """
+    times = _unmasked(times)
     if times.ndim == 2 and 1 in times.shape:  # as MATLAB stores a vector
         times = times.ravel()
     if times.ndim != 1:
@@ -88,11 +110,11 @@ def checked_times(
 
 def time_order(times: np.ndarray) -> np.ndarray:
     """The indices that sort `times`, which must not repeat."""
-    values, _ = _plain(times)
+    values, _ = _numpy_times(times)
     order = np.argsort(values, kind="stable")
     repeats = np.flatnonzero(values[order][1:] == values[order][:-1])
     if len(repeats):
-        first, second = order[repeats[0]], order[repeats[0] + 1]
+        first, second = order[repeats[0] : repeats[0] + 2]
         rounded = ", and keep times in float64" if times.dtype == np.float32 else ""
         raise ValueError(
             f"{len(repeats)} of the times repeat; the first is {times[first]}, at positions "
@@ -104,7 +126,7 @@ def time_order(times: np.ndarray) -> np.ndarray:
 
 
 def as_text(time: TimesLike) -> str:
-    """One time for people: a date without the digits that it does not need."""
+    """One time as text for a message. A date leaves out its trailing zeros."""
     time = np.asarray(time)
     if time.dtype.kind == "M":
         return str(np.datetime_as_string(time, "auto")).replace("T", " ")
@@ -112,14 +134,14 @@ def as_text(time: TimesLike) -> str:
 
 
 def with_calendar(values: np.ndarray, calendar: str | None) -> np.ndarray:
-    """Undo `without_calendar`."""
+    """Seconds since 1970 as cftime dates of `calendar`. Without one, `values` themselves."""
     if calendar is None:
         return values
     return np.asarray(require("cftime", "io").num2date(values, _EPOCH, calendar))
 
 
 def without_calendar(times: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """Dates of a model calendar as seconds, with its name; any other times as they are."""
+    """cftime dates as (seconds since 1970, their calendar); other times as (times, None)."""
     calendar = getattr(times.flat[0], "calendar", None) if times.size else None
     if calendar is None:
         return times, None
@@ -127,28 +149,29 @@ def without_calendar(times: np.ndarray) -> tuple[np.ndarray, str | None]:
 
 
 def as_datetimes(times: np.ndarray) -> np.ndarray:
-    """Dates of our own calendar as datetime64 with room for any year; other times as they are."""
+    """Gregorian dates as datetime64[us], which holds any year; other times as they are."""
     seconds, calendar = without_calendar(times)
-    if calendar in _OUR_CALENDARS:
+    if calendar in _GREGORIAN:
         return np.round(seconds * 1e6).astype("M8[us]")
     return times.astype("M8[us]") if times.dtype.kind == "M" else times
 
 
 def as_numbers(times: np.ndarray) -> np.ndarray:
     """Finite times of any kind as floats that keep their order and spacing."""
-    values = _plain(times)[0]
+    values = _numpy_times(times)[0]
     return _elapsed(values, values.min())
 
 
-def _array(times: TimesLike) -> np.ndarray:
+def _unmasked(times: TimesLike) -> np.ndarray:
+    """`times` as a NumPy array. Raises if any of them is masked."""
     if np.ma.is_masked(times):
         raise ValueError("Some of the times are masked. Give a time for every snapshot.")
     return np.asarray(times)
 
 
-def _plain(times: TimesLike) -> tuple[np.ndarray, str | None]:
-    """Finite float64, int64, datetime64 or timedelta64 values, and the calendar if any."""
-    values, calendar = without_calendar(_array(times))
+def _numpy_times(times: TimesLike) -> tuple[np.ndarray, str | None]:
+    """`times` as finite float64, int64, datetime64 or timedelta64, and their cftime calendar."""
+    values, calendar = without_calendar(_unmasked(times))
     if values.dtype.kind == "O" and values.size:
         values = from_objects(values)
     if values.dtype.kind == "U":
@@ -181,6 +204,7 @@ def from_objects(values: np.ndarray) -> np.ndarray:
 
 
 def _from_object(item: object) -> object:
+    """One date, period or time span as a NumPy scalar, in UTC. Anything else stays as it is."""
     if hasattr(item, "to_timestamp"):  # a period, at its start
         item = item.to_timestamp()
     if isinstance(item, datetime.datetime) and item.tzinfo is not None:
@@ -193,14 +217,18 @@ def _from_object(item: object) -> object:
 
 
 def _elapsed(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """values - origin in float64; in seconds for dates and time spans."""
     if values.dtype.kind not in "mM":
         return np.asarray(values - origin, np.float64)
     # Whole seconds apart from the rest: a difference in nanoseconds overflows after 292 years.
-    second, unit = np.timedelta64(1, "s"), f"{values.dtype.kind}8[s]"
-    whole, whole_origin = values.astype(unit), origin.astype(unit)
-    rest = (values - whole) / second - (origin - whole_origin) / second
-    return (whole - whole_origin) / second + rest
+    second = np.timedelta64(1, "s")
+    in_seconds = f"{values.dtype.kind}8[s]"
+    whole = values.astype(in_seconds)
+    whole_origin = origin.astype(in_seconds)
+    fraction = (values - whole) / second - (origin - whole_origin) / second
+    return (whole - whole_origin) / second + fraction
 
 
-def _kind(values: np.ndarray, calendar: str | None) -> str:
+def _kind_of_times(values: np.ndarray, calendar: str | None) -> str:
+    """The kind of these times in words. Times of one kind can be subtracted."""
     return f"cftime dates of the {calendar} calendar" if calendar else _KINDS[values.dtype.kind]

@@ -1,5 +1,6 @@
-"""Numbers that stand for times: their units, and dates written as digits."""
+"""Interpret numbers and text that stand for times: convert their units, and decode dates."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ import numpy as np
 
 from grassgeo._host.notices import require
 
+# The length of each unit in seconds, by a regular expression for its names.
 _SECONDS = {
     "ns|nanoseconds?": 1e-9,
     "us|µs|microseconds?": 1e-6,
@@ -18,22 +20,27 @@ _SECONDS = {
     "h|hrs?|hours?": 3600.0,
     "d|days?": 86400.0,
 }
-_YEARS = range(1800, 2300)  # outside them, such digits are more likely a counter
+# Digits are read as a date only if they start with one of these years. A wider range takes more
+# counters for dates, and a narrower one misses long climate records.
+_YEARS = range(1800, 2300)
 
 
 def converted(times: np.ndarray, given: str | None, wanted: str | None) -> np.ndarray:
-    """Numeric `times` in other units. Units that are not stated are taken to agree."""
+    """Numeric `times` converted from the `given` units to the `wanted` ones.
+
+    Units are such as "ms" or "days since 2000-01-01". If either is not stated, they are taken to
+    agree. Times that are not numbers are returned as they are.
+    """
     if not given or not wanted or given.lower() == wanted.lower() or times.dtype.kind not in "fiu":
         return times
-    (ours, our_epoch), (theirs, their_epoch) = _parsed(given), _parsed(wanted)
-    if ours and theirs and our_epoch == their_epoch:
-        return times * (ours / theirs)
-    try:
-        shift = np.datetime64(our_epoch) - np.datetime64(their_epoch)
-        if ours and theirs and not np.isnat(shift):
-            return (times * ours + shift / np.timedelta64(1, "s")) / theirs
-    except ValueError:
-        pass
+    given_seconds, given_epoch = _parsed(given)
+    wanted_seconds, wanted_epoch = _parsed(wanted)
+    if given_seconds and wanted_seconds and given_epoch == wanted_epoch:
+        return times * (given_seconds / wanted_seconds)
+    with contextlib.suppress(ValueError):  # an epoch that is not a date
+        shift = np.datetime64(given_epoch) - np.datetime64(wanted_epoch)
+        if given_seconds and wanted_seconds and not np.isnat(shift):
+            return (times * given_seconds + shift / np.timedelta64(1, "s")) / wanted_seconds
     raise ValueError(
         f"These times are in {given!r} and the others in {wanted!r}, which cannot be converted. "
         "Give the times in one unit."
@@ -41,6 +48,7 @@ def converted(times: np.ndarray, given: str | None, wanted: str | None) -> np.nd
 
 
 def _parsed(units: str) -> tuple[float | None, str]:
+    """ "<unit> since <epoch>" as the unit in seconds (None if unknown) and the epoch (or "")."""
     unit, _, epoch = units.partition(" since ")
     matches = (
         size for names, size in _SECONDS.items() if re.fullmatch(names, unit.lower().strip())
@@ -49,12 +57,17 @@ def _parsed(units: str) -> tuple[float | None, str]:
 
 
 def decoded_times(name: str, values: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
-    """Dates, where CF attributes, the name or the text make them so; else `values` itself."""
+    """The `values` of the variable `name` as dates if they mean dates, and else unchanged.
+
+    Dates may be ISO text, digits such as 20010131, or numbers with the units of the CF conventions,
+    "<unit> since <epoch>".
+    """
     units = str(attrs.get("units", ""))
     if values.dtype.kind in "SUO":
         return _dates_in_text(values)
     if values.dtype.kind not in "fiu":
         return values
+    # CDO writes units such as "day as %Y%m%d.%f", where the fraction is that of the day.
     if " as %Y%m" in units or (name.lower().startswith("date") and not units):
         dates = dates_in_digits(np.floor(values))
         if dates is not None and "%d" in units:
@@ -66,16 +79,15 @@ def decoded_times(name: str, values: np.ndarray, attrs: Mapping[str, Any]) -> np
     coding = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
     with warnings.catch_warnings(action="ignore"):  # of dates that nanoseconds cannot hold
         try:
-            dates = xarray.coders.CFDatetimeCoder().decode(
-                xarray.Variable("t", values.ravel(), coding)
-            )
+            encoded = xarray.Variable("t", values.ravel(), coding)
+            dates = xarray.coders.CFDatetimeCoder().decode(encoded)
             return dates.values.reshape(values.shape)
         except (ValueError, OverflowError):  # such as "months since", which no calendar defines
             return values
 
 
 def dates_in_digits(numbers: np.ndarray) -> np.ndarray | None:
-    """The dates that whole numbers such as 200112, 20010131 or 2001013118 spell, if all do."""
+    """The dates that numbers such as 200112, 20010131 or 2001013118 spell; None unless all do."""
     if not np.isfinite(numbers).all() or np.any(numbers % 1):
         return None
     texts = [str(int(number)) for number in np.ravel(numbers)]
@@ -83,6 +95,7 @@ def dates_in_digits(numbers: np.ndarray) -> np.ndarray | None:
         return None
     if not all(int(text[:4]) in _YEARS for text in texts):
         return None
+    # Pad to YYYYMMDDhhmmss, with the first of the month and midnight.
     whole = (text + "01000000"[len(text) - 6 :] for text in texts)
     iso = [re.sub(r"(....)(..)(..)(..)(..)(..)", r"\1-\2-\3T\4:\5:\6", text) for text in whole]
     try:
@@ -92,6 +105,7 @@ def dates_in_digits(numbers: np.ndarray) -> np.ndarray | None:
 
 
 def _dates_in_text(values: np.ndarray) -> np.ndarray:
+    """`values` as datetime64 if all are ISO dates in text or bytes, and else unchanged."""
     texts = [x.decode("ascii", "replace") if isinstance(x, bytes) else x for x in values.flat]
     if not all(isinstance(text, str) and re.match(r"\d{4}-\d\d", text) for text in texts):
         return values

@@ -168,11 +168,8 @@ def test_a_data_frame_brings_its_times():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("unit", ["s", "us", "ns"])
 def test_times_with_a_zone_are_read_in_utc_without_a_warning(unit):
-    import pandas
-    import xarray
-
-    times = pandas.date_range("2021-03-28", periods=5, freq="h", tz="Europe/Berlin", unit=unit)
-    array = xarray.DataArray(np.ones((3, 5)), {"time": times}, ("x", "time"))
+    times = pd.date_range("2021-03-28", periods=5, freq="h", tz="Europe/Berlin", unit=unit)
+    array = xr.DataArray(np.ones((3, 5)), {"time": times}, ("x", "time"))
     window = check_snapshots(array, None, None, holdout=False).window
     assert window.origin == np.datetime64("2021-03-27T23:00")
     assert window.span == 4 * 3600
