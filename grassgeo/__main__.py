@@ -1,4 +1,7 @@
-"""The `grassgeo` command."""
+"""The entry point of the `grassgeo` command, and of `python -m grassgeo`.
+
+Whatever affects the whole process is set here, so that the commands can also run inside another.
+"""
 
 import gc
 import os
@@ -7,10 +10,14 @@ import sys
 from grassgeo import __version__
 from grassgeo._host.notices import require
 
+# New objects between garbage collections. Importing and tracing make many objects and little
+# garbage, so a smaller number wastes time; a larger one keeps reference cycles in memory longer.
+_GC_THRESHOLD = 100_000
+
 
 def main() -> None:
-    """Run the command line, or say which extra it needs."""
-    if sys.argv[1:] == ["--version"]:  # also without the extra
+    """Run the command line and exit with its status, or say which extra it needs."""
+    if sys.argv[1:] == ["--version"]:  # answered here so that it works without the extra
         print(f"grassgeo {__version__}")
         return
     try:
@@ -18,16 +25,17 @@ def main() -> None:
             require(package, "cli")
     except ImportError as error:
         sys.exit(f"error: {error}")
-    from grassgeo._cli import cache, console
+    from grassgeo._cli import cache, commands
 
-    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
+    gc.set_threshold(_GC_THRESHOLD)
     cache.allow()
-    status = console.run(sys.argv[1:])
-    if status == console.INTERRUPTED:  # Python would wait for a compilation or a search to end
+    status = commands.run(sys.argv[1:])
+    if status == commands.INTERRUPTED:
+        # A normal exit would wait for the threads that are still compiling or searching.
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)
-    gc.freeze()  # or Python walks all of them on its way out
+    gc.freeze()  # spares the collection of all live objects when Python shuts down
     sys.exit(status)
 
 

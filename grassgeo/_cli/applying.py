@@ -1,13 +1,10 @@
-"""The commands that use a saved model."""
-
-from typing import Any
+"""`grassgeo compress`, `decompress` and `predict`: the commands that apply a saved model."""
 
 import numpy as np
 
-from grassgeo._cli import arguments
-from grassgeo._cli import files as written
-from grassgeo._cli import output as out
-from grassgeo._cli.like_the_fit import read_first, read_like_the_fit
+from grassgeo._cli import arguments, files, output
+from grassgeo._cli.model_input import read_first_state, read_for_model
+from grassgeo._cli.options import CompressOptions, DecompressOptions, PredictOptions
 from grassgeo._host.notices import counted
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import (
@@ -18,67 +15,81 @@ from grassgeo._model.reduced import (
     predicted_coordinates,
 )
 
-_SAME_TAU = 1e-6  # times are typed to about six digits
+# Two times are the same if they differ by less than this share of the fitted time span. People type
+# about six digits: less would tell a rounded time from its original, and more would merge steps.
+_SAME_TIME_TOLERANCE = 1e-6
 
 
-def compress(given: dict[str, Any]) -> None:
-    """Write coordinates."""
-    output = given["output"]
-    out.check_suffix(output, ".npz")
-    out.check_outputs([output], arguments.inputs_of(given), given["force"])
-    basis = load_basis(given["model"])
-    found = read_like_the_fit(given, basis)
-    for note in () if given["as_json"] else (f"Read {found}.", *found.notes):
-        out.tell("note", note)
-    Z = basis.compress(found, gaps=given["gaps"])
-    error = core_of(basis).error_of(Z, found, given["gaps"])
-    written.write_coordinates(output, basis, Z, found.times)
-    sizes = f"{counted(len(Z), 'coordinate')} at {counted(Z.shape[1], 'time')}"
-    line = f"Saved {output}: {sizes}, error {error:.4g}"
-    out.finish(given["as_json"], {"output": str(output), "shape": Z.shape, "error": error}, [line])
+def run_compress(options: CompressOptions) -> None:
+    """Save the coordinates of snapshots, and print the error of their reconstruction."""
+    output.check_suffix(options.output, ".npz")
+    inputs = [*arguments.input_files(options.source), options.model]
+    output.check_outputs([options.output], inputs, options.force)
+    basis = load_basis(options.model)
+    snapshots = read_for_model(options.source, basis)
+    if not options.as_json:
+        for note in f"Read {snapshots}.", *snapshots.notes:
+            output.print_message("note", note)
+    Z = basis.compress(snapshots, gaps=options.gaps)
+    error = core_of(basis).error_of(Z, snapshots, options.gaps)
+    files.write_coordinates(options.output, basis, Z, snapshots.times)
+    sizes = f"{counted(Z.shape[0], 'coordinate')} at {counted(Z.shape[1], 'time')}"
+    output.print_result(
+        {"output": str(options.output), "shape": Z.shape, "error": error},
+        [f"Saved {options.output}: {sizes}, error {error:.4g}"],
+        as_json=options.as_json,
+    )
 
 
-def decompress(given: dict[str, Any]) -> None:
-    """Write fields from coordinates."""
-    written.check_fields(given["output"], [given["model"], given["coordinates"]], given["force"])
-    basis = load_basis(given["model"])
-    _write(given, basis, *written.read_coordinates(given["coordinates"], basis))
+def run_decompress(options: DecompressOptions) -> None:
+    """Save the fields for the coordinates that `grassgeo compress` wrote."""
+    files.check_fields_output(options.output, [options.model, options.coordinates], options.force)
+    basis = load_basis(options.model)
+    Z, times = files.read_coordinates(options.coordinates, basis)
+    _save_fields(options, basis, Z, times)
 
 
-def predict(given: dict[str, Any]) -> None:
-    """Write fields from a first state."""
-    written.check_fields(given["output"], arguments.inputs_of(given), given["force"])
-    rom = load(given["model"])
+def run_predict(options: PredictOptions) -> None:
+    """Save the fields that a model with dynamics predicts from a first state."""
+    inputs = arguments.input_files(options.source, options.times, options.parameters)
+    files.check_fields_output(options.output, [*inputs, options.model], options.force)
+    rom = load(options.model)
     if not isinstance(rom, ReducedModel):
         raise ValueError(
-            f"{given['model']} is a basis without dynamics. Fit several runs with --dynamics."
+            f"{options.model} is a basis without dynamics. Fit several runs with --dynamics."
         )
-    parameters = given["parameters"] and arguments.parameters_in(given["parameters"]).ravel()
-    first, start = read_first(given | {"times": None}, rom.basis)
-    times = default_times(rom, start)
-    if given["times"]:
-        asked = arguments.times_in(given["times"], times)
-        ends = rom.basis.normalize_time(np.concatenate([times[:1], asked[:1]]))
+    parameters = None
+    if options.parameters is not None:
+        parameters = arguments.read_parameters(options.parameters).ravel()
+    first_state, start_time = read_first_state(options.source, rom.basis)
+
+    output_times = default_times(rom, start_time)
+    lead_in = output_times[:0]  # times that are predicted before `output_times`, but not saved
+    if options.times:
+        start = output_times[:1]
+        output_times = arguments.read_times(options.times, like=output_times)
+        tau = rom.basis.normalize_time(np.concatenate([start, output_times[:1]]))
         # A file that states its own time starts the run there, also if that time is not asked for.
-        skipped = int(start is not None and np.ptp(ends) > _SAME_TAU)
-        times = np.concatenate([times[:skipped], asked])
-        return _write(
-            given,
-            rom.basis,
-            predicted_coordinates(rom, first, times, parameters)[:, skipped:],
-            asked,
-        )
-    _write(given, rom.basis, predicted_coordinates(rom, first, times, parameters), times)
+        if start_time is not None and np.ptp(tau) > _SAME_TIME_TOLERANCE:
+            lead_in = start
+    times = np.concatenate([lead_in, output_times])
+    Z = predicted_coordinates(rom, first_state, times, parameters)
+    _save_fields(options, rom.basis, Z[:, len(lead_in) :], output_times)
 
 
-def _write(given: dict[str, Any], basis: DynamicBasis, Z: np.ndarray, times: np.ndarray) -> None:
-    output, cells = (
-        given["output"],
-        given["points"] and arguments.integers(given["points"], "--points"),
-    )
-    shape = written.write_fields(output, basis, Z, times, cells)
-    out.finish(
-        given["as_json"],
-        {"output": str(output), "shape": shape},
-        [f"Saved {output}: shape {shape}"],
+def _save_fields(
+    options: DecompressOptions | PredictOptions,
+    basis: DynamicBasis,
+    Z: np.ndarray,
+    times: np.ndarray,
+) -> None:
+    """Write the fields with the coordinates `Z` (r, K) to --output, and print their shape."""
+    points = None
+    if options.points is not None:
+        points = arguments.parse_integers(options.points, "--points")
+    shape = files.write_fields(options.output, basis, Z, times, points)
+    output.print_result(
+        {"output": str(options.output), "shape": shape},
+        [f"Saved {options.output}: shape {shape}"],
+        as_json=options.as_json,
     )

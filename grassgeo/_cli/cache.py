@@ -1,4 +1,7 @@
-"""Keep compiled solvers on disk between commands."""
+"""Keep compiled programs on disk between commands, with JAX's persistent compilation cache.
+
+The cache lies in the user's cache folder, unless JAX is already configured with another one.
+"""
 
 import contextlib
 import os
@@ -7,26 +10,30 @@ from pathlib import Path
 
 import platformdirs
 
-_LIMIT = 200 * 2**20  # bytes; a solver takes about one MiB
-_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+# A compiled solver takes about one MiB. A larger limit costs disk space; a smaller one makes a
+# user who alternates between many sizes of problem wait for compilations again.
+_MAX_BYTES = 200 * 2**20
 
-_is_allowed = False
+# JAX's warning about an entry that it cannot read. The group is the name of the program.
+_DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+
+_may_configure_jax = False
 
 
 def allow() -> None:
-    """Say that this process is ours, and so are JAX's settings."""
-    global _is_allowed
-    _is_allowed = True
+    """Let `enable` change JAX's global settings. Only the owner of the process should call this."""
+    global _may_configure_jax
+    _may_configure_jax = True
 
 
-def use() -> None:
-    """Turn the cache on, for a command that will compile."""
+def enable() -> None:
+    """Turn the cache on for a command that will compile. Does nothing before `allow`."""
     import jax
 
-    if not _is_allowed:
+    if not _may_configure_jax:
         return
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # the command also works without a cache
             folder = platformdirs.user_cache_dir("grassgeo", appauthor=False, ensure_exists=True)
             if os.access(folder, os.W_OK):
                 prune(Path(folder))
@@ -34,26 +41,31 @@ def use() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def prune(folder: Path, limit: int = _LIMIT) -> None:
-    """Remove the entries that were used longest ago, until the rest fit the limit."""
+def prune(folder: Path, limit: int = _MAX_BYTES) -> None:
+    """Remove the least recently used entries in `folder`, until the rest fit in `limit` bytes."""
     with contextlib.suppress(OSError):  # another command may be pruning too
-        entries = {path: path.stat() for path in folder.glob("*-cache")}
-        for path in sorted(entries, key=lambda x: -max(entries[x].st_atime, entries[x].st_mtime)):
-            limit -= entries[path].st_size
-            if limit < 0:
+        stats = {path: path.stat() for path in folder.glob("*-cache")}
+        last_use = {path: max(stat.st_atime, stat.st_mtime) for path, stat in stats.items()}
+        total_bytes = 0
+        for path in sorted(stats, key=lambda path: last_use[path], reverse=True):
+            total_bytes += stats[path].st_size
+            if total_bytes > limit:
                 path.unlink()
 
 
-def healed(warning: str) -> bool:
-    """Whether `warning` told of a damaged entry, which is now removed for JAX to write anew."""
-    if not (match := _DAMAGED.match(warning)):
+def remove_damaged_entries(warning: str) -> bool:
+    """If `warning` says that JAX cannot read a cached program, remove that program's entries.
+
+    JAX then writes them anew. Returns whether they were removed, so that the warning is moot.
+    """
+    match = _DAMAGED_ENTRY.match(warning)
+    if not match:
         return False
     import jax
 
+    folder = Path(jax.config.values["jax_compilation_cache_dir"])
     try:
-        for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(
-            f"{match[1]}-*-cache"
-        ):
+        for path in folder.glob(f"{match[1]}-*-cache"):
             path.unlink(missing_ok=True)
     except OSError:
         return False

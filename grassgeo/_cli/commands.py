@@ -1,16 +1,90 @@
-"""The commands, as `--help` shows them. Each imports its work only when it runs."""
+"""The Typer application, and `run`, which turns its errors and warnings into single lines.
 
-import importlib
-from pathlib import Path
-from typing import Annotated, Any
+A command's docstring is its description in `--help`. Each imports the module that does its work
+only when it runs, so that `--help` does not wait for JAX.
+"""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Annotated, TypeVar
 
 import typer
-from typer import Argument, Option
 
 import grassgeo
-from grassgeo._cli import options as opt
+from grassgeo._cli import cache
+from grassgeo._cli.options import (
+    CompressOptions,
+    DecompressOptions,
+    DemoOptions,
+    FitOptions,
+    InfoOptions,
+    ModesOptions,
+    PredictOptions,
+    SweepOptions,
+)
+from grassgeo._cli.output import print_message
+from grassgeo._host.notices import GrassgeoWarning
+
+INTERRUPTED = 130  # the exit status after Ctrl-C, as shells report it: 128 + SIGINT
+
+_Command = TypeVar("_Command", bound=Callable[..., None])
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def run(arguments: list[str]) -> int:
+    """Run the command that `arguments` name, and return the exit status.
+
+    The status is 0 for success, 1 for a failure, 2 for a mistake in the arguments, and
+    `INTERRUPTED` after Ctrl-C. No traceback is printed.
+    """
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("always", GrassgeoWarning)
+        try:
+            command = typer.main.get_command(app)
+            return command.main(arguments or ["--help"], "grassgeo", standalone_mode=False) or 0
+        except (typer.Abort, KeyboardInterrupt):
+            return INTERRUPTED
+        except Exception as error:
+            if hasattr(error, "format_message"):  # Typer's own errors, about the arguments
+                print_message("error", f"{error.format_message().rstrip('.')}. See --help.")
+                return 2
+            expected = isinstance(error, ValueError | OSError | ImportError | MemoryError)
+            print_message("error", str(error) if expected else f"{type(error).__name__}: {error}")
+            return 1
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning as one line, unless it is about a cache entry that can be replaced."""
+    if not cache.remove_damaged_entries(str(message)):
+        print_message("warning", str(message))
+
+
+def _command(example: str) -> Callable[[_Command], _Command]:
+    """A decorator that adds a function of one dataclass, `options`, to `app` as a command.
+
+    Typer finds a command's options in its signature, so it is given a wrapper that has a parameter
+    for each field of the dataclass. `--help` lists inherited fields last, and then `example`.
+    """
+
+    def register(function: _Command) -> _Command:
+        options_class = inspect.get_annotations(function)["options"]
+        own_fields = inspect.get_annotations(options_class)
+        parameters = list(inspect.signature(options_class).parameters.values())
+        parameters.sort(key=lambda parameter: parameter.name not in own_fields)
+
+        @functools.wraps(function)
+        def wrapper(**values: object) -> None:
+            function(options_class(**values))
+
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        app.command(epilog=f"Example: {example}")(wrapper)
+        return function
+
+    return register
 
 
 def _print_version(wanted: bool) -> None:
@@ -22,138 +96,74 @@ def _print_version(wanted: bool) -> None:
 @app.callback(epilog="Example: grassgeo demo")
 def _main(
     version: Annotated[
-        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
     ] = False,
 ) -> None:
     """Fit a low-rank basis that turns with time to simulation snapshots."""
 
 
-@app.command(epilog="Example: grassgeo demo --plot demo.png")
-def demo(
-    rank: Annotated[int, Option(help="The number of coordinates for the paper's pulse.")] = 20,
-    plot: opt.Plot = None,
-    force: opt.Force = False,
-    as_json: opt.Json = False,
-) -> None:
+@_command(example="grassgeo demo --plot demo.png")
+def demo(options: DemoOptions) -> None:
     """Fit a travelling pulse, and predict an unseen one."""
-    _run("demo", "demo", locals())
+    from grassgeo._cli.demo import run_demo
+
+    run_demo(options)
 
 
-@app.command(epilog="Example: grassgeo info run.nc")
-def info(
-    files: opt.Files,
-    variables: opt.Variables = None,
-    times: opt.Times = None,
-    time_axis: opt.TimeAxis = None,
-    as_json: opt.Json = False,
-) -> None:
+@_command(example="grassgeo info run.nc")
+def info(options: InfoOptions) -> None:
     """Show how a file would be read, or describe a model."""
-    _run("info", "info", locals())
+    from grassgeo._cli.info import run_info
+
+    run_info(options)
 
 
-@app.command(epilog="Example: grassgeo fit run.mat --variable u --rank 10 -o model.npz")
-@opt.with_fit_options
-def fit(
-    files: opt.Files,
-    rank: Annotated[int | None, Option(help="The number of coordinates.")] = None,
-    target_error: Annotated[
-        float | None,
-        Option(help="Find the rank, or with --segments auto the pieces, to meet this."),
-    ] = None,
-    output: Annotated[Path | None, Option("--output", "-o", help="Save the model here.")] = None,
-    dynamics: Annotated[bool, Option("--dynamics", help="Learn to predict new runs too.")] = False,
-    parameters: Annotated[
-        str | None, Option(help="For --dynamics: a FILE[:NAME] with a row for each run.")
-    ] = None,
-    part: opt.Part = None,
-    **shared: Any,
-) -> None:
+@_command(example="grassgeo fit run.mat --variable u --rank 10 -o model.npz")
+def fit(options: FitOptions) -> None:
     """Fit a basis, and print its error beside POD's."""
-    _run("fitting", "fit", locals() | shared)
+    from grassgeo._cli.fitting import run_fit
+
+    run_fit(options)
 
 
-@app.command(epilog="Example: grassgeo sweep run.nc --ranks 2:20:2 --holdout --plot ranks.png")
-@opt.with_fit_options
-def sweep(
-    files: opt.Files,
-    ranks: Annotated[str, Option(help="Such as 2,4,8 or 2:20:2; both ends count.")],
-    **shared: Any,
-) -> None:
-    """Compare ranks, or numbers of pieces."""
-    _run("fitting", "sweep", locals() | shared)
+@_command(example="grassgeo sweep run.nc --ranks 2:20:2 --holdout --plot ranks.png")
+def sweep(options: SweepOptions) -> None:
+    """Compare ranks, or numbers of segments."""
+    from grassgeo._cli.fitting import run_sweep
+
+    run_sweep(options)
 
 
-@app.command(epilog="Example: grassgeo predict rom.npz first.nc -o run.nc")
-def predict(
-    model: opt.Model,
-    files: Annotated[
-        list[str],
-        Argument(metavar="FIRST", help="A field, or a run whose first snapshot is taken."),
-    ],
-    output: opt.Output,
-    times: Annotated[
-        str | None,
-        Option(help="With commas, START:END:COUNT or a FILE[:NAME]. By default the runs' own."),
-    ] = None,
-    parameters: Annotated[
-        str | None, Option(help="The run's, with commas or in a FILE[:NAME].")
-    ] = None,
-    variables: opt.Variables = None,
-    time_axis: opt.TimeAxis = None,
-    points: opt.Points = None,
-    force: opt.Force = False,
-    as_json: opt.Json = False,
-) -> None:
+@_command(example="grassgeo predict rom.npz first.nc -o run.nc")
+def predict(options: PredictOptions) -> None:
     """Predict a run from its first state."""
-    _run("applying", "predict", locals())
+    from grassgeo._cli.applying import run_predict
+
+    run_predict(options)
 
 
-@app.command(epilog="Example: grassgeo compress model.npz run.nc -o coordinates.npz")
-def compress(
-    model: opt.Model,
-    files: opt.Files,
-    output: Annotated[Path, Option("--output", "-o", help="A .npz for Z and its times.")],
-    gaps: opt.Gaps = "error",
-    variables: opt.Variables = None,
-    times: opt.Times = None,
-    time_axis: opt.TimeAxis = None,
-    force: opt.Force = False,
-    as_json: opt.Json = False,
-) -> None:
+@_command(example="grassgeo compress model.npz run.nc -o coordinates.npz")
+def compress(options: CompressOptions) -> None:
     """Turn snapshots into their coordinates."""
-    _run("applying", "compress", locals())
+    from grassgeo._cli.applying import run_compress
+
+    run_compress(options)
 
 
-@app.command(epilog="Example: grassgeo decompress model.npz coordinates.npz -o fields.nc")
-def decompress(
-    model: opt.Model,
-    coordinates: Annotated[Path, Argument(metavar="COORDINATES", help="What compress wrote.")],
-    output: opt.Output,
-    points: opt.Points = None,
-    force: opt.Force = False,
-    as_json: opt.Json = False,
-) -> None:
+@_command(example="grassgeo decompress model.npz coordinates.npz -o fields.nc")
+def decompress(options: DecompressOptions) -> None:
     """Turn coordinates back into fields."""
-    _run("applying", "decompress", locals())
+    from grassgeo._cli.applying import run_decompress
+
+    run_decompress(options)
 
 
-@app.command(epilog="Example: grassgeo modes model.npz -o modes.xdmf")
-def modes(
-    model: opt.Model,
-    output: Annotated[Path, Option("--output", "-o", help="A .xdmf, .pvd or .gif file.")],
-    index: Annotated[
-        int | None, Option(help="Only this column. By default all, and for a .gif the first.")
-    ] = None,
-    frames: Annotated[
-        int | None, Option(min=2, help="How many times. By default enough to follow the turning.")
-    ] = None,
-    part: opt.Part = None,
-    force: opt.Force = False,
-    as_json: opt.Json = False,
-) -> None:
+@_command(example="grassgeo modes model.npz -o modes.xdmf")
+def modes(options: ModesOptions) -> None:
     """Write the turning modes, for ParaView or as a film."""
-    _run("modes", "modes", locals())
+    from grassgeo._cli.modes import run_modes
 
-
-def _run(module: str, function: str, given: dict[str, Any]) -> None:
-    getattr(importlib.import_module(f"grassgeo._cli.{module}"), function)(dict(given))
+    run_modes(options)

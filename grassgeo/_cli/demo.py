@@ -1,53 +1,60 @@
-"""`grassgeo demo`."""
-
-from typing import Any
+"""`grassgeo demo`: a fit and a prediction on the built-in travelling pulses."""
 
 import numpy as np
 
 import grassgeo
 from grassgeo import examples, plot
-from grassgeo._cli import cache
-from grassgeo._cli import output as out
-from grassgeo._cli.reports import report_data
+from grassgeo._cli import cache, output
+from grassgeo._cli.options import DemoOptions
+from grassgeo._cli.reports import report_as_json
 from grassgeo._model.basis import core_of
 from grassgeo._model.report import table
 
-_RANK = 6  # for the prediction
+# The size of the model that predicts. More of either follows the pulse better, and fits slower.
+_PREDICTION_RANK = 6
+_PREDICTION_SEGMENTS = 40
 
 
-def demo(given: dict[str, Any]) -> None:
-    """The paper's fit, and a prediction."""
-    picture = given["plot"]
-    out.check_picture(picture)
-    out.check_outputs([picture], [], given["force"])
-    cache.use()
+def run_demo(options: DemoOptions) -> None:
+    """Fit the paper's pulse, predict an unseen pulse, and print both errors beside POD's."""
+    output.check_picture(options.plot)
+    output.check_outputs([options.plot], [], options.force)
+    cache.enable()
     pulse, times = examples.transport()
     model = grassgeo.fit(
-        pulse, times, rank=given["rank"], reference="zero", holdout=True, history=bool(picture)
+        pulse, times, rank=options.rank, reference="zero", holdout=True, history=bool(options.plot)
     )
-    if picture:
-        out.save_picture(plot.summary(model, pulse, times), picture)
-    errors = _prediction()
+    if options.plot:
+        output.save_picture(plot.summary(model, pulse, times), options.plot)
+    error, pod_error = _prediction_errors()
     lines = [
         "A travelling pulse on 1,024 points: 250 snapshots fitted, 250 held out.",
         *table([model.report]).splitlines(),
         "",
-        f"A pulse that was never seen, after learning from 12 others, with {_RANK} coordinates:",
-        f"predicted from its first state, the error is {errors['error']:.2g};",
-        f"POD({_RANK}), given every snapshot to project, leaves {errors['pod_error']:.2g}.",
+        "A pulse that was never seen, after learning from 12 others, "
+        f"with {_PREDICTION_RANK} coordinates:",
+        f"predicted from its first state, the error is {error:.2g};",
+        f"POD({_PREDICTION_RANK}), given every snapshot to project, leaves {pod_error:.2g}.",
+        *output.saved_lines(options.plot),
     ]
-    out.finish(
-        given["as_json"],
-        report_data(model.report) | {"prediction": errors},
-        lines + out.saved(picture),
-    )
+    data = report_as_json(model.report) | {"prediction": {"error": error, "pod_error": pod_error}}
+    output.print_result(data, lines, as_json=options.as_json)
 
 
-def _prediction() -> dict[str, float]:
+def _prediction_errors() -> tuple[float, float]:
+    """Learn from 12 pulses, and return two relative errors on a 13th.
+
+    The first is of the prediction from its first state. The second is of projecting each of its
+    snapshots on as many POD modes of the 12 as the model has coordinates.
+    """
     (*runs, unseen), times = examples.pulses()
-    basis = grassgeo.fit(runs, times, run_axis=0, rank=_RANK, segments=40)
+    basis = grassgeo.fit(
+        runs, times, run_axis=0, rank=_PREDICTION_RANK, segments=_PREDICTION_SEGMENTS
+    )
     predicted = grassgeo.fit_dynamics(basis, runs, times).predict(unseen[:, 0], times)
-    modes = core_of(basis).pod_modes(np.hstack(runs), np.tile(times, len(runs)), _RANK)
+    modes = core_of(basis).pod_modes(np.hstack(runs), np.tile(times, len(runs)), _PREDICTION_RANK)
     centred = unseen - basis.reference[:, None]
-    missed = {"error": unseen - predicted, "pod_error": centred - modes @ (modes.T @ centred)}
-    return {name: float(np.linalg.norm(x) / np.linalg.norm(centred)) for name, x in missed.items()}
+    norm = np.linalg.norm(centred)
+    error = np.linalg.norm(unseen - predicted) / norm
+    pod_error = np.linalg.norm(centred - modes @ (modes.T @ centred)) / norm
+    return float(error), float(pod_error)

@@ -1,41 +1,60 @@
-"""The files of `compress` and `decompress`: coordinates, and fields written block by block."""
+"""The files that the commands make from a model: coordinates, and series of fields.
+
+Fields go into an array file (.npy, .h5, .nc) or onto the model's mesh for ParaView (.xdmf, .pvd).
+Either way they are computed a few at a time, so the series need not fit in memory.
+"""
 
 import dataclasses
 import zipfile
 import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from grassgeo._cli import paraview
 from grassgeo._cli.output import check_outputs, check_suffix
 from grassgeo._formats.readers.hdf5 import name_parts
 from grassgeo._formats.registry import reading
+from grassgeo._formats.writers import pvd, xdmf
 from grassgeo._formats.writers.netcdf import netcdf_array
+from grassgeo._formats.writers.scene import Scene, arrays_of
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.atomic import atomic_path
-from grassgeo._host.notices import require
+from grassgeo._host.notices import progress, require
 from grassgeo._model.basis import DynamicBasis, core_of, model_of
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.labels import Coordinate, Labels
 from grassgeo._snapshots.time_axis import Clock
 from grassgeo._snapshots.times import with_calendar, without_calendar
 
-FIELD_SUFFIXES = ".npy", ".h5", ".nc", *paraview.WRITERS
+PARAVIEW_WRITERS = {".xdmf": xdmf, ".pvd": pvd}
+
+
+# Coordinates
+
+
+class _CoordinatesFile(TypedDict):
+    """The arrays in the .npz that `grassgeo compress` writes."""
+
+    Z: np.ndarray  # (r, K)
+    times: np.ndarray  # (K,)
+    model_checksum: int  # tells which model the coordinates belong to
+    calendar: NotRequired[str]  # for dates that NumPy cannot hold, such as those of "360_day"
 
 
 def write_coordinates(path: Path, model: DynamicBasis, Z: np.ndarray, times: TimesLike) -> None:
-    """A .npz with `Z` (r, K), `times` (K,), `model_checksum` and any model `calendar`."""
+    """Save the coordinates `Z` (r, K) that `model` gave, and their `times` (K,), as a .npz."""
     times, calendar = without_calendar(times)
-    arrays: dict[str, Any] = {"Z": Z, "times": times, "model_checksum": _checksum(model)}
-    arrays |= {"calendar": calendar} if calendar else {}
+    arrays = _CoordinatesFile(Z=Z, times=times, model_checksum=_checksum(model))
+    if calendar:
+        arrays["calendar"] = calendar
     with atomic_path(path) as draft, open(draft, "wb") as file:
         np.savez(file, **arrays)
 
 
 def read_coordinates(path: Path, model: DynamicBasis) -> tuple[np.ndarray, np.ndarray]:
-    """Z and its times. A file without a checksum is taken to suit `model`."""
+    """Z (r, K) and its times (K,) from a .npz. A file without a checksum suits any `model`."""
     with reading(path), open(path, "rb") as file:
         arrays = np.load(path, allow_pickle=False) if zipfile.is_zipfile(file) else {}
         if not {"Z", "times"} <= set(arrays):
@@ -49,33 +68,65 @@ def read_coordinates(path: Path, model: DynamicBasis) -> tuple[np.ndarray, np.nd
 
 
 def _checksum(model: DynamicBasis) -> int:
-    """Of the modes. Files keep it, so it must never change for a saved model."""
+    """The CRC-32 of the model's modes. Files keep it, so it must never change for a saved model."""
     return zlib.crc32(np.ascontiguousarray(core_of(model).modes).data)
 
 
-def check_fields(path: Path, inputs: list[Path], force: bool) -> None:
-    """Raise, before any work, unless fields can be written there."""
-    check_suffix(path, *FIELD_SUFFIXES)
+# Fields
+
+
+def check_fields_output(path: Path, inputs: list[Path], force: bool) -> None:
+    """Raise unless `write_fields` can write `path` without harm to `inputs` or to other files."""
+    check_suffix(path, ".npy", ".h5", ".nc", *PARAVIEW_WRITERS)
     check_outputs([path], inputs, force)
-    paraview.check_data_beside(path, inputs, force)
+    check_paraview_data(path, inputs, force)
 
 
 def write_fields(
     path: Path, model: DynamicBasis, Z: np.ndarray, times: np.ndarray, points: list[int] | None
 ) -> tuple[int, ...]:
-    """Decompress into a file, with time where the fitted file had it. Returns the shape."""
-    layout, field = core_of(model).layout, core_of(model).encoding.field_shape
-    if path.suffix.lower() in paraview.WRITERS:
-        return _write_on_mesh(path, model, Z, times, points)
-    axis, labels = layout.file_time_axis, layout.labels
+    """Write the fields with the coordinates `Z` (r, K) at `times` (K,), and return their shape.
+
+    The suffix of `path` chooses the format. With `points`, only the cells with these flat indices
+    are written.
+    """
+    if path.suffix.lower() not in PARAVIEW_WRITERS:
+        return _write_array_file(path, model, Z, times, points)
     if points is not None:
-        axis, field = int(not layout.file_has_time_first), (len(points),)
+        raise ValueError(f"{path} holds the whole mesh. Write --points to .npy, .h5 or .nc.")
+    core = core_of(model)
+    backend = core.on_host()
+    checked_Z = core.checked_coordinates(Z, times)
+    weights = backend.evaluate("decompress", checked_Z, core.checked_tau(times))
+
+    def field_at(index: int) -> dict[str, np.ndarray]:
+        return {"": backend.snapshots(weights[:, [index]], time_axis=0, single=True)}
+
+    write_paraview_series(path, model, times, field_at)
+    return (*core.encoding.field_shape, len(times))
+
+
+def _write_array_file(
+    path: Path, model: DynamicBasis, Z: np.ndarray, times: np.ndarray, points: list[int] | None
+) -> tuple[int, ...]:
+    """Write fields as .npy, .h5 or .nc, with time as in the fitted file. Returns the shape."""
+    core = core_of(model)
+    layout = core.layout
+    if points is None:
+        time_axis = layout.file_time_axis
+        field_shape = core.encoding.field_shape
+        labels = layout.labels
+    else:
+        time_axis = 0 if layout.file_has_time_first else 1
+        field_shape = (len(points),)
         labels = Labels(None, ("cell",), "time", {}, {"cell": (("cell",), np.array(points), {})})
-    layout_of_file = dataclasses.replace(layout, time_axis=axis)
-    model = model_of(dataclasses.replace(core_of(model), layout=layout_of_file))
-    shape = *field[:axis], len(times), *field[axis:]
+    shape = (*field_shape[:time_axis], len(times), *field_shape[time_axis:])
+    # `decompress` puts time on the axis that the model's layout names.
+    file_layout = dataclasses.replace(layout, time_axis=time_axis)
+    model = model_of(dataclasses.replace(core, layout=file_layout))
     dtype = model.reference.dtype
     name = layout.variables[0].rpartition("/")[2] if len(layout.variables) == 1 else "values"
+    stacks_variables = points is None and len(layout.variables) > 1
 
     with atomic_path(path) as draft:
         if path.suffix.lower() == ".npy":
@@ -84,61 +135,94 @@ def write_fields(
             out.base.close()  # type: ignore[union-attr]  # Windows cannot rename a mapped file
         elif path.suffix.lower() == ".h5":
             with require("h5py", "io").File(draft, "w") as file:
-                file["time"], units = as_numbers(times, layout.time_units)
-                file["time"].attrs.update(units)
+                numbers, time_attributes = _numeric_times(times, layout.time_units)
+                file["time"] = numbers
+                file["time"].attrs.update(time_attributes)
                 out = file.create_dataset(name, shape, dtype)
                 model.decompress(Z, times, out=out, points=points)
-                if points is None and len(layout.variables) > 1:
-                    name_parts(out, int(axis == 0), layout.part_names(0, field[0]) or ())
+                if stacks_variables:
+                    variable_axis = 1 if time_axis == 0 else 0
+                    name_parts(out, variable_axis, layout.part_names(0, field_shape[0]) or ())
         else:
-            labels = labels or _numbered_axes(layout.cells, len(field))
+            labels = labels or _default_labels(layout.cells, len(field_shape))
             clock = Clock(times, layout.time_units, "")
-            is_stack = layout.labels and points is None and len(layout.variables) > 1
-            names = layout.variables if is_stack else (name,)
-            with netcdf_array(draft, names, labels, clock, axis, shape, dtype) as out:
+            names = layout.variables if layout.labels and stacks_variables else (name,)
+            with netcdf_array(draft, names, labels, clock, time_axis, shape, dtype) as out:
                 model.decompress(Z, times, out=out, points=points)
     return shape
 
 
-def _write_on_mesh(
-    path: Path, model: DynamicBasis, Z: np.ndarray, times: np.ndarray, points: list[int] | None
-) -> tuple[int, ...]:
-    if points is not None:
-        raise ValueError(f"{path} holds the whole mesh. Write --points to .npy, .h5 or .nc.")
-    backend = core_of(model).on_host()
-    weights = backend.evaluate(
-        "decompress",
-        core_of(model).checked_coordinates(Z, times),
-        core_of(model).checked_tau(times),
-    )
-    paraview.write_series(
-        path,
-        model,
-        as_numbers(times, None)[0],
-        lambda k: {"": backend.snapshots(weights[:, [k]], 0, True)},
-    )
-    return (*core_of(model).encoding.field_shape, len(times))
+def _default_labels(cells: Cells, ndim: int) -> Labels:
+    """NetCDF dimensions axis0, axis1, ... for a field of `ndim` axes that came without names.
 
-
-def _numbered_axes(cells: Cells, count: int) -> Labels:
-    """For a field without dimensions, with the names of its variables or columns as coordinates."""
-    dims = tuple(f"axis{axis}" for axis in range(count))
-    named = {"variable": (cells.part_axis, cells.parts), "column": (-1, cells.names)}
-    coords: dict[str, Coordinate] = {
-        key: ((dims[axis],), np.array(names), {}) for key, (axis, names) in named.items() if names
-    }
+    The names of the field's variables, or of a table's columns, become coordinates.
+    """
+    dims = tuple(f"axis{axis}" for axis in range(ndim))
+    coords: dict[str, Coordinate] = {}
+    if cells.parts:
+        coords["variable"] = ((dims[cells.part_axis],), np.array(cells.parts), {})
+    if cells.names:
+        coords["column"] = ((dims[-1],), np.array(cells.names), {})
     return Labels(None, dims, "time", {}, coords)
 
 
-def as_numbers(times: np.ndarray, units: str | None) -> tuple[np.ndarray, dict[str, str]]:
-    """HDF5 and ParaView have no dates, so they become seconds with CF's attributes."""
-    times, calendar = without_calendar(times)
-    if calendar or times.dtype.kind == "M":
-        times = times if calendar else (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-        return times, {
-            "units": "seconds since 1970-01-01",
-            "calendar": calendar or "proleptic_gregorian",
-        }
+def _numeric_times(times: np.ndarray, units: str | None) -> tuple[np.ndarray, dict[str, str]]:
+    """`times` as numbers, and the attributes that say what they mean by the CF conventions.
+
+    HDF5 and ParaView have no dates or time spans, so those become seconds. Times that are numbers
+    already keep their `units`.
+    """
+    times, calendar = without_calendar(times)  # with a calendar, these are seconds since 1970
+    if not calendar and times.dtype.kind == "M":
+        times = (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        calendar = "proleptic_gregorian"
+    if calendar:
+        return times, {"units": "seconds since 1970-01-01", "calendar": calendar}
     if times.dtype.kind == "m":
         return times / np.timedelta64(1, "s"), {"units": "seconds"}
     return times, {"units": units} if units else {}
+
+
+# ParaView
+
+
+def check_paraview_data(path: Path, inputs: list[Path], force: bool) -> None:
+    """If `path` is for ParaView, raise unless the data files beside it may be written.
+
+    A .xdmf keeps its values in an HDF5 file, and a .pvd in a folder with a file for each time.
+    """
+    writer = PARAVIEW_WRITERS.get(path.suffix.lower())
+    if writer is None:
+        return
+    data = writer.data_beside(path)
+    if data.is_dir():
+        check_outputs(sorted(data.iterdir()), inputs, force)
+    elif writer is xdmf:
+        check_outputs([data], inputs, force)
+
+
+def write_paraview_series(
+    path: Path,
+    model: DynamicBasis,
+    times: np.ndarray,
+    fields_at: Callable[[int], dict[str, np.ndarray]],
+) -> None:
+    """Write a time series on the model's mesh as .xdmf or .pvd, in the order of time.
+
+    `fields_at(k)` gives the fields at `times[k]`. Each field's key is appended to the names of
+    the model's variables: with the key "_mode_0", the variable "u" is written as "u_mode_0".
+    """
+    numbers, _ = _numeric_times(times, None)
+    order = np.argsort(numbers, stable=True)
+    placement = core_of(model).placement()
+    indices = progress(order.tolist(), "writing")
+
+    def steps() -> Iterator[dict[str, np.ndarray]]:
+        for index in indices:
+            arrays: dict[str, np.ndarray] = {}
+            for suffix, field in fields_at(index).items():
+                arrays |= arrays_of(placement, field, suffix)
+            yield arrays
+
+    writer = PARAVIEW_WRITERS[path.suffix.lower()]
+    writer.write(path, Scene.of(placement, numbers[order], steps()))

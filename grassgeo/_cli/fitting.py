@@ -1,14 +1,19 @@
-"""`grassgeo fit` and `sweep`."""
+"""`grassgeo fit` and `grassgeo sweep`: read runs, and pass them to the functions of those names."""
 
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import NamedTuple, NotRequired, TypedDict
+
+import numpy as np
 
 import grassgeo
-from grassgeo._cli import arguments, cache
-from grassgeo._cli import output as out
-from grassgeo._cli.reports import model_data, report_data
+from grassgeo._cli import arguments, cache, output
+from grassgeo._cli.options import FitOptions, SweepOptions, TrainingOptions
+from grassgeo._cli.reports import model_as_json, report_as_json
 from grassgeo._dynamics.fit import check_runs
 from grassgeo._host.notices import GrassgeoWarning, counted, require
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.reduced import ReducedModel, load_basis
 from grassgeo._model.report import table
 from grassgeo._snapshots.containers import Snapshots, unpack
 from grassgeo._snapshots.layout import Layout
@@ -16,104 +21,213 @@ from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.runs import split_runs, within_a_run
 
 
-def fit(given: dict[str, Any]) -> None:
-    """Fit, save and draw."""
-    plot, output, sizes = (
-        given["plot"],
-        given["output"],
-        {name: given[name] for name in ("rank", "target_error")},
+class _FitKeywords(TypedDict):
+    """The keywords to pass on to `grassgeo.fit` or `grassgeo.sweep`, which document them."""
+
+    segments: NotRequired[int | str | np.ndarray]
+    pieces: NotRequired[list[int]]  # in place of `segments`: several numbers for a sweep to compare
+    n_features: int | None
+    reference: str | np.ndarray
+    weights: np.ndarray | None
+    scale_axis: int | str | None
+    holdout: bool | str
+    gaps: str
+    noise_guard: bool
+    seed: int
+    solver: str
+    init: str | DynamicBasis
+    restarts: int
+    max_steps: int
+    grad_tol: float
+    stall_tol: float
+    race: bool
+    effort: float
+
+
+class _Training(NamedTuple):
+    """What a fit or a sweep works on.
+
+    Attributes:
+        runs: the snapshots of each run, with their times.
+        keywords: the options, with files read and text parsed.
+        notes: the choices that were made in reading the runs, as sentences.
+    """
+
+    runs: list[Snapshots]
+    keywords: _FitKeywords
+    notes: list[str]
+
+
+def run_fit(options: FitOptions) -> None:
+    """Fit a basis and any dynamics, save the model and its picture, and print the errors."""
+    _check_combination(options)
+    parameters = None
+    if options.dynamics and options.parameters is not None:
+        parameters = arguments.read_parameters(options.parameters)
+    runs, keywords, notes = _prepare(options, options.output, options.parameters)
+    if options.dynamics:
+        check_runs(len(runs), parameters)
+    part = _checked_part(options, runs[0])
+
+    basis = grassgeo.fit(
+        runs,
+        rank=options.rank,
+        target_error=options.target_error,
+        history=bool(options.plot),
+        **keywords,
     )
-    if (given["rank"] is None) == (given["target_error"] is None) and given["segments"] != "auto":
+    if basis.report.is_pod:
+        lines = repr(basis.report).splitlines()
+        lines.append("A turning basis gains nothing here, so the model is POD(r).")
+    else:
+        lines = repr(basis).splitlines()[1:]  # without the heading
+    model: DynamicBasis | ReducedModel = basis
+    if options.dynamics:
+        model = grassgeo.fit_dynamics(basis, runs, parameters=parameters)
+        lines += ["", *repr(model.report).splitlines()]
+
+    if options.output:
+        model.save(options.output)
+    if options.plot:
+        # Drawing would repeat the warnings that the fit has given.
+        with warnings.catch_warnings(action="ignore", category=GrassgeoWarning):
+            output.save_picture(grassgeo.plot.summary(basis, runs[0], part=part), options.plot)
+    lines += output.saved_lines(options.output, options.plot)
+    output.print_result(model_as_json(model) | {"notes": notes}, lines, as_json=options.as_json)
+
+
+def run_sweep(options: SweepOptions) -> None:
+    """Print the errors for several ranks or numbers of segments, and draw them if asked."""
+    ranks = arguments.parse_ranks(options.ranks)
+    runs, keywords, notes = _prepare(options)
+    reports = grassgeo.sweep(runs, ranks=ranks, **keywords)
+    if options.plot:
+        figure = require("matplotlib.figure", "plot").Figure(figsize=(8, 6), layout="constrained")
+        grassgeo.plot.error_against_rank(reports, ax=figure.subplots())
+        output.save_picture(figure, options.plot)
+    output.print_result(
+        {"rows": [report_as_json(report) for report in reports], "notes": notes},
+        table(reports).splitlines() + output.saved_lines(options.plot),
+        as_json=options.as_json,
+    )
+
+
+def _check_combination(options: FitOptions) -> None:
+    """Raise if options of `grassgeo fit` contradict each other, or one lacks another."""
+    has_one_goal = (options.rank is None) != (options.target_error is None)
+    if not has_one_goal and options.segments != "auto":
         raise ValueError(
             "Give either --rank or --target-error, and both only with --segments auto."
         )
-    if given["parameters"] and not given["dynamics"]:
+    if options.parameters and not options.dynamics:
         raise ValueError("--parameters are for the dynamics. Add --dynamics, or leave them out.")
-    if given["dynamics"] and not (given["runs"] or given["run_axis"]):
+    if options.dynamics and not (options.runs or options.run_axis):
         raise ValueError("--dynamics learns from several runs. Add --runs or --run-axis.")
-    if "," in given["segments"]:
+    if "," in options.segments:
         raise ValueError(
             "fit takes one number of --segments. Compare several with sweep, or give the times "
-            "between pieces as --breakpoints."
+            "between segments as --breakpoints."
         )
-    parameters = given["parameters"] and arguments.parameters_in(given["parameters"])
-    runs, options, notes = _prepare(given)
-    if given["dynamics"]:
-        check_runs(len(runs), parameters)
-    part = _checked_part(given, runs[0])
 
-    basis = grassgeo.fit(runs, history=bool(plot), **sizes, **options)
-    lines = repr(basis).splitlines()[1:]
-    if basis.report.is_pod:
-        lines = [
-            *repr(basis.report).splitlines(),
-            "A turning basis gains nothing here, so the model is POD(r).",
-        ]
-    rom = grassgeo.fit_dynamics(basis, runs, parameters=parameters) if given["dynamics"] else None
-    if rom:
-        lines += ["", *repr(rom.report).splitlines()]
-    if output:
-        (rom or basis).save(output)
-    if plot:
-        with warnings.catch_warnings(action="ignore", category=GrassgeoWarning):  # said by the fit
-            out.save_picture(grassgeo.plot.summary(basis, runs[0], part=part), plot)
-    out.finish(
-        given["as_json"],
-        model_data(rom or basis) | {"notes": notes},
-        lines + out.saved(output, plot),
+
+def _prepare(
+    options: TrainingOptions, model_output: Path | None = None, parameters: str | None = None
+) -> _Training:
+    """Check that the outputs may be written, then read the runs and print the notes on them.
+
+    `model_output` and `parameters` are the values of --output and --parameters, which only
+    `grassgeo fit` has.
+    """
+    if options.runs and options.run_axis:
+        raise ValueError("Give --runs or --run-axis, not both.")
+    output.check_picture(options.plot)
+    inputs = arguments.input_files(
+        options.source, options.reference, options.weights, options.init, parameters
     )
+    output.check_outputs([model_output, options.plot], inputs, options.force)
+    cache.enable()
+
+    runs = [arguments.with_default_times(run) for run in arguments.read_runs(options.source)]
+    notes = list(dict.fromkeys(note for run in runs for note in run.notes))  # each note once
+    unsplit = runs[0]
+    run_axis = arguments.parse_field_axis(options.run_axis)
+    if run_axis is not None:
+        runs = split_runs(unsplit, run_axis)
+        notes = [note for note in notes if "--run-axis" not in note]  # that advice was followed
+    if not options.as_json:
+        several = f"{counted(len(runs), 'run')}, the first " if len(runs) > 1 else ""
+        for note in f"Read {several}{runs[0]}.", *notes:
+            output.print_message("note", note)
+
+    keywords = _fit_keywords(options, runs[0])
+    # The user counts --scale-axis in the file, which still has the axis of the runs.
+    keywords["scale_axis"] = within_a_run(unsplit, run_axis, keywords["scale_axis"], "--scale-axis")
+    return _Training(runs, keywords, notes)
 
 
-def sweep(given: dict[str, Any]) -> None:
-    """Print a table, and draw it."""
-    plot, ranks = given["plot"], arguments.ranks_in(given["ranks"])
-    runs, options, notes = _prepare(given)
-    reports = grassgeo.sweep(runs, ranks=ranks, **options)
-    if plot:
-        figure = require("matplotlib.figure", "plot").Figure(figsize=(8, 6), layout="constrained")
-        grassgeo.plot.error_against_rank(reports, ax=figure.subplots())
-        out.save_picture(figure, plot)
-    data = {"rows": [report_data(report) for report in reports], "notes": notes}
-    out.finish(given["as_json"], data, table(reports).splitlines() + out.saved(plot))
+def _fit_keywords(options: TrainingOptions, run: Snapshots) -> _FitKeywords:
+    """Parse `options` and read the files that they name, to suit the field and times of `run`."""
+    field_shape = run.values.shape[:-1]
+    reference: str | np.ndarray = options.reference
+    if arguments.named_file(options.reference):
+        reference = arguments.read_field(options.reference, field_shape)
+    weights = None
+    if options.weights is not None:
+        weights = arguments.read_field(options.weights, field_shape)
+    init = load_basis(options.init) if arguments.named_file(options.init) else options.init
+    if options.holdout and options.holdout_runs:
+        raise ValueError("Give --holdout or --holdout-runs, not both.")
+    keywords = _FitKeywords(
+        n_features=options.n_features,
+        reference=reference,
+        weights=weights,
+        scale_axis=arguments.parse_field_axis(options.scale_axis),
+        holdout="runs" if options.holdout_runs else options.holdout,
+        gaps=options.gaps,
+        noise_guard=options.noise_guard,
+        seed=options.seed,
+        solver=options.solver,
+        init=init,
+        restarts=options.restarts,
+        max_steps=options.max_steps,
+        grad_tol=options.grad_tol,
+        stall_tol=options.stall_tol,
+        race=options.race,
+        effort=options.effort,
+    )
+    if options.breakpoints is not None:
+        if options.segments != "1":
+            raise ValueError("Give --segments or --breakpoints, not both.")
+        times = np.asarray(run.times)
+        keywords["segments"] = arguments.parse_times(options.breakpoints, times, "--breakpoints")
+    elif options.segments == "auto":
+        keywords["segments"] = "auto"
+    else:
+        counts = arguments.parse_integers(options.segments, "--segments")
+        if len(counts) > 1:
+            keywords["pieces"] = counts
+        else:
+            keywords["segments"] = counts[0]
+    return keywords
 
 
-def _checked_part(given: dict[str, Any], run: Snapshots) -> int | str | None:
-    """What the picture will show."""
-    part = arguments.number_or_name(given["part"])
-    if not given["plot"]:
+def _checked_part(options: FitOptions, run: Snapshots) -> int | str | None:
+    """The component that --plot will draw. Raises now, and not after the fit, if `run` lacks it."""
+    part = arguments.number_or_name(options.part)
+    if not options.plot:
         if part is not None:
             raise ValueError("--part chooses what --plot draws. Add --plot, or leave it out.")
         return None
-    shape, axis = run.values.shape[:-1], arguments.number_or_name(given["scale_axis"])
-    stacked = shape[axis] if isinstance(axis, int) and abs(axis) < len(shape) else 0
-    placement = Placement.of(Layout.of(run, unpack(run, None)), shape, stacked)
-    placement.chosen(part or 0)
-    if not placement.is_located and len(placement.geometry.names) == 1 and not given["as_json"]:
-        out.tell(
+    field_shape = run.values.shape[:-1]
+    scale_axis = arguments.number_or_name(options.scale_axis)
+    variable_count = 0  # unknown
+    if isinstance(scale_axis, int) and abs(scale_axis) < len(field_shape):
+        variable_count = field_shape[scale_axis]
+    placement = Placement.of(Layout.of(run, unpack(run, None)), field_shape, variable_count)
+    placement.chosen(part or 0)  # raises for an unknown part
+    if not placement.is_located and len(placement.geometry.names) == 1 and not options.as_json:
+        output.print_message(
             "note",
             "The picture is drawn over the cells' indices. Give --coordinates for their places.",
         )
     return part
-
-
-def _prepare(given: dict[str, Any]) -> tuple[list[Snapshots], dict[str, Any], list[str]]:
-    """Check what will be written. Then the runs, the options for them, and notes on the reading."""
-    if given["runs"] and given["run_axis"]:
-        raise ValueError("Give --runs or --run-axis, not both.")
-    out.check_picture(given["plot"])
-    out.check_outputs(
-        [given.get("output"), given["plot"]], arguments.inputs_of(given), given["force"]
-    )
-    cache.use()
-    runs = [arguments.numbered(run) for run in arguments.runs_from(given)]
-    whole, axis = runs[0], arguments.field_axis(given["run_axis"])
-    notes = list(dict.fromkeys(note for run in runs for note in run.notes))
-    if axis is not None:
-        runs, notes = split_runs(whole, axis), [note for note in notes if "--run-axis" not in note]
-    if not given["as_json"]:
-        several = f"{counted(len(runs), 'run')}, the first " if len(runs) > 1 else ""
-        for note in f"Read {several}{runs[0]}.", *notes:
-            out.tell("note", note)
-    options = arguments.fit_options(given, runs[0])
-    options["scale_axis"] = within_a_run(whole, axis, options["scale_axis"], "--scale-axis")
-    return runs, options, notes

@@ -1,47 +1,67 @@
-"""`grassgeo info`. It needs JAX only for a model."""
+"""`grassgeo info`: describe a file. JAX is imported only if the file is a model."""
 
 from pathlib import Path
-from typing import Any
 
-from grassgeo._cli import arguments
-from grassgeo._cli.output import finish
+from grassgeo._cli.arguments import read_runs, with_default_times
+from grassgeo._cli.options import InfoOptions
+from grassgeo._cli.output import JsonObject, print_result
 from grassgeo._formats.filenames import expand
 from grassgeo._formats.read import first_contents
 from grassgeo._host.signature import is_model
 
 
-def info(given: dict[str, Any]) -> None:
-    """Describe snapshots, or a model."""
-    paths, as_json = expand(given["files"], given["variables"] or ()), given["as_json"]
+def run_info(options: InfoOptions) -> None:
+    """Print what a model is, or what a file of snapshots holds and how it would be read."""
+    paths = expand(options.files, options.variables or ())
     if is_model(paths[0]) and len(paths) == 1:
-        return _of_model(paths[0], as_json)
-
-    held = {name: x for name, x in first_contents(paths).variables.items() if x.role != "alias"}
-    arrays = {name: {"shape": x.shape, "dtype": str(x.array.dtype)} for name, x in held.items()}
-    data: dict[str, Any] = {"kind": "snapshots", "files": len(paths), "arrays": arrays}
-    which = f", the first of {len(paths)} files," if len(paths) > 1 else ""
-    lines = [f"{paths[0]}{which} holds:"]
-    lines += [f"  {name}  {x['shape']}  {x['dtype']}" for name, x in arrays.items()]
-    try:
-        found = arguments.numbered(arguments.snapshots_from(given))
-    except ValueError as error:
-        # An open choice is an answer here; a wrong option or a damaged file is still an error.
-        if given["variables"] or given["times"] or given["time_axis"] or "(--" not in str(error):
-            raise
-        return finish(as_json, data | {"problem": str(error)}, [*lines, str(error)])
-    ends = [] if found.times is None else [str(found.times[0]), str(found.times[-1])]
-    data |= {
-        "variables": found.variables,
-        "shape": found.values.shape,
-        "times": ends,
-        "notes": found.notes,
-    }
-    finish(as_json, data, [*lines, f"Reads as {found}, time last.", *found.notes])
+        data, lines = _describe_model(paths[0])
+    else:
+        data, lines = _describe_arrays(paths)
+        reading_data, reading_lines = _describe_reading(options)
+        data |= reading_data
+        lines += reading_lines
+    print_result(data, lines, as_json=options.as_json)
 
 
-def _of_model(path: Path, as_json: bool) -> None:
-    from grassgeo._cli.reports import model_data
+def _describe_model(path: Path) -> tuple[JsonObject, list[str]]:
+    """The saved model at `path`, as JSON and as lines of text."""
+    from grassgeo._cli.reports import model_as_json
     from grassgeo._model.reduced import load
 
     model = load(path)
-    finish(as_json, {"kind": "model"} | model_data(model), repr(model).splitlines())
+    return {"kind": "model", **model_as_json(model)}, repr(model).splitlines()
+
+
+def _describe_arrays(paths: list[Path]) -> tuple[JsonObject, list[str]]:
+    """The name, shape and dtype of each array in the first of `paths`, as JSON and as text."""
+    in_series = f", the first of {len(paths)} files," if len(paths) > 1 else ""
+    lines = [f"{paths[0]}{in_series} holds:"]
+    arrays = {}
+    for name, variable in first_contents(paths).variables.items():
+        if variable.role != "alias":
+            dtype = str(variable.array.dtype)
+            arrays[name] = {"shape": variable.shape, "dtype": dtype}
+            lines.append(f"  {name}  {variable.shape}  {dtype}")
+    return {"kind": "snapshots", "files": len(paths), "arrays": arrays}, lines
+
+
+def _describe_reading(options: InfoOptions) -> tuple[JsonObject, list[str]]:
+    """The snapshots that a fit would get, or the choice that it needs, as JSON and as text."""
+    try:
+        (snapshots,) = read_runs(options.source)
+    except ValueError as error:
+        # A message that names a flag, as in "(--variable)", asks the user to choose, which is a
+        # useful answer here. A wrong option or a damaged file is still an error.
+        asks_for_a_choice = "(--" in str(error)
+        if options.variables or options.times or options.time_axis or not asks_for_a_choice:
+            raise
+        return {"problem": str(error)}, [str(error)]
+    snapshots = with_default_times(snapshots)
+    assert snapshots.times is not None
+    data: JsonObject = {
+        "variables": snapshots.variables,
+        "shape": snapshots.values.shape,
+        "times": [str(snapshots.times[0]), str(snapshots.times[-1])],
+        "notes": snapshots.notes,
+    }
+    return data, [f"Reads as {snapshots}, time last.", *snapshots.notes]

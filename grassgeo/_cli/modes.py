@@ -1,59 +1,76 @@
-"""`grassgeo modes`."""
+"""`grassgeo modes`: the columns of a saved basis over time, for ParaView or as a film."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from grassgeo import plot
-from grassgeo._cli import arguments, paraview
-from grassgeo._cli import output as out
-from grassgeo._cli.files import as_numbers
+from grassgeo._cli import arguments, files, output
+from grassgeo._cli.options import ModesOptions
 from grassgeo._host.atomic import atomic_path
 from grassgeo._host.notices import counted, require
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import load_basis
 
-_FRAMES_A_TURN, _FEWEST_FRAMES, _MOST_FRAMES = 16, 40, 400
+# The default number of frames. More give a smoother film, but a larger file and a longer wait.
+_FRAMES_PER_TURN = 16
+_MIN_FRAMES = 40
+_MAX_FRAMES = 400
 
 
-def modes(given: dict[str, Any]) -> None:
-    """Write the columns of the basis through the window."""
-    output, index, frames = given["output"], given["index"], given["frames"]
-    out.check_suffix(output, *paraview.WRITERS, ".gif")
-    out.check_outputs([output], [given["model"]], given["force"])
-    paraview.check_data_beside(output, [given["model"]], given["force"])
-    model, is_film = load_basis(given["model"]), output.suffix.lower() == ".gif"
-    if index is not None and not 0 <= index < model.rank:
-        raise ValueError(f"--index must be from 0 to {model.rank - 1}, not {index}.")
-    if given["part"] and not is_film:
+def run_modes(options: ModesOptions) -> None:
+    """Write columns of the basis at evenly spaced times, from the first fitted time to the last."""
+    path = options.output
+    output.check_suffix(path, *files.PARAVIEW_WRITERS, ".gif")
+    output.check_outputs([path], [options.model], options.force)
+    files.check_paraview_data(path, [options.model], options.force)
+    model = load_basis(options.model)
+    is_film = path.suffix.lower() == ".gif"
+    if options.index is not None and not 0 <= options.index < model.rank:
+        raise ValueError(f"--index must be from 0 to {model.rank - 1}, not {options.index}.")
+    if options.part and not is_film:
         raise ValueError("--part chooses what a .gif shows. Other files hold every variable.")
-    columns = [index or 0] if is_film or index is not None else list(range(model.rank))
-    if frames is None:
-        turns = (
-            max(core_of(model).mode_summaries()[i].frequency for i in columns)
-            * core_of(model).window.span
-        )
-        frames = int(np.clip(_FRAMES_A_TURN * turns, _FEWEST_FRAMES, _MOST_FRAMES))
+
+    if options.index is not None:
+        columns = [options.index]
+    else:
+        columns = [0] if is_film else list(range(model.rank))
+    frames = _default_frames(model, columns) if options.frames is None else options.frames
+    if is_film:
+        _write_film(path, model, columns[0], frames, arguments.number_or_name(options.part))
+    else:
+        _write_for_paraview(path, model, columns, frames)
+    output.print_result(
+        {"output": str(path), "modes": columns, "frames": frames},
+        [f"Saved {path}: {counted(len(columns), 'mode')} at {frames} times"],
+        as_json=options.as_json,
+    )
+
+
+def _default_frames(model: DynamicBasis, columns: list[int]) -> int:
+    """Enough frames to follow the one of `columns` that turns fastest."""
+    core = core_of(model)
+    summaries = core.mode_summaries()
+    turns = max(summaries[column].frequency for column in columns) * core.window.span
+    return int(np.clip(_FRAMES_PER_TURN * turns, _MIN_FRAMES, _MAX_FRAMES))
+
+
+def _write_for_paraview(path: Path, model: DynamicBasis, columns: list[int], frames: int) -> None:
+    """Write `columns` of the basis at `frames` times, as arrays called VARIABLE_mode_COLUMN."""
     times = core_of(model).window.physical(np.linspace(0, 1, frames))
 
-    def fields(frame: int) -> dict[str, np.ndarray]:
+    def modes_at(frame: int) -> dict[str, np.ndarray]:
         basis = np.asarray(model.basis(times[frame]))
         return {f"_mode_{column}": basis[..., column] for column in columns}
 
-    if is_film:
-        _write_film(output, model, columns[0], frames, arguments.number_or_name(given["part"]))
-    else:
-        paraview.write_series(output, model, as_numbers(times, None)[0], fields)
-    data = {"output": str(output), "modes": columns, "frames": frames}
-    line = f"Saved {output}: {counted(len(columns), 'mode')} at {frames} times"
-    out.finish(given["as_json"], data, [line])
+    files.write_paraview_series(path, model, times, modes_at)
 
 
 def _write_film(
-    path: Path, model: DynamicBasis, index: int, frames: int, part: int | str | None
+    path: Path, model: DynamicBasis, column: int, frames: int, part: int | str | None
 ) -> None:
+    """Write one column of the basis as a .gif that shows the component `part`."""
     figure = require("matplotlib.figure", "plot").Figure((8, 4), layout="compressed")
-    film = plot.animate(model, index=index, frames=frames, part=part, ax=figure.subplots())
+    film = plot.animate(model, index=column, frames=frames, part=part, ax=figure.subplots())
     with atomic_path(path) as draft:
         film.save(draft, writer="pillow", dpi=80)

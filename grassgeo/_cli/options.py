@@ -1,17 +1,47 @@
-"""The options that the commands share."""
+"""The options of each command, as frozen dataclasses.
 
-import inspect
+Each field is one argument or option on the command line. Its annotation holds the text that
+`--help` prints, which is also the field's documentation. Values that can take several forms, such
+as a number, a name or a file, stay text here, and `grassgeo._cli.arguments` parses them.
+"""
+
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from grassgeo._search.defaults import FIT_DEFAULTS
 
+
+@dataclass(frozen=True)
+class Source:
+    """Which snapshots a command reads, and how: the part of its options that concerns reading.
+
+    Attributes:
+        files: files, folders or glob patterns.
+        variables: the names of the arrays to read and stack. None lets the reader choose.
+        times: the name of a variable, a FILE[:NAME], or the number of a table's column.
+        time_axis: the number or the name of the time axis in the file.
+        coordinates: a FILE[:NAME] with the points or the mesh, for data that has none.
+        shape: a new shape for the field, as integers with commas.
+        runs: whether each entry or match of `files` is a run. If not, they are joined along time.
+    """
+
+    files: list[str]
+    variables: list[str] | None = None
+    times: str | None = None
+    time_axis: str | None = None
+    coordinates: str | None = None
+    shape: str | None = None
+    runs: bool = False
+
+
+# Arguments and options that several commands take.
 Files = Annotated[
     list[str], Argument(metavar="FILE...", help="A file, or a series: files, a glob or a folder.")
 ]
-Model = Annotated[Path, Argument(metavar="MODEL", help="A saved model.")]
+ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A saved model.")]
 Variables = Annotated[
     list[str] | None,
     Option("--variable", metavar="NAME", help="What to read. Repeat it to stack several."),
@@ -20,12 +50,8 @@ Times = Annotated[
     str | None, Option(help="The times: a variable, a FILE[:NAME], or a table's column from 1.")
 ]
 TimeAxis = Annotated[str | None, Option(help="The file's time axis, by number or name.")]
-Runs = Annotated[bool, Option("--runs", help="Each FILE, folder or match is a run of its own.")]
-Coordinates = Annotated[
-    str | None, Option(metavar="FILE", help="The points or the mesh, if the data has none.")
-]
 Gaps = Annotated[str, Option(help="error, or fill to take NaN as values that are missing.")]
-Output = Annotated[Path, Option("--output", "-o", help="A .npy, .h5, .nc, .xdmf or .pvd file.")]
+FieldsFile = Annotated[Path, Option("--output", "-o", help="A .npy, .h5, .nc, .xdmf or .pvd file.")]
 Points = Annotated[str | None, Option(help="Only these flat cell indices, with commas.")]
 Plot = Annotated[Path | None, Option(help="Write a one-page summary: .png, .pdf or .svg.")]
 Part = Annotated[
@@ -35,64 +61,213 @@ Part = Annotated[
 Force = Annotated[bool, Option("--force", help="Replace files that exist.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
-_Init = Annotated[str, Option(help="auto, random, or for fit a saved model to go on from.")]
-_Restarts = Annotated[int, Option(help="How many searches run in parallel.")]
-_MaxSteps = Annotated[int, Option(help="The most steps for each restart.")]
-_GradTol = Annotated[float, Option(help="Stop at this norm of the gradient.")]
-_StallTol = Annotated[float, Option(help="Stop when ten steps gain less than this share.")]
-_Effort = Annotated[float, Option(help="How long to search on for a better minimum; 0 for not.")]
-_Race = Annotated[bool, Option("--race", help="Faster: finish only the leading restart.")]
+# Options of the search, for `fit` and `sweep`.
+Init = Annotated[str, Option(help="auto, random, or for fit a saved model to go on from.")]
+Restarts = Annotated[int, Option(help="How many searches run in parallel.")]
+MaxSteps = Annotated[int, Option(help="The most steps for each restart.")]
+GradTol = Annotated[float, Option(help="Stop at this norm of the gradient.")]
+StallTol = Annotated[float, Option(help="Stop when ten steps gain less than this share.")]
+Race = Annotated[bool, Option("--race", help="Faster: finish only the leading restart.")]
+Effort = Annotated[float, Option(help="How long to search on for a better minimum; 0 for not.")]
 
 
-def _shared_by_fit_and_sweep(
-    variables: Variables = None,
-    times: Times = None,
-    time_axis: TimeAxis = None,
-    shape: Annotated[str | None, Option(help="Reshape a flat field, such as 9,535.")] = None,
-    coordinates: Coordinates = None,
-    runs: Runs = False,
+@dataclass(frozen=True, kw_only=True)
+class DemoOptions:
+    """The options of `grassgeo demo`."""
+
+    rank: Annotated[int, Option(help="The number of coordinates for the paper's pulse.")] = 20
+    plot: Plot = None
+    force: Force = False
+    as_json: Json = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class InfoOptions:
+    """The options of `grassgeo info`."""
+
+    files: Files
+    variables: Variables = None
+    times: Times = None
+    time_axis: TimeAxis = None
+    as_json: Json = False
+
+    @property
+    def source(self) -> Source:
+        """The snapshots to describe."""
+        return Source(self.files, self.variables, self.times, self.time_axis)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions:
+    """The options that `grassgeo fit` and `grassgeo sweep` share."""
+
+    # Reading
+    files: Files
+    variables: Variables = None
+    times: Times = None
+    time_axis: TimeAxis = None
+    shape: Annotated[str | None, Option(help="Reshape a flat field, such as 9,535.")] = None
+    coordinates: Annotated[
+        str | None, Option(metavar="FILE", help="The points or the mesh, if the data has none.")
+    ] = None
+    runs: Annotated[
+        bool, Option("--runs", help="Each FILE, folder or match is a run of its own.")
+    ] = False
     run_axis: Annotated[
         str | None, Option(help="The field axis that lists runs, by number or name.")
-    ] = None,
+    ] = None
+
+    # The model and its norm
     segments: Annotated[
-        str, Option(help="How many geodesic pieces, or auto. sweep takes several, as in 1,2,4.")
-    ] = "1",
+        str, Option(help="How many geodesic segments, or auto. sweep takes several, as in 1,2,4.")
+    ] = "1"
     breakpoints: Annotated[
-        str | None, Option(help="The times between the pieces, with commas.")
-    ] = None,
-    n_features: Annotated[int | None, Option(help="How many POD modes to search in.")] = None,
-    reference: Annotated[str, Option(help="mean, first, zero, or a FILE[:NAME].")] = "mean",
-    weights: Annotated[str | None, Option(help="A FILE[:NAME] of cell sizes.")] = None,
+        str | None, Option(help="The times between the segments, with commas.")
+    ] = None
+    n_features: Annotated[int | None, Option(help="How many POD modes to search in.")] = None
+    reference: Annotated[str, Option(help="mean, first, zero, or a FILE[:NAME].")] = "mean"
+    weights: Annotated[str | None, Option(help="A FILE[:NAME] of cell sizes.")] = None
     scale_axis: Annotated[
         str | None, Option(help="The field axis that lists variables, to even them out.")
-    ] = None,
+    ] = None
+
+    # Validation, missing values and noise
     holdout: Annotated[
         bool, Option("--holdout", help="Fit every other snapshot, test on the rest.")
-    ] = False,
+    ] = False
     holdout_runs: Annotated[
         bool, Option("--holdout-runs", help="Keep back every fourth run, and test on those.")
-    ] = False,
-    gaps: Gaps = "error",
-    noise_guard: Annotated[bool, Option(help="Keep POD when turning only fits noise.")] = True,
-    seed: Annotated[int, Option(help="For the starts.")] = 0,
-    solver: Annotated[str, Option(help="cg or adam.")] = FIT_DEFAULTS["solver"],
-    init: _Init = FIT_DEFAULTS["init"],
-    restarts: _Restarts = FIT_DEFAULTS["restarts"],
-    max_steps: _MaxSteps = FIT_DEFAULTS["max_steps"],
-    grad_tol: _GradTol = FIT_DEFAULTS["grad_tol"],
-    stall_tol: _StallTol = FIT_DEFAULTS["stall_tol"],
-    race: _Race = FIT_DEFAULTS["race"],
-    effort: _Effort = FIT_DEFAULTS["effort"],
-    plot: Plot = None,
-    force: Force = False,
-    as_json: Json = False,
-) -> None:
-    """Only the signature is used."""
+    ] = False
+    gaps: Gaps = "error"
+    noise_guard: Annotated[bool, Option(help="Keep POD when turning only fits noise.")] = True
+
+    # The search
+    seed: Annotated[int, Option(help="For the starts.")] = 0
+    solver: Annotated[str, Option(help="cg or adam.")] = FIT_DEFAULTS["solver"]
+    init: Init = FIT_DEFAULTS["init"]
+    restarts: Restarts = FIT_DEFAULTS["restarts"]
+    max_steps: MaxSteps = FIT_DEFAULTS["max_steps"]
+    grad_tol: GradTol = FIT_DEFAULTS["grad_tol"]
+    stall_tol: StallTol = FIT_DEFAULTS["stall_tol"]
+    race: Race = FIT_DEFAULTS["race"]
+    effort: Effort = FIT_DEFAULTS["effort"]
+
+    # Output
+    plot: Plot = None
+    force: Force = False
+    as_json: Json = False
+
+    @property
+    def source(self) -> Source:
+        """The snapshots to fit."""
+        return Source(
+            files=self.files,
+            variables=self.variables,
+            times=self.times,
+            time_axis=self.time_axis,
+            coordinates=self.coordinates,
+            shape=self.shape,
+            runs=self.runs,
+        )
 
 
-def with_fit_options(command: Any) -> Any:
-    """Have Typer offer the options above, and pass them as the command's last `**` argument."""
-    *own, _ = inspect.signature(command).parameters.values()
-    shared = inspect.signature(_shared_by_fit_and_sweep).parameters.values()
-    command.__signature__ = inspect.Signature([*own, *shared])
-    return command
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(TrainingOptions):
+    """The options of `grassgeo fit`."""
+
+    rank: Annotated[int | None, Option(help="The number of coordinates.")] = None
+    target_error: Annotated[
+        float | None,
+        Option(help="Find the rank, or with --segments auto the segment count, to meet this."),
+    ] = None
+    output: Annotated[Path | None, Option("--output", "-o", help="Save the model here.")] = None
+    dynamics: Annotated[bool, Option("--dynamics", help="Learn to predict new runs too.")] = False
+    parameters: Annotated[
+        str | None, Option(help="For --dynamics: a FILE[:NAME] with a row for each run.")
+    ] = None
+    part: Part = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepOptions(TrainingOptions):
+    """The options of `grassgeo sweep`."""
+
+    ranks: Annotated[str, Option(help="Such as 2,4,8 or 2:20:2; both ends count.")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictOptions:
+    """The options of `grassgeo predict`."""
+
+    model: ModelFile
+    files: Annotated[
+        list[str],
+        Argument(metavar="FIRST", help="A field, or a run whose first snapshot is taken."),
+    ]
+    output: FieldsFile
+    times: Annotated[
+        str | None,
+        Option(help="With commas, START:END:COUNT or a FILE[:NAME]. By default the runs' own."),
+    ] = None
+    parameters: Annotated[
+        str | None, Option(help="The run's, with commas or in a FILE[:NAME].")
+    ] = None
+    variables: Variables = None
+    time_axis: TimeAxis = None
+    points: Points = None
+    force: Force = False
+    as_json: Json = False
+
+    @property
+    def source(self) -> Source:
+        """The first state. `times` are those to predict, so they play no part in reading it."""
+        return Source(self.files, self.variables, time_axis=self.time_axis)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompressOptions:
+    """The options of `grassgeo compress`."""
+
+    model: ModelFile
+    files: Files
+    output: Annotated[Path, Option("--output", "-o", help="A .npz for Z and its times.")]
+    gaps: Gaps = "error"
+    variables: Variables = None
+    times: Times = None
+    time_axis: TimeAxis = None
+    force: Force = False
+    as_json: Json = False
+
+    @property
+    def source(self) -> Source:
+        """The snapshots to compress."""
+        return Source(self.files, self.variables, self.times, self.time_axis)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecompressOptions:
+    """The options of `grassgeo decompress`."""
+
+    model: ModelFile
+    coordinates: Annotated[Path, Argument(metavar="COORDINATES", help="What compress wrote.")]
+    output: FieldsFile
+    points: Points = None
+    force: Force = False
+    as_json: Json = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModesOptions:
+    """The options of `grassgeo modes`."""
+
+    model: ModelFile
+    output: Annotated[Path, Option("--output", "-o", help="A .xdmf, .pvd or .gif file.")]
+    index: Annotated[
+        int | None, Option(help="Only this column. By default all, and for a .gif the first.")
+    ] = None
+    frames: Annotated[
+        int | None, Option(min=2, help="How many times. By default enough to follow the turning.")
+    ] = None
+    part: Part = None
+    force: Force = False
+    as_json: Json = False

@@ -1,32 +1,31 @@
-"""Reports as plain data, for --json."""
+"""Models and their reports as the plain data that --json prints."""
 
-from typing import Any
-
+from grassgeo._cli.output import JsonObject
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import ReducedModel
 from grassgeo._model.report import Report, scalars
 from grassgeo._optim.results import Status
 
 
-def model_data(model: DynamicBasis | ReducedModel) -> dict[str, Any]:
-    """What a model is, and how good."""
+def model_as_json(model: DynamicBasis | ReducedModel) -> JsonObject:
+    """The field shape, angles, columns and errors of a basis, and the report of any dynamics."""
     if isinstance(model, ReducedModel):
-        return model_data(model.basis) | {"dynamics": vars(model.report)}
-    about: dict[str, Any] = {
-        "field_shape": core_of(model).encoding.field_shape,
+        return model_as_json(model.basis) | {"dynamics": vars(model.report)}
+    core = core_of(model)
+    return {
+        "field_shape": core.encoding.field_shape,
         "angles": model.angles.tolist(),
+        "columns": [summary._asdict() for summary in core.mode_summaries()],
+        **report_as_json(model.report),
     }
-    about["columns"] = [column._asdict() for column in core_of(model).mode_summaries()]
-    return about | report_data(model.report)
 
 
-def report_data(report: Report) -> dict[str, Any]:
-    """A report for JSON."""
-    error, steps, status, _ = report.restarts
-    restarts = [
-        {"error": float(e), "steps": int(n), "status": Status(int(code)).name.lower()}
-        for e, n, code in zip(error, steps, status)
+def report_as_json(report: Report) -> JsonObject:
+    """The scalar fields of `report` that have a value, and the outcome of each restart."""
+    known = {name: value for name, value in scalars(report).items() if value is not None}
+    restarts = report.restarts
+    outcomes = [
+        {"error": float(error), "steps": int(steps), "status": Status(int(status)).name.lower()}
+        for error, steps, status in zip(restarts.error, restarts.steps, restarts.status)
     ]
-    return {name: x for name, x in scalars(report).items() if x is not None} | {
-        "restarts": restarts
-    }
+    return {**known, "restarts": outcomes}

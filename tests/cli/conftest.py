@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from grassgeo._cli.console import run
+from grassgeo._cli.commands import run
 from tests.helpers import waves
 
 

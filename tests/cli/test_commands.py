@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import grassgeo
-from grassgeo._cli.console import run
+from grassgeo._cli.commands import run
 from tests.helpers import T, waves
 
 Q = waves()

@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import grassgeo
-from grassgeo._formats.writers import pvd as pvd_writer
-from grassgeo._formats.writers import xdmf as xdmf_writer
+from grassgeo._formats.writers import pvd, xdmf
 from tests.helpers import T, family, waves
 
 Q, NAME = waves(), 'U <"&> é'
@@ -108,7 +107,7 @@ def test_predict_on_scattered_points_with_complex_values(cli, suffix):
     assert_allclose(last.points[:, :2], points, 1e-6)
 
 
-@pytest.mark.parametrize(("suffix", "writer"), [("xdmf", xdmf_writer), ("pvd", pvd_writer)])
+@pytest.mark.parametrize(("suffix", "writer"), [("xdmf", xdmf), ("pvd", pvd)])
 def test_several_files_are_whole_or_absent(cli, tmp_path, monkeypatch, suffix, writer):
     def on_disk():
         return {x: x.is_file() and x.read_bytes() for x in tmp_path.rglob("*")}

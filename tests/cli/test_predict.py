@@ -58,7 +58,7 @@ def test_an_axis_of_runs(cli):
     assert "several runs" in cli("fit all.nc --rank 2 --dynamics", fails=True)
 
 
-def test_numbers_of_pieces(cli):
+def test_numbers_of_segments(cli):
     rows = cli("sweep u.npy --ranks 2 --segments 1,3 --json")["rows"]
     assert [row["segments"] for row in rows] == [1, 3]
     chosen = grassgeo.fit(np.load("u.npy"), rank=2, segments="auto").report.segments
