@@ -1,10 +1,13 @@
 """Pictures of a fit, with Matplotlib (the `plot` extra).
 
-Each function draws into `ax`, or a new figure, and returns the axes. Of a complex field the real
-part is shown. `part` chooses a component by its name or number, or a vector's magnitude by its name
-or "magnitude", or indexes the field; by default it is the first component.
+Each function draws into `ax`, or a new figure, and returns the axes, unless it says otherwise. Of a
+complex field the real part is shown.
 
-This room may import the model and all below it, and holds no fitting numerics.
+`part` chooses what to show of a field, by default its first component:
+
+- a component's name or number, such as "u" or 1;
+- a vector's name, or "magnitude", for the vector's length;
+- an index into the field, such as `np.s_[0, :, 4]`.
 """
 
 import itertools
@@ -21,8 +24,15 @@ from grassgeo._model.report import Report, columns
 from grassgeo._search.solution import Solution
 from grassgeo._snapshots.tiles import read_box, working_dtype
 from grassgeo._snapshots.times import as_text
-from grassgeo.plot._canvas import Line
-from grassgeo.plot._panels import Axes, add_colorbar, compare, height_for, limits_of, literal, paint
+from grassgeo.plot._canvas import Axes, Line
+from grassgeo.plot._panels import (
+    add_colorbar,
+    color_limits,
+    comparison_height,
+    draw_comparison,
+    escape_math,
+    paint,
+)
 from grassgeo.plot._view import Part, View
 
 __all__ = [
@@ -35,26 +45,43 @@ __all__ = [
     "summary",
 ]
 
-_A_MINUTE = 60
+# `summary` shows the first mode that turns by more than this, in radians. With less it may show
+# one that looks still; with more it passes over the modes that carry the most energy.
+_VISIBLE_ANGLE = 0.3
+# Dates are labelled in whole seconds if the fit spans more seconds than this. With less, close
+# times could get the same label; with more, labels carry fractions that tell nothing.
+_WHOLE_SECONDS_SPAN = 60
 
 
 def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
-    """The rows of a `sweep` beside their rivals; held-out errors are dashed."""
-    ax, counts = _axes(ax), sorted({report.segments for report in reports})
-    rows = [sorted((x for x in reports if x.segments == m), key=lambda x: x.rank) for m in counts]
-    curves = [(rows[0], name, title) for name, title in columns(counts[0]).items()]
-    if len(counts) > 1:
-        curves = [(own, "error", counted(m, "segment")) for own, m in zip(rows, counts)]
-        curves.insert(1, (rows[0], "pod_error", "POD(r)"))
-    styles = zip(itertools.cycle(["C3", "C0", "0.45", "C2", "C1", "C4"]), itertools.cycle("osx^v"))
-    for (own, name, title), (color, marker) in zip(curves, styles):
-        ranks = [row.rank for row in own]
-        ax.plot(ranks, [getattr(row, name) for row in own], color=color, marker=marker, label=title)
-        if reports[0].holdout_error is not None:
-            ax.plot(ranks, [getattr(row, f"holdout_{name}") for row in own], "--", color=color)
-    if reports[0].holdout_error is not None:
-        ax.plot([], [], "k--", label="held out")
-    _error_axis(ax, [report.error for report in reports])
+    """The errors of a `sweep` over the rank, beside those of POD. Held-out errors are dashed.
+
+    A sweep over several numbers of segments gets a curve for each number.
+    """
+    ax = _axes_or_new(ax)
+    counts = sorted({report.segments for report in reports})
+    by_rank = sorted(reports, key=lambda report: report.rank)
+    rows_by_count = {m: [report for report in by_rank if report.segments == m] for m in counts}
+    fewest = rows_by_count[counts[0]]
+    # Each curve is its reports, the name of the error to take from them, and its label.
+    if len(counts) == 1:
+        curves = [(fewest, name, label) for name, label in columns(counts[0]).items()]
+    else:
+        curves = [(rows, "error", counted(m, "segment")) for m, rows in rows_by_count.items()]
+        curves.insert(1, (fewest, "pod_error", "POD(r)"))  # second, so that POD keeps its colour
+
+    has_holdout = reports[0].holdout_error is not None
+    colors = itertools.cycle(["C3", "C0", "0.45", "C2", "C1", "C4"])
+    markers = itertools.cycle("osx^v")
+    for (rows, name, label), color, marker in zip(curves, colors, markers):
+        ranks = [row.rank for row in rows]
+        errors = [getattr(row, name) for row in rows]
+        ax.plot(ranks, errors, color=color, marker=marker, label=label)
+        if has_holdout:
+            ax.plot(ranks, [getattr(row, f"holdout_{name}") for row in rows], "--", color=color)
+    if has_holdout:
+        ax.plot([], [], "k--", label="held out")  # only for the legend
+    _set_error_axis(ax, [report.error for report in reports])
     ax.set_xlabel("rank r")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend()
@@ -63,14 +90,15 @@ def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
 
 def convergence(result: DynamicBasis | Solution, *, ax: Axes = None) -> Axes:
     """The error at each step of each restart, for a fit or solution made with `history=True`."""
-    history = (result.report if isinstance(result, DynamicBasis) else result).restarts.history
-    if history is None:
+    restarts = result.report.restarts if isinstance(result, DynamicBasis) else result.restarts
+    if restarts.history is None:
         raise ValueError("This result has no history. Fit or solve with history=True.")
-    ax, winner = _axes(ax), _winner(result)
-    for index, errors in enumerate(np.asarray(history)):
+    ax = _axes_or_new(ax)
+    winner = _winning_restart(result)
+    for index, errors in enumerate(np.asarray(restarts.history)):
         label = f"restart {index}, the winner" if index == winner else f"restart {index}"
         ax.plot(errors[~np.isnan(errors)], label=label, linewidth=2.5 if index == winner else 1.2)
-    _error_axis(ax, history)
+    _set_error_axis(ax, restarts.history)
     ax.set_xlabel("step")
     ax.legend(fontsize="small")
     return ax
@@ -85,11 +113,14 @@ def coordinates(
     ax: Axes = None,
 ) -> Axes:
     """The first `count` coordinates of `snapshots` over time."""
-    ax, times = _axes(ax), np.asarray(core_of(model).accept(snapshots, t).times)
-    Z, order = np.asarray(model.compress(snapshots, t, gaps=_gaps(model))), np.argsort(times)
+    ax = _axes_or_new(ax)
+    times = np.asarray(core_of(model).accept(snapshots, t).times)
+    Z = np.asarray(model.compress(snapshots, t, gaps=_gaps_option(model)))
+    order = np.argsort(times)
     label = "time"
-    if times.dtype.kind in "Om":  # Matplotlib cannot place model calendars or time spans
-        times, label = model.normalize_time(times), "normalised time"
+    if times.dtype.kind in "Om":  # Matplotlib cannot place cftime's dates, or time spans
+        times = model.normalize_time(times)
+        label = "normalised time"
     for index, series in enumerate(Z[:count]):
         ax.plot(times[order], series[order], label=f"$z_{{{index}}}$")
     ax.set(xlabel=label, ylabel="coordinate")
@@ -110,18 +141,24 @@ def mode(
     part: Part = None,
     ax: Axes = None,
 ) -> Axes:
-    """Column `index` of the basis at the times `at`, beside that POD mode of `snapshots`."""
+    """Column `index` of the basis at the times `at`, beside POD mode `index` of `snapshots`.
+
+    By default `at` is the start, the middle and the end of the fitted times.
+    """
     _check_index(model, index)
-    view, at = View(model, part), core_of(model).window.physical([0, 0.5, 1]) if at is None else at
-    fields = {
-        f"t = {_label(model, time)}": model.basis(time)[..., index] for time in np.atleast_1d(at)
-    }
+    core = core_of(model)
+    view = View(model, part)
+    if at is None:
+        at = core.window.physical([0, 0.5, 1])
+    fields = {_time_title(model, time): model.basis(time)[..., index] for time in np.atleast_1d(at)}
     if model.report.gap_share:
-        snapshots, t = _filled(model, snapshots, t)
-    pod = core_of(model).pod_modes(snapshots, t, index + 1)[..., index]
-    agreement = np.nansum(np.conj(pod) * np.asarray(next(iter(fields.values())))).real
-    fields["POD"] = -pod if agreement < 0 else pod  # its sign is arbitrary
-    return compare(_axes(ax), view, fields, f"mode {index}", None)
+        snapshots, t = _with_gaps_filled(model, snapshots, t)
+    pod_mode = core.pod_modes(snapshots, t, index + 1)[..., index]
+    # The sign of a POD mode is arbitrary, so take the one that agrees with the first panel.
+    first_field = np.asarray(next(iter(fields.values())))
+    overlap = np.nansum(np.conj(pod_mode) * first_field).real
+    fields["POD"] = -pod_mode if overlap < 0 else pod_mode
+    return draw_comparison(_axes_or_new(ax), view, fields, f"mode {index}", unit=None)
 
 
 def reconstruction(
@@ -132,89 +169,131 @@ def reconstruction(
     part: Part = None,
     ax: Axes = None,
 ) -> Axes:
-    """One snapshot at the scalar time `t`, its projection and their difference."""
+    """One snapshot at the scalar time `t`, its projection on the basis, and their difference."""
     given = core_of(model).accept(snapshot, t)
     if np.ndim(given.times):
         raise ValueError("reconstruction takes one snapshot and its time. Pick one out.")
-    field = np.ma.filled(given.array[..., 0] * 1.0, np.nan)
-    projected = np.ma.filled(model.project(field, given.times, gaps=_gaps(model)), np.nan)
+    field = np.ma.filled(given.array[..., 0] * 1.0, np.nan)  # as floats, which can hold NaN
+    projected = np.ma.filled(model.project(field, given.times, gaps=_gaps_option(model)), np.nan)
     fields = {"snapshot": field, "reconstruction": projected, "error": field - projected}
     view = View(model, part)
-    return compare(_axes(ax), view, fields, f"t = {_label(model, given.times)}", view.unit)
+    title = _time_title(model, given.times)
+    return draw_comparison(_axes_or_new(ax), view, fields, title, view.unit)
 
 
 def animate(
     model: DynamicBasis, *, index: int = 0, frames: int = 40, part: Part = None, ax: Axes = None
 ) -> Any:
-    """Column `index` turning through the window. Returns the animation, to show or save."""
+    """Column `index` of the basis as it turns, from the first fitted time to the last.
+
+    Returns Matplotlib's `FuncAnimation`, to show or save.
+    """
     _check_index(model, index)
-    view, times = View(model, part), core_of(model).window.physical(np.linspace(0, 1, frames))
-    ax, fields = _axes(ax), [view(model.basis(time)[..., index]) for time in times]
-    if isinstance(canvas := view.canvas, Line):
-        update, limit = ax.plot(canvas.positions, fields[0])[0].set_ydata, np.nanmax(np.abs(fields))
-        ax.set(
-            xlabel=literal(canvas.label), ylabel=f"mode {index}", ylim=(-1.05 * limit, 1.05 * limit)
-        )
+    view = View(model, part)
+    times = core_of(model).window.physical(np.linspace(0, 1, frames))
+    ax = _axes_or_new(ax)
+    fields = [view.values(model.basis(time)[..., index]) for time in times]
+    canvas = view.canvas
+    if isinstance(canvas, Line):
+        (curve,) = ax.plot(canvas.positions, fields[0])
+        update = curve.set_ydata
+        limit = 1.05 * np.nanmax(np.abs(fields))
+        ax.set(xlabel=escape_math(canvas.label), ylabel=f"mode {index}", ylim=(-limit, limit))
     else:
-        artist, update = paint(ax, canvas, fields[0], limits_of(fields, about_zero=True))
+        artist, update = paint(ax, canvas, fields[0], color_limits(fields, about_zero=True))
         add_colorbar(artist, fields, ax=ax, label=f"mode {index}")
 
     def draw(frame: int) -> None:
         update(fields[frame])
-        ax.set_title(literal(view.titled(f"t = {_label(model, times[frame])}")))
+        ax.set_title(escape_math(view.with_caption(_time_title(model, times[frame]))))
 
-    return require("matplotlib.animation", "plot").FuncAnimation(
-        ax.figure, draw, frames, interval=80
-    )
+    animation = require("matplotlib.animation", "plot")
+    return animation.FuncAnimation(ax.figure, draw, frames, interval=80)
 
 
 def summary(
     model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike = None, *, part: Part = None
 ) -> Any:
-    """One page on a fit. Returns the Matplotlib figure."""
-    heights = [3, *[height_for(View(model, part))] * 2, 2.5]
+    """One page on a fit: its errors, its restarts, a mode, a reconstruction and the coordinates.
+
+    Returns the Matplotlib figure.
+    """
+    field_height = comparison_height(View(model, part))
+    heights = [3, field_height, field_height, 2.5]  # of the rows, in inches
     figure = require("matplotlib.figure", "plot").Figure(
         (11, 0.5 + sum(heights)), layout="constrained"
     )
-    axes = figure.subplot_mosaic("ab;cc;dd;ee", height_ratios=heights)
-    report, given = model.report, core_of(model).accept(snapshots, t)
-    kinds = {"holdout_": "held out", "withheld_": "withheld", "": "training"}
-    prefix = next(kind for kind in kinds if getattr(report, f"{kind}error") is not None)
-    errors = {
-        title: getattr(report, prefix + name) for name, title in columns(report.segments).items()
-    }
-    bars = axes["a"].bar(list(errors), list(errors.values()), color=["C3", "C0", "0.6", "C2"])
-    axes["a"].bar_label(bars, fmt="%.3g")
-    axes["a"].margins(y=0.12)
-    axes["a"].set_ylabel(f"relative error, {kinds[prefix]}")
+    mosaic = [
+        ["errors", "restarts"],
+        ["mode", "mode"],
+        ["reconstruction", "reconstruction"],
+        ["coordinates", "coordinates"],
+    ]
+    axes = figure.subplot_mosaic(mosaic, height_ratios=heights)
+    core = core_of(model)
+    given = core.accept(snapshots, t)
+    report = model.report
+
+    _draw_error_bars(axes["errors"], report)
     if report.restarts.history is None:
-        winner = _winner(model)
-        for index, error in enumerate(report.restarts.error):
-            axes["b"].plot(f"{index}\nwinner" if index == winner else f"{index}", error, "o")
-        axes["b"].set(xlabel="restart", ylabel="relative error, training")
+        _draw_final_errors(axes["restarts"], model)
     else:
-        convergence(model, ax=axes["b"])
-    turning = np.abs(np.atleast_2d(model.angles)).sum(axis=0) > 0.3
-    mode(model, snapshots, t, index=int(np.argmax(turning)), part=part, ax=axes["c"])
-    middle = int(np.argmin(np.abs(core_of(model).window.normalize(given.times) - 0.5)))
-    snapshot = np.asanyarray(given.array[(slice(None),) * given.time_axis + (middle,)])
-    reconstruction(model, snapshot, given.times[middle], part=part, ax=axes["d"])
-    coordinates(model, snapshots, t, ax=axes["e"])
-    pieces = f", {report.segments} segments" if report.segments > 1 else ""
-    figure.suptitle(f"Rank {model.rank}{pieces}")
+        convergence(model, ax=axes["restarts"])
+
+    total_angles = np.abs(np.atleast_2d(model.angles)).sum(axis=0)  # over the segments
+    first_turning = int(np.argmax(total_angles > _VISIBLE_ANGLE))  # 0 if none turns
+    mode(model, snapshots, t, index=first_turning, part=part, ax=axes["mode"])
+
+    middle = int(np.argmin(np.abs(core.window.normalize(given.times) - 0.5)))
+    axes_before_time = (slice(None),) * given.time_axis
+    snapshot = np.asanyarray(given.array[(*axes_before_time, middle)])
+    reconstruction(model, snapshot, given.times[middle], part=part, ax=axes["reconstruction"])
+
+    coordinates(model, snapshots, t, ax=axes["coordinates"])
+    segments = f", {report.segments} segments" if report.segments > 1 else ""
+    figure.suptitle(f"Rank {model.rank}{segments}")
     return figure
 
 
-def _axes(ax: Axes) -> Axes:
-    if ax is not None:
-        return ax
-    return require("matplotlib.pyplot", "plot").subplots(figsize=(8, 3.6), layout="constrained")[1]
+def _draw_error_bars(ax: Axes, report: Report) -> None:
+    """A bar for the error of the fit and of each POD baseline, on unseen data if there was any."""
+    if report.holdout_error is not None:
+        prefix = "holdout_"
+        data = "held out"
+    elif report.withheld_error is not None:
+        prefix = "withheld_"
+        data = "withheld"
+    else:
+        prefix = ""
+        data = "training"
+    labels = columns(report.segments)
+    errors = [getattr(report, prefix + name) for name in labels]
+    bars = ax.bar(list(labels.values()), errors, color=["C3", "C0", "0.6", "C2"])
+    ax.bar_label(bars, fmt="%.3g")
+    ax.margins(y=0.12)
+    ax.set_ylabel(f"relative error, {data}")
 
 
-def _error_axis(ax: Axes, errors: ArrayLike) -> None:
-    """Logarithmic, if the errors span enough for that to be readable."""
-    wide = np.nanmax(errors) > 10 * np.nanmin(errors) > 0
-    ax.set(ylabel="relative error", yscale="log" if wide else "linear")
+def _draw_final_errors(ax: Axes, model: DynamicBasis) -> None:
+    """A dot for the error at which each restart ended."""
+    winner = _winning_restart(model)
+    for index, error in enumerate(model.report.restarts.error):
+        ax.plot(f"{index}\nwinner" if index == winner else f"{index}", error, "o")
+    ax.set(xlabel="restart", ylabel="relative error, training")
+
+
+def _axes_or_new(ax: Axes) -> Axes:
+    """`ax`, or if that is None the axes of a new pyplot figure."""
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(figsize=(8, 3.6), layout="constrained")
+    return ax
+
+
+def _set_error_axis(ax: Axes, errors: ArrayLike) -> None:
+    """Label the y axis, and make it logarithmic if `errors` span more than a decade."""
+    spans_a_decade = np.nanmax(errors) > 10 * np.nanmin(errors) > 0
+    ax.set(ylabel="relative error", yscale="log" if spans_a_decade else "linear")
 
 
 def _check_index(model: DynamicBasis, index: int) -> None:
@@ -222,32 +301,38 @@ def _check_index(model: DynamicBasis, index: int) -> None:
         raise ValueError(f"index must be from 0 to {model.rank - 1}, not {index}.")
 
 
-def _gaps(model: DynamicBasis) -> str:
+def _gaps_option(model: DynamicBasis) -> str:
+    """The `gaps` argument for the model's methods: NaN is allowed if the fitted data had gaps."""
     return "fill" if model.report.gap_share else "error"
 
 
-def _filled(
+def _with_gaps_filled(
     model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike
 ) -> tuple[np.ndarray, TimesLike]:
-    """`snapshots` with the model's values in their gaps, and their times."""
-    given = core_of(model).accept(snapshots, t)
+    """`snapshots` in memory with the model's values in place of NaN, and their times."""
+    core = core_of(model)
+    given = core.accept(snapshots, t)
     whole = tuple(slice(0, size) for size in given.array.shape)
     values = read_box(given.array, whole, working_dtype(given.array.dtype))
-    values = np.moveaxis(values, given.time_axis, core_of(model).layout.time_axis)
+    values = np.moveaxis(values, given.time_axis, core.layout.time_axis)
     projected = np.asarray(model.project(values, given.times, gaps="fill"))
     return np.where(np.isnan(values), projected, values), given.times
 
 
-def _label(model: DynamicBasis, time: TimesLike) -> str:
-    """With the digits that tell the times of the window apart."""
-    time, span = np.asarray(time), core_of(model).window.span
+def _time_title(model: DynamicBasis, time: TimesLike) -> str:
+    """A title such as "t = 2.5", with enough digits to tell the fitted times apart."""
+    time = np.asarray(time)
+    span = core_of(model).window.span
     if time.dtype.kind in "fiu":
-        return f"{time:.{4 + int(np.log10(max(abs(float(time)) / span, 1)))}g}"
-    is_long = time.dtype.kind == "M" and span > _A_MINUTE
-    return as_text(time.astype("datetime64[s]") if is_long else time)
+        # Times that are far from zero, compared with their span, share their leading digits.
+        shared_digits = int(np.log10(max(abs(float(time)) / span, 1)))
+        return f"t = {time:.{4 + shared_digits}g}"
+    if time.dtype.kind == "M" and span > _WHOLE_SECONDS_SPAN:
+        time = time.astype("datetime64[s]")
+    return f"t = {as_text(time)}"
 
 
-def _winner(result: DynamicBasis | Solution) -> int | None:
+def _winning_restart(result: DynamicBasis | Solution) -> int | None:
     """The index of the restart that gave the basis; None if POD(r) took its place."""
     if isinstance(result, Solution):
         return int(result.best)

@@ -1,4 +1,8 @@
-"""From a geometry to what a picture is drawn on: a line, an image, triangles or dots."""
+"""Choose what a field is drawn on, its canvas: a line, an image, triangles or dots.
+
+A geometry has a list of places, one for each value of a scalar field: its points, or the centres
+of its cells. `canvas_of` gives a canvas of one or two dimensions, and the places that it shows.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,14 +15,25 @@ from grassgeo._snapshots.geometry import Geometry, Mesh
 from grassgeo._snapshots.placement import index_grid, share_a_unit
 from grassgeo.plot import _triangles
 
-_FLAT = 1e-5  # of the largest extent: coordinates are printed to about six digits
-_THINNEST = 50  # a domain with a larger ratio of sides would vanish at its true aspect
+# Matplotlib is optional, so its classes cannot be named here.
+Axes = Any
+Artist = Any
 
-Update = Callable[[np.ndarray], Any]  # puts other values into what was drawn
+Update = Callable[[np.ndarray], object]  # puts new values into an artist, for an animation
+
+# A direction is flat if the points spread less along it than this share of their widest spread.
+# Files print about six digits: less would take rounding for depth, more would flatten thin domains.
+_FLATNESS = 1e-5
+# A domain with a larger ratio of sides is stretched to fill its panel. A higher limit lets thin
+# domains shrink to a line; a lower one distorts more of them.
+_MAX_ASPECT_RATIO = 50
+# A grid whose steps agree to this share is drawn as an image, which is faster than a mesh of
+# rectangles. A larger tolerance would visibly misplace cells.
+_EVEN_STEP_TOLERANCE = 1e-2
 
 
 class Line(NamedTuple):
-    """Places along one direction."""
+    """A canvas of one dimension: `positions` (P,) in order, along an axis called `label`."""
 
     positions: np.ndarray
     label: str
@@ -26,150 +41,208 @@ class Line(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plane:
-    """Places in two directions. Each kind has its own `paint`."""
+    """A canvas of two dimensions. This class paints dots, and its subclasses fill the area.
+
+    Attributes:
+        x: the horizontal positions.
+        y: the vertical positions.
+        labels: the names of the horizontal and the vertical axis.
+    """
 
     x: np.ndarray
     y: np.ndarray
     labels: tuple[str, str]
 
     @property
-    def ratio(self) -> float | None:
-        """The width over the height, if the two are drawn to one scale."""
-        width, height = (np.nanmax(line) - np.nanmin(line) for line in (self.x, self.y))
-        is_true = share_a_unit(*self.labels) and 1 / _THINNEST < width / height < _THINNEST
-        return float(width / height) if is_true else None
+    def aspect_ratio(self) -> float | None:
+        """The width over the height, or None if the two should not be drawn to one scale."""
+        if not share_a_unit(*self.labels):
+            return None
+        width = np.nanmax(self.x) - np.nanmin(self.x)
+        height = np.nanmax(self.y) - np.nanmin(self.y)
+        ratio = float(width / height)
+        return ratio if 1 / _MAX_ASPECT_RATIO < ratio < _MAX_ASPECT_RATIO else None
 
-    def paint(self, ax: Any, values: np.ndarray, **colors: Any) -> tuple[Any, Update]:
-        """Dots. Returns Matplotlib's artist too."""
-        size = np.clip(2e4 / len(values), 1, 40)
-        dots = ax.scatter(self.x, self.y, size, values, linewidths=0, **colors)
+    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Artist, Update]:
+        """Draw `values` into `ax`, with Matplotlib's `cmap`, `vmin` and `vmax` in `colors`."""
+        dot_area = np.clip(2e4 / len(values), 1, 40)  # the more dots, the smaller
+        dots = ax.scatter(self.x, self.y, dot_area, values, linewidths=0, **colors)
         return dots, dots.set_array
 
 
 class _Grid(Plane):
-    """`x` and `y` are monotonic lines, and values are (y, x)."""
+    """A rectilinear grid. `x` and `y` are monotonic, and values have the shape (len(y), len(x))."""
 
-    def paint(self, ax: Any, values: np.ndarray, **colors: Any) -> tuple[Any, Update]:
-        steps = np.diff(self.x), np.diff(self.y)
-        if not all(np.allclose(step, step[0], rtol=1e-2, atol=0) for step in steps):
+    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Artist, Update]:
+        if not (_is_even(self.x) and _is_even(self.y)):
             mesh = ax.pcolormesh(
                 self.x, self.y, values, shading="nearest", rasterized=True, **colors
             )
             return mesh, mesh.set_array
-        across, up = ((x[0] - d[0] / 2, x[-1] + d[0] / 2) for x, d in zip((self.x, self.y), steps))
-        image = ax.imshow(values, origin="lower", extent=(*across, *up), **colors)
-        ax.set(xlim=sorted(across), ylim=sorted(up))
+        x_edges = _outer_edges(self.x)
+        y_edges = _outer_edges(self.y)
+        image = ax.imshow(values, origin="lower", extent=(*x_edges, *y_edges), **colors)
+        ax.set(xlim=sorted(x_edges), ylim=sorted(y_edges))
         return image, image.set_data
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Surface(Plane):
-    """Values belong to the points, or else one to each triangle."""
+    """Triangles between the points (x, y).
 
-    triangles: np.ndarray  # (T, 3)
-    on_cells: bool
+    Attributes:
+        triangles: (T, 3), the indices of their corners.
+        on_cells: whether there is a value for each triangle, and not one for each point.
+    """
 
-    def paint(self, ax: Any, values: np.ndarray, **colors: Any) -> tuple[Any, Update]:
-        points = np.nan_to_num(self.x), np.nan_to_num(self.y)
-        mesh = require("matplotlib.tri", "plot").Triangulation(*points, self.triangles)
+    triangles: np.ndarray
+    on_cells: bool = False
+
+    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Artist, Update]:
+        mesh = require("matplotlib.tri", "plot").Triangulation(
+            np.nan_to_num(self.x), np.nan_to_num(self.y), self.triangles
+        )
         if self.on_cells:
-            shape = {"facecolors": values, "antialiased": False}
-            surface = ax.tripcolor(mesh, rasterized=True, **shape, **colors)
+            surface = ax.tripcolor(
+                mesh, facecolors=values, antialiased=False, rasterized=True, **colors
+            )
         else:
             mesh.set_mask(np.isnan(values)[self.triangles].any(axis=1))
             surface = ax.tripcolor(mesh, values, shading="gouraud", rasterized=True, **colors)
-        ax.set(
-            xlim=(np.nanmin(self.x), np.nanmax(self.x)), ylim=(np.nanmin(self.y), np.nanmax(self.y))
-        )
+        ax.set_xlim(np.nanmin(self.x), np.nanmax(self.x))
+        ax.set_ylim(np.nanmin(self.y), np.nanmax(self.y))
         return surface, surface.set_array
 
 
-class Drawn(NamedTuple):
-    """A canvas, and which places of a geometry give its values."""
+class PlacedCanvas(NamedTuple):
+    """A canvas, and where its values come from.
+
+    Attributes:
+        canvas: what to draw on.
+        places: indices of the geometry's places; `values[places]` is what the canvas draws.
+        caption: how three dimensions became two, such as "z = 2". Empty if none was lost.
+    """
 
     canvas: Line | Plane
     places: np.ndarray
-    cut: str = ""  # where a solid was sliced
+    caption: str = ""
 
 
-def canvas_of(geometry: Geometry) -> Drawn:
-    """Flat directions are dropped, and a solid is cut in the middle."""
-    points, names = geometry.places()[:, : len(geometry.names)], geometry.names
+def canvas_of(geometry: Geometry) -> PlacedCanvas:
+    """The canvas for `geometry`. Flat directions are dropped, and a solid is cut in the middle."""
+    names = geometry.names
+    points = geometry.places()[:, : len(names)]
     places = np.arange(len(points))
     if geometry.mesh is None:
         places = np.atleast_1d(np.squeeze(places.reshape(geometry.shape)))
     if places.ndim > 1:
-        return _on_a_grid(points, names, places)
+        return _grid_canvas(points, names, places)
+
     places = places[np.isfinite(points).all(axis=1)]
     spread = np.linalg.svd(points[places] - points[places].mean(axis=0), compute_uv=False)
-    dimension, widest = np.sum(spread > _FLAT * spread[0]), _by_extent(points[places])
+    dimension = np.sum(spread > _FLATNESS * spread[0])
+    directions = _widest_first(points[places])
     if dimension < 2:
-        positions = points[places, widest[0]]
-        order = (
-            slice(None) if np.all(np.diff(positions) < 0) else np.argsort(positions, stable=True)
+        positions = points[places, directions[0]]
+        order = _monotonic_order(positions)
+        return PlacedCanvas(Line(positions[order], names[directions[0]]), places[order])
+
+    horizontal, vertical = sorted(directions[:2])
+    labels = (names[horizontal], names[vertical])
+    depth = directions[2] if dimension > 2 else None
+    caption = ""
+    if geometry.mesh and (faces := _triangles.split_faces(geometry.mesh)):
+        triangles, cells = faces
+        nodes = geometry.points()
+        if depth is not None:  # a curved surface: paint from the back, so that the front covers it
+            order = np.argsort(nodes[triangles, depth].sum(axis=1))
+            triangles = triangles[order]
+            cells = cells[order]
+            caption = f"seen along {names[depth]}"
+        surface = _Surface(
+            nodes[:, horizontal], nodes[:, vertical], labels, triangles, geometry.on_cells
         )
-        return Drawn(Line(positions[order], names[widest[0]]), places[order])
-    across, up = sorted(widest[:2])
-    labels, cut = (names[across], names[up]), ""
-    if geometry.mesh and (faces := _triangles.of_faces(geometry.mesh)):
-        nodes, (triangles, owners) = geometry.points(), faces
-        if dimension > 2:  # a curved surface, painted from the back
-            order = np.argsort(nodes[triangles, widest[2]].sum(axis=1))
-            triangles, owners, cut = (
-                triangles[order],
-                owners[order],
-                f"seen along {names[widest[2]]}",
-            )
-        surface = _Surface(nodes[:, across], nodes[:, up], labels, triangles, geometry.on_cells)
-        return Drawn(surface, owners if geometry.on_cells else np.arange(len(nodes)), cut)
-    if dimension > 2:
-        places = places[_triangles.middle_layer(points[places], widest[2])]
-        cut = located_at(names[widest[2]], np.median(points[places, widest[2]]))
-    x, y = points[places][:, [across, up]].T
+        return PlacedCanvas(surface, cells if geometry.on_cells else np.arange(len(nodes)), caption)
+
+    if depth is not None:
+        places = places[_triangles.middle_slice(points[places], depth)]
+        caption = position_caption(names[depth], np.median(points[places, depth]))
+    x = points[places, horizontal]
+    y = points[places, vertical]
     is_curve = geometry.mesh is not None and _triangles.is_curve(geometry.mesh)
-    if is_curve or (between := _triangles.between(x, y)) is None:
-        return Drawn(Plane(x, y, labels), places, cut)
-    return Drawn(_Surface(x, y, labels, between, False), places, cut)
+    delaunay = None if is_curve else _triangles.triangulate(x, y)
+    canvas = Plane(x, y, labels) if delaunay is None else _Surface(x, y, labels, delaunay)
+    return PlacedCanvas(canvas, places, caption)
 
 
-def located_at(name: str, value: float) -> str:
-    """Such as "x = 2 m", for the coordinate "x (m)"."""
-    name, _, unit = name.partition(" (")
-    return f"{name} = {value:.4g} {unit.removesuffix(')')}".rstrip()
+def position_caption(name: str, value: float) -> str:
+    """A caption such as "x = 2 m", for the `value` 2 of the coordinate with the `name` "x (m)"."""
+    symbol, _, unit = name.partition(" (")
+    return f"{symbol} = {value:.4g} {unit.removesuffix(')')}".rstrip()
 
 
-def _on_a_grid(points: np.ndarray, names: tuple[str, ...], places: np.ndarray) -> Drawn:
-    """`places` have the two or three axes of the grid."""
+def _grid_canvas(points: np.ndarray, names: tuple[str, ...], places: np.ndarray) -> PlacedCanvas:
+    """The canvas for a structured grid, which may be curved.
+
+    `points` (P, d) have coordinates with these `names`. `places` holds their indices, in the
+    shape of the grid. A grid of three axes is cut across the middle of its shortest.
+    """
     is_solid = places.ndim > 2
     if is_solid:
-        axis = int(np.argmin(places.shape))
-        places = places.take(places.shape[axis] // 2, axis)
-    widest = _by_extent(points[places.ravel()])
-    cut = ""
-    if is_solid and len(widest) > 2:
-        cut = located_at(names[widest[2]], np.nanmedian(points[places, widest[2]]))
-    if len(widest) < 2 or not np.ptp(np.nan_to_num(points[places, widest[1]])):
-        counted = canvas_of(index_grid(places.shape, ["axis 0", "axis 1"]))
-        return Drawn(counted.canvas, places.ravel()[counted.places], cut)
-    across, up = sorted(widest[:2])
-    labels = names[across], names[up]
-    for rows in places, places.T:
-        x, y = points[rows, across], points[rows, up]
-        if np.all(x == x[:1]) and np.all(y == y[:, :1]):
-            columns, lines = _monotonic(x[0]), _monotonic(y[:, 0])
-            return Drawn(_Grid(x[0][columns], y[:, 0][lines], labels), rows[lines][:, columns], cut)
-    x, y = points[places.ravel()][:, [across, up]].T
-    faces = _triangles.of_faces(Mesh.of_grid(places.shape))
+        shortest = int(np.argmin(places.shape))
+        places = places.take(places.shape[shortest] // 2, shortest)
+    directions = _widest_first(points[places.ravel()])
+    caption = ""
+    if is_solid and len(directions) > 2:
+        depth = directions[2]
+        caption = position_caption(names[depth], np.nanmedian(points[places, depth]))
+
+    if len(directions) < 2 or np.ptp(np.nan_to_num(points[places, directions[1]])) == 0:
+        # The coordinates span no area, so draw over the indices of the grid.
+        by_index = canvas_of(index_grid(places.shape, ["axis 0", "axis 1"]))
+        return PlacedCanvas(by_index.canvas, places.ravel()[by_index.places], caption)
+
+    horizontal, vertical = sorted(directions[:2])
+    labels = (names[horizontal], names[vertical])
+    for oriented in places, places.T:
+        x = points[oriented, horizontal]
+        y = points[oriented, vertical]
+        is_rectilinear = np.all(x == x[:1]) and np.all(y == y[:, :1])
+        if is_rectilinear:
+            columns = _monotonic_order(x[0])
+            rows = _monotonic_order(y[:, 0])
+            grid = _Grid(x[0, columns], y[rows, 0], labels)
+            return PlacedCanvas(grid, oriented[rows][:, columns], caption)
+
+    x = points[places.ravel(), horizontal]
+    y = points[places.ravel(), vertical]
+    faces = _triangles.split_faces(Mesh.of_grid(places.shape))
     assert faces is not None
     # Where longitudes wrap around, a cell would span the whole map.
-    return Drawn(
-        _Surface(x, y, labels, _triangles.short(x, y, faces[0]), False), places.ravel(), cut
-    )
+    triangles = _triangles.without_long_triangles(x, y, faces[0])
+    return PlacedCanvas(_Surface(x, y, labels, triangles), places.ravel(), caption)
 
 
-def _by_extent(points: np.ndarray) -> list[int]:
-    return np.argsort(np.nanmin(points, axis=0) - np.nanmax(points, axis=0), stable=True).tolist()
+def _widest_first(points: np.ndarray) -> list[int]:
+    """The directions 0, ..., d - 1 of `points` (P, d), from the largest extent to the smallest."""
+    extents = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
+    return np.argsort(-extents, stable=True).tolist()
 
 
-def _monotonic(line: np.ndarray) -> np.ndarray:
-    return np.arange(len(line)) if np.all(np.diff(line) < 0) else np.argsort(line, stable=True)
+def _monotonic_order(positions: np.ndarray) -> np.ndarray:
+    """The indices that sort `positions`, or that leave them as they are if they descend."""
+    if np.all(np.diff(positions) < 0):
+        return np.arange(len(positions))
+    return np.argsort(positions, stable=True)
+
+
+def _is_even(positions: np.ndarray) -> bool:
+    """Whether `positions` are evenly spaced."""
+    steps = np.diff(positions)
+    return np.allclose(steps, steps[0], rtol=_EVEN_STEP_TOLERANCE, atol=0)
+
+
+def _outer_edges(centres: np.ndarray) -> tuple[float, float]:
+    """Where the first pixel begins and the last one ends, for evenly spaced `centres`."""
+    half_step = (centres[1] - centres[0]) / 2
+    return centres[0] - half_step, centres[-1] + half_step

@@ -1,4 +1,4 @@
-"""Draw fields on their canvas: one alone, or several to compare."""
+"""Draw fields on their canvas, alone or several for comparison, and choose their colours."""
 
 import textwrap
 from typing import Any
@@ -6,106 +6,180 @@ from typing import Any
 import numpy as np
 
 from grassgeo._host.notices import require
-from grassgeo.plot._canvas import Line, Plane, Update
+from grassgeo.plot._canvas import Artist, Axes, Line, Plane, Update
 from grassgeo.plot._view import View
 
-Axes = Any  # Matplotlib is optional, so its classes cannot be named here
+# If all values span so many times the range of the central 99 %, the rest are outliers, as PIV
+# data has, and the colours ignore them. Less would clip real peaks; more lets outliers wash out
+# the picture.
+_OUTLIER_RATIO = 5
+# Panels with a larger ratio of width to height go above each other. With a higher limit, wide
+# panels side by side get too low to read; with a lower one, stacked panels get too narrow.
+_STACKING_RATIO = 3.5
 
-_OUTLYING = 5  # times the range of nearly all values: more is a few wild ones, as PIV has
-_WIDE = 3.5  # panels with a larger ratio of width to height go above each other
+_MISSING_COLOR = "0.7"  # grey
 
-
-def height_for(view: View) -> float:
-    """How many inches `compare` needs, at the width of a page."""
-    if _is_stacked(view):
-        return 4.5
-    return 3.1 if isinstance(view.canvas, Line) else min(0.9 + 2.5 / (view.canvas.ratio or 1), 4.5)
-
-
-def _is_stacked(view: View) -> bool:
-    """Whether `compare` puts this view's panels above each other."""
-    return isinstance(view.canvas, Plane) and (view.canvas.ratio or 1) > _WIDE
+Box = list[float]  # left, bottom, width and height, as shares of the enclosing axes
 
 
-def compare(
+def comparison_height(view: View) -> float:
+    """The height in inches that `draw_comparison` needs for `view`, at the width of a page."""
+    if isinstance(view.canvas, Line):
+        return 3.1
+    tallest = 4.5
+    if _is_stacked(view.canvas):
+        return tallest
+    labels_height = 0.9
+    panel_width = 2.5
+    return min(labels_height + panel_width / (view.canvas.aspect_ratio or 1), tallest)
+
+
+def draw_comparison(
     ax: Axes, view: View, fields: dict[str, np.ndarray], title: str, unit: str | None
 ) -> Axes:
-    """Lines over each other, or a panel for each. The last of `fields` is the odd one out.
+    """Draw `fields` by their names: as curves over each other, or with a panel for each.
 
-    Without a `unit`, not even an empty one, they are modes, whose sign always matters.
+    The last field is set apart from the others, by a dashed line or a colour scale of its own.
+    `unit` labels the values. It is None for modes, which have no unit and whose colours are
+    centred on zero if any value is negative.
     """
-    *alike, odd = fields = {name: view(field) for name, field in fields.items()}
-    title, canvas = literal(view.titled(title)), view.canvas
-    if isinstance(canvas, Line):
-        for name in alike:
-            ax.plot(canvas.positions, fields[name], label=name)
-        ax.plot(canvas.positions, fields[odd], "k--", linewidth=1, label=odd)
-        ax.set(xlabel=literal(canvas.label), ylabel=literal(unit or "") or "value", title=title)
-        ax.legend(fontsize="small")
-        return ax
-
-    ax.set_axis_off()
-    stacked, count = _is_stacked(view), len(fields)
-    # A date and its time of day are too long for one line above a narrow panel.
-    titles = {x: textwrap.fill(x, 99 if stacked else 16, break_on_hyphens=False) for x in fields}
-    ax.set_title(title, pad=8 + 12 * max(len(text.splitlines()) for text in titles.values()))
-    shared = limits_of([fields[name] for name in alike], about_zero=unit is None)
-    for position, (name, field) in enumerate(fields.items()):
-        if stacked:
-            bottom = 1 - (position + 0.72) / count
-            panel = ax.inset_axes([0, bottom, 0.93, 0.72 / count])
-            bar = ax, [0.95, bottom, 0.012, (0.72 + position * (name != odd)) / count]
-        else:
-            panel = ax.inset_axes(
-                [(0.84 * position / count) + 0.11 * (name == odd), 0, 0.76 / count, 1]
-            )
-            bar = panel, [1.03, 0, 0.05, 1]
-        artist = paint(
-            panel, canvas, field, limits_of([field], about_zero=True) if name == odd else shared
-        )[0]
-        panel.set_title(titles[name], fontsize="medium", pad=3)
-        if not stacked:
-            panel.locator_params("x", nbins=4)
-        if stacked and name != odd:
-            panel.set(xlabel="", xticks=[])
-        if position != (count // 2 if stacked else 0):
-            panel.set(ylabel="", **{} if stacked else {"yticks": []})
-        if name in (alike[-1], odd):
-            label = literal(unit or "") if stacked or name == odd else ""
-            shown = [field] if name == odd else [fields[each] for each in alike]
-            add_colorbar(artist, shown, cax=bar[0].inset_axes(bar[1]), label=label)
+    values = {name: view.values(field) for name, field in fields.items()}
+    title = escape_math(view.with_caption(title))
+    unit_label = escape_math(unit or "")
+    if isinstance(view.canvas, Line):
+        _draw_curves(ax, view.canvas, values, title, unit_label)
+    else:
+        _draw_panels(ax, view.canvas, values, title, unit_label, about_zero=unit is None)
     return ax
+
+
+def _draw_curves(
+    ax: Axes, line: Line, values: dict[str, np.ndarray], title: str, unit: str
+) -> None:
+    """A curve for each entry of `values`. The last is black and dashed."""
+    *leading, last = values
+    for name in leading:
+        ax.plot(line.positions, values[name], label=name)
+    ax.plot(line.positions, values[last], "k--", linewidth=1, label=last)
+    ax.set(xlabel=escape_math(line.label), ylabel=unit or "value", title=title)
+    ax.legend(fontsize="small")
+
+
+def _draw_panels(
+    ax: Axes,
+    plane: Plane,
+    values: dict[str, np.ndarray],
+    title: str,
+    unit: str,
+    *,
+    about_zero: bool,
+) -> None:
+    """A panel inside `ax` for each entry of `values`. All but the last share a colour bar."""
+    count = len(values)
+    stacked = _is_stacked(plane)
+    ax.set_axis_off()
+    # A date and its time of day are too long for one line above a narrow panel.
+    title_width = 99 if stacked else 16
+    titles = [textwrap.fill(name, title_width, break_on_hyphens=False) for name in values]
+    title_lines = max(len(text.splitlines()) for text in titles)
+    ax.set_title(title, pad=8 + 12 * title_lines)  # in points, to clear the panels' titles
+
+    fields = list(values.values())
+    shared_limits = color_limits(fields[:-1], about_zero=about_zero)
+    last_limits = color_limits(fields[-1:], about_zero=True)
+    for position, field in enumerate(fields):
+        is_last = position == count - 1
+        panel_box, bar_box = (_stacked_boxes if stacked else _side_by_side_boxes)(position, count)
+        panel = ax.inset_axes(panel_box)
+        artist, _ = paint(panel, plane, field, last_limits if is_last else shared_limits)
+        panel.set_title(titles[position], fontsize="medium", pad=3)
+        # The panels have the same axes, so only one of them labels the axis that they share.
+        if stacked:
+            if not is_last:
+                panel.set(xlabel="", xticks=[])
+            if position != count // 2:
+                panel.set(ylabel="")
+        else:
+            panel.locator_params("x", nbins=4)
+            if position != 0:
+                panel.set(ylabel="", yticks=[])
+        if position >= count - 2:  # the end of the group that shares its colours, and the last
+            bar = (ax if stacked else panel).inset_axes(bar_box)
+            label = unit if stacked or is_last else ""
+            add_colorbar(artist, [field] if is_last else fields[:-1], cax=bar, label=label)
+
+
+def _is_stacked(plane: Plane) -> bool:
+    """Whether panels of this canvas go above each other, and not side by side."""
+    return (plane.aspect_ratio or 1) > _STACKING_RATIO
+
+
+def _stacked_boxes(position: int, count: int) -> tuple[Box, Box]:
+    """The boxes of panel `position` of `count` from the top, and of its colour bar.
+
+    Both are within the whole axes. Except for the last panel's, the bar reaches up to the top.
+    """
+    filled = 0.72  # of each row; the rest is for the title
+    bottom = 1 - (position + filled) / count
+    bar_rows = filled if position == count - 1 else filled + position
+    return [0, bottom, 0.93, filled / count], [0.95, bottom, 0.012, bar_rows / count]
+
+
+def _side_by_side_boxes(position: int, count: int) -> tuple[Box, Box]:
+    """The box of panel `position` of `count` from the left, and that of its colour bar.
+
+    The panel's is within the whole axes, and the bar's is relative to the panel.
+    """
+    left = 0.84 * position / count
+    if position == count - 1:
+        left += 0.11  # leaves space for the colour bar of the others
+    return [left, 0, 0.76 / count, 1], [1.03, 0, 0.05, 1]
 
 
 def paint(
     ax: Axes, plane: Plane, values: np.ndarray, limits: tuple[float, float]
-) -> tuple[Any, Update]:
-    """One field, with grey where it has no values. Returns Matplotlib's artist too."""
-    name = "RdBu_r" if limits[0] == -limits[1] else "viridis"
-    colors = require("matplotlib", "plot").colormaps[name].with_extremes(bad="0.7")
-    painted = plane.paint(ax, values, cmap=colors, vmin=limits[0], vmax=limits[1])
-    ax.set(xlabel=literal(plane.labels[0]), ylabel=literal(plane.labels[1]), facecolor="0.7")
-    ax.set_aspect("auto" if plane.ratio is None else "equal")
-    return painted
+) -> tuple[Artist, Update]:
+    """Draw one field, in grey where it has no values. Symmetric `limits` get diverging colours.
+
+    Returns Matplotlib's artist, and a function that puts new values into it.
+    """
+    low, high = limits
+    name = "RdBu_r" if low == -high else "viridis"
+    colormap = require("matplotlib", "plot").colormaps[name].with_extremes(bad=_MISSING_COLOR)
+    artist, update = plane.paint(ax, values, cmap=colormap, vmin=low, vmax=high)
+    x_label, y_label = map(escape_math, plane.labels)
+    ax.set(xlabel=x_label, ylabel=y_label, facecolor=_MISSING_COLOR)
+    ax.set_aspect("auto" if plane.aspect_ratio is None else "equal")
+    return artist, update
 
 
-def limits_of(fields: list[np.ndarray], *, about_zero: bool) -> tuple[float, float]:
-    """Symmetric for a field that has much of either sign, or any if it is `about_zero`."""
+def color_limits(fields: list[np.ndarray], *, about_zero: bool) -> tuple[float, float]:
+    """The ends of a colour scale for all of `fields`, without their outliers.
+
+    The ends are symmetric about zero if the weaker sign reaches a quarter of the stronger one.
+    With `about_zero`, any negative value makes them so.
+    """
     values = np.asarray(fields)[np.isfinite(fields)]
-    low, *bulk, high = np.percentile(values, [0, 0.5, 99.5, 100]) if values.size else np.zeros(4)
-    if high - low > _OUTLYING * np.ptp(bulk) > 0:
-        low, high = bulk
-    is_signed = low < 0 if about_zero else min(-low, high) > max(-low, high) / 4
-    return (-max(-low, high), max(-low, high)) if is_signed else (low, high)
+    percentiles = np.percentile(values, [0, 0.5, 99.5, 100]) if values.size else np.zeros(4)
+    low, bulk_low, bulk_high, high = percentiles
+    if high - low > _OUTLIER_RATIO * (bulk_high - bulk_low) > 0:
+        low = bulk_low
+        high = bulk_high
+    largest = max(-low, high)
+    is_symmetric = low < 0 if about_zero else min(-low, high) > largest / 4
+    return (-largest, largest) if is_symmetric else (low, high)
 
 
-def add_colorbar(artist: Any, fields: list[np.ndarray], **place: Any) -> None:
-    """With pointed ends if any of `fields` goes past them."""
+def add_colorbar(artist: Artist, fields: list[np.ndarray], **keywords: Any) -> None:
+    """Add a colour bar for `artist`, with pointed ends if any of `fields` exceeds its limits.
+
+    The `keywords` go to Matplotlib's `colorbar`.
+    """
     low, high = artist.get_clim()
-    is_cut = any(np.any((field < low) | (field > high)) for field in fields)
-    artist.figure.colorbar(artist, extend="both" if is_cut else "neither", **place)
+    is_clipped = any(np.any((field < low) | (field > high)) for field in fields)
+    artist.figure.colorbar(artist, extend="both" if is_clipped else "neither", **keywords)
 
 
-def literal(text: str) -> str:
-    """A dollar sign in a name from a file would switch Matplotlib to mathematics."""
+def escape_math(text: str) -> str:
+    """Escape dollar signs, which in a name from a file would switch Matplotlib to mathematics."""
     return text.replace("$", r"\$")
