@@ -14,11 +14,11 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from grassgeo._cli.output import check_outputs, check_suffix
-from grassgeo._formats.readers.hdf5 import name_parts
+from grassgeo._formats.readers.hdf5 import add_named_views
 from grassgeo._formats.registry import reading
 from grassgeo._formats.writers import pvd, xdmf
 from grassgeo._formats.writers.netcdf import netcdf_array
-from grassgeo._formats.writers.scene import Scene, arrays_of
+from grassgeo._formats.writers.scene import Scene, arrays_by_variable
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.atomic import atomic_path
 from grassgeo._host.notices import progress, require
@@ -142,7 +142,7 @@ def _write_array_file(
                 model.decompress(Z, times, out=out, points=points)
                 if stacks_variables:
                     variable_axis = 1 if time_axis == 0 else 0
-                    name_parts(out, variable_axis, layout.part_names(0, field_shape[0]) or ())
+                    add_named_views(out, variable_axis, layout.part_names(0, field_shape[0]) or ())
         else:
             labels = labels or _default_labels(layout.cells, len(field_shape))
             clock = Clock(times, layout.time_units, "")
@@ -221,7 +221,7 @@ def write_paraview_series(
         for index in indices:
             arrays: dict[str, np.ndarray] = {}
             for suffix, field in fields_at(index).items():
-                arrays |= arrays_of(placement, field, suffix)
+                arrays |= arrays_by_variable(placement, field, suffix)
             yield arrays
 
     writer = PARAVIEW_WRITERS[path.suffix.lower()]

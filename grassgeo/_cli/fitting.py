@@ -224,7 +224,7 @@ def _checked_part(options: FitOptions, run: Snapshots) -> int | str | None:
     if isinstance(scale_axis, int) and abs(scale_axis) < len(field_shape):
         variable_count = field_shape[scale_axis]
     placement = Placement.of(Layout.of(run, unpack(run, None)), field_shape, variable_count)
-    placement.chosen(part or 0)  # raises for an unknown part
+    placement.components_of(part or 0)  # raises for an unknown part
     if not placement.is_located and len(placement.geometry.names) == 1 and not options.as_json:
         output.print_message(
             "note",

@@ -34,8 +34,8 @@ def _describe_model(path: Path) -> tuple[JsonObject, list[str]]:
 
 def _describe_arrays(paths: list[Path]) -> tuple[JsonObject, list[str]]:
     """The name, shape and dtype of each array in the first of `paths`, as JSON and as text."""
-    in_series = f", the first of {len(paths)} files," if len(paths) > 1 else ""
-    lines = [f"{paths[0]}{in_series} holds:"]
+    one_snapshot = f", the first of {len(paths)} files," if len(paths) > 1 else ""
+    lines = [f"{paths[0]}{one_snapshot} holds:"]
     arrays = {}
     for name, variable in first_contents(paths).variables.items():
         if variable.role != "alias":

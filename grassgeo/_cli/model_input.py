@@ -72,8 +72,8 @@ def _read_single_field(
     try:
         # Unlike a file on its own, one in a series need not have a time axis.
         snapshot = snapshots_in_file(
-            contents, source.files[0], names, TimeOptions(None, None), in_series=True
-        ).finished()
+            contents, source.files[0], names, TimeOptions(None, None), one_snapshot=True
+        ).to_snapshots()
     except ValueError:
         return None
     shape = snapshot.values.shape

@@ -14,7 +14,7 @@ from grassgeo._fitting.training import TrainingSet
 from grassgeo._fitting.variables import errors_of, variables_of
 from grassgeo._gaps.least_squares import NormalEquations
 from grassgeo._gaps.prior import CoordinateStatistics
-from grassgeo._gaps.timeline import Timeline
+from grassgeo._gaps.timeline import RunTimes
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.numpy_geodesic import NumpyGeodesic
 from grassgeo._model.basis import DynamicBasis, core_of, model_of
@@ -34,7 +34,7 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     in_each_run = (snapshots.run == run for run in np.unique(snapshots.run[order]))
     signatures = np.array([run_signature(Z[:, own], energies[own]) for own in in_each_run])
     missed = fitted.report.error**2 * energies[order].sum()
-    statistics = CoordinateStatistics.of(Z[:, order], Timeline.of(snapshots.tau[order]), missed)
+    statistics = CoordinateStatistics.of(Z[:, order], RunTimes.of(snapshots.tau[order]), missed)
 
     if isinstance(path, Geodesic):
         frame = np.asarray(path.frame)
@@ -47,7 +47,7 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     stored = dataclasses.replace(encoding, offset=encoding.offset.astype(snapshots.dtype))
     model = DynamicBasis(
         modes,
-        features.matrix.agree(path),
+        features.matrix.same_on_all_hosts(path),
         stored,
         snapshots.window,
         snapshots.layout,

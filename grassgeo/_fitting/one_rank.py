@@ -72,7 +72,7 @@ def fit_rank(
     errors = _errors(training, solution.geodesic, count)
     restarts = _over_whole_state(solution.restarts, inside**2, outside)
     if options.fills_gaps:
-        errors["gap_share"] = training.completed.share() if training.completed else 0.0
+        errors["gap_share"] = training.completed.gap_share() if training.completed else 0.0
     if training.completed and (searched := restarts.error[solution.best]):
         # The search saw filled values too. The winner's error must be the one that is reported.
         restarts = _scaled(restarts, errors["error"] / searched)

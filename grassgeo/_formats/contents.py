@@ -158,12 +158,12 @@ class Hints(NamedTuple):
     """What the caller knows about a file. Only tables need it, since their shape says so little.
 
     Attributes:
-        in_series: whether the file is one of several, and so probably a single snapshot.
+        one_snapshot: whether the file is one of several, and so probably a single snapshot.
         rows_are_times: whether the user gave the rows as the time axis.
         time_column: the number, from 1, of the column that the user gave as the times.
     """
 
-    in_series: bool = False
+    one_snapshot: bool = False
     rows_are_times: bool = False
     time_column: int | None = None
 

@@ -76,7 +76,7 @@ def read(
         snapshots = _read_run(expand(paths, names), names, TimeOptions(times, time_axis))
         if coordinates is not None:
             snapshots = with_coordinates(snapshots, coordinates)
-        found.append(snapshots.finished())
+        found.append(snapshots.to_snapshots())
     return found if runs else found[0]
 
 
@@ -84,7 +84,7 @@ def _read_run(files: list[Path], names: Sequence[str], options: TimeOptions) -> 
     """The snapshots of one run, which is a single file or a series."""
     column = int(options.times) if isinstance(options.times, int | np.integer) else None
     hints = Hints(
-        in_series=len(files) > 1, rows_are_times=options.time_axis in (0, -2), time_column=column
+        one_snapshot=len(files) > 1, rows_are_times=options.time_axis in (0, -2), time_column=column
     )
     first = open_file(files[0], hints)
     try:
@@ -128,7 +128,7 @@ def _open_step(step: Step, listing: Path) -> Contents:
 
 def first_contents(files: list[Path]) -> Contents:
     """What the first file, or the first step that it lists, holds."""
-    hints = Hints(in_series=len(files) > 1)
+    hints = Hints(one_snapshot=len(files) > 1)
     contents = open_file(files[0], hints)
     if not contents.steps:
         return with_inferred_roles_and_steps(contents)

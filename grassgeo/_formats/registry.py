@@ -28,7 +28,7 @@ _SIGNATURE_BYTES = 8192
 
 def _open_listing(path: Path) -> Contents:
     """Open a list of files, such as a .pvd, whose entries may have any format."""
-    return listings.open_listing(path, lambda file: open_file(file, Hints(in_series=True)))
+    return listings.open_listing(path, lambda file: open_file(file, Hints(one_snapshot=True)))
 
 
 LISTING = Format(listings.SUFFIXES, _open_listing, listings.SIGNATURE)

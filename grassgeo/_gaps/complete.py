@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._gaps.factor_model import filled
-from grassgeo._gaps.timeline import Timeline
+from grassgeo._gaps.timeline import RunTimes
 from grassgeo._host.memory import check_fits
 from grassgeo._host.notices import counted, warn
 from grassgeo._pod.encoding import Encoding
@@ -47,7 +47,7 @@ class Completed(NamedTuple):
         states = self.measured[encoding.rows >= 0] - encoding.offset[:, None]
         return states if encoding.gain is None else states * encoding.gain[:, None]
 
-    def share(self) -> float:
+    def gap_share(self) -> float:
         """The share of the values that are gaps. Masked cells do not count."""
         missing = np.isnan(self.measured)
         return float(missing[~missing.all(axis=1)].mean())
@@ -95,7 +95,7 @@ def complete(
         return Completed(filled_snapshots, measured[:, has_values], withheld)
 
     factor_count = int(np.clip(3 * rank, _MIN_FACTORS, _MAX_FACTORS))
-    timeline = Timeline.of(snapshots.tau[order])
+    timeline = RunTimes.of(snapshots.tau[order])
     versions = filled(
         (measured[training] - mean) * gain, withheld[training], timeline, factor_count
     )
@@ -116,7 +116,7 @@ def _load(source: TiledArray) -> np.ndarray:
         entries[tile.entries, tile.columns] = tile.values
         tile.values[np.isnan(tile.values)] = 0
         infinities.add(tile)
-    infinities.refuse(None, "Only NaN and masked values are filled")
+    infinities.raise_if_any(None, "Only NaN and masked values are filled")
     return entries
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from grassgeo._gaps.complete import Completed
 from grassgeo._gaps.least_squares import NormalEquations
 from grassgeo._gaps.prior import CoordinateStatistics
-from grassgeo._gaps.timeline import Timeline
+from grassgeo._gaps.timeline import RunTimes
 from grassgeo._host.numpy_geodesic import LocalBases, NumpyGeodesic
 from grassgeo._piecewise import AnyGeodesic
 from grassgeo._pod.features import Features
@@ -124,7 +124,7 @@ def _projections(
     if is_moving or rank <= _MAX_LEAST_SQUARES_RANK:
         train = snapshots.train_order
         missed = np.sum(Y**2) - np.sum(Z**2)
-        prior = CoordinateStatistics.of(Z[:, train], Timeline.of(snapshots.tau[train]), missed)
+        prior = CoordinateStatistics.of(Z[:, train], RunTimes.of(snapshots.tau[train]), missed)
         equations = NormalEquations(Y.shape[1], rank, len(modes))
         equations.add(modes, bases, states)
         by_run_and_time = np.lexsort([snapshots.tau, snapshots.run])

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._gaps.timeline import Timeline
+from grassgeo._gaps.timeline import RunTimes
 from grassgeo._host.notices import progress
 
 # EM stops after `_MAX_ROUNDS`, or after `_PATIENCE` rounds in a row that do not bring the error on
@@ -75,7 +75,7 @@ class _Loadings(NamedTuple):
 
 
 def filled(
-    states: np.ndarray, withheld: np.ndarray, timeline: Timeline, max_factors: int
+    states: np.ndarray, withheld: np.ndarray, timeline: RunTimes, max_factors: int
 ) -> Iterator[np.ndarray]:
     """Yield two filled copies of `states`: one that fills the withheld values too, then one not.
 
@@ -116,7 +116,7 @@ def filled(
         yield np.where(known, states, scale * (plain + weight * correction))
 
 
-def _interpolated(X: np.ndarray, seen: np.ndarray, timeline: Timeline) -> np.ndarray:
+def _interpolated(X: np.ndarray, seen: np.ndarray, timeline: RunTimes) -> np.ndarray:
     """`X` (n, K), with each value that is not `seen` estimated from its own row and run.
 
     The estimate is the conditional mean of a first-order autoregression, given the nearest seen
@@ -156,7 +156,7 @@ def _interpolated(X: np.ndarray, seen: np.ndarray, timeline: Timeline) -> np.nda
 
 
 def _em_rounds(
-    X: np.ndarray, seen: np.ndarray, timeline: Timeline, factor_count: int
+    X: np.ndarray, seen: np.ndarray, timeline: RunTimes, factor_count: int
 ) -> Iterator[np.ndarray]:
     """Yield the fit W (a, 1), (n, K), after each round of EM. `X` is zero where it is not `seen`.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._gaps.timeline import Timeline
+from grassgeo._gaps.timeline import RunTimes
 
 
 class CoordinateStatistics(NamedTuple):
@@ -22,7 +22,7 @@ class CoordinateStatistics(NamedTuple):
     residual: np.ndarray  # a scalar, of the norm of what the basis misses in a snapshot
 
     @classmethod
-    def of(cls, Z: np.ndarray, timeline: Timeline, missed: float) -> "CoordinateStatistics":
+    def of(cls, Z: np.ndarray, timeline: RunTimes, missed: float) -> "CoordinateStatistics":
         """The statistics of `Z` (r, K). `missed` is the squared residual of all K snapshots."""
         tau, links = timeline
         runs = np.split(Z, np.flatnonzero(~links) + 1, axis=1)

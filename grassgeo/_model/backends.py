@@ -156,7 +156,7 @@ class OnHost:
                 tile.values[missing] = np.nan
             rows, states = encoding.encode_tile(tile)
             yield rows, tile.columns, states
-        non_finite.refuse(encoding.kept, _MASK_RULE)
+        non_finite.raise_if_any(encoding.kept, _MASK_RULE)
 
     def _at(self, cells: np.ndarray, weights: LikeInput) -> np.ndarray:
         """The physical values (c, K) at the flat `cells` (c,)."""
@@ -214,7 +214,7 @@ class OnDevice:
             )
             with library_settings():
                 non_finite.add_device(fields)
-            non_finite.refuse(self.encoding.kept, _MASK_RULE)
+            non_finite.raise_if_any(self.encoding.kept, _MASK_RULE)
         return matmul(self.modes.T, self.encoding.encode(fields, self.dtype))
 
     def relative_residual(self, given: ModelInput, weights: LikeInput) -> jax.Array:

@@ -84,7 +84,7 @@ class StreamedMatrix:
         """`modes` (n, p) as `dtype`, stored where this matrix computes: in NumPy."""
         return modes.astype(dtype)
 
-    def agree(self, small: PyTree) -> PyTree:
+    def same_on_all_hosts(self, small: PyTree) -> PyTree:
         """`small` itself: a streamed matrix has no other process to agree with."""
         return small
 
@@ -133,13 +133,13 @@ class DeviceMatrix:
 
     def multiply(self, coefficients: np.ndarray, dtype: np.dtype) -> HostOrDevice:
         """A @ coefficients, (n, p) of `dtype`, for `coefficients` (K, p)."""
-        return (self.values @ self.agree(coefficients)).astype(dtype)
+        return (self.values @ self.same_on_all_hosts(coefficients)).astype(dtype)
 
     def energies_by_row(
         self, modes: HostOrDevice, weights: np.ndarray, counted: np.ndarray
     ) -> np.ndarray:
         """(2, n): each row's sum of squares in A - modes @ weights and in A, where `counted`."""
-        residual = self.values - modes @ self.agree(weights)
+        residual = self.values - modes @ self.same_on_all_hosts(weights)
         sums = [to_host(part**2 @ counted.astype(float)) for part in (residual, self.values)]
         return np.stack(sums)
 
@@ -147,7 +147,7 @@ class DeviceMatrix:
         """`modes` (n, p) as `dtype`, stored where this matrix computes: on its device."""
         return jax.device_put(modes.astype(dtype), self.values.device)
 
-    def agree(self, small: PyTree) -> PyTree:
+    def same_on_all_hosts(self, small: PyTree) -> PyTree:
         """The first process's copy of `small` if A spans hosts, so that all use the same bits."""
         return broadcast_from_host0(small) if spans_hosts(self.values) else small
 
@@ -160,10 +160,10 @@ class DeviceMatrix:
         """
         promoted = jnp.asarray(modes, float)
         if completion.any():
-            promoted = promoted.at[: len(completion)].add(self.agree(completion))
+            promoted = promoted.at[: len(completion)].add(self.same_on_all_hosts(completion))
         gram = cross_product(promoted, promoted)
         transform = np.linalg.solve(np.linalg.cholesky(gram).T, mixing)
-        return (promoted @ self.agree(transform)).astype(modes.dtype)
+        return (promoted @ self.same_on_all_hosts(transform)).astype(modes.dtype)
 
 
 Matrix = StreamedMatrix | DeviceMatrix

@@ -73,10 +73,10 @@ class NonFiniteCounter:
             raise ValueError(
                 "Every value of the snapshots is NaN or masked. Check how they were read."
             )
-        self.refuse(kept, "A mask must be the same in every snapshot")
+        self.raise_if_any(kept, "A mask must be the same in every snapshot")
         return kept
 
-    def refuse(self, kept: np.ndarray | None, rule: str) -> None:
+    def raise_if_any(self, kept: np.ndarray | None, rule: str) -> None:
         """Raise if any of the `kept` entries (all, for None) had a non-finite value.
 
         `rule` is a sentence for the message, without its full stop, that says what is allowed.

@@ -74,7 +74,7 @@ class Placement(NamedTuple):
             groups.setdefault(re.sub(r":\d+$", "", name), []).append(index)
         return groups
 
-    def chosen(self, part: int | str) -> tuple[list[int], str]:
+    def components_of(self, part: int | str) -> tuple[list[int], str]:
         """The indices of the components that `part` selects, and a caption for them.
 
         `part` is a component's index or name, a vector's name, or "magnitude" for the first vector.

@@ -73,7 +73,7 @@ class _Selection(NamedTuple):
 
 def _select_component(placement: Placement, part: int | str) -> _Selection:
     """The component, or the components of the vector, that `part` names, at all places."""
-    components, caption = placement.chosen(part)
+    components, caption = placement.components_of(part)
     unit = placement.units[components[0]]
     return _Selection(placement.cells[components], placement.geometry, unit, [caption])
 

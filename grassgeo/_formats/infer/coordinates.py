@@ -49,7 +49,7 @@ def _geometries_in(path: Path, field_shape: tuple[int, ...]) -> list[Geometry]:
     with reading(path):
         if format_of(path) is vtk.VTK:
             return list(vtk.geometries_of(vtk.mesh_in(path)))
-    contents = open_file(path, Hints(in_series=True))
+    contents = open_file(path, Hints(one_snapshot=True))
     contents = with_inferred_roles_and_steps(
         contents.steps[0].open() if contents.steps else contents
     )

@@ -54,10 +54,10 @@ class Timing(NamedTuple):
     note: str = ""
 
 
-def infer_timing(contents: Contents, name: str, options: TimeOptions, in_series: bool) -> Timing:
+def infer_timing(contents: Contents, name: str, options: TimeOptions, one_snapshot: bool) -> Timing:
     """The time axis and the times of the variable `name`. Raises if they are ambiguous.
 
-    If the file is `in_series`, a variable is one snapshot unless something shows a time axis.
+    If the file is `one_snapshot`, a variable is one snapshot unless something shows a time axis.
     """
     item = contents.variables[name]
     axis = item.time_axis if options.time_axis is None else _axis_index(item, options.time_axis)
@@ -72,7 +72,7 @@ def infer_timing(contents: Contents, name: str, options: TimeOptions, in_series:
             return _timing_along(axis, clock)
 
     clocks = _candidate_clocks(contents, options.times)
-    may_be_one_snapshot = in_series and axis is None
+    may_be_one_snapshot = one_snapshot and axis is None
     if may_be_one_snapshot and (contents.on_points or item.long_axes < 2):
         return Timing(None, _snapshot_time(contents, item, clocks))
     if timing := _timing_by_length(name, item.shape, axis, clocks):

@@ -52,7 +52,7 @@ class FileSnapshots:
     cells: Cells
     file_time_axis: int | None
 
-    def finished(self) -> Snapshots:
+    def to_snapshots(self) -> Snapshots:
         """The public `Snapshots`, with a small array loaded and each note given only once."""
         times = self.clock.values if self.clock else None
         units = self.clock.units if self.clock else None
@@ -88,7 +88,7 @@ def snapshots_in_only_file(
                 f"{file_name} is one snapshot, of {contents.listing()}. "
                 "Pass all files of the series."
             )
-    snapshots = snapshots_in_file(contents, file_name, names, options, in_series=False)
+    snapshots = snapshots_in_file(contents, file_name, names, options, one_snapshot=False)
     return dataclasses.replace(snapshots, notes=[*contents.notes, *notes, *snapshots.notes])
 
 
@@ -169,23 +169,23 @@ def snapshots_in_file(
     names: Sequence[str],
     options: TimeOptions,
     *,
-    in_series: bool,
+    one_snapshot: bool,
 ) -> FileSnapshots:
     """The variables `names` of one file, with time last. Several are stacked along a first axis.
 
-    If the file is `in_series`, a variable without a time axis is one snapshot, so K = 1. The first
-    note of the result says where time was found. `file_name` is for errors.
+    If the file is `one_snapshot`, a variable without a time axis is one snapshot, so K = 1. The
+    first note of the result says where time was found. `file_name` is for errors.
     """
     keys = [key for name in names for key in contents.resolve(name, file_name)]
     items = [contents.variables[key] for key in keys]
     for key, item in zip(keys, items):
         is_column = len(keys) > 1 and item.time_axis is not None
-        if not item.is_numeric or len(item.shape) < (1 if in_series or is_column else 2):
+        if not item.is_numeric or len(item.shape) < (1 if one_snapshot or is_column else 2):
             raise ValueError(
                 f"{key} is {item.array.dtype} of shape {item.shape}, but snapshots are numbers "
                 f"with a field axis and a time axis. {file_name} holds: {contents.listing()}."
             )
-    timings = [infer_timing(contents, key, options, in_series) for key in keys]
+    timings = [infer_timing(contents, key, options, one_snapshot) for key in keys]
     arrays = [_time_last(item.array, timing.axis) for item, timing in zip(items, timings)]
     first = items[0]
     axis, clock, note = timings[0]

@@ -17,7 +17,7 @@ from grassgeo._snapshots.labels import Coordinate
 from grassgeo._snapshots.lazy import fetch
 from grassgeo._snapshots.time_axis import Clock, clock_of, time_axes
 
-_PART_OF = "part_of"  # the attribute with which `name_parts` marks the views that it creates
+_PART_OF = "part_of"  # the attribute with which `add_named_views` marks the views that it creates
 
 
 def open_hdf5(path: Path) -> Contents:
@@ -115,7 +115,7 @@ def _dimensions(item: Any) -> tuple[tuple[str, ...], dict[str, Coordinate]]:
     return tuple(dims), coords
 
 
-def name_parts(stack: Any, axis: int, parts: tuple[str, ...]) -> None:
+def add_named_views(stack: Any, axis: int, parts: tuple[str, ...]) -> None:
     """Make each slice along `axis` of the data set `stack` readable under its name in `parts`.
 
     The slices are added to the file as virtual data sets, which store no values of their own.

@@ -63,7 +63,11 @@ class _SeriesReader:
 
     def _snapshots(self, index: int) -> FileSnapshots:
         return snapshots_in_file(
-            self.contents(index), self.steps[index].name, self._names, self._options, in_series=True
+            self.contents(index),
+            self.steps[index].name,
+            self._names,
+            self._options,
+            one_snapshot=True,
         )
 
     def _read_step(self, index: int) -> tuple[Sliceable, Clock | None]:
@@ -90,7 +94,7 @@ class _SeriesReader:
             with_time_axis = [
                 name
                 for name in fields_in(first, 2)
-                if infer_timing(first, name, self._options, in_series=True).axis is not None
+                if infer_timing(first, name, self._options, one_snapshot=True).axis is not None
             ]
         else:
             with_time_axis = fields

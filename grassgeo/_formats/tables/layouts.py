@@ -52,13 +52,13 @@ def table_contents(table: Table, hints: Hints) -> Contents:
         if times_repeat and columns.key_columns(clock):
             return pivot_long_table(columns, clock)
         # In one file of a series, a column T is more likely a temperature.
-        if not hints.in_series or (rises(clock.values) and clock.source != "T"):
+        if not hints.one_snapshot or (rises(clock.values) and clock.source != "T"):
             return _row_per_time(columns, clock)
     if hints.rows_are_times:
         return _row_per_time(columns, None)
     if found := _times_in_titles(columns) or _times_as_titles(columns, hints):
         return found
-    return table_as_one_snapshot(table) if hints.in_series else _plain_matrix(columns)
+    return table_as_one_snapshot(table) if hints.one_snapshot else _plain_matrix(columns)
 
 
 def table_as_one_snapshot(table: Table) -> Contents:
@@ -139,7 +139,7 @@ def _times_as_titles(columns: Columns, hints: Hints) -> Contents | None:
         return None
     times = parse_column([columns.titles[index] for index in timed], lines=[1] * len(timed))
     # In a series, the titles 0, 1, 2, ... are pandas numbering the columns of one snapshot.
-    if hints.in_series and np.array_equal(times, np.arange(len(times))):
+    if hints.one_snapshot and np.array_equal(times, np.arange(len(times))):
         return None
     if columns.roles[0] == "field":
         columns = columns.with_role(0, "counter")

@@ -60,7 +60,7 @@ class Scene(NamedTuple):
         return cls(points, mesh, geometry.on_cells, np.asarray(times, float), steps)
 
 
-def arrays_of(placement: Placement, field: np.ndarray, suffix: str = "") -> Arrays:
+def arrays_by_variable(placement: Placement, field: np.ndarray, suffix: str = "") -> Arrays:
     """Split one snapshot into an array for each variable, named NAME + `suffix`.
 
     A scalar has the shape (places,) and a vector (places, components). A complex variable gives
