@@ -18,6 +18,7 @@ if _TYPE_CHECKING:
     from grassgeo._model.report import Report
     from grassgeo._optim.adam import riemannian_adam
     from grassgeo._optim.results import Status
+    from grassgeo._optim.riemannian import riemannian
     from grassgeo._piecewise import PiecewiseGeodesic
     from grassgeo._search.solution import Solution
     from grassgeo._search.solve import solve
@@ -44,6 +45,7 @@ __all__ = [
     "manifold",
     "plot",
     "read",
+    "riemannian",
     "riemannian_adam",
     "solve",
     "sweep",
@@ -64,6 +66,7 @@ _HOMES = {
     "fit_dynamics": "_dynamics.fit",
     "load": "_model.reduced",
     "read": "_formats.read",
+    "riemannian": "_optim.riemannian",
     "riemannian_adam": "_optim.adam",
     "solve": "_search.solve",
     "sweep": "_fitting.fit",

@@ -7,6 +7,7 @@ The basis at a knot is a joint. Each segment starts from the joint A at which th
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import ClassVar, NamedTuple
 
@@ -17,23 +18,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from grassgeo._blocks import BlockIndex, apply_by_blocks
 from grassgeo._columns import over_columns, scalar_time
 from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic, shift
-from grassgeo._linalg.arithmetic import common_float, matmul
+from grassgeo._linalg.arithmetic import common_float, cos_sin, einsum, matmul
 from grassgeo._linalg.qr import cholesky_orthonormalize
-from grassgeo._linalg.sharding import replicate_on_mesh_of, varying_like
+from grassgeo._linalg.sharding import on_local_columns, replicate_on_mesh_of, varying_like
 from grassgeo._linalg.trees import cast, take
 from grassgeo._public import public_in
-
-
-class _Segment(NamedTuple):
-    """One segment, or a batch of them."""
-
-    geodesic: Geodesic  # over s
-    rotation: Array  # R
-    knot: Array  # tau at s = 0
-    length: Array  # in tau
-    begins: Array  # the tau from which the segment holds
 
 
 @public_in("grassgeo")
@@ -88,39 +80,32 @@ class PiecewiseGeodesic:
 
     def basis(self, tau: ArrayLike) -> Array:
         """V(tau): (n, r) for a scalar `tau`."""
-
-        def of_segment(segment: Geodesic, rotation: Array, local: Array) -> Array:
-            return matmul(segment.basis(local), rotation.T)
-
-        return self._by_segment(of_segment, scalar_time(tau)).astype(self._dtype())
+        rank = self._shape()[1]
+        tau = scalar_time(tau)
+        return self.decompress(jnp.eye(rank, dtype=self._dtype()), tau).T
 
     def compress(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
         """The coordinates (..., r, K) of `Y` (..., n, K), as for `Geodesic.compress`."""
-
-        def coordinates(Y: Array, tau: Array) -> Array:
-            def of_segment(segment: Geodesic, rotation: Array, local: Array) -> Array:
-                return matmul(rotation.astype(Y.dtype), segment.compress(Y, local[..., 0, :]))
-
-            return self._by_segment(of_segment, tau, Y)
-
-        rows = self._shape()[0]
-        return over_columns(coordinates, Y, tau, time_axis, rows=rows, dtype=self._dtype())
+        return self._apply(_compress_blocks, Y, tau, time_axis, rows=self._shape()[0])
 
     def decompress(self, Z: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
         """The states (..., n, K) with coordinates `Z` (..., r, K); otherwise as `compress`."""
-
-        def states(Z: Array, tau: Array) -> Array:
-            def of_segment(segment: Geodesic, rotation: Array, local: Array) -> Array:
-                return segment.decompress(matmul(rotation.astype(Z.dtype).T, Z), local[..., 0, :])
-
-            return self._by_segment(of_segment, tau, Z)
-
-        rows = self._shape()[1]
-        return over_columns(states, Z, tau, time_axis, rows=rows, dtype=self._dtype())
+        return self._apply(_decompress_blocks, Z, tau, time_axis, rows=self._shape()[1])
 
     def project(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
         """Each state in `Y`, projected on the basis at its own time; laid out as for `compress`."""
-        return self.decompress(self.compress(Y, tau, time_axis), tau, time_axis)
+        return self._apply(_project_blocks, Y, tau, time_axis, rows=self._shape()[0])
+
+    def _apply(
+        self, operation: "_Operation", values: ArrayLike, tau: ArrayLike, time_axis: int, rows: int
+    ) -> Array:
+        """`operation` on each of the `values`, with the basis at its own time."""
+
+        def on_columns(columns: Array, times: Array) -> Array:
+            path = replicate_on_mesh_of(self, columns, times)
+            return on_local_columns(functools.partial(_by_blocks, operation), path, columns, times)
+
+        return over_columns(on_columns, values, tau, time_axis, rows=rows, dtype=self._dtype())
 
     def _shape(self) -> tuple[int, int]:
         """n and r. Checked on use, since JAX also builds geodesics of masks and of batches."""
@@ -135,42 +120,77 @@ class PiecewiseGeodesic:
     def _dtype(self) -> jnp.dtype:
         return common_float(*(leaf.dtype for leaf in jax.tree.leaves(self)))
 
-    def _by_segment(
-        self,
-        evaluate: Callable[[Geodesic, Array, Array], Array],
-        tau: Array,
-        values: Array | None = None,
-    ) -> Array:
-        """`evaluate(segment, rotation, s)`, for the segment that each time falls in."""
-        path = replicate_on_mesh_of(self, tau, values)
-        geodesics = segment_geodesics(path)
-        knots = jnp.asarray(self.knots, tau.dtype)
-        begins = jnp.asarray((-np.inf, *self.knots[1:-1]), tau.dtype)
-        rotations = jnp.asarray(path.rotations, geodesics.frame.dtype)
-        every = _Segment(geodesics, rotations, knots[:-1], jnp.diff(knots), begins)
-
-        def along(segment: _Segment) -> Array:
-            return evaluate(
-                segment.geodesic, segment.rotation, (tau - segment.knot) / segment.length
-            )
-
-        def overwrite(earlier: Array, segment: _Segment) -> tuple[Array, None]:
-            return jnp.where(tau < segment.begins, earlier, along(segment)), None
-
-        # Only the type of the first segment's result is used: it says how a mesh shards the rest.
-        return lax.scan(overwrite, jnp.zeros_like(along(take(every, 0))), every)[0]
-
 
 AnyGeodesic = Geodesic | PiecewiseGeodesic
 
 
+class _BlockBases(NamedTuple):
+    """The basis at the times of some blocks, in the factors of (A R cos + B sin) R^T."""
+
+    frames: Array  # (blocks, n, 2r): [A R, B]
+    rotations: Array  # (blocks, r, r): R
+    cos: Array  # (blocks, L, 1, r)
+    sin: Array
+
+
+_Operation = Callable[[_BlockBases, Array], Array]
+
+
+def _compress_blocks(bases: _BlockBases, Y: Array) -> Array:
+    """The coordinates (blocks, L, S, r) of the states `Y` (blocks, L, S, n)."""
+    first, second = jnp.split(einsum("blsn,bnp->blsp", Y, bases.frames), 2, axis=-1)
+    return einsum("blsp,bqp->blsq", bases.cos * first + bases.sin * second, bases.rotations)
+
+
+def _decompress_blocks(bases: _BlockBases, Z: Array) -> Array:
+    """The states (blocks, L, S, n) with the coordinates `Z` (blocks, L, S, r)."""
+    turning = einsum("blsq,bqp->blsp", Z, bases.rotations)
+    in_frame = jnp.concatenate([bases.cos * turning, bases.sin * turning], axis=-1)
+    return einsum("blsp,bnp->blsn", in_frame, bases.frames)
+
+
+def _project_blocks(bases: _BlockBases, Y: Array) -> Array:
+    return _decompress_blocks(bases, _compress_blocks(bases, Y))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _by_blocks(
+    operation: _Operation, path: PiecewiseGeodesic, columns: Array, times: Array
+) -> Array:
+    """`operation` on `columns` (..., rows, K) at `times` (..., 1, K), one block at a time."""
+    segments = segment_geodesics(path)
+    dtype = columns.dtype
+
+    def on_blocks(values: Array, index: BlockIndex) -> Array:
+        frames, angles, rotations = take(
+            (segments.frame, segments.angles, jnp.asarray(path.rotations)), index.segment
+        )
+        # The phases are rounded to `dtype` last: a fast angle magnifies any rounding of its time.
+        wide = common_float(angles.dtype, index.local.dtype, dtype)
+        phases = index.local.astype(wide)[:, :, None, None] * angles.astype(wide)[:, None, None]
+        bases = _BlockBases(frames, rotations, *cos_sin(phases))
+        return operation(cast(bases, dtype), values)
+
+    knots = jnp.asarray(path.knots, times.dtype)
+    return apply_by_blocks(on_blocks, columns, times, knots, rank=segments.angles.shape[1])
+
+
 def segment_geodesics(path: PiecewiseGeodesic) -> Geodesic:
-    """The segments as a batch of geodesics over s, with frames [A R, B] (m, n, 2r)."""
+    """The m segments as a batch of geodesics over s, with frames [A R, B] (m, n, 2r)."""
     path._shape()
     dtype = common_float(path._dtype(), jnp.float32)
-    start, *steps = (jnp.asarray(leaf, dtype) for leaf in jax.tree.leaves(path))
-    start = varying_like(start, steps)
-    return lax.scan(lambda joint, step: _advance(joint, *step), start, steps)[1]
+    start, directions, rotations, angles = (jnp.asarray(x, dtype) for x in jax.tree.leaves(path))
+    # A segment ends at A (R cos R^T) + B (sin R^T). The small factors do not depend on A.
+    cos, sin = cos_sin(angles[:, :, None])
+    of_segments = directions, matmul(rotations, cos * rotations.mT), sin * rotations.mT
+
+    def next_joint(joint: Array, segment: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        direction, of_joint, of_heading = segment
+        heading = cholesky_orthonormalize(direction - matmul(joint, matmul(joint.T, direction)))
+        return matmul(joint, of_joint) + matmul(heading, of_heading), (joint, heading)
+
+    joints, headings = lax.scan(next_joint, varying_like(start, of_segments), of_segments)[1]
+    return Geodesic(jnp.concatenate([matmul(joints, rotations), headings], axis=2), angles)
 
 
 def split_into_segments(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:
@@ -209,15 +229,6 @@ def check_segments(segments: int) -> None:
         raise ValueError(f"segments sets the shapes, so it cannot be traced. {STATIC_HINT}")
     if isinstance(segments, bool) or not isinstance(segments, int | np.integer) or segments < 1:
         raise ValueError(f"segments must be a positive integer, not {segments!r}.")
-
-
-def _advance(
-    joint: Array, direction: Array, rotation: Array, angles: Array
-) -> tuple[Array, Geodesic]:
-    """The basis (n, r) at the end of the segment that leaves `joint` (n, r), and that segment."""
-    heading = cholesky_orthonormalize(direction - matmul(joint, matmul(joint.T, direction)))
-    segment = Geodesic(jnp.concatenate([matmul(joint, rotation), heading], axis=1), angles)
-    return matmul(segment.basis(1.0), rotation.T), segment
 
 
 def change_coordinates(path: AnyGeodesic, matrix: Array | np.ndarray) -> AnyGeodesic:

@@ -8,13 +8,13 @@ from grassgeo._host.memory import check_fits
 from grassgeo._host.notices import warn
 from grassgeo._pod.features import is_wide
 from grassgeo._pod.spectrum import uses_gram
+from grassgeo._search.restarts import batch_size_in_memory, floats_of_a_restart
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 _FLOAT = 8  # bytes
 # Estimates of peak memory. Larger ones refuse fits that would have fitted; smaller ones let the
 # system kill the process.
 _COPIES = 5  # of its input, that a decomposition or a search holds
-_COPIES_OF_COORDINATES = 8  # for each restart, in the cost and gradient of a step
 _BYTES_FOR_EACH_ENTRY = 6 * _FLOAT  # of the state: its reference, scale and row number, twice each
 
 
@@ -40,7 +40,9 @@ def check_sizes(snapshots: CheckedSnapshots, rank: int, n_features: int | None) 
 
 def search_floats(count: int, features: int, rank: int, restarts: int) -> int:
     """How many numbers a search on `count` snapshots holds at most."""
-    return count * (_COPIES * features + _COPIES_OF_COORDINATES * restarts * rank)
+    each = floats_of_a_restart(count, features, rank)
+    in_parallel = min(restarts, batch_size_in_memory(each, _FLOAT))
+    return _COPIES * count * features + in_parallel * each
 
 
 def check_memory(

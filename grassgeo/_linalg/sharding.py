@@ -79,6 +79,35 @@ def on_own_devices(function: Callable[..., State]) -> Callable[..., State]:
     return call
 
 
+def on_local_columns(
+    function: Callable[[State, jax.Array, jax.Array], jax.Array],
+    parameters: State,
+    columns: jax.Array,
+    times: jax.Array,
+) -> jax.Array:
+    """`function(parameters, columns, times)`, for a function that treats each column by itself.
+
+    `columns` is (..., rows, K) and `times` (..., 1, K). If they are sharded over Explicit axes,
+    each device applies `function` to its own share, so that it may sort them without communication.
+    """
+    replicated_sharding = _replicated_sharding((columns, times))
+    of_columns, of_times = (jax.typeof(array).sharding.spec for array in (columns, times))
+    if replicated_sharding is None or not any((*of_columns, *of_times)):
+        return function(parameters, columns, times)
+    axes = list(of_columns if any(of_columns) else of_times)
+    axes[-2] = None  # each column must be whole
+    time_axes = (axis if size > 1 else None for axis, size in zip(axes, times.shape))
+    specs = PartitionSpec(), PartitionSpec(*axes), PartitionSpec(*time_axes)
+    mesh = replicated_sharding.mesh
+    arguments = [
+        jax.sharding.reshard(argument, NamedSharding(mesh, spec))
+        for argument, spec in zip((parameters, columns, times), specs)
+    ]
+    return jax.shard_map(
+        function, mesh=mesh, axis_names=set(mesh.explicit_axes), in_specs=specs, out_specs=specs[1]
+    )(*arguments)
+
+
 def _replicated_sharding(tree: PyTree) -> NamedSharding | None:
     """The replicated sharding on the Explicit mesh of `tree`, or None if it is on no such mesh."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]

@@ -1,4 +1,4 @@
-"""What the solvers in `cg.py` build on: the search space, Adam, and the types of their results.
+"""The search space of the solvers in `cg.py`, their results, and the optimisers for Optax.
 
 This package knows no particular cost.
 """

@@ -1,4 +1,13 @@
-"""Adam over a pytree with Stiefel leaves, as an Optax transformation."""
+"""Riemannian Adam over a pytree with Stiefel leaves, as an Optax transformation.
+
+For a frame T with the gradient G, the momentum m and the second moment v, one update is
+
+    g = project(T, G),    m = b1 m + (1 - b1) g,    v = b2 v + (1 - b2) g^2,
+    T' = retract(T, project(T, -rate m / sqrt(v))),    m = transport(T, T', m),
+
+with Adam's usual bias corrections. See Becigneul and Ganea, "Riemannian adaptive optimization
+methods" (2019); here v is kept for each entry, as in ordinary Adam.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +16,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from grassgeo import manifold
 from grassgeo._linalg.trees import PyTree
+from grassgeo._optim.riemannian import onto_manifold, trained_parameters
 from grassgeo._optim.space import Mask, Space, geodesic_fields
 
 
@@ -44,7 +53,7 @@ def riemannian_adam(
     def init(params: PyTree) -> optax.OptState:
         if jax.tree.leaves(params):  # `optax.tree_map_params` probes with an empty tree
             Space.of(params, stiefel)
-        # Flax NNX turns a geodesic in an optimiser's state into a dictionary, but keeps a list.
+        # Under Flax NNX the moments are a flat list, which is how users' checkpoints hold them.
         if type(params).__module__.startswith("flax.nnx"):
             params = jax.tree.leaves(params)
         return adam.init(params), descend.init(params)
@@ -52,17 +61,10 @@ def riemannian_adam(
     def update(
         gradient: PyTree, state: PyTree, params: PyTree = None
     ) -> tuple[PyTree, optax.OptState]:
-        if params is None:
-            raise ValueError("riemannian_adam needs the parameters: update(grads, state, params).")
-        # Equinox passes whole models, with leaves that have no gradient.
-        params = jax.tree.map(
-            lambda grad, leaf: None if grad is None else leaf,
-            gradient,
-            params,
-            is_leaf=lambda node: node is None,
-        )
+        params = trained_parameters(gradient, params, "riemannian_adam")
         space = Space.of(params, stiefel)
-        points, (moments, schedule) = jax.tree.leaves(params), state
+        points = jax.tree.leaves(params)
+        moments, schedule = state
         slopes = space.project(points, jax.tree.leaves(gradient))
         flat = moments._replace(mu=jax.tree.leaves(moments.mu), nu=jax.tree.leaves(moments.nu))
         with jax.numpy_dtype_promotion("standard"):  # Optax raises floats to its integer count
@@ -71,7 +73,7 @@ def riemannian_adam(
                 if field is None and not space.is_frame[index]:
                     step[index] += jnp.asarray(weight_decay, step[index].dtype) * points[index]
             step, schedule = descend.update(step, schedule)
-        step = space.map(_move, lambda _, flat: flat, points, step)
+        step = onto_manifold(space, points, step)
         momentum = space.transport(points, optax.apply_updates(points, step), flat.mu)
         moments = flat._replace(mu=_like(moments.mu, momentum), nu=_like(moments.nu, flat.nu))
         return _like(gradient, step), (moments, schedule)
@@ -80,8 +82,5 @@ def riemannian_adam(
 
 
 def _like(tree: PyTree, leaves: list[Array]) -> PyTree:
+    """`leaves`, in the structure of `tree`."""
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
-
-
-def _move(frame: Array, step: Array) -> Array:
-    return manifold.retract(frame, manifold.project(frame, jnp.asarray(step, frame.dtype))) - frame

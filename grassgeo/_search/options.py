@@ -29,6 +29,7 @@ class SearchOptions:
     Attributes:
         padded_rank: the rank that sets the shapes. A guided search may be given a smaller rank
             at run time, and then keeps the extra columns at zero; so ranks share a compilation.
+        batch_size: how many restarts run in parallel. Usually all.
         guided: whether the starts come from the data (`init="auto"`).
         history: how many steps to record the error of, or None.
         step_callback: called on the host at each step, with `search_id` and the step's number.
@@ -43,6 +44,7 @@ class SearchOptions:
     padded_rank: int = dataclasses.field(metadata=_STATIC)
     solver: str = dataclasses.field(metadata=_STATIC)
     restarts: int = dataclasses.field(metadata=_STATIC)
+    batch_size: int = dataclasses.field(metadata=_STATIC)
     guided: bool = dataclasses.field(metadata=_STATIC)
     race: bool = dataclasses.field(metadata=_STATIC)
     history: int | None = dataclasses.field(metadata=_STATIC)
@@ -83,6 +85,7 @@ class SearchOptions:
             padded_rank=int(padded_rank),
             solver=solver,
             restarts=int(restarts),
+            batch_size=int(restarts),
             guided=isinstance(init, str) and init == "auto",
             race=bool(race),
             history=int(limit) if history else None,
@@ -91,6 +94,10 @@ class SearchOptions:
     def replace(self, **changes: object) -> Self:
         """A copy with some options changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def in_batches_of(self, size: int) -> Self:
+        """A copy that runs at most `size` restarts in parallel."""
+        return self.replace(batch_size=min(size, self.batch_size))
 
     def bind(self, solver: Callable[..., Result], max_steps: Array) -> Callable[..., Result]:
         """`solver` with these stopping rules and `max_steps`, for a squared error."""

@@ -1,6 +1,11 @@
 """Run a solver on a batch of restarts, and pick among them.
 
-A batch is a pytree whose leaves have the restarts along their first axis.
+A batch is a pytree whose leaves have the restarts along their first axis. They run in parallel,
+under the `vmap` of `cg.run_restarts`, on every device. A batch takes as long as its slowest member,
+so a stage in which only a few restarts work puts those in a smaller batch of their own.
+
+One rule overrides this: if the working memory of all restarts would exceed `_BATCH_BYTES`, they run
+in turn, in the largest batches that stay below it. The results are the same.
 """
 
 import functools
@@ -12,23 +17,54 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import cg
-from grassgeo._linalg.sharding import varying_like
-from grassgeo._linalg.trees import PyTree, select
+from grassgeo._linalg.sharding import while_loop
+from grassgeo._linalg.trees import PyTree, select, take
 from grassgeo._optim.results import Result
 from grassgeo._search.options import SearchOptions
 
 # Over how many steps each solver's progress is judged. More steps cross longer plateaus, and waste
 # more time at the minimum.
 _STALL_STEPS = {"cg": 10, "adam": 100}
+# The most working memory for one batch. A traced function cannot ask its device, so this is fixed.
+# More would keep longer series parallel, and exhaust small machines and GPUs.
+_BATCH_BYTES = 4 * 2**30
 
 Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]  # (point, cost, gradient) to a step
 
 
 class Objective(Protocol):
-    """A squared relative error, with an estimate of its inverse Hessian."""
+    """A squared relative error, with an estimate of its inverse Hessian near a start."""
 
     def cost(self, point: PyTree, /) -> Array: ...
     def preconditioner(self, start: PyTree, /) -> Preconditioner | None: ...
+
+
+def floats_of_a_restart(count: int, features: int, rank: int) -> int:
+    """How many numbers one restart holds in a step, on features (`features`, `count`).
+
+    They are a residual like the features, and about eight arrays like the coordinates.
+    """
+    return count * (features + 8 * rank)
+
+
+def batch_size_in_memory(floats: int, itemsize: int) -> int:
+    """How many restarts of so many `floats` each may run in parallel: at least one."""
+    return max(_BATCH_BYTES // (floats * itemsize), 1)
+
+
+def limited_by_memory(options: SearchOptions, Y: Array) -> SearchOptions:
+    """`options`, with a batch size at which a search on the features `Y` (m, K) fits in memory."""
+    floats = floats_of_a_restart(Y.shape[1], Y.shape[0], options.padded_rank)
+    return options.in_batches_of(batch_size_in_memory(floats, Y.dtype.itemsize))
+
+
+def map_restarts(
+    function: Callable[..., PyTree], options: SearchOptions, *batches: PyTree
+) -> PyTree:
+    """`jax.vmap(function)(*batches)`, but in turn if all restarts do not fit in one batch."""
+    if options.batch_size == options.restarts:
+        return jax.vmap(function)(*batches)
+    return lax.map(lambda members: function(*members), batches)
 
 
 def as_results(points: PyTree, options: SearchOptions) -> Result:
@@ -36,11 +72,9 @@ def as_results(points: PyTree, options: SearchOptions) -> Result:
     dtype = jax.tree.leaves(points)[0].dtype
     zeros = jnp.zeros(options.restarts, dtype)
     counts = jnp.zeros(options.restarts, jnp.int32)
-    history = (
-        None
-        if options.history is None
-        else jnp.zeros((options.restarts, options.history + 1), dtype)
-    )
+    history = None
+    if options.history is not None:
+        history = jnp.zeros((options.restarts, options.history + 1), dtype)
     return Result(points, zeros, zeros, counts, counts, history)
 
 
@@ -52,54 +86,54 @@ def resume(
     patience: float = 1.0,
     chosen: Array | None = None,
 ) -> Result:
-    """Go on from a batch of earlier results, whose steps count against the limit.
+    """Go on from a batch of earlier results, `options.batch_size` of them at a time.
 
     Args:
-        objective, earlier, options: what to minimise, from where and how.
+        objective: what to minimise.
+        earlier: where each restart stands. Its steps count against `options.max_steps`.
+        options: the solver and its stopping rules.
         patience: scales the number of steps over which a stall is judged, at the same gain per
             step.
-        chosen: (restarts,), which go on. The others stay as they are.
+        chosen: (restarts,), which go on; by default all. The others stay as they are.
     """
+    if chosen is None:
+        chosen = jnp.ones(options.restarts, bool)
+    if options.batch_size == options.restarts:
+        return _resume_in_parallel(objective, earlier, chosen, options, patience)
+
+    def next_batch(state: tuple[Array, Result]) -> tuple[Array, Result]:
+        waiting, runs = state
+        members = jnp.argsort(~waiting, stable=True)[: options.batch_size]
+        batch = _resume_in_parallel(
+            objective, take(runs, members), waiting[members], options, patience
+        )
+        return waiting.at[members].set(False), with_member(runs, members, batch)
+
+    return while_loop(lambda state: jnp.any(state[0]), next_batch, (chosen, earlier))[1]
+
+
+def _resume_in_parallel(
+    objective: Objective, earlier: Result, chosen: Array, options: SearchOptions, patience: float
+) -> Result:
+    """`resume` for one batch."""
     options = options.replace(stall_tol=patience * options.stall_tol)
     stall_steps = round(patience * _STALL_STEPS[options.solver])
 
-    def one(earlier: Result, goes_on: Array | bool) -> Result:
-        left = jnp.where(goes_on, options.max_steps - earlier.steps, 0)
+    def go_on(cost: Callable[[PyTree], Array], restart: tuple[Result, Array]) -> Result:
+        before, is_chosen = restart
         solver: Callable[..., Result] = cg.adam
         if options.solver == "cg":
-            precondition = objective.preconditioner(earlier.point)
+            precondition = objective.preconditioner(before.point)
             solver = functools.partial(cg.conjugate_gradient, precondition=precondition)
-        run = options.bind(solver, left)(objective.cost, earlier.point, stall_steps=stall_steps)
-        if run.history is not None and earlier.history is not None:
-            before = jnp.arange(len(run.history), dtype=earlier.steps.dtype) < earlier.steps
-            joined = jnp.where(before, earlier.history, jnp.roll(run.history, earlier.steps))
+        steps_left = jnp.where(is_chosen, options.max_steps - before.steps, 0)
+        run = options.bind(solver, steps_left)(cost, before.point, stall_steps=stall_steps)
+        if run.history is not None and before.history is not None:
+            is_old = jnp.arange(len(run.history), dtype=before.steps.dtype) < before.steps
+            joined = jnp.where(is_old, before.history, jnp.roll(run.history, before.steps))
             run = run._replace(history=joined)
-        return run._replace(steps=earlier.steps + run.steps)
+        return select(is_chosen, run._replace(steps=before.steps + run.steps), before)
 
-    if chosen is None:
-        return map_restarts(functools.partial(one, goes_on=True), earlier)
-    runs = map_restarts(one, earlier, chosen, needed=chosen)
-    return jax.vmap(select)(chosen, runs, earlier)
-
-
-def map_restarts(
-    function: Callable[..., PyTree], *batches: PyTree, needed: Array | None = None
-) -> PyTree:
-    """`jax.vmap`, but a CPU takes the members in turn, so that none waits for the slowest.
-
-    Members that are not `needed` may come back as zeros.
-    """
-    if jax.default_backend() != "cpu":
-        return jax.vmap(function)(*batches)
-    if needed is None:
-        return lax.map(lambda members: function(*members), batches)
-    traced = jax.jit(function)
-
-    def if_needed(flag: Array, *members: PyTree) -> PyTree:
-        zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(*members))
-        return lax.cond(flag, lambda: traced(*members), lambda: varying_like(zeros, members, flag))
-
-    return map_restarts(if_needed, needed, *batches)
+    return cg.run_restarts(go_on, objective.cost, (earlier, chosen))
 
 
 def mask_of(index: Array, runs: Result) -> Array:
@@ -108,18 +142,19 @@ def mask_of(index: Array, runs: Result) -> Array:
 
 
 def argmin_finite(scores: Array) -> Array:
-    """The index of the least score that is a number."""
+    """The index of the least score that is not NaN."""
     return jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)
 
 
 def ranking(scores: Array) -> Array:
-    """For each score, how many come before it. NaN comes last, and a tie goes to the first."""
-    scores, index = jnp.nan_to_num(scores, nan=jnp.inf), jnp.arange(len(scores), dtype=jnp.int32)
-    mine, others = scores[:, None], scores[None]
-    ahead = (others < mine) | ((others == mine) & (index[None] < index[:, None]))
-    return jnp.sum(ahead, axis=1, dtype=jnp.int32)
+    """For each score, how many are lower. NaN comes last, and a tie goes to the first."""
+    scores = jnp.nan_to_num(scores, nan=jnp.inf)
+    index = jnp.arange(len(scores), dtype=jnp.int32)
+    is_lower = scores[None] < scores[:, None]
+    wins_tie = (scores[None] == scores[:, None]) & (index[None] < index[:, None])
+    return jnp.sum(is_lower | wins_tie, axis=1, dtype=jnp.int32)
 
 
 def with_member(runs: PyTree, index: Array | int, run: PyTree) -> PyTree:
-    """The batch `runs` with one member replaced."""
+    """The batch `runs`, with `run` in place of the member or members at `index`."""
     return jax.tree.map(lambda every, one: every.at[index].set(one), runs, run)

@@ -10,19 +10,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from grassgeo._fitting.knots import Knots
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search import programs
 from grassgeo._fitting.search.single import SearchData, find_geodesic
 from grassgeo._host.numpy_geodesic import NumpyGeodesic
-from grassgeo._linalg.trees import cast, take
+from grassgeo._linalg.trees import cast
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, split_into_segments, with_knots
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS
 from grassgeo._search.defaults import GRAD_TOL
 from grassgeo._search.options import SearchOptions
-from grassgeo._search.piecewise.search import PiecewiseRestarts, search_angles, search_joints
+from grassgeo._search.piecewise.joints import Joints
+from grassgeo._search.piecewise.search import (
+    JointsResult,
+    converge_joints,
+    screen_joints,
+    search_angles,
+    skip_screening,
+)
 from grassgeo._search.solution import Solution
 
 # The steps of a rough fit. More would rank close choices of knots better, at a cost for every
@@ -54,9 +61,11 @@ def rough_piecewise(
 ) -> PiecewiseGeodesic:
     """A fit from one start and few steps, good enough to compare sets of knots."""
     brief = options.with_search(max_steps=min(int(options.search.max_steps), _ROUGH_STEPS))
-    solution = _first_stage(cast(data, np.float32), knots, None, padded_segments, 1, brief)[0]
+    solution = _first_stage(
+        cast(data, np.float32), knots, None, padded_segments, brief, screens=False
+    )[0]
     if solution.error <= _FLOAT32_ERROR:
-        solution = _first_stage(data, knots, None, padded_segments, 1, brief)[0]
+        solution = _first_stage(data, knots, None, padded_segments, brief, screens=False)[0]
     return _orthonormal(with_knots(solution.geodesic, knots))
 
 
@@ -74,18 +83,14 @@ def _both_stages(
     if isinstance(start, PiecewiseGeodesic):
         given = with_knots(start, range(len(knots)))
         start = None
-    solution, found = _first_stage(
-        data, knots, given, padded_segments, options.search.restarts, options
-    )
+    solution, found = _first_stage(data, knots, given, padded_segments, options, screens=True)
     if found.is_wide or found.is_behind:
         if given is None and found.is_behind:
-            single = find_geodesic(
-                float64_data, options.search.padded_rank, start, options
-            ).geodesic
+            single = find_geodesic(float64_data, options.search.padded_rank, start, options)
             given = programs.run(
-                split_into_segments, single, np.array(knots), options=FOR_SMALL_PRODUCTS
+                split_into_segments, single.geodesic, np.array(knots), options=FOR_SMALL_PRODUCTS
             )
-        fallback = cast(given or take(found.runs.point, 0), dtype)
+        fallback = cast(given or solution.geodesic, dtype)  # used only if it is behind
         arguments = data, np.array(knots, dtype), found, fallback, _search_options(options, data)
         solution = programs.run(_by_angles, *arguments, options=FOR_SMALL_PRODUCTS)
     return solution._replace(geodesic=with_knots(solution.geodesic, knots))
@@ -96,28 +101,28 @@ def _first_stage(
     knots: Knots,
     start: PiecewiseGeodesic | None,
     padded_segments: int,
-    active_restarts: int,
     options: FitOptions,
-) -> tuple[Solution, PiecewiseRestarts]:
-    """Search by joints with the first `active_restarts` restarts, and take off the padding."""
+    *,
+    screens: bool,
+) -> tuple[Solution, JointsResult]:
+    """Search by joints, from all restarts if it `screens` them and else from the first alone."""
     count = len(knots) - 1
-    dtype = data.Y.dtype
-    bounds = np.pad(
-        np.array(knots, dtype), (0, max(padded_segments - count, 0)), constant_values=np.inf
-    )
-    arguments = np.int64(options.seed), data, bounds, start, np.int32(active_restarts)
+    padding = 0, max(padded_segments - count, 0)
+    bounds = np.pad(np.array(knots, data.Y.dtype), padding, constant_values=np.inf)
+    arguments = np.int64(options.seed), data, bounds, start, np.bool_(screens)
     solution, found = programs.run(
         _by_joints, *arguments, _search_options(options, data), options=FOR_SMALL_PRODUCTS
     )
-
-    def unpadded(path: PiecewiseGeodesic) -> PiecewiseGeodesic:
-        directions = path.directions[..., :count, :, :]
-        rotations = path.rotations[..., :count, :, :]
-        angles = path.angles[..., :count, :]
-        return PiecewiseGeodesic(path.start, directions, rotations, angles, path.knots[: count + 1])
-
-    runs = found.runs._replace(point=unpadded(found.runs.point))
-    return solution._replace(geodesic=unpadded(solution.geodesic)), found._replace(runs=runs)
+    padded = solution.geodesic
+    path = PiecewiseGeodesic(
+        padded.start,
+        padded.directions[:count],
+        padded.rotations[:count],
+        padded.angles[:count],
+        padded.knots[: count + 1],
+    )
+    runs = found.runs._replace(point=Joints(found.runs.point.bases[:, : count + 1]))
+    return solution._replace(geodesic=path), found._replace(runs=runs)
 
 
 def _search_options(options: FitOptions, data: SearchData) -> SearchOptions:
@@ -129,22 +134,25 @@ def _by_joints(
     data: SearchData,
     knots: Array,
     start: PiecewiseGeodesic | None,
-    active_restarts: Array,
+    screens: Array,
     options: SearchOptions,
-) -> tuple[Solution, PiecewiseRestarts]:
+) -> tuple[Solution, JointsResult]:
+    """The program of the first stage. `screens` is traced, so that rough fits share it."""
     problem = data.problem(jnp.int32(options.padded_rank))
-    return search_joints(
-        jax.random.key(seed), problem, knots - 0.5, start, active_restarts, options
-    )
+    knots = knots - 0.5
+    arguments = jax.random.key(seed), problem, knots, start, options
+    runs, scores = lax.cond(screens, screen_joints, skip_screening, *arguments)
+    return converge_joints(problem, knots, runs, scores, start, options)
 
 
 def _by_angles(
     data: SearchData,
     knots: Array,
-    found: PiecewiseRestarts,
+    found: JointsResult,
     fallback: PiecewiseGeodesic,
     options: SearchOptions,
 ) -> Solution:
+    """The program of the second stage."""
     problem = data.problem(jnp.int32(options.padded_rank))
     return search_angles(problem, knots - 0.5, found, fallback, options)[0]
 

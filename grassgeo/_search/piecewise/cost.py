@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import loss
+from grassgeo._blocks import segment_count
 from grassgeo._geodesic import Geodesic
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._linalg.trees import take
 from grassgeo._piecewise import PiecewiseGeodesic, segment_geodesics
-from grassgeo._search.piecewise.blocks import Blocks, into_blocks, segment_count
+from grassgeo._search.piecewise.blocks import Blocks, into_blocks
 from grassgeo._search.piecewise.joints import Joints, Slerp, chebyshev_weights
 
 # The preconditioner adds this multiple of a segment's share of the cost to the curvature. With

@@ -15,6 +15,7 @@ from jax import Array
 
 from grassgeo._geodesic import Geodesic, rotation
 from grassgeo._linalg.arithmetic import matmul
+from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import map_restarts
 from grassgeo.loss import _missed_energy
@@ -25,16 +26,27 @@ from grassgeo.loss import _missed_energy
 _ROUGH_WEIGHT = 0.75
 
 
-def scores(problem: Problem, batch: Geodesic, errors: Array) -> Array:
+def scores(problem: Problem, batch: Geodesic, errors: Array, options: SearchOptions) -> Array:
     """For each of a `batch`: its squared error plus that on the averages of neighbours."""
-    return errors**2 + map_restarts(lambda geodesic: _missed_averages(problem, geodesic), batch)
+    return errors**2 + map_restarts(
+        lambda geodesic: _missed_averages(problem, geodesic), options, batch
+    )
 
 
-def winner(problem: Problem, rank: Array, batch: Geodesic, errors: Array, eligible: Array) -> Array:
+def winner(
+    problem: Problem,
+    rank: Array,
+    batch: Geodesic,
+    errors: Array,
+    eligible: Array,
+    options: SearchOptions,
+) -> Array:
     """The index of the `eligible` geodesic in `batch` that does best on and between snapshots."""
-    score = jnp.where(eligible, scores(problem, batch, errors), jnp.inf)
+    score = jnp.where(eligible, scores(problem, batch, errors, options), jnp.inf)
     roughness = _roughness(problem)
-    rough = map_restarts(lambda geodesic: _missed_roughness(problem, roughness, geodesic), batch)
+    rough = map_restarts(
+        lambda geodesic: _missed_roughness(problem, roughness, geodesic), options, batch
+    )
 
     # A fast clean wave looks rough too. So roughness decides only among those whose errors differ
     # from the best one's by less than chance could explain.

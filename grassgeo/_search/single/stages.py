@@ -16,9 +16,16 @@ from grassgeo._linalg.trees import cast, select, take
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, leading_count, pod_energy
-from grassgeo._search.restarts import argmin_finite, as_results, mask_of, resume, with_member
+from grassgeo._search.restarts import (
+    argmin_finite,
+    as_results,
+    limited_by_memory,
+    mask_of,
+    resume,
+    with_member,
+)
 from grassgeo._search.single import overfitting, starts
-from grassgeo._search.single.rounds import RACE_STEPS, run_rounds
+from grassgeo._search.single.rounds import RACE_STEPS, finalist_count, run_rounds
 from grassgeo._search.solution import Solution, solution_of
 
 # The final stage judges a stall over this share of the usual steps, since its restarts have stalled
@@ -57,10 +64,9 @@ def search_single(
 
 def coarse_stage(key: Array, problem: Problem, rank: Array, options: SearchOptions) -> Result:
     """The batch of restarts after a guided search in the leading features and in float32."""
-    leading = problem.leading(leading_count(options.padded_rank, len(problem.Y)))
-    return run_rounds(
-        key, leading.in_float32(rank), rank, cast(_for_centred_time(options), jnp.float32)
-    )
+    leading = problem.leading(leading_count(options.padded_rank, len(problem.Y))).in_float32(rank)
+    options = limited_by_memory(cast(_for_centred_time(options), jnp.float32), leading.Y)
+    return run_rounds(key, leading, rank, options)
 
 
 def final_stage(
@@ -70,17 +76,18 @@ def final_stage(
 
     Returns the solution, and the batch of geodesics at which the restarts ended.
     """
-    coarse = cast(
-        coarse._replace(point=_pad_features(coarse.point, len(problem.Y))), problem.Y.dtype
-    )
-    leader = argmin_finite(overfitting.scores(problem, coarse.point, coarse.cost))
+    options = limited_by_memory(options, problem.Y)
+    coarse = coarse._replace(point=_pad_features(coarse.point, len(problem.Y)))
+    coarse = cast(coarse, problem.Y.dtype)
+    leader = argmin_finite(overfitting.scores(problem, coarse.point, coarse.cost, options))
     is_close = coarse.cost <= _CONTENDER_FACTOR * coarse.cost[leader] + _FLOAT32_ERROR
     has_stopped = (coarse.status != Status.MAX_STEPS.value) | (coarse.steps >= options.max_steps)
     # Whoever turns the stall rule off wants every restart at its minimum.
     also_goes_on = (is_close & has_stopped) | (options.stall_tol == 0)
     chosen = mask_of(leader, coarse) | (also_goes_on & (not options.race))
+    limits = _for_centred_time(options).in_batches_of(finalist_count(options))
     patience = 1 if options.race else _FINAL_PATIENCE
-    runs = resume(problem, coarse, _for_centred_time(options), patience=patience, chosen=chosen)
+    runs = resume(problem, coarse, limits, patience=patience, chosen=chosen)
     runs = _mark_dropped(runs, ~chosen & (options.race | ~has_stopped))
     return _solution(*_winner_or_pod(runs, problem, rank, options), problem)
 
@@ -104,7 +111,7 @@ def _winner_or_pod(
     # A restart that is behind POD(r) cannot win, however well it does between the snapshots.
     beats_pod = runs.cost < pod_error - 8 * epsilon(pod_error)
     finished = runs.status != Status.DROPPED.value
-    best = overfitting.winner(problem, rank, runs.point, runs.cost, beats_pod & finished)
+    best = overfitting.winner(problem, rank, runs.point, runs.cost, beats_pod & finished, options)
     fallback = ~jnp.any(beats_pod & finished)
     best = jnp.where(fallback, argmin_finite(jnp.where(finished, runs.cost, jnp.inf)), best)
     pod = take(runs, best)._replace(
@@ -117,15 +124,16 @@ def _winner_or_pod(
 
 def _search_from(batch: Geodesic, problem: Problem, options: SearchOptions) -> tuple[Result, Array]:
     """Every restart from given starts, in all features, and the index of the least error."""
+    options = limited_by_memory(options, problem.Y)
     if not options.race:
         runs = resume(problem, as_results(batch, options), options)
         return runs, argmin_finite(runs.cost)
     screening = options.replace(max_steps=jnp.minimum(options.max_steps, RACE_STEPS))
-    coarse = resume(problem, as_results(batch, screening), screening)
-    leads = mask_of(argmin_finite(coarse.cost), coarse)
-    return _mark_dropped(resume(problem, coarse, options, chosen=leads), ~leads), argmin_finite(
-        coarse.cost
-    )
+    runs = resume(problem, as_results(batch, options), screening)
+    best = argmin_finite(runs.cost)
+    is_best = mask_of(best, runs)
+    runs = resume(problem, runs, options.in_batches_of(1), chosen=is_best)
+    return _mark_dropped(runs, ~is_best), best
 
 
 def _pod_geodesic(size: int, rank: Array, padded_rank: int, dtype: jnp.dtype) -> Geodesic:

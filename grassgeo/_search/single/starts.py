@@ -22,6 +22,7 @@ from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.qr import orthonormalize
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem
+from grassgeo._search.restarts import map_restarts
 
 
 class _Recipe(NamedTuple):
@@ -139,12 +140,12 @@ def exchange_draft(noise: Array, parents: Geodesic, problem: Problem, rank: Arra
     return Draft(jnp.where(columns, fresh, others), parents.angles, is_exchanged)
 
 
-def from_draft(draft: Draft, problem: Problem, rank: Array) -> Geodesic:
+def from_draft(draft: Draft, problem: Problem, rank: Array, options: SearchOptions) -> Geodesic:
     """A batch of starts with orthonormal frames (restarts, m, 2w), and zeros past the rank."""
     in_rank = jnp.arange(draft.frames.shape[2], dtype=rank.dtype)[None, None] < 2 * rank
     frames = jnp.where(in_rank, orthonormalize(jnp.where(in_rank, draft.frames, 0)), 0)
     frames = jnp.concatenate([frames[..., 0::2], frames[..., 1::2]], axis=-1)
-    angles, phases = lax.map(lambda frame: _best_rotation(frame, problem), frames)
+    angles, phases = map_restarts(lambda frame: _best_rotation(frame, problem), options, frames)
     turned = Geodesic(frames, jnp.where(draft.use_best_angle, phases, 0))
     frames = jax.vmap(shift, (0, None))(turned, 1.0).frame
     return Geodesic(frames, jnp.where(draft.use_best_angle, angles, draft.angles))

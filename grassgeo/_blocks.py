@@ -1,0 +1,110 @@
+"""Sort times into blocks of one length L, each within one segment of a piecewise geodesic.
+
+Each block of snapshots can then be multiplied by the frame of its own segment, all in one batched
+product. So the work is linear in the snapshots and in the segments, for times in any order and
+knots anywhere. All shapes are fixed in advance, so the times may be traced: K times in m segments
+need at most K / L + m blocks, and the slots that stay empty are padding.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class BlockIndex(NamedTuple):
+    """Which time is in which slot of which block."""
+
+    segment: Array  # (blocks,), ascending: the segment of each block
+    source: Array  # (blocks, L): the index of the time in each slot; 0 in the padding
+    is_filled: Array  # (blocks, L): False in the padding
+    local: Array  # (blocks, L): the time s along the segment, 0 at its first knot and 1 at its last
+    slot: Array  # (K,): the slot of each time, as block * L + position
+
+
+def segment_count(knots: Array) -> Array:
+    """The number of segments. Infinite knots are padding, which lets fits share a compilation."""
+    return jnp.sum(jnp.isfinite(knots), dtype=jnp.int32) - 1
+
+
+def index_blocks(tau: Array, knots: Array, length: int) -> BlockIndex:
+    """Blocks of this `length` for the times `tau` (K,) between `knots` (m + 1,).
+
+    Times outside the knots belong to the first or last segment.
+    """
+    count = len(tau)
+    segments = len(knots) - 1
+    blocks = min((count + segments * (length - 1)) // length, count)
+    segment = jnp.minimum(_count_at_most(knots[1:-1], tau), segment_count(knots) - 1)
+    local = (tau - knots[segment]) / (knots[segment + 1] - knots[segment])
+
+    times_in = jnp.zeros(segments, jnp.int32).at[segment].add(1)  # for each segment
+    blocks_in = (times_in + length - 1) // length
+    padding_in = blocks_in * length - times_in
+    # In order of segment, a time's slot is its place plus the padding of all earlier segments.
+    order = jnp.argsort(segment, stable=True).astype(jnp.int32)
+    place = jnp.arange(count, dtype=jnp.int32)
+    sorted_slots = place + (jnp.cumsum(padding_in) - padding_in)[segment[order]]
+    slot = jnp.zeros_like(order).at[order].set(sorted_slots, unique_indices=True)
+    source = jnp.full(blocks * length, -1, jnp.int32).at[slot].set(place, unique_indices=True)
+    is_filled = source.reshape(blocks, length) >= 0
+    source = jnp.maximum(source, 0).reshape(blocks, length)
+    owner = _count_at_most(jnp.cumsum(blocks_in)[:-1], jnp.arange(blocks, dtype=jnp.int32))
+    return BlockIndex(owner, source, is_filled, jnp.where(is_filled, local[source], 0), slot)
+
+
+def apply_by_blocks(
+    function: Callable[[Array, BlockIndex], Array],
+    columns: Array,
+    times: Array,
+    knots: Array,
+    rank: int,
+) -> Array:
+    """Sort columns into blocks, apply `function` to them, and put its results back in order.
+
+    Args:
+        function: maps values (blocks, L, S, rows) and their index to (blocks, L, S, new rows).
+            S counts the sequences of the batch that share their times.
+        columns: (..., rows, K).
+        times: (..., 1, K), with batch axes of the same lengths or of length one.
+        knots: (m + 1,).
+        rank: r, from which L is chosen.
+
+    Returns:
+        (..., new rows, K).
+    """
+    # Batch axes with times of their own join the time axis, so that all share one set of blocks.
+    batch_axes = range(columns.ndim - 2)
+    timed = [axis for axis in batch_axes if times.shape[axis] > 1] + [columns.ndim - 1]
+    shared = [axis for axis in batch_axes if axis not in timed]
+    axes = [*timed, *shared, columns.ndim - 2]
+    values = columns.transpose(axes)
+    sequences = math.prod(columns.shape[axis] for axis in shared)
+
+    length = _block_length(times.size, sequences, len(knots) - 1, rank)
+    index = index_blocks(times.ravel(), knots, length)
+    flat = values.reshape(times.size, sequences, columns.shape[-2])
+    # The padding repeats the first column. Its results are dropped, so it gets no gradient.
+    results = function(flat.at[index.source].get(mode="promise_in_bounds"), index)
+    results = results.reshape(index.source.size, *results.shape[2:])
+    results = results.at[index.slot].get(mode="promise_in_bounds", unique_indices=True)
+    results = results.reshape(*values.shape[:-1], results.shape[-1])
+    return results.transpose([axes.index(axis) for axis in range(columns.ndim)])
+
+
+def _block_length(times: int, sequences: int, segments: int, rank: int) -> int:
+    """The L that needs the least memory, counted in vectors of the size of the state.
+
+    Padding takes up to `segments * L * sequences` of them, and the copies of the frames
+    `2 * rank * times / L`. Their sum is least where they are equal.
+    """
+    balanced = math.sqrt(2 * rank * times / (segments * max(sequences, 1)))
+    return max(min(round(balanced), times), 1)
+
+
+def _count_at_most(bounds: Array, values: Array) -> Array:
+    """For each of the `values`, how many of the ascending `bounds` are at most that."""
+    # Unrolled, since a loop would launch its kernels one by one on a GPU.
+    return jnp.searchsorted(bounds, values, side="right", method="scan_unrolled").astype(jnp.int32)
