@@ -106,5 +106,4 @@ def _block_length(times: int, sequences: int, segments: int, rank: int) -> int:
 
 def _count_at_most(bounds: Array, values: Array) -> Array:
     """For each of the `values`, how many of the ascending `bounds` are at most that."""
-    # Unrolled, since a loop would launch its kernels one by one on a GPU.
-    return jnp.searchsorted(bounds, values, side="right", method="scan_unrolled").astype(jnp.int32)
+    return jnp.searchsorted(bounds, values, side="right").astype(jnp.int32)

@@ -10,7 +10,6 @@ from grassgeo._fitting.assemble import assemble
 from grassgeo._fitting.knots import ONE_SEGMENT, Knots, is_auto, knots_of
 from grassgeo._fitting.one_rank import (
     FeatureModel,
-    compile_ahead,
     fit_rank,
     warn_if_doubtful,
     with_withheld_errors,
@@ -128,8 +127,6 @@ def fit(
         precise = target_error is not None and target_error < _PRECISE_TARGET
         segment_count = _most_segments(checked, rank or 1, knots)
         is_plain = rank is not None and knots == ONE_SEGMENT and earlier is None
-        if is_plain:
-            compile_ahead(checked, int(rank or 1), options)
         training = training_set(
             checked, options, rank=rank, segments=segment_count, precise=precise
         )

@@ -7,9 +7,8 @@ import numpy as np
 
 from grassgeo._fitting.knots import ONE_SEGMENT, Knots
 from grassgeo._fitting.options import MOST_FEATURES, FitOptions
-from grassgeo._fitting.search.padding import choose_padded_rank
 from grassgeo._fitting.search.piecewise import find_piecewise
-from grassgeo._fitting.search.single import SearchData, find_geodesic, prepare_search
+from grassgeo._fitting.search.single import SearchData, find_geodesic
 from grassgeo._fitting.sizes import warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._gaps.errors import measure_with_gaps
@@ -19,11 +18,6 @@ from grassgeo._model.report import Report
 from grassgeo._optim.results import Restarts, Status
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
 from grassgeo._search.solution import Solution
-from grassgeo._snapshots.checked import CheckedSnapshots
-
-# From this many values on, the search is compiled while the data is read. Smaller data is read in
-# less time than that could save.
-_SLOW_TO_READ = 2**25
 
 
 class FeatureModel(NamedTuple):
@@ -86,22 +80,6 @@ def fit_rank(
     )
     ran_out = _ran_out_of_steps(solution, options)
     return FeatureModel(solution.geodesic, report, ran_out, padded_rank, padded_segments)
-
-
-def compile_ahead(snapshots: CheckedSnapshots, rank: int, options: FitOptions) -> None:
-    """Begin to compile the search for one geodesic, if the data will take long to read.
-
-    The shapes assume data of full rank. If that is wrong, the search compiles again.
-    """
-    source = snapshots.source
-    count = len(snapshots.train_order)
-    if source.entry_count * source.count < _SLOW_TO_READ or not options.search.guided:
-        return
-    available = min(source.entry_count, count - 1)
-    padded_rank = choose_padded_rank(rank, available, options)
-    rows = max(min(options.wanted_features(padded_rank, 1), available), 2 * padded_rank)
-    blank = SearchData.of(np.zeros((rows, 1)), np.zeros(1), count)
-    prepare_search(blank, options.with_search(padded_rank=padded_rank))
 
 
 def with_withheld_errors(

@@ -1,7 +1,6 @@
-"""Register the geodesic classes with Flax when a program imports it, and not before.
+"""Tell Flax about the geodesic classes when a program imports it, and not before.
 
-Flax can save only the types in its registry. Importing Flax to register them would slow down the
-many programs that never use it.
+Importing Flax for that would slow down the many programs that never use it.
 """
 
 import importlib.abc
@@ -10,37 +9,40 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-_MODULE = "flax.serialization"
+# Each module of Flax, and the function of `flax_support` that is called with it.
+_HOOKS = {
+    "flax.serialization": "register_serialization",
+    "flax.nnx.training.optimizer": "keep_geodesics_in_optimiser_state",
+}
 
 
 def register_with_flax() -> None:
-    """Register with `flax.serialization`: now if it is imported, and else once it is."""
-    if _MODULE in sys.modules:
-        _register(sys.modules[_MODULE])
-    else:
-        sys.meta_path.insert(0, _AfterImport())
+    """Run each hook: now if its module is imported, and else once it is."""
+    for name in _HOOKS.keys() & sys.modules.keys():
+        _run_hook(sys.modules[name])
+    sys.meta_path.insert(0, _AfterImport())
 
 
 class _AfterImport(importlib.abc.MetaPathFinder):
-    """An import hook that finds `flax.serialization` as usual, and registers after it has run."""
+    """An import hook that finds those modules as usual, and runs their hooks after them."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> importlib.machinery.ModuleSpec | None:
-        spec = importlib.machinery.PathFinder.find_spec(name, path) if name == _MODULE else None
+        spec = importlib.machinery.PathFinder.find_spec(name, path) if name in _HOOKS else None
         if spec is None or spec.loader is None:
             return None
         execute = spec.loader.exec_module
 
         def execute_and_register(module: ModuleType) -> None:
             execute(module)
-            _register(module)
+            _run_hook(module)
 
         spec.loader.exec_module = execute_and_register  # type: ignore[method-assign]
         return spec
 
 
-def _register(serialization: ModuleType) -> None:
-    from grassgeo._host.checkpoints import register  # late, because it imports JAX
+def _run_hook(module: ModuleType) -> None:
+    from grassgeo._host import flax_support  # late, because it imports JAX
 
-    register(serialization)
+    getattr(flax_support, _HOOKS[module.__name__])(module)

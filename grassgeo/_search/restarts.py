@@ -133,6 +133,9 @@ def _resume_in_parallel(
             run = run._replace(history=joined)
         return select(is_chosen, run._replace(steps=before.steps + run.steps), before)
 
+    if len(chosen) == 1:  # alone, it need not pay for the selects of a batched loop
+        alone = go_on(objective.cost, take((earlier, chosen), 0))
+        return jax.tree.map(lambda leaf: leaf[None], alone)
     return cg.run_restarts(go_on, objective.cost, (earlier, chosen))
 
 

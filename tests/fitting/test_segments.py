@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from bench import cases, families
 from grassgeo import fit, sweep
+from grassgeo._fitting.selection.segments import _least_count
 from grassgeo._model.basis import core_of
 from tests.helpers import T, waves
 
@@ -74,3 +75,16 @@ def test_the_seed_does_not_decide(data, name, rank, best, margins):
     case = cases.CASES[name]()
     errors = sorted(fit(*case[:2], rank=rank, seed=seed).report.error for seed in range(20))
     assert errors[-2] <= margins[0] * best and errors[-1] <= margins[1] * best
+
+
+def test_the_bisection_does_not_cross_the_limit_of_wide_turns():
+    assert _least_count(lambda count: count in (15, 16) or count >= 20, 2, 49) == 15
+    assert _least_count(lambda count: count >= 20, 2, 49) == 20
+    assert _least_count(lambda count: False, 2, 49) is None
+
+
+@pytest.mark.slow
+def test_a_target_on_the_travelling_pulse_takes_the_fewest_segments():
+    snapshots, times = cases.split("transport")[0][:2]
+    model = fit(snapshots, times, rank=4, target_error=0.09, segments="auto", reference="zero")
+    assert model.report.segments <= 16 and model.report.error <= 0.09

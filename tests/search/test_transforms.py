@@ -141,3 +141,22 @@ def test_the_programs_of_fit_lower_for_accelerators(monkeypatch, segments):
     fit(Y, TAU, rank=2, segments=segments)
     assert len(texts) >= 2
     assert not [text for text in texts if "complex<f64>" in text or "callback" in text]
+
+
+def test_sequences_of_unequal_length_padded_with_zeros():
+    """Two turning lines in noise. The padding repeats the last time, and must change nothing."""
+    lengths = 30, 21
+    sequences = [features(seed, count=count) for seed, count in enumerate(lengths)]
+    Y = np.stack([np.pad(Y, ((0, 0), (0, 30 - Y.shape[1]))) for Y, _ in sequences]).astype("f4")
+    tau = np.stack([np.pad(tau, (0, 30 - len(tau)), "edge") for _, tau in sequences]).astype("f4")
+
+    def first_row_energy(Y, tau):
+        solution = solve(jax.random.key(0), Y, tau, 2, stall_tol=0)
+        return jnp.sum(solution.geodesic.project(Y, tau)[0] ** 2), solution.error
+
+    slope_and_error = jax.grad(first_row_energy, has_aux=True)
+    slopes, errors = jax.jit(jax.vmap(slope_and_error))(Y, tau)
+    slope, error = jax.jit(slope_and_error)(Y[1, :, :21], tau[1, :21])
+    assert_allclose(errors[1], error, rtol=1e-3)
+    assert_allclose(slopes[1, :, :21], slope, atol=0.02 * abs(slope).max())
+    assert_allclose(slopes[1, :, 21:], 0, atol=1e-6)

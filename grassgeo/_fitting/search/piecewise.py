@@ -22,6 +22,7 @@ from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, split_into_segme
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS
 from grassgeo._search.defaults import GRAD_TOL
 from grassgeo._search.options import SearchOptions
+from grassgeo._search.piecewise.cost import ByJoints
 from grassgeo._search.piecewise.joints import Joints
 from grassgeo._search.piecewise.search import (
     JointsResult,
@@ -140,9 +141,10 @@ def _by_joints(
     """The program of the first stage. `screens` is traced, so that rough fits share it."""
     problem = data.problem(jnp.int32(options.padded_rank))
     knots = knots - 0.5
-    arguments = jax.random.key(seed), problem, knots, start, options
+    objective = ByJoints.of(problem.Y, problem.tau, knots)
+    arguments = jax.random.key(seed), problem, objective, knots, start, options
     runs, scores = lax.cond(screens, screen_joints, skip_screening, *arguments)
-    return converge_joints(problem, knots, runs, scores, start, options)
+    return converge_joints(problem, objective, knots, runs, scores, start, options)
 
 
 def _by_angles(

@@ -123,7 +123,7 @@ def fewest_segments(
                     return True
             return False
 
-        if round_off <= target and (count := _first(meets, max(fewest, 2), most)):
+        if round_off <= target and (count := _least_count(meets, max(fewest, 2), most)):
             return fits[count]
     best = min((fit.report for fit in fits.values()), key=lambda report: report.error, default=None)
     reached = (
@@ -137,17 +137,24 @@ def fewest_segments(
     )
 
 
-def _first(holds: Callable[[int], bool], low: int, most: int) -> int | None:
-    """The least number from `low` to `most` at which `holds`, which stays true from there on."""
-    # Fits with few segments are the slow ones, so the bisection comes to them from above.
-    high = min(max(low, FEW_SEGMENTS + 1), most)
-    while not holds(high):
+def _least_count(meets: Callable[[int], bool], low: int, most: int) -> int | None:
+    """The least number of segments from `low` to `most` that `meets` the target, or None.
+
+    The error falls as segments are added, except just past `FEW_SEGMENTS`, where they can no longer
+    turn past pi / 2. So that number is tried first, and the bisection stays on one side of it.
+    """
+    high = min(max(low, FEW_SEGMENTS), most)
+    while not meets(high):
         if high == most:
             return None
-        low, high = high + 1, min(2 * high, most)
+        low = high + 1
+        high = min(2 * high, most)
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if holds(middle) else (middle + 1, high)
+        if meets(middle):
+            high = middle
+        else:
+            low = middle + 1
     return high
 
 

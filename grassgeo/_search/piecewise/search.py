@@ -76,13 +76,13 @@ class JointsResult(NamedTuple):
 def screen_joints(
     key: Array,
     problem: Problem,
+    objective: ByJoints,
     knots: Array,
     start: PiecewiseGeodesic | None,
     options: SearchOptions,
 ) -> tuple[Result, Array]:
     """A few steps for every restart: the batch of results, and their scores (restarts,)."""
     options = limited_by_memory(options, problem.Y)
-    objective = ByJoints.of(problem.Y, problem.tau, knots)
     between = ByJoints.of(*problem.neighbour_averages(), knots)
     is_few = segment_count(knots) <= FEW_SEGMENTS
     steps = jnp.where(is_few, _SCREENING_STEPS_FEW, _SCREENING_STEPS_MANY)
@@ -95,20 +95,21 @@ def screen_joints(
 def skip_screening(
     key: Array,
     problem: Problem,
+    objective: ByJoints,
     knots: Array,
     start: PiecewiseGeodesic | None,
     options: SearchOptions,
 ) -> tuple[Result, Array]:
     """What `screen_joints` returns, but cheaply: the first restart's start, as the best one."""
-    blocks = into_blocks(problem.Y, problem.tau, knots)
     alone = options.replace(restarts=1, batch_size=1)
-    first = joint_starts(key, blocks, len(knots) - 1, start, alone)
+    first = joint_starts(key, objective.blocks, len(knots) - 1, start, alone)
     runs = as_results(Joints(jnp.repeat(first.bases, options.restarts, axis=0)), options)
     return runs, jnp.arange(options.restarts, dtype=problem.Y.dtype)
 
 
 def converge_joints(
     problem: Problem,
+    objective: ByJoints,
     knots: Array,
     runs: Result,
     scores: Array,
@@ -116,7 +117,6 @@ def converge_joints(
     options: SearchOptions,
 ) -> tuple[Solution, JointsResult]:
     """Converge the restart in `runs` that has the least of the `scores`, and judge it."""
-    objective = ByJoints.of(problem.Y, problem.tau, knots)
     by_angles = ByAngles(objective.blocks)
     best = argmin_finite(scores)
     is_best = mask_of(best, runs)
@@ -186,8 +186,9 @@ def search_piecewise(
 ) -> tuple[Solution, PiecewiseGeodesic]:
     """Both stages in one program: the solution, and the geodesics at which the restarts ended."""
     given = start if isinstance(start, PiecewiseGeodesic) else None
-    runs, scores = screen_joints(key, problem, knots, given, options)
-    _, found = converge_joints(problem, knots, runs, scores, given, options)
+    objective = ByJoints.of(problem.Y, problem.tau, knots)
+    runs, scores = screen_joints(key, problem, objective, knots, given, options)
+    _, found = converge_joints(problem, objective, knots, runs, scores, given, options)
     if given is None:
         assert not isinstance(start, PiecewiseGeodesic)
         if_needed = options.replace(max_steps=jnp.where(found.is_behind, options.max_steps, 0))

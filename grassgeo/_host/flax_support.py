@@ -1,8 +1,10 @@
-"""Let `flax.serialization` save and restore `Geodesic` and `PiecewiseGeodesic`."""
+"""Let Flax save `Geodesic` and `PiecewiseGeodesic`, and hold them in an optimiser's state."""
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +13,35 @@ from grassgeo._host.arrays import HostOrDevice
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
 
 
-def register(serialization: ModuleType) -> None:
+def register_serialization(serialization: ModuleType) -> None:
     """Register both kinds of geodesic with `serialization`, the module `flax.serialization`."""
     save = functools.partial(_to_state, serialization)
     restore = functools.partial(_from_state, serialization)
     for kind in Geodesic, PiecewiseGeodesic:
         serialization.register_serialization_state(kind, save, restore, override=True)
+
+
+def keep_geodesics_in_optimiser_state(optimizer: ModuleType) -> None:
+    """Mend `nnx.Optimizer`, from the module `optimizer`, for a state that holds geodesics.
+
+    Momentum and accumulated gradients are shaped like the parameters, so they contain geodesics.
+    After each update, NNX writes such a geodesic back as a mapping of its fields, and the next
+    update fails on the changed type. That state may belong to Optax, as in `optax.MultiSteps`, so
+    no optimiser of ours could avoid it. This makes the variable rebuild its geodesic. Variables
+    that hold anything else are not affected.
+    """
+    variable_type: Any = getattr(optimizer, "OptVariable", None)
+    if not hasattr(variable_type, "set_raw_value"):
+        return
+    set_raw_value = variable_type.set_raw_value
+
+    def set_keeping_type(variable: Any, value: Any, **options: Any) -> None:
+        old = variable.get_raw_value()
+        if isinstance(old, AnyGeodesic) and isinstance(value, Mapping):
+            value = dataclasses.replace(old, **value)
+        set_raw_value(variable, value, **options)
+
+    variable_type.set_raw_value = set_keeping_type
 
 
 def _array_fields(geodesic: AnyGeodesic) -> list[str]:

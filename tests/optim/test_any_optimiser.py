@@ -1,0 +1,141 @@
+"""`riemannian` around Optax's optimisers, and both optimisers under Flax NNX."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose
+
+from grassgeo import Geodesic, PiecewiseGeodesic, loss, riemannian, riemannian_adam
+from tests.helpers import drift, features
+
+KEY = jax.random.key(0)
+Y, TAU = (array.astype("f4") for array in features())
+
+
+def cost(geodesic):
+    return loss.relative_error(geodesic, Y, TAU) ** 2
+
+
+def trained(optimiser, geodesic, steps):
+    def step(carry, _):
+        point, state = carry
+        value, gradient = jax.value_and_grad(cost)(point)
+        extra = {"value": value, "grad": gradient, "value_fn": cost}
+        update, state = optimiser.update(gradient, state, point, **extra)
+        return (optax.apply_updates(point, update), state), value
+
+    (point, _), values = jax.lax.scan(step, (geodesic, optimiser.init(geodesic)), length=steps)
+    return point, values
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [optax.sgd(0.3, momentum=0.9), optax.lion(0.01), optax.contrib.muon(0.05), optax.lbfgs()],
+    ids=["sgd", "lion", "muon", "lbfgs"],
+)
+def test_frames_stay_orthonormal_while_the_cost_falls(inner):
+    point, values = trained(riemannian(inner), Geodesic.random(KEY, 8, 2), 100)
+    assert drift(point.frame) < 2e-6 and values[-1] < 0.8 * values[0]
+
+
+@pytest.mark.parametrize("rate", [0.1, 30.0])
+def test_a_step_of_sgd_is_the_q_factor_of_the_projected_step(rate):
+    rng = np.random.default_rng(0)
+    frame = np.linalg.qr(rng.normal(size=(8, 3)))[0]
+    slope = np.outer(rng.normal(size=8), rng.normal(size=3))  # of rank one, the worst for Cholesky
+    tangent = slope - frame @ (frame.T @ slope + slope.T @ frame) / 2
+    q, r = np.linalg.qr(frame - rate * tangent)
+    params = {"frame": jnp.float32(frame), "bias": jnp.ones(2)}
+    gradient = {"frame": jnp.float32(slope), "bias": jnp.ones(2)}
+    optimiser = riemannian(optax.sgd(rate), stiefel={"frame": True, "bias": False})
+    update, _ = optimiser.update(gradient, optimiser.init(params), params)
+    moved = optax.apply_updates(params, update)
+    assert_allclose(moved["frame"], q * np.sign(np.diag(r)), atol=2e-5)
+    assert_allclose(moved["bias"], 1 - rate)
+
+
+def test_an_enormous_step_still_lands_on_the_manifold():
+    start = PiecewiseGeodesic.random(KEY, 8, 2, 3)
+    optimiser = riemannian(optax.sgd(1e9))
+    slope = jax.tree.map(jnp.ones_like, start)
+    moved = optax.apply_updates(start, optimiser.update(slope, optimiser.init(start), start)[0])
+    assert max(map(drift, [moved.start, *moved.directions, *moved.rotations])) < 1e-5
+
+
+def test_misuse_is_named():
+    with pytest.raises(TypeError, match=r"optax\.sgd\(0\.1\)"):
+        riemannian(optax.sgd)
+    with pytest.raises(ValueError, match="no Stiefel leaf"):
+        riemannian(optax.sgd(0.1)).init({"weights": jnp.ones(3)})
+    with pytest.raises(ValueError, match="needs the parameters"):
+        riemannian(optax.sgd(0.1)).update({}, ())
+
+
+class Layer(nnx.Module):
+    def __init__(self):
+        self.linear = nnx.Linear(8, 8, rngs=nnx.Rngs(0))
+        self.one = nnx.Param(Geodesic.random(KEY, 8, 2))
+        self.several = nnx.Param(PiecewiseGeodesic.random(KEY, 8, 2, 3))
+
+
+def layer_cost(kernel, bias, one, several):
+    X = Y.T @ kernel + bias
+    return sum(jnp.mean((g.project(X, TAU, time_axis=-2) - Y.T) ** 2) for g in (one, several))
+
+
+def values_of(model):
+    variables = model.linear.kernel, model.linear.bias, model.one, model.several
+    return tuple(variable.get_value() for variable in variables)
+
+
+layer_gradient = jax.jit(jax.grad(lambda values: layer_cost(*values)))
+
+
+def labels(params):
+    def is_geodesic(node):
+        return isinstance(node, Geodesic | PiecewiseGeodesic)
+
+    return jax.tree.map(
+        lambda x: "basis" if is_geodesic(x) else "rest", params, is_leaf=is_geodesic
+    )
+
+
+WRAPPERS = {
+    "MultiSteps": lambda inner: optax.MultiSteps(inner, 2),
+    "chain": lambda inner: optax.chain(optax.clip_by_global_norm(0.1), optax.ema(0.5), inner),
+    "multi_transform": lambda inner: optax.multi_transform(
+        {"basis": inner, "rest": optax.adam(0.01)}, labels
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize(
+    "inner",
+    [riemannian_adam(0.02, eps=1e-3), riemannian(optax.sgd(0.1, momentum=0.9))],
+    ids=["adam", "sgd"],
+)
+def test_nnx_takes_the_same_steps_as_plain_optax(wrapper, inner):
+    transformation = WRAPPERS[wrapper](inner)
+    model = Layer()
+    optimiser = nnx.Optimizer(model, transformation, wrt=nnx.Param)
+    start = expected = values_of(model)
+    state = transformation.init(expected)
+
+    @nnx.jit
+    def step(model, optimiser):
+        optimiser.update(model, nnx.grad(lambda model: layer_cost(*values_of(model)))(model))
+
+    plain_update = jax.jit(transformation.update)
+    for _ in range(4):
+        step(model, optimiser)
+        update, state = plain_update(layer_gradient(expected), state, expected)
+        expected = optax.apply_updates(expected, update)
+    chex.assert_trees_all_close(values_of(model), expected, atol=1e-4)
+    assert abs(expected[2].frame - start[2].frame).max() > 1e-3
+    assert drift(expected[2].frame) < 1e-5
