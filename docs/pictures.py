@@ -1,5 +1,6 @@
-"""Draw the manual's pictures: python -m docs.pictures"""
+"""Draw the manual's pictures: python -m docs.pictures [NAME ...]"""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,59 @@ def turning_mode() -> Figure:
     return figure
 
 
+def turning_column() -> Figure:
+    figure = Figure((8.5, 3.4), layout="constrained")
+    plane, field = figure.subplots(1, 2, width_ratios=[1, 1.6])
+    x = np.linspace(0, 2 * np.pi, 200)
+    angle = 2.2
+    circle = np.linspace(0, 2 * np.pi, 200)
+    plane.plot(np.cos(circle), np.sin(circle), "0.85")
+    arc = np.linspace(0, angle, 50)
+    plane.plot(0.3 * np.cos(arc), 0.3 * np.sin(arc), "k", linewidth=0.8)
+    plane.text(0.27, 0.25, r"$\theta$")
+    for tau, color in (0, "C0"), (0.5, "C4"), (1, "C3"):
+        tip = np.array([np.cos(tau * angle), np.sin(tau * angle)])
+        plane.annotate("", tip, (0, 0), arrowprops={"arrowstyle": "->", "color": color, "lw": 2})
+        plane.text(
+            *(1.08 * tip), rf"$\tau = {tau:g}$", color=color, ha="left" if tip[0] > 0 else "right"
+        )
+        field.plot(x, tip[0] * np.cos(x) + tip[1] * np.sin(x), color, label=rf"$\tau = {tau:g}$")
+    plane.set(aspect="equal", xlim=(-1.4, 1.6), ylim=(-1.15, 1.3), xticks=[], yticks=[])
+    plane.set(xlabel="along $v_1$", ylabel="along $v_2$", title="A column turns in its plane")
+    field.set(
+        xlabel="$x$", yticks=[], title=r"The same column, for $v_1 = \cos x$ and $v_2 = \sin x$"
+    )
+    field.legend(loc="lower left")
+    return figure
+
+
+def segments_joining() -> Figure:
+    """With r = 1 and three cells, a basis is a point on a sphere."""
+    t = np.linspace(0, 1, 60)
+    longitude = 2.2 * (t - 0.5)
+    latitude = 0.45 * np.sin(7 * t)
+    directions = np.cos(latitude) * np.array(
+        [np.cos(longitude), np.sin(longitude), np.tan(latitude)]
+    )
+    figure = Figure((8, 3.9), layout="constrained")
+    circle = np.linspace(0, 2 * np.pi, 200)
+    for ax, segments in zip(figure.subplots(1, 2), (1, 5)):
+        model = grassgeo.fit(directions, t, rank=1, reference="zero", segments=segments)
+        sign = np.sign(model.basis(0.5)[0, 0])
+        path, joints = (
+            sign * np.hstack([model.basis(time) for time in np.linspace(0, 1, count)])
+            for count in (201, segments + 1)
+        )
+        ax.fill(np.cos(circle), np.sin(circle), "0.94")
+        ax.plot(*directions[1:], "k.", markersize=3, label="snapshots")
+        ax.plot(*path[1:], "C3", label="the basis")
+        ax.plot(*joints[1:], "C3o", label="joints")
+        ax.set(aspect="equal", title=f"segments={segments}: error {model.report.error:.2f}")
+        ax.axis("off")
+    ax.legend(loc="upper right")
+    return figure
+
+
 def gaps() -> Figure:
     (vorticity, t), rng = examples.vortex_street(), np.random.default_rng(0)
     vorticity, t = vorticity[::2, ::2, ::2], t[::2]
@@ -95,5 +149,6 @@ def overfitting() -> Figure:
 
 
 if __name__ == "__main__":
-    for draw in unseen_run, turning_mode, gaps, overfitting:
+    every = unseen_run, turning_column, turning_mode, segments_joining, gaps, overfitting
+    for draw in [draw for draw in every if draw.__name__ in sys.argv or len(sys.argv) == 1]:
         draw().savefig(Path(__file__).with_name(draw.__name__.replace("_", "-") + ".png"), dpi=90)

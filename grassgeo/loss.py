@@ -80,7 +80,11 @@ def _squared_error(
 
     if use_residual is None:
         use_residual = _cancels(constant_difference)
-    value = lax.cond(use_residual, from_residual, lambda: constant_difference)
+    # On a GPU a branch makes the host wait for the device, which costs more than the product.
+    value = lax.platform_dependent(
+        cpu=lambda: lax.cond(use_residual, from_residual, lambda: constant_difference),
+        default=from_residual,
+    )
     # The second term is exactly zero, and carries the gradient.
     return value + (difference - constant_difference)
 

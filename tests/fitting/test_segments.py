@@ -1,4 +1,4 @@
-"""PiecewiseRestarts at the model floor, and the choice of their pieces."""
+"""Piecewise fits, and the choice of their segments."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ LATE_MOVER = np.exp(-(((X - 0.15 - 0.7 * TIMES**4) / 0.06) ** 2))
 
 
 @pytest.mark.slow
-def test_the_fewest_pieces_lie_where_the_subspace_turns():
+def test_the_fewest_segments_lie_where_the_subspace_turns():
     model = fit(LATE_MOVER, TIMES, rank=2, target_error=0.02, segments="auto")
     count, knots = model.report.segments, np.array(model.geodesic.knots)
     assert model.projection_error(LATE_MOVER, TIMES) <= 0.02
@@ -25,7 +25,7 @@ def test_the_fewest_pieces_lie_where_the_subspace_turns():
         fit(LATE_MOVER, TIMES, rank=2, target_error=1e-9, segments="auto")
 
 
-def test_auto_stays_at_one_piece_on_noise_and_on_steady_waves():
+def test_auto_stays_at_one_segment_on_noise_and_on_steady_waves():
     noise = np.random.default_rng(0).normal(size=(60, 40))
     assert [
         fit(Q, T, rank=2, segments="auto").report.segments for Q in (noise, waves(noise=0.5))
@@ -33,12 +33,12 @@ def test_auto_stays_at_one_piece_on_noise_and_on_steady_waves():
 
 
 @pytest.mark.slow
-def test_auto_adds_pieces_that_hold_between_the_snapshots():
+def test_auto_adds_segments_that_hold_between_the_snapshots():
     report = fit(LATE_MOVER, TIMES, rank=2, segments="auto", holdout=True).report
     assert report.segments > 3 and report.holdout_error < report.holdout_pod_2r_error / 3
 
 
-def test_a_sweep_compares_numbers_of_pieces():
+def test_a_sweep_compares_numbers_of_segments():
     rows = sweep(waves(), T, ranks=[2], pieces=[1, 3])
     assert [row.segments for row in rows] == [1, 3] and "segments" in repr(rows)
     assert_allclose(rows[1].error, fit(waves(), T, rank=2, segments=3).report.error, rtol=1e-3)
@@ -53,7 +53,7 @@ def test_a_sweep_compares_numbers_of_pieces():
     ("name", "targets"),
     [("pulse", (0.026, 0.0032)), ("burgers", (0.022, 0.003)), ("ripple", (0.041, 0.017))],
 )
-def test_long_chains_on_the_families(name, targets):
+def test_many_segments_on_the_families(name, targets):
     runs = families.FAMILIES[name]()
     for pieces, target in zip((12, 50), targets):
         model = fit(runs.train, runs.times, run_axis=0, rank=6, segments=pieces)

@@ -49,7 +49,7 @@ def test_tree_map_params_pairs_moments_with_parameters():
     chex.assert_trees_all_equal(state[0].mu, params)
 
 
-def test_a_random_chain_learns_a_turn_that_no_geodesic_follows():
+def test_a_random_piecewise_geodesic_learns_a_turn_that_no_geodesic_follows():
     tau, optimiser = jnp.linspace(0, 1, 30), riemannian_adam(0.03)
     Y = jnp.cos(2 * np.pi * np.arange(8)[:, None] / 8 - 4 * jnp.abs(tau - 0.5))
 
@@ -93,7 +93,7 @@ def test_checkpoints(tmp_path, round_trip):
     chex.assert_trees_all_equal(round_trip(tmp_path, saved, template), saved)
 
 
-def test_flax_refuses_a_chain_with_other_knots():
+def test_flax_refuses_a_piecewise_geodesic_with_other_knots():
     chain = PiecewiseGeodesic.random(KEY, 8, 2, 3)
     other = PiecewiseGeodesic(*jax.tree.leaves(chain), (0, 0.1, 0.2, 1))
     with pytest.raises(ValueError, match="knots"):

@@ -1,4 +1,4 @@
-"""PiecewiseRestarts in the core: the form by joints, and `solve` with segments."""
+"""Piecewise geodesics in the core: the form by joints, and `solve` with segments."""
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def test_blocks_hold_each_snapshot_once_in_its_piece(seed):
     assert_allclose(rebuilt, tau[columns], atol=1e-6)
 
 
-def test_a_chain_has_second_derivatives_in_reverse_mode(x64):
+def test_a_piecewise_geodesic_has_second_derivatives_in_reverse_mode(x64):
     chain = PiecewiseGeodesic.random(KEY, 8, 2, 2)
 
     @jax.jit
@@ -118,7 +118,7 @@ def test_gradients_match_refits_for_short_and_for_wide_turns(x64):
 
 
 @pytest.mark.slow
-def test_seeds_times_pieces_is_one_sweep_in_float32():
+def test_seeds_times_segments_is_one_sweep_in_float32():
     Y, keys = accelerating(0.5).astype("f4"), jax.random.split(KEY, 3)
 
     @jax.jit
@@ -134,11 +134,11 @@ def test_seeds_times_pieces_is_one_sweep_in_float32():
     assert np.all(sweep(keys, Y * np.nan)[1].status == Status.BAD_INPUT)
 
 
-def test_bad_chains():
+def test_bad_piecewise_geodesics():
     chain = PiecewiseGeodesic.random(KEY, 8, 2, 3)
     for options, message in [
         ({"segments": 0}, "positive integer"),
-        ({"segments": 2, "init": chain}, "3 pieces"),
+        ({"segments": 2, "init": chain}, "3 segments"),
         ({"rank": 3, "init": chain}, "init has a start"),
         ({"segments": 2, "tau": 10 * TAU}, "Normalise"),
         ({"effort": -1}, "effort must be"),

@@ -143,6 +143,7 @@ def test_the_programs_of_fit_lower_for_accelerators(monkeypatch, segments):
     assert not [text for text in texts if "complex<f64>" in text or "callback" in text]
 
 
+@pytest.mark.slow
 def test_sequences_of_unequal_length_padded_with_zeros():
     """Two turning lines in noise. The padding repeats the last time, and must change nothing."""
     lengths = 30, 21
