@@ -90,15 +90,19 @@ def on_local_columns(
     `columns` is (..., rows, K) and `times` (..., 1, K). If they are sharded over Explicit axes,
     each device applies `function` to its own share, so that it may sort them without communication.
     """
-    replicated_sharding = _replicated_sharding((columns, times))
+    replicated_sharding = _replicated_sharding((columns, times, parameters))
     of_columns, of_times = (jax.typeof(array).sharding.spec for array in (columns, times))
-    if replicated_sharding is None or not any((*of_columns, *of_times)):
+    if replicated_sharding is None:
         return function(parameters, columns, times)
+    mesh = replicated_sharding.mesh
+    if not any((*of_columns, *of_times)):
+        # A `vmap` outside may be sharded. JAX can then transpose a gather only with the mesh set.
+        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            return function(parameters, columns, times)
     axes = list(of_columns if any(of_columns) else of_times)
     axes[-2] = None  # each column must be whole
     time_axes = (axis if size > 1 else None for axis, size in zip(axes, times.shape))
     specs = PartitionSpec(), PartitionSpec(*axes), PartitionSpec(*time_axes)
-    mesh = replicated_sharding.mesh
     arguments = [
         jax.sharding.reshard(argument, NamedSharding(mesh, spec))
         for argument, spec in zip((parameters, columns, times), specs)
