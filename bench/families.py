@@ -93,6 +93,10 @@ def ripple(seed=0) -> Family:
 
 def inflow(seed=0) -> Family:
     """Inviscid Burgers with an inflow and a source. Every run starts from the same state."""
+    return _inflow(seed, 4.25, 4.75, 16)
+
+
+def _inflow(seed, slowest, fastest, runs) -> Family:
     x, t = (np.arange(256) + 0.5) * 100 / 256, np.linspace(0, 30, 151)
 
     def simulate(p):
@@ -104,7 +108,90 @@ def inflow(seed=0) -> Family:
 
         return _march(slope, np.ones((len(p), len(x))), t, 8)
 
-    return _family(simulate, t, [4.25, 0.015], [4.75, 0.03], 16, seed=seed)
+    return _family(simulate, t, [slowest, 0.015], [fastest, 0.03], runs, seed=seed)
+
+
+def speeds(seed=0) -> Family:
+    """Pulses of unlike height and width, the fastest nearly twice as fast as the slowest."""
+    x, t = np.arange(512) / 512, np.linspace(0, 0.55, 151)
+
+    def simulate(p):
+        height, width, speed = p.T[..., None, None]
+        return height * np.exp(-0.5 * ((x[:, None] - 0.12 - speed * t) / width) ** 2)
+
+    return _family(simulate, t, [0.8, 0.016, 0.7], [1.2, 0.022, 1.3], 12, seed=seed)
+
+
+def places(seed=0) -> Family:
+    """Pulses of one speed that start many widths apart. The first state tells all."""
+    x, t = np.arange(512) / 512, np.linspace(0, 0.5, 151)
+
+    def simulate(p):
+        height, width, place = p.T[..., None, None]
+        return height * np.exp(-0.5 * ((x[:, None] - place - t) / width) ** 2)
+
+    return _family(simulate, t, [0.5, 0.016, 0.1], [1.5, 0.024, 0.35], 12, seed=seed)
+
+
+def shocks(seed=0) -> Family:
+    """`inflow` over four times the range of speeds, from fewer runs."""
+    return _inflow(seed, 3.5, 5.5, 12)
+
+
+def rings(seed=0) -> Family:
+    """A drop on a 2-D membrane, with unlike wave speeds. No shift in space aligns these."""
+    n, t = 48, np.linspace(0, 0.36, 101)
+    x, k = np.arange(n) / n, 2 * np.pi * np.fft.fftfreq(n, 1 / n)
+    size = np.hypot(k[:, None], k)[..., None]
+
+    def run(height, width, speed):
+        drop = height * np.exp(-((x[:, None] - 0.5) ** 2 + (x - 0.5) ** 2) / 2 / width**2)
+        state = np.fft.fft2(drop)[..., None] * np.cos(size * speed * t)
+        return np.fft.ifft2(state, axes=(0, 1)).real.reshape(-1, len(t))
+
+    def simulate(p):
+        return np.stack([run(*row) for row in p])
+
+    return _family(simulate, t, [0.8, 0.02, 0.7], [1.2, 0.026, 1.3], 12, seed=seed)
+
+
+def laps(seed=0) -> Family:
+    """A periodic flow: a pulse that laps a ring about three times, at any phase and frequency."""
+    x = 2 * np.pi * np.arange(128)[:, None] / 128
+    t = np.linspace(0, 3, 181)
+
+    def simulate(p):
+        height, phase, frequency = p.T[..., None, None]
+        return height * np.exp(12 * (np.cos(x - phase - 2 * np.pi * frequency * t) - 1))
+
+    return _family(simulate, t, [0.8, 0, 0.8], [1.2, 2 * np.pi, 1.2], 12, seed=seed)
+
+
+def two_speeds(seed=0) -> Family:
+    """Two pulses with independent speeds, which no single clock can align."""
+    x = np.arange(512)[:, None] / 256
+    t = np.linspace(0, 0.55, 151)
+
+    def simulate(p):
+        speeds = p.T[..., None, None]
+        return sum(
+            np.exp(-0.5 * ((x - start - speed * t) / 0.03) ** 2)
+            for start, speed in zip((0.12, 1.12), speeds)
+        )
+
+    return _family(simulate, t, [0.7, 0.7], [1.3, 1.3], 12, seed=seed)
+
+
+def slowing(seed=0) -> Family:
+    """A front that slows down under drag, and so comes to rest at a place of its own."""
+    x = np.arange(256)[:, None] / 256
+    t = np.linspace(0, 1, 121)
+
+    def simulate(p):
+        height, speed, drag = p.T[..., None, None]
+        return height * np.tanh((0.1 + speed * (1 - np.exp(-drag * t)) / drag - x) / 0.015)
+
+    return _family(simulate, t, [0.8, 0.9, 1.5], [1.2, 1.4, 2.5], 14, seed=seed)
 
 
 def untimed(seed=0) -> Family:
@@ -121,3 +208,6 @@ def untimed(seed=0) -> Family:
 
 
 FAMILIES = {family.__name__: family for family in (pulse, burgers, ripple, inflow)}
+OUT_OF_STEP = {
+    family.__name__: family for family in (speeds, places, shocks, rings, laps, slowing, two_speeds)
+}

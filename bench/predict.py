@@ -1,27 +1,21 @@
-"""Predicting unseen runs, beside operator inference and POD with radial-basis interpolation.
+"""Predicting unseen runs, beside operator inference, interpolated POD and a quadratic manifold.
 
-Every rival chooses its settings on a quarter of the training runs, and is then fitted to all.
+It also measures what alignment gains and costs, and how well `estimate_error` is calibrated.
 """
 
-import itertools
-import json
-import sys
-import time
+import functools
 import warnings
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
 from scipy.io import loadmat
 
-from bench import cases, common, families
-from bench.families import Family
+import grassgeo
+from bench import cases, common, families, rivals
+from bench.families import OUT_OF_STEP, Family
 
-RANK, RANKS, LARGEST_QUADRATIC = 6, (6, 12, 24, 36, 50), 24
-RIDGES = 10.0 ** np.arange(-7, 2)  # for states of unit size
-DRIVEN = "inflow", "heat-runs"  # whose first states do not tell the runs apart
-
-Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from a first state and parameters
+RANK = 6
+DRIVEN = "inflow", "heat-runs", *OUT_OF_STEP  # which grassgeo and opinf get the parameters of
 
 
 def heat_runs() -> Family:
@@ -36,156 +30,125 @@ def metro_days() -> Family:
     return Family(runs[:20], runs[20:], np.arange(108.0), np.zeros((20, 0)), np.zeros((5, 0)))
 
 
-SOURCES = families.FAMILIES | {
-    "untimed": families.untimed,
-    "heat-runs": heat_runs,
-    "metro-days": metro_days,
-}
+SOURCES = (
+    families.FAMILIES
+    | {"untimed": families.untimed, "heat-runs": heat_runs, "metro-days": metro_days}
+    | OUT_OF_STEP
+)
 
 
-def judged(predict: Predictor, runs: Family, fit_seconds: float) -> dict[str, float]:
-    started = time.perf_counter()
-    found = [predict(run[:, 0], own) for run, own in zip(runs.test, runs.test_parameters)]
-    seconds, mean = (time.perf_counter() - started) / len(found), runs.train.mean(axis=(0, 2))
-    error = np.linalg.norm(found - runs.test) / np.linalg.norm(runs.test - mean[:, None])
-    return {"error": float(error), "fit s": fit_seconds, "prediction ms": 1e3 * seconds}
+class Outcome(NamedTuple):
+    """How one model fared on the unseen runs."""
+
+    error: float  # of all runs together
+    run_errors: np.ndarray
+    estimates: np.ndarray  # of those
+    segments: int
+    mean_run_error: float
+    fit_seconds: float  # of the basis
+    dynamics_seconds: float
+    prediction_seconds: float
 
 
-def ours(name: str) -> dict[str, float]:
-    """In a fresh process, so that the time of the fit holds its compilation."""
-    from grassgeo import fit, fit_dynamics
-
-    runs, is_driven, started = SOURCES[name](), name in DRIVEN, time.perf_counter()
-    basis = fit(runs.train, runs.times, run_axis=0, rank=RANK, segments="auto")
-    parameters = runs.train_parameters if is_driven else None
-    rom = fit_dynamics(basis, runs.train, runs.times, parameters=parameters)
-    seconds = time.perf_counter() - started
-    mean_run = basis.project(runs.train.mean(axis=0), runs.times)
-
-    def predict(first: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return rom.predict(first, runs.times, parameters=own if is_driven else None)
-
-    rival = judged(lambda *_: mean_run, runs, 0)["error"]
-    return judged(predict, runs, seconds) | {"pieces": basis.report.segments, "mean run": rival}
+def errors_of(found: list[np.ndarray], runs: Family) -> tuple[float, np.ndarray]:
+    """The relative error of the fields `found` for the unseen runs: together, and of each."""
+    missed = np.linalg.norm(found - runs.test, axis=(1, 2))
+    norms = np.linalg.norm(runs.test - runs.train.mean(axis=(0, 2))[:, None], axis=(1, 2))
+    return float(np.linalg.norm(missed) / np.linalg.norm(norms)), missed / norms
 
 
-class Pod:
-    """The runs in their leading modes, at unit size, and their parameters in standard units."""
-
-    def __init__(self, runs: Family) -> None:
-        from sklearn.utils.extmath import randomized_svd
-
-        self.mean = runs.train.mean(axis=(0, 2))[:, None]
-        centred = runs.train - self.mean
-        self.modes = randomized_svd(np.hstack(centred), max(RANKS), random_state=0)[0]
-        self.unit = np.sqrt(np.mean(np.sum(centred**2, axis=1)))
-        self.Z = self.modes.T @ centred / self.unit
-        known = runs.train_parameters
-        self.standard = lambda own: (own - known.mean(axis=0)) / known.std(axis=0)
-        self.parameters, self.left_out = self.standard(known), np.arange(len(known)) % 4 == 1
-
-    def coordinates(self, first: np.ndarray, rank: int) -> np.ndarray:
-        return self.modes[:, :rank].T @ (first - self.mean[:, 0]) / self.unit
-
-    def fields(self, Z: np.ndarray) -> np.ndarray:
-        return self.mean + self.modes[:, : len(Z)] @ (self.unit * Z)
-
-
-def operator_inference(runs: Family, ranks: tuple, is_driven: bool) -> tuple[Predictor, int]:
-    """opinf's discrete model, linear or quadratic, with any parameters as constant inputs."""
-    import opinf
-
-    pod, count = Pod(runs), len(runs.times)
-
-    def inputs(own: np.ndarray) -> np.ndarray | None:
-        return np.tile(own[:, None], count - 1) if is_driven else None
-
-    def fitted(rank: int, form: str, chosen: np.ndarray):
-        model = opinf.models.DiscreteModel(form + "B" * is_driven, opinf.lstsq.L2Solver(1))
-        Z, driving = pod.Z[chosen, :rank], [inputs(own) for own in pod.parameters[chosen]]
-        return model.fit(
-            np.hstack(Z[..., :-1]), np.hstack(Z[..., 1:]), np.hstack(driving) if is_driven else None
-        )
-
-    def regularised(model, ridge: float):
-        model.solver.regularizer = ridge
-        model.refit()
-        return model
-
-    scores = {}
-    for rank, form in itertools.product(ranks, ["cA", "cAH"]):
-        if form == "cA" or rank <= LARGEST_QUADRATIC:
-            model = fitted(rank, form, ~pod.left_out)
-            for ridge in RIDGES:
-                regularised(model, ridge)
-                scores[rank, form, ridge] = sum(
-                    np.sum((model.predict(Z[:rank, 0], count, inputs(own)) - Z[:rank]) ** 2)
-                    + np.sum(Z[rank:] ** 2)
-                    for Z, own in zip(pod.Z[pod.left_out], pod.parameters[pod.left_out])
-                )
-    rank, form, ridge = min(scores, key=lambda key: np.nan_to_num(scores[key], nan=np.inf))
-    model = regularised(fitted(rank, form, np.ones(len(pod.Z), bool)), ridge)
-
-    def predict(first: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return pod.fields(
-            model.predict(pod.coordinates(first, rank), count, inputs(pod.standard(own)))
-        )
-
-    return predict, rank
-
-
-def interpolation(runs: Family) -> tuple[Predictor, int]:
-    """Whole trajectories in 50 modes, interpolated over the parameters."""
-    pod = Pod(runs)
-    kernels = [
-        ("thin_plate_spline", 1),
-        ("cubic", 1),
-        *(("gaussian", e) for e in (0.05, 0.15, 0.5)),
+def ours(runs: Family, *, align: bool, is_driven: bool) -> Outcome:
+    """Fit, learn the dynamics, and predict each unseen run from its first state."""
+    t = runs.times
+    options = {"run_axis": 0, "rank": RANK, "segments": "auto", "align": align}
+    fit_seconds, basis = common.timed(grassgeo.fit, runs.train, t, **options)
+    known = runs.train_parameters if is_driven else None
+    learning, rom = common.timed(grassgeo.fit_dynamics, basis, runs.train, t, parameters=known)
+    starts = [
+        (run[:, 0], own if is_driven else None) for run, own in zip(runs.test, runs.test_parameters)
     ]
-
-    def fitted(kernel: tuple, chosen: np.ndarray) -> RBFInterpolator:
-        return RBFInterpolator(
-            pod.parameters[chosen], pod.Z[chosen], kernel=kernel[0], epsilon=kernel[1]
-        )
-
-    def score(kernel: tuple) -> float:
-        found = fitted(kernel, ~pod.left_out)(pod.parameters[pod.left_out])
-        return np.linalg.norm(found - pod.Z[pod.left_out])
-
-    model = fitted(min(kernels, key=score), np.ones(len(pod.Z), bool))
-    return lambda _, own: pod.fields(model(pod.standard(own)[None])[0]), max(RANKS)
+    seconds, found = common.timed(lambda: [rom.predict(x, t, parameters=own) for x, own in starts])
+    estimates = np.array([rom.estimate_error(x, t, parameters=own) for x, own in starts])
+    mean_run = errors_of([runs.train.mean(axis=0)] * len(found), runs)[0]
+    times = fit_seconds, learning, seconds / len(found)
+    return Outcome(*errors_of(found, runs), estimates, basis.report.segments, mean_run, *times)
 
 
-def compare(results: common.Results, name: str) -> None:
-    runs, mine = SOURCES[name](), common.child("-m", "bench.predict", "--ours", name)[1]
-    about = {key: mine.pop(key) for key in ("pieces", "mean run")}
-    rows = {"grassgeo": (RANK, mine)}
-    rivals = {
-        "opinf": lambda: operator_inference(runs, (RANK,), name in DRIVEN),
-        "opinf, best rank": lambda: operator_inference(runs, RANKS, name in DRIVEN),
+def of_rivals(runs: Family, is_driven: bool) -> dict[str, float | str]:
+    """The error of each rival. The quadratic manifold has no dynamics, and projects each run."""
+    row: dict[str, float | str] = {}
+    methods = {
+        "opinf": functools.partial(rivals.operator_inference, runs, (RANK + 1,), is_driven),
+        "opinf, best rank": functools.partial(
+            rivals.operator_inference, runs, rivals.RANKS, is_driven
+        ),
+        "POD and RBF": functools.partial(rivals.interpolation, runs),
     }
-    if runs.train_parameters.size:
-        rivals["POD and RBF"] = lambda: interpolation(runs)
-    for title, rival in rivals.items():
-        started = time.perf_counter()
-        predict, rank = rival()
-        rows[title] = rank, judged(predict, runs, time.perf_counter() - started)
-    for title, (rank, row) in rows.items():
-        extra = about if title == "grassgeo" else dict.fromkeys(about, "")
-        results.add("unseen runs", {"runs": name, "method": title, "rank": rank} | row | extra)
+    for title, method in methods.items():
+        if title == "POD and RBF" and not runs.train_parameters.size:
+            row[title] = ""
+            continue
+        predict, _ = method()
+        found = [predict(run[:, 0], own) for run, own in zip(runs.test, runs.test_parameters)]
+        row[title] = errors_of(found, runs)[0]
+    project = rivals.quadratic_manifold(runs, RANK + 1)
+    return row | {"quadratic manifold": errors_of(list(map(project, runs.test)), runs)[0]}
+
+
+def compare(name: str, seeds: int) -> tuple[dict[str, object], dict[str, object], list[Outcome]]:
+    """The errors and the times on one family, and the outcomes that count for the calibration."""
+    runs = SOURCES[name]()
+    is_driven = name in DRIVEN
+    plain = ours(runs, align=False, is_driven=is_driven)
+    aligned = [ours(runs, align=True, is_driven=is_driven)]
+    if name in OUT_OF_STEP:
+        aligned += [
+            ours(SOURCES[name](seed), align=True, is_driven=True) for seed in range(1, seeds)
+        ]
+    errors = {
+        "runs": name,
+        "aligned": ", ".join(f"{outcome.error:.2g}" for outcome in aligned),
+        "not aligned": plain.error,
+        "mean run": plain.mean_run_error,
+        **of_rivals(runs, is_driven),
+    }
+    fit = functools.partial(
+        grassgeo.fit, runs.train, runs.times, run_axis=0, rank=RANK, segments="auto"
+    )
+    warm, warm_aligned = (common.timed(fit, align=align)[0] for align in (False, True))
+    times = {
+        "runs": name,
+        "segments": aligned[0].segments,
+        "compile s": plain.fit_seconds - warm,
+        "warm fit s": warm,
+        "aligned / not": warm_aligned / warm,
+        "dynamics s": aligned[0].dynamics_seconds,
+        "prediction ms": 1e3 * aligned[0].prediction_seconds,
+    }
+    return errors, times, aligned if name in OUT_OF_STEP else [plain]
 
 
 def main() -> None:
-    options, results = common.arguments(__doc__).parse_args(), common.Results()
-    for name in list(SOURCES)[: 1 if options.quick else None]:
+    parser = common.arguments(__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(SOURCES), help="these families")
+    options = parser.parse_args()
+    results = common.Results()
+    warnings.simplefilter("ignore")  # the rivals' unstable candidates overflow
+    later = []
+    ratios = {}
+    for name in options.only or (["speeds"] if options.quick else SOURCES):
         with common.if_present(name):
-            compare(results, name)
+            errors, times, outcomes = compare(name, seeds=1 if options.quick else 3)
+            results.add("errors on unseen runs", errors)
+            later.append(times)
+            ratios[name] = np.concatenate([each.run_errors / each.estimates for each in outcomes])
+    for times in later:
+        results.add("times", times)
+    for name, ratio in (ratios | {"all": np.concatenate(list(ratios.values()))}).items():
+        row = {"runs": name, "count": len(ratio), "within twice the estimate": np.mean(ratio <= 2)}
+        results.add("calibration", row | {"median estimate / truth": np.median(1 / ratio)})
     results.finish(options.json)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # the rivals' unstable candidates overflow
-    if sys.argv[1:2] == ["--ours"]:
-        print(json.dumps(ours(sys.argv[2])))
-    else:
-        main()
+    main()

@@ -19,9 +19,9 @@ _NEW_MODULES = {
     "_solve": "_search.solution",
     "_status": "_optim.results",
     "_times": "_snapshots.times",
-    "_model.flow": "_model.step_model",
+    "_model.flow": "_model.prediction.step_model",
     "_model.host_path": "_host.numpy_geodesic",
-    "_model.seen": "_model.training_range",
+    "_model.seen": "_model.prediction.training_range",
     "_model.statistics": "_gaps.prior",
 }
 _NEW_CLASS_NAMES = {

@@ -25,6 +25,18 @@ def family(count=8, seed=0, t=T):
     return heights[:, None, None] * np.exp(-(x**2)), np.stack([heights, places], axis=1)
 
 
+def moving_bump(height, speed, t=T, n=64):
+    """One run (n, K) of a bump that leaves x = 1 at t = 2."""
+    return height * np.exp(-(((np.linspace(0, 8, n)[:, None] - 1 - speed * (t - 2)) / 0.5) ** 2))
+
+
+def unlike_speeds(count=8, seed=0, t=T, n=64):
+    """Runs (count, n, K) of a bump, the fastest twice as fast as the slowest; heights and speeds."""
+    heights = np.random.default_rng(seed).permutation(np.linspace(0.8, 1.2, count))
+    parameters = np.stack([heights, np.linspace(1, 2, count)], axis=1)
+    return np.stack([moving_bump(*row, t, n) for row in parameters]), parameters
+
+
 def features(seed=0, n=8, count=30):
     """Two noisy rotations in no particular coordinates: Y (n, K) and tau."""
     rng, tau = np.random.default_rng(seed), np.linspace(0, 1, count)

@@ -17,15 +17,11 @@ from grassgeo._formats.contents import Hints
 from grassgeo._formats.filenames import expand, runs_in
 from grassgeo._formats.read import read
 from grassgeo._formats.readers.xdmf import XDMF
-from grassgeo._formats.registry import LISTING, format_of, open_file, reading
-from grassgeo._formats.tables.columns import Columns
-from grassgeo._formats.tables.layouts import TABLE
-from grassgeo._formats.tables.parsing import read_table
+from grassgeo._formats.registry import LISTING, format_of, open_file
 from grassgeo._host.notices import require
 from grassgeo._snapshots.cells import UNKNOWN_CELLS
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.lazy import fetch
-from grassgeo._snapshots.names import is_run
 from grassgeo._snapshots.times import without_calendar
 from grassgeo._snapshots.units import decoded_times
 
@@ -44,7 +40,7 @@ def read_runs(source: Source) -> list[Snapshots]:
     time_axis = number_or_name(source.time_axis)
     runs = [
         read(paths, source.variables, times=times, time_axis=time_axis, coordinates=coordinates)
-        for paths in _paths_by_run(source)
+        for paths in paths_by_run(source)
     ]
     if source.shape:
         shape = parse_integers(source.shape, "--shape")
@@ -59,7 +55,7 @@ def input_files(source: Source, *other_options: str | None) -> list[Path]:
     in `other_options` that has the form FILE[:NAME].
     """
     inputs: list[Path] = []
-    for paths in _paths_by_run(source):
+    for paths in paths_by_run(source):
         files = expand(paths, source.variables or ())
         inputs += files
         if files[0].exists() and format_of(files[0]) in (LISTING, XDMF):
@@ -70,8 +66,10 @@ def input_files(source: Source, *other_options: str | None) -> list[Path]:
     return inputs
 
 
-def _paths_by_run(source: Source) -> Sequence[Path | list[str]]:
+def paths_by_run(source: Source) -> Sequence[Path | list[str]]:
     """The path or paths to read for each run."""
+    if not source.files:
+        return []
     return runs_in(source.files) if source.runs else [source.files]
 
 
@@ -137,36 +135,6 @@ def read_field(text: str, field_shape: tuple[int, ...]) -> np.ndarray:
     return array.ravel() if is_vector and field_shape == (array.size,) else array
 
 
-def read_parameters(text: str) -> np.ndarray:
-    """The value of --parameters: numbers with commas, or those in FILE[:NAME].
-
-    A table has a row for each run. Columns of text, and those that only number the runs, are
-    left out.
-    """
-    path = named_file(text)
-    if path is None:
-        try:
-            return np.array(text.split(","), float)
-        except ValueError:
-            raise ValueError(
-                f"--parameters takes a file, or numbers with commas, not {text!r}."
-            ) from None
-    has_name = str(path) != str(Path(text))
-    if format_of(path) is not TABLE or has_name:
-        return read_array(text)
-    # `read_array` would take a parameter that is called "T" or "x" for a time or a position.
-    with reading(path):
-        columns = Columns.of(read_table(path))
-    parameter_columns = [
-        index
-        for index, title in enumerate(columns.titles)
-        if columns.values[index].dtype.kind in "fiu"
-        and columns.roles[index] != "counter"
-        and not is_run(title)
-    ]
-    return columns.matrix(parameter_columns)
-
-
 # Times, numbers and axes
 
 
@@ -222,6 +190,11 @@ def parse_integers(text: str, option: str) -> list[int]:
         return [int(entry) for entry in text.split(",")]
     except ValueError:
         raise ValueError(f"{option} takes whole numbers with commas, not {text!r}.") from None
+
+
+def parse_points(text: str | None) -> list[int] | None:
+    """The value of --points, if it was given."""
+    return None if text is None else parse_integers(text, "--points")
 
 
 def parse_field_axis(text: str | None) -> int | str | None:

@@ -139,8 +139,8 @@ def sweep(options: SweepOptions) -> None:
 
 @_command(example="grassgeo predict rom.npz first.nc -o run.nc")
 def predict(options: PredictOptions) -> None:
-    """Predict a run from its first state."""
-    from grassgeo._cli.applying import run_predict
+    """Predict a run, and estimate the error."""
+    from grassgeo._cli.predicting import run_predict
 
     run_predict(options)
 

@@ -97,7 +97,7 @@ def write_fields(
     core = core_of(model)
     backend = core.on_host()
     checked_Z = core.checked_coordinates(Z, times)
-    weights = backend.evaluate("decompress", checked_Z, core.checked_tau(times))
+    weights = core.weights(backend, checked_Z, times)
 
     def field_at(index: int) -> dict[str, np.ndarray]:
         return {"": backend.snapshots(weights[:, [index]], time_axis=0, single=True)}

@@ -1,5 +1,6 @@
 """`grassgeo fit` and `grassgeo sweep`: read runs, and pass them to the functions of those names."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import NamedTuple, NotRequired, TypedDict
@@ -7,18 +8,20 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 
 import grassgeo
-from grassgeo._cli import arguments, cache, output
+from grassgeo._cli import arguments, cache, output, parameters
 from grassgeo._cli.options import FitOptions, SweepOptions, TrainingOptions
+from grassgeo._cli.predicting import dynamics_without, held_out_errors, left_out_picture
 from grassgeo._cli.reports import model_as_json, report_as_json
-from grassgeo._dynamics.fit import check_runs
+from grassgeo._dynamics.fit import check_run_count
 from grassgeo._host.notices import GrassgeoWarning, counted, require
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.basis import DynamicBasis, core_of, model_of
+from grassgeo._model.prediction.parameters import parameter_table
 from grassgeo._model.reduced import ReducedModel, load_basis
-from grassgeo._model.report import table
+from grassgeo._snapshots.checked import held_out_runs
 from grassgeo._snapshots.containers import Snapshots, unpack
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.placement import Placement
-from grassgeo._snapshots.runs import split_runs, within_a_run
+from grassgeo._snapshots.runs import run_labels, split_runs, within_a_run
 
 
 class _FitKeywords(TypedDict):
@@ -32,6 +35,7 @@ class _FitKeywords(TypedDict):
     scale_axis: int | str | None
     holdout: bool | str
     gaps: str
+    align: bool
     noise_guard: bool
     seed: int
     solver: str
@@ -49,11 +53,13 @@ class _Training(NamedTuple):
 
     Attributes:
         runs: the snapshots of each run, with their times.
+        run_names: the file or the label of each run, if they have any.
         keywords: the options, with files read and text parsed.
         notes: the choices that were made in reading the runs, as sentences.
     """
 
     runs: list[Snapshots]
+    run_names: list[str] | None
     keywords: _FitKeywords
     notes: list[str]
 
@@ -61,13 +67,18 @@ class _Training(NamedTuple):
 def run_fit(options: FitOptions) -> None:
     """Fit a basis and any dynamics, save the model and its picture, and print the errors."""
     _check_combination(options)
-    parameters = None
-    if options.dynamics and options.parameters is not None:
-        parameters = arguments.read_parameters(options.parameters)
-    runs, keywords, notes = _prepare(options, options.output, options.parameters)
+    runs, run_names, keywords, notes = _prepare(options, options.output, options.parameters)
+    kept_back = held_out_runs(len(runs)) if options.holdout_runs and len(runs) > 1 else []
+    table = parameter_table(None, len(runs))
     if options.dynamics:
-        check_runs(len(runs), parameters)
-    part = _checked_part(options, runs[0])
+        check_run_count(len(runs) - len(kept_back))
+        if options.parameters is not None:
+            table = parameters.of_runs(options.parameters, options.source, len(runs), run_names)
+            pairing = parameters.pairing_lines(table, run_names)
+            notes += pairing
+            for line in () if options.as_json else pairing:
+                output.print_message("note", line)
+    part = _checked_part(options, runs[0], keywords["scale_axis"])
 
     basis = grassgeo.fit(
         runs,
@@ -81,25 +92,46 @@ def run_fit(options: FitOptions) -> None:
         lines.append("A turning basis gains nothing here, so the model is POD(r).")
     else:
         lines = repr(basis).splitlines()[1:]  # without the heading
+    if options.run_axis:
+        times = None if arguments.named_file(options.times) else options.times
+        core = core_of(basis)
+        layout = dataclasses.replace(
+            core.layout, runs_in_file=(options.run_axis, options.time_axis, times)
+        )
+        basis = model_of(dataclasses.replace(core, layout=layout))
+    data: output.JsonObject = {"notes": notes}
+    if kept_back:
+        names = (f"{run} ({run_names[run]})" if run_names else str(run) for run in kept_back)
+        lines.append(f"Kept back from the whole model, counted from 0: run {', '.join(names)}.")
+        data["held_out_runs"] = kept_back
     model: DynamicBasis | ReducedModel = basis
     if options.dynamics:
-        model = grassgeo.fit_dynamics(basis, runs, parameters=parameters)
+        model = dynamics_without(kept_back, basis, runs, table)
         lines += ["", *repr(model.report).splitlines()]
 
     if options.output:
         model.save(options.output)
-    if options.plot:
-        # Drawing would repeat the warnings that the fit has given.
-        with warnings.catch_warnings(action="ignore", category=GrassgeoWarning):
+    # What follows would repeat the warnings that the fit has given.
+    with warnings.catch_warnings(action="ignore", category=GrassgeoWarning):
+        if isinstance(model, ReducedModel) and kept_back:
+            errors = held_out_errors(model, runs, table, kept_back)
+            data["held_out_errors"] = errors
+            each = ", ".join(
+                "outside the fitted times" if x is None else f"{x:.3g}" for x in errors
+            )
+            lines.append(f"Predicting the runs that were kept back: {each}")
+        if options.plot and isinstance(model, ReducedModel):
+            output.save_picture(left_out_picture(model, runs, table, kept_back, part), options.plot)
+        elif options.plot:
             output.save_picture(grassgeo.plot.summary(basis, runs[0], part=part), options.plot)
     lines += output.saved_lines(options.output, options.plot)
-    output.print_result(model_as_json(model) | {"notes": notes}, lines, as_json=options.as_json)
+    output.print_result(model_as_json(model) | data, lines, as_json=options.as_json)
 
 
 def run_sweep(options: SweepOptions) -> None:
     """Print the errors for several ranks or numbers of segments, and draw them if asked."""
     ranks = arguments.parse_ranks(options.ranks)
-    runs, keywords, notes = _prepare(options)
+    runs, _, keywords, notes = _prepare(options)
     reports = grassgeo.sweep(runs, ranks=ranks, **keywords)
     if options.plot:
         figure = require("matplotlib.figure", "plot").Figure(figsize=(8, 6), layout="constrained")
@@ -107,13 +139,18 @@ def run_sweep(options: SweepOptions) -> None:
         output.save_picture(figure, options.plot)
     output.print_result(
         {"rows": [report_as_json(report) for report in reports], "notes": notes},
-        table(reports).splitlines() + output.saved_lines(options.plot),
+        repr(reports).splitlines() + output.saved_lines(options.plot),
         as_json=options.as_json,
     )
 
 
 def _check_combination(options: FitOptions) -> None:
     """Raise if options of `grassgeo fit` contradict each other, or one lacks another."""
+    if options.rank is None and (options.target_error is None or options.segments == "auto"):
+        raise ValueError(
+            "--rank is missing: the number of coordinates, such as --rank 6. grassgeo sweep "
+            "compares several. With a fixed number of segments, give --rank or --target-error."
+        )
     has_one_goal = (options.rank is None) != (options.target_error is None)
     if not has_one_goal and options.segments != "auto":
         raise ValueError(
@@ -123,6 +160,11 @@ def _check_combination(options: FitOptions) -> None:
         raise ValueError("--parameters are for the dynamics. Add --dynamics, or leave them out.")
     if options.dynamics and not (options.runs or options.run_axis):
         raise ValueError("--dynamics learns from several runs. Add --runs or --run-axis.")
+    if options.dynamics and options.gaps == "fill":
+        raise ValueError(
+            "--dynamics learns from whole snapshots, so it cannot go with --gaps fill. Fill the "
+            "gaps first, with fit, compress and decompress, or leave one of them out."
+        )
     if "," in options.segments:
         raise ValueError(
             "fit takes one number of --segments. Compare several with sweep, or give the times "
@@ -131,18 +173,18 @@ def _check_combination(options: FitOptions) -> None:
 
 
 def _prepare(
-    options: TrainingOptions, model_output: Path | None = None, parameters: str | None = None
+    options: TrainingOptions, model_output: Path | None = None, parameters_text: str | None = None
 ) -> _Training:
     """Check that the outputs may be written, then read the runs and print the notes on them.
 
-    `model_output` and `parameters` are the values of --output and --parameters, which only
+    `model_output` and `parameters_text` are the values of --output and --parameters, which only
     `grassgeo fit` has.
     """
     if options.runs and options.run_axis:
         raise ValueError("Give --runs or --run-axis, not both.")
     output.check_picture(options.plot)
     inputs = arguments.input_files(
-        options.source, options.reference, options.weights, options.init, parameters
+        options.source, options.reference, options.weights, options.init, parameters_text
     )
     output.check_outputs([model_output, options.plot], inputs, options.force)
     cache.enable()
@@ -151,7 +193,11 @@ def _prepare(
     notes = list(dict.fromkeys(note for run in runs for note in run.notes))  # each note once
     unsplit = runs[0]
     run_axis = arguments.parse_field_axis(options.run_axis)
+    run_names = (
+        [str(path) for path in arguments.paths_by_run(options.source)] if options.runs else None
+    )
     if run_axis is not None:
+        run_names = run_labels(unsplit, run_axis)
         runs = split_runs(unsplit, run_axis)
         notes = [note for note in notes if "--run-axis" not in note]  # that advice was followed
     if not options.as_json:
@@ -162,7 +208,7 @@ def _prepare(
     keywords = _fit_keywords(options, runs[0])
     # The user counts --scale-axis in the file, which still has the axis of the runs.
     keywords["scale_axis"] = within_a_run(unsplit, run_axis, keywords["scale_axis"], "--scale-axis")
-    return _Training(runs, keywords, notes)
+    return _Training(runs, run_names, keywords, notes)
 
 
 def _fit_keywords(options: TrainingOptions, run: Snapshots) -> _FitKeywords:
@@ -184,6 +230,7 @@ def _fit_keywords(options: TrainingOptions, run: Snapshots) -> _FitKeywords:
         scale_axis=arguments.parse_field_axis(options.scale_axis),
         holdout="runs" if options.holdout_runs else options.holdout,
         gaps=options.gaps,
+        align=options.align,
         noise_guard=options.noise_guard,
         seed=options.seed,
         solver=options.solver,
@@ -211,7 +258,9 @@ def _fit_keywords(options: TrainingOptions, run: Snapshots) -> _FitKeywords:
     return keywords
 
 
-def _checked_part(options: FitOptions, run: Snapshots) -> int | str | None:
+def _checked_part(
+    options: FitOptions, run: Snapshots, scale_axis: int | str | None
+) -> int | str | None:
     """The component that --plot will draw. Raises now, and not after the fit, if `run` lacks it."""
     part = arguments.number_or_name(options.part)
     if not options.plot:
@@ -219,10 +268,9 @@ def _checked_part(options: FitOptions, run: Snapshots) -> int | str | None:
             raise ValueError("--part chooses what --plot draws. Add --plot, or leave it out.")
         return None
     field_shape = run.values.shape[:-1]
-    scale_axis = arguments.number_or_name(options.scale_axis)
     variable_count = 0  # unknown
-    if isinstance(scale_axis, int) and abs(scale_axis) < len(field_shape):
-        variable_count = field_shape[scale_axis]
+    if isinstance(scale_axis, int) and -len(field_shape) - 1 <= scale_axis < len(field_shape):
+        variable_count = run.values.shape[scale_axis]
     placement = Placement.of(Layout.of(run, unpack(run, None)), field_shape, variable_count)
     placement.components_of(part or 0)  # raises for an unknown part
     if not placement.is_located and len(placement.geometry.names) == 1 and not options.as_json:

@@ -7,10 +7,16 @@ in its file. These decide whatever the command's options leave open.
 import contextlib
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._cli.arguments import read_runs, with_default_times, with_field_shape
+from grassgeo._cli.arguments import (
+    parse_field_axis,
+    read_runs,
+    with_default_times,
+    with_field_shape,
+)
 from grassgeo._cli.options import Source
 from grassgeo._formats.contents import Contents
 from grassgeo._formats.filenames import expand
@@ -20,8 +26,10 @@ from grassgeo._formats.read import first_contents
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.notices import warn
 from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.reduced import ReducedModel, predictor_of
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.lazy import fetch
+from grassgeo._snapshots.runs import split_runs
 from grassgeo._snapshots.units import converted
 
 
@@ -34,24 +42,87 @@ def read_for_model(source: Source, model: DynamicBasis) -> Snapshots:
     return with_default_times(snapshots)
 
 
-def read_first_state(source: Source, model: DynamicBasis) -> tuple[Snapshots, TimesLike]:
-    """The only or the earliest snapshot of `source`, and its time.
+class GivenRun(NamedTuple):
+    """What `grassgeo predict` was given as FIRST."""
 
-    The snapshot has a time axis of length 1 and carries no times. The time is in the model's
-    units, or None if the file states none.
-    """
-    core = core_of(model)
-    source, contents = _with_model_variables(source, model)
-    snapshots = _read_single_field(source, contents, core.encoding.field_shape)
+    first: Snapshots | None  # the earliest snapshot, with a time axis of length 1 and no times
+    start: TimesLike  # its time in the model's units, or None if the file states none
+    whole: Snapshots | None  # the run with its times, if the prediction can be compared with it
+    place: tuple[int, int] | None  # its index and the number of runs, in a file of several
+
+
+def read_given_run(source: Source, rom: ReducedModel, run: int | None) -> GivenRun:
+    """The field or the run in `source`; of a file with several runs, that with the index `run`."""
+    core = core_of(rom.basis)
+    source, contents = _with_model_variables(source, rom.basis)
+    place = None
+    if run is not None:
+        runs = _read_runs_in_file(source, rom.basis)
+        if run >= len(runs):
+            raise ValueError(f"--run must be from 0 to {len(runs) - 1}, not {run}.")
+        snapshots: Snapshots | None = runs[run]
+        place = run, len(runs)
+    else:
+        snapshots = _read_single_field(source, contents, core.encoding.field_shape)
     if snapshots is None:
-        snapshots = _read_series(source, contents, model)
+        snapshots = _read_series(source, contents, rom.basis)
+    if len(snapshots.values.shape) == len(core.encoding.field_shape) + 2:
+        raise ValueError(
+            f"{source.files[0]} has the shape {snapshots.values.shape}, with one axis more than a "
+            "run. If it holds several runs, pick one with --run."
+        )
+    return given_run(snapshots, rom)._replace(place=place)
+
+
+def given_run(snapshots: Snapshots, rom: ReducedModel) -> GivenRun:
+    """The first state in `snapshots`, and the whole run if its times are known and were fitted."""
+    predictor = predictor_of(rom)
+    count = snapshots.values.shape[-1]
+    times = predictor.default_times(None)
     index = 0
-    time = None
+    start = None
     if snapshots.times is not None:
+        times = converted(snapshots.times, snapshots._time_units, predictor.core.layout.time_units)
         index = int(np.argmin(snapshots.times))
-        time = converted(snapshots.times, snapshots._time_units, core.layout.time_units)[index]
-    values = np.asarray(snapshots.values[..., index : index + 1])
-    return dataclasses.replace(snapshots, values=values, times=None), time
+        start = times[index]
+    first = dataclasses.replace(
+        snapshots, values=np.asarray(snapshots.values[..., index : index + 1]), times=None
+    )
+    tau = predictor.core.window.normalize(times)
+    is_fitted = tau.max() <= predictor.dynamics.times[-1] + predictor.slack
+    whole = None
+    if count > 1 and len(times) == count and is_fitted:
+        whole = (
+            snapshots
+            if snapshots.times is not None
+            else dataclasses.replace(snapshots, times=times)
+        )
+    return GivenRun(first, start, whole, None)
+
+
+def _read_runs_in_file(source: Source, model: DynamicBasis) -> list[Snapshots]:
+    """The runs in `source`, along the axis that the fit used, or else the only one that suits."""
+    core = core_of(model)
+    field_shape = core.encoding.field_shape
+    run_axis, time_axis, times = core.layout.runs_in_file or (None, None, None)
+    source = dataclasses.replace(source, time_axis=source.time_axis or time_axis)
+    try:
+        (snapshots,) = read_runs(dataclasses.replace(source, times=times))
+    except ValueError:  # this file may lack the variable that held the fitted times
+        (snapshots,) = read_runs(source)
+    shape = snapshots.values.shape[:-1]
+    axes: list[int | str | None] = [parse_field_axis(run_axis)]
+    if run_axis is None or len(shape) < 2:
+        axes = [
+            axis for axis in range(len(shape)) if shape[:axis] + shape[axis + 1 :] == field_shape
+        ]
+    if len(axes) != 1:
+        raise ValueError(
+            f"--run needs a file of several runs of the field {field_shape}, but with time last "
+            f"this one has the shape {snapshots.values.shape}. Leave out --run, or check "
+            "--time-axis."
+        )
+    return split_runs(snapshots, axes[0])
 
 
 def _with_model_variables(source: Source, model: DynamicBasis) -> tuple[Source, Contents]:

@@ -51,13 +51,13 @@ def _default_frames(model: DynamicBasis, columns: list[int]) -> int:
     """Enough frames to follow the one of `columns` that turns fastest."""
     core = core_of(model)
     summaries = core.mode_summaries()
-    turns = max(summaries[column].frequency for column in columns) * core.window.span
+    turns = max(summaries[column].frequency for column in columns) * core.basis_window.span
     return int(np.clip(_FRAMES_PER_TURN * turns, _MIN_FRAMES, _MAX_FRAMES))
 
 
 def _write_for_paraview(path: Path, model: DynamicBasis, columns: list[int], frames: int) -> None:
     """Write `columns` of the basis at `frames` times, as arrays called VARIABLE_mode_COLUMN."""
-    times = core_of(model).window.physical(np.linspace(0, 1, frames))
+    times = core_of(model).basis_window.physical(np.linspace(0, 1, frames))
 
     def modes_at(frame: int) -> dict[str, np.ndarray]:
         basis = np.asarray(model.basis(times[frame]))

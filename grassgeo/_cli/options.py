@@ -51,7 +51,8 @@ Times = Annotated[
 ]
 TimeAxis = Annotated[str | None, Option(help="The file's time axis, by number or name.")]
 Gaps = Annotated[str, Option(help="error, or fill to take NaN as values that are missing.")]
-FieldsFile = Annotated[Path, Option("--output", "-o", help="A .npy, .h5, .nc, .xdmf or .pvd file.")]
+_FIELDS_FILE = Option("--output", "-o", help="A .npy, .h5, .nc, .xdmf or .pvd file.")
+FieldsFile = Annotated[Path, _FIELDS_FILE]
 Points = Annotated[str | None, Option(help="Only these flat cell indices, with commas.")]
 Plot = Annotated[Path | None, Option(help="Write a one-page summary: .png, .pdf or .svg.")]
 Part = Annotated[
@@ -124,6 +125,9 @@ class TrainingOptions:
     breakpoints: Annotated[
         str | None, Option(help="The times between the segments, with commas.")
     ] = None
+    align: Annotated[
+        bool, Option("--align", help="Give each run its own clock, for runs that differ in pace.")
+    ] = False
     n_features: Annotated[int | None, Option(help="How many POD modes to search in.")] = None
     reference: Annotated[str, Option(help="mean, first, zero, or a FILE[:NAME].")] = "mean"
     weights: Annotated[str | None, Option(help="A FILE[:NAME] of cell sizes.")] = None
@@ -183,7 +187,8 @@ class FitOptions(TrainingOptions):
     output: Annotated[Path | None, Option("--output", "-o", help="Save the model here.")] = None
     dynamics: Annotated[bool, Option("--dynamics", help="Learn to predict new runs too.")] = False
     parameters: Annotated[
-        str | None, Option(help="For --dynamics: a FILE[:NAME] with a row for each run.")
+        str | None,
+        Option(help="For --dynamics: a FILE[:NAME] with a row for each run, or NAMEs in the data."),
     ] = None
     part: Part = None
 
@@ -201,27 +206,35 @@ class PredictOptions:
 
     model: ModelFile
     files: Annotated[
-        list[str],
-        Argument(metavar="FIRST", help="A field, or a run whose first snapshot is taken."),
-    ]
-    output: FieldsFile
+        list[str] | None,
+        Argument(
+            metavar="FIRST", help="Optional: a field, or a true run. Else --parameters give it."
+        ),
+    ] = None
+    output: Annotated[Path | None, _FIELDS_FILE] = None
+    run: Annotated[
+        int | None, Option(min=0, help="Which run of FIRST, from 0, if it holds several.")
+    ] = None
     times: Annotated[
         str | None,
         Option(help="With commas, START:END:COUNT or a FILE[:NAME]. By default the runs' own."),
     ] = None
     parameters: Annotated[
-        str | None, Option(help="The run's, with commas or in a FILE[:NAME].")
+        str | None,
+        Option(help="The run's: speed=1.2,decay=0.7, bare numbers, a FILE[:NAME] or a NAME."),
     ] = None
     variables: Variables = None
     time_axis: TimeAxis = None
     points: Points = None
+    plot: Plot = None
+    part: Part = None
     force: Force = False
     as_json: Json = False
 
     @property
     def source(self) -> Source:
         """The first state. `times` are those to predict, so they play no part in reading it."""
-        return Source(self.files, self.variables, time_axis=self.time_axis)
+        return Source(self.files or [], self.variables, time_axis=self.time_axis)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,12 @@ from grassgeo._optim.results import Status
 def model_as_json(model: DynamicBasis | ReducedModel) -> JsonObject:
     """The field shape, angles, columns and errors of a basis, and the report of any dynamics."""
     if isinstance(model, ReducedModel):
-        return model_as_json(model.basis) | {"dynamics": vars(model.report)}
+        errors = model.report.run_errors
+        dynamics = vars(model.report) | {"run_errors": None if errors is None else errors.tolist()}
+        return model_as_json(model.basis) | {
+            "dynamics": dynamics,
+            "parameter_names": model.parameter_names,
+        }
     core = core_of(model)
     return {
         "field_shape": core.encoding.field_shape,

@@ -6,7 +6,7 @@ They minimise, over all runs and steps k,
         + ridge sum_j n_j ||W_j||^2,
 
 where W(k) interpolates linearly between its nodes W_j, and n_j is about the number of samples at
-node j. `_model.step_model` defines x, phi and the rest. This is ridge regression.
+node j. `_model.prediction.step_model` defines x, phi and the rest. This is ridge regression.
 """
 
 import itertools
@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from grassgeo._dynamics.trajectories import Trajectories
-from grassgeo._model.step_model import StepModel, spline_weights
+from grassgeo._model.prediction.step_model import StepModel, spline_weights
 
 # How many principal components enter the products of two and of three factors. The number of terms
 # grows with their square and cube, and with it the time and the data that a regression needs.

@@ -29,8 +29,7 @@ class Trajectories(NamedTuple):
         cls, taus: Sequence[np.ndarray], Zs: Sequence[np.ndarray], parameters: np.ndarray
     ) -> "Trajectories":
         """From each run's ascending times (k,) and coordinates (r, k)."""
-        step = float(np.median(np.concatenate([np.diff(tau) for tau in taus])))
-        grid = _common_grid(taus, step)
+        grid = common_grid(taus)
         Z = np.zeros((len(taus), len(grid), len(Zs[0])))
         covered = np.zeros((len(taus), len(grid)), bool)
         for run, (tau, values) in enumerate(zip(taus, Zs)):
@@ -62,7 +61,7 @@ class Trajectories(NamedTuple):
         return np.stack([np.interp(index, index[counts > 0], column) for column in known.T], axis=1)
 
 
-def _common_grid(taus: Sequence[np.ndarray], step: float) -> np.ndarray:
+def common_grid(taus: Sequence[np.ndarray]) -> np.ndarray:
     """The runs' own times if they share them, and else even steps."""
     every = np.sort(np.concatenate(taus))
     finest = min(np.diff(tau).min() for tau in taus)
@@ -71,4 +70,5 @@ def _common_grid(taus: Sequence[np.ndarray], step: float) -> np.ndarray:
     densities = [np.ptp(np.searchsorted(every, tau[[0, -1]])) / (len(tau) - 1) for tau in taus]
     if max(densities) <= _SHARED_GRID:
         return every
+    step = float(np.median(np.concatenate([np.diff(tau) for tau in taus])))
     return np.linspace(every[0], every[-1], max(round((every[-1] - every[0]) / step), 1) + 1)

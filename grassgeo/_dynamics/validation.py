@@ -15,7 +15,7 @@ import numpy as np
 from grassgeo._dynamics.regression import Form, regress
 from grassgeo._dynamics.trajectories import Trajectories
 from grassgeo._host.notices import progress
-from grassgeo._model.step_model import StepModel
+from grassgeo._model.prediction.step_model import StepModel
 
 # The candidates. Longer lists fit more closely, at a time in proportion to their length.
 _RIDGES = 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0  # for terms of about unit size
@@ -41,6 +41,7 @@ class Validation(NamedTuple):
     winners: list[Candidate]  # one or three, best first
     nested_cv_error: np.ndarray  # of the winners on the other folds
     mean_run_error: np.ndarray  # of the mean of the other folds' runs
+    folds: list[tuple[np.ndarray, tuple[StepModel, ...]]]  # a mask of runs, and models without them
 
 
 def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
@@ -59,20 +60,28 @@ def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
             errors[index, :, place][:, left_out] = _squared_norms(shrinkage * predicted - true)
     totals = errors + projection_errors
     nested_cv_error = np.empty(len(runs.Z))
+    learned_without = []
     for left_out in folds:
         predictions = []
+        models = []
         for form, ridge, shrinkage in _winners(forms, totals[..., ~left_out]):
             model = regress(runs.only(~left_out), form, (ridge,))
             predicted, true = _deviations(model, runs.only(left_out))
             predictions.append(shrinkage * predicted)
+            models.append(_alone(model, shrinkage))
+        learned_without.append((left_out, tuple(models)))
         nested_cv_error[left_out] = _squared_norms(np.median(predictions, axis=0) - true)[0]
-    return Validation(_winners(forms, totals), nested_cv_error, mean_run_error=errors[0, 0, -1])
+    return Validation(_winners(forms, totals), nested_cv_error, errors[0, 0, -1], learned_without)
 
 
 def learn(runs: Trajectories, candidate: Candidate) -> StepModel:
     """The `candidate`, learned from all the runs."""
-    model = regress(runs, candidate.form, (candidate.ridge,))
-    return model._replace(operators=model.operators[:, 0], shrinkage=np.array(candidate.shrinkage))
+    return _alone(regress(runs, candidate.form, (candidate.ridge,)), candidate.shrinkage)
+
+
+def _alone(model: StepModel, shrinkage: float) -> StepModel:
+    """`model`, which was regressed for one penalty, without its axis of penalties."""
+    return model._replace(operators=model.operators[:, 0], shrinkage=np.array(shrinkage))
 
 
 def _candidate_forms(steps: int, *, has_parameters: bool) -> list[Form]:

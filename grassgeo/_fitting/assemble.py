@@ -8,6 +8,7 @@ import dataclasses
 
 import numpy as np
 
+from grassgeo._fitting.align import alignment_of
 from grassgeo._fitting.one_rank import FeatureModel
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
@@ -18,7 +19,8 @@ from grassgeo._gaps.timeline import RunTimes
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.numpy_geodesic import NumpyGeodesic
 from grassgeo._model.basis import DynamicBasis, core_of, model_of
-from grassgeo._model.training_range import run_signature
+from grassgeo._model.core import BasisCore
+from grassgeo._model.prediction.training_range import run_signature
 from grassgeo._piecewise import change_coordinates
 
 
@@ -32,7 +34,9 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     Z = numpy_path.compress(features.leading(len(numpy_path.frames[0])), snapshots.tau)
     energies = np.sum(features.Y**2, axis=0) + features.outside
     in_each_run = (snapshots.run == run for run in np.unique(snapshots.run[order]))
-    signatures = np.array([run_signature(Z[:, own], energies[own]) for own in in_each_run])
+    # The coordinates of an aligned run depend on its clock, which is found anew each time.
+    marks = Z if training.clocks is None else np.zeros_like(Z)
+    signatures = np.array([run_signature(marks[:, own], energies[own]) for own in in_each_run])
     missed = fitted.report.error**2 * energies[order].sum()
     statistics = CoordinateStatistics.of(Z[:, order], RunTimes.of(snapshots.tau[order]), missed)
 
@@ -42,18 +46,26 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     else:
         frame = np.linalg.qr(np.concatenate([path.start, *path.directions], axis=1))[0]
         path = change_coordinates(path, frame.T)
+    window = snapshots.window
+    alignment = None
+    if training.clocks is not None:
+        window = training.clocks.window
+        alignment = alignment_of(training.clocks, frame.T @ features.leading(len(frame)))
     modes = features.modes(frame, snapshots.dtype)
     encoding = features.matrix.encoding
     stored = dataclasses.replace(encoding, offset=encoding.offset.astype(snapshots.dtype))
-    model = DynamicBasis(
-        modes,
-        features.matrix.same_on_all_hosts(path),
-        stored,
-        snapshots.window,
-        snapshots.layout,
-        fitted.report,
-        signatures,
-        statistics,
+    model = model_of(
+        BasisCore(
+            modes,
+            features.matrix.same_on_all_hosts(path),
+            stored,
+            window,
+            snapshots.layout,
+            fitted.report,
+            signatures,
+            statistics,
+            alignment,
+        )
     )
 
     if variables := variables_of(snapshots, options.scale_axis):

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from grassgeo._fitting.align import aligned, check_alignable
 from grassgeo._fitting.assemble import assemble
-from grassgeo._fitting.knots import ONE_SEGMENT, Knots, is_auto, knots_of
+from grassgeo._fitting.knots import ONE_SEGMENT, Knots, even_knots, is_auto, knots_of
 from grassgeo._fitting.one_rank import (
     FeatureModel,
     fit_rank,
@@ -29,7 +30,7 @@ from grassgeo._gaps.complete import fills_gaps
 from grassgeo._geodesic import check_rank
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.report import Sweep
 from grassgeo._piecewise import check_segments
 from grassgeo._snapshots.checked import CheckedSnapshots, check_snapshots
@@ -57,6 +58,7 @@ def fit(
     seed: int = 0,
     run_axis: int | str | None = None,
     gaps: str = "error",
+    align: bool = False,
     **solve_options: Any,
 ) -> DynamicBasis:
     """Fit a basis that turns with time, so that `snapshot(t) ~ reference + basis(t) @ z(t)`.
@@ -89,9 +91,17 @@ def fit(
             and `scale_axis` count the axes of one run. The model's methods take one run.
         gaps: "fill" fits the values that are there, where NaN or masked cells differ between the
             snapshots. It holds the data in memory.
+        align: for runs that differ in pace or in where they start. Each run gets its own clock, a
+            rising map from its time to a shared phase, and the basis is fitted over that phase.
+            The phase is then one more coordinate, and breakpoints in `segments` are phases.
         **solve_options: those of `solve`. `init` may be an earlier model to go on from, and
             `effort` is 1 unless given.
     """
+    if rank is None and target_error is None:
+        raise ValueError(
+            "rank is missing: the number of coordinates, such as rank=6. Give either rank or "
+            "target_error, which finds it. sweep compares several ranks."
+        )
     if is_auto(segments) and rank is None:
         raise ValueError('segments="auto" finds the segments for a given rank. Give rank too.')
     if (rank is None) == (target_error is None) and not is_auto(segments):
@@ -105,6 +115,10 @@ def fit(
     earlier = None
     if isinstance(solve_options.get("init"), DynamicBasis):
         earlier = solve_options.pop("init")
+        if align or core_of(earlier).alignment is not None:
+            raise ValueError(
+                "An aligned fit cannot go on from init, nor serve as it. Leave out init."
+            )
         if is_auto(segments):
             raise ValueError(
                 'A fit that goes on from init keeps its segments. Give them, not "auto".'
@@ -120,7 +134,9 @@ def fit(
         search=search_options(solve_options),
     )
     with library_settings():
-        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis)
+        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
+        if align:
+            check_alignable(checked, options)
         knots = _checked_knots(checked, 1 if rank is None else rank, segments, options)
         if earlier is not None and knots is not None:
             check_earlier(earlier, checked, rank, knots)
@@ -130,6 +146,9 @@ def fit(
         training = training_set(
             checked, options, rank=rank, segments=segment_count, precise=precise
         )
+        if align:
+            training = aligned(training)
+            knots = _knots_over_phase(training.snapshots, int(rank or 1), segments, options)
         if knots is None and target_error is None:
             fitted = segments_by_validation(training, int(rank or 1), options)
         elif knots is None:
@@ -164,6 +183,7 @@ def sweep(
     run_axis: int | str | None = None,
     gaps: str = "error",
     pieces: Iterable[int] | None = None,
+    align: bool = False,
     **solve_options: Any,
 ) -> Sweep:
     """A `Report` for each of `ranks`, from one extraction of the features and with no modes formed.
@@ -190,10 +210,17 @@ def sweep(
         search=search_options(solve_options),
     )
     with library_settings():
-        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis)
+        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
+        if align:
+            check_alignable(checked, options)
         knot_choices = [_checked_knots(checked, max(ranks), each, options) for each in choices]
         most = max(_most_segments(checked, min(ranks), knots) for knots in knot_choices)
         training = training_set(checked, options, rank=max(ranks), segments=most, forms_modes=False)
+        if align:
+            training = aligned(training)
+            knot_choices = [
+                _knots_over_phase(training.snapshots, max(ranks), each, options) for each in choices
+            ]
         fits = [
             fitted
             for knots in knot_choices
@@ -228,6 +255,17 @@ def _checked_knots(
     if is_auto(segments):
         return None
     return knots_of(segments, snapshots.window, snapshots.tau[snapshots.train], rank)
+
+
+def _knots_over_phase(
+    snapshots: CheckedSnapshots, rank: int, segments: int | TimesLike, options: FitOptions
+) -> Knots | None:
+    """`_checked_knots` for aligned snapshots, of which few may reach the first and last phases."""
+    if isinstance(segments, int | np.integer) and segments > 1:
+        knots = even_knots(int(segments), snapshots.tau[snapshots.train], rank)
+        if knots is not None:
+            return knots
+    return _checked_knots(snapshots, rank, segments, options)
 
 
 def _most_segments(snapshots: CheckedSnapshots, rank: int, knots: Knots | None) -> int:

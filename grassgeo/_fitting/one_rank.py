@@ -76,6 +76,7 @@ def fit_rank(
         n_features=min(count, len(features.Y)),
         is_pod=bool(solution.status == Status.POD_FALLBACK),
         restarts=restarts,
+        clock_degree=None if training.clocks is None else training.clocks.degree,
         **errors,
     )
     ran_out = _ran_out_of_steps(solution, options)
@@ -140,7 +141,7 @@ def _measure(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, 
     energies = {
         "error": np.sum((leading - NumpyGeodesic(path).project(leading, tau)) ** 2, axis=0)
         + past(count),
-        "pod_error": past(rank),
+        "pod_error": past(rank + (training.clocks is not None)),  # a phase is a coordinate too
         "pod_2r_error": past(2 * rank),
         "pod_bound_error": past((segments + 1) * rank),
         "windowed_pod_error": training.windowed_residuals(rank, segments + 1) + outside,

@@ -6,6 +6,7 @@ search of a fit works on Y, so its cost does not depend on the size of the state
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from grassgeo._host.numpy_geodesic import segment_of
 from grassgeo._pod.features import Features, pod_features
 from grassgeo._pod.norm import Norm, norm_of
 from grassgeo._snapshots.checked import CheckedSnapshots
+from grassgeo._snapshots.times import Window
 
 # The search leaves out the weakest features, up to this share of the squared error of windowed POD
 # (a separate POD(r) for each of m + 1 equal parts of the time). A larger share makes the search
@@ -27,6 +29,16 @@ _NEGLIGIBLE = 0.003
 _FEATURE_STEP = 16
 
 
+class TrainingClocks(NamedTuple):
+    """The clocks of the fitted runs of an aligned fit."""
+
+    window: Window  # of the times. That of the snapshots is then one of phases
+    members: list[np.ndarray]  # for each run, the indices of its fitted snapshots
+    times: list[np.ndarray]  # theirs, in units of `window`
+    phases: list[np.ndarray]  # in the same units
+    degree: int  # of the clocks; 0 if every phase is the time itself
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class TrainingSet:
     """Snapshots with their features. Held-out ones have features too, but define no mode."""
@@ -35,6 +47,7 @@ class TrainingSet:
     features: Features
     completed: Completed | None = None  # what was measured, if the snapshots had gaps
     trial: "TrainingSet | None" = None  # with gaps: a copy with some measured values withheld
+    clocks: TrainingClocks | None = None  # if aligned, and `snapshots.tau` holds phases
 
     def search_size(self, rank: int, segments: int, options: FitOptions) -> int:
         """How many features to search in: at least 2r, even if the data has fewer."""

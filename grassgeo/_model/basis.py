@@ -22,9 +22,9 @@ from grassgeo._host.arrays import (
     is_jax,
 )
 from grassgeo._host.devices import library_settings, on_any_mesh
-from grassgeo._model import storage
 from grassgeo._model.backends import flat_cells, sensor_coordinates
 from grassgeo._model.core import BasisCore
+from grassgeo._model.files import storage
 from grassgeo._model.report import Report
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, change_coordinates
 from grassgeo._pod.encoding import Encoding
@@ -42,6 +42,10 @@ class DynamicBasis:
 
     The methods answer NumPy with NumPy, JAX with JAX and xarray with xarray. Snapshots are laid
     out as those of the fit were, and `t` may be left out when they carry their times.
+
+    A model from `fit(..., align=True)` turns with a phase in place of the time. That phase is the
+    last of r + 1 coordinates, and is what `basis`, `basis_derivative` and `normalize_time` take. It
+    has the units of time, as in a typical run; for dates, the seconds since the first.
 
     Attributes:
         report: the errors of the fit beside POD's, and how the restarts fared.
@@ -81,7 +85,7 @@ class DynamicBasis:
 
     @property
     def rank(self) -> int:
-        """r, the number of coordinates."""
+        """r, the number of columns of the basis."""
         return self._core.rank
 
     @property
@@ -112,7 +116,7 @@ class DynamicBasis:
 
     def normalize_time(self, t: TimesLike) -> LikeInput:
         """tau: 0 at the first fitted time and 1 at the last. `t` may be traced."""
-        tau = self._core.normalize(t)
+        tau = self._core.basis_tau(t)
         return jnp.asarray(tau) if is_jax(t) else tau
 
     @on_any_mesh
@@ -132,7 +136,7 @@ class DynamicBasis:
         """
         with self._core.backend(t, None, is_jax(t) or is_jax(self._core.modes)) as backend:
             slope = backend.evaluate("slope", self._one_tau(t))
-            return backend.fields(slope * (1 / self._core.window.span))
+            return backend.fields(slope * (1 / self._core.basis_window.span))
 
     @on_any_mesh
     def compress(
@@ -145,6 +149,8 @@ class DynamicBasis:
     ) -> LikeInput:
         """The coordinates z: (r, K), or (r,) for one snapshot and a scalar `t`.
 
+        An aligned model takes one run at a time, and adds its phases as a last row.
+
         Args:
             snapshots, t: the fields and their times.
             gaps: "fill" takes NaN or masked cells as missing, and solves a regularised
@@ -156,7 +162,7 @@ class DynamicBasis:
             return self._from_points(snapshots, t, points, fills_gaps(gaps))
         given = self._core.accept(snapshots, t, gaps=gaps)
         with self._core.backend(given.times, given.array, is_jax(given.array)) as backend:
-            Z = self._core.coordinates(backend, given).astype(backend.dtype)
+            Z = self._core.coordinates(backend, given)
         return self._present(Z, given.times, given.labels)
 
     @on_any_mesh
@@ -229,6 +235,7 @@ class DynamicBasis:
         self, values: SnapshotsLike, t: TimesLike, points: PointsLike, has_gaps: bool
     ) -> LikeInput:
         """`compress` for the `values` at a few `points`."""
+        self._core.check_unaligned("points=")
         cells = flat_cells(points, self._core.encoding.field_shape)
         time_first = self._core.layout.time_axis == 0
         labels = None
@@ -287,6 +294,8 @@ def headline(core: BasisCore) -> str:
     segments = ""
     if core.report.segments > 1:
         segments = f", segments={core.report.segments} in {core.modes.shape[1]} modes"
+    if core.alignment is not None:
+        segments += ", aligned"
     first, last = map(as_text, core.window.physical([0, 1]))
     return (
         f"DynamicBasis(rank={core.rank}{segments}, field={core.encoding.field_shape}, {dtype}, "

@@ -5,7 +5,8 @@ A snapshot q at the time t is approximated as
     encode(q) ~ modes @ V(tau) @ z,    tau = window.normalize(t),
 
 where `encode` subtracts the reference and applies the mask, weights and scales. Only `modes` has
-the size of the state. V(tau) is a small geodesic that moves within their span.
+the size of the state. V(tau) is a small geodesic that moves within their span. In an aligned
+model, tau comes from the snapshot's phase in place of t, and the phase is one more coordinate.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from grassgeo._alignment.alignment import Alignment
 from grassgeo._gaps.complete import fills_gaps
 from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._host.arrays import (
@@ -31,8 +33,10 @@ from grassgeo._host.arrays import (
 )
 from grassgeo._host.devices import library_settings
 from grassgeo._host.numpy_geodesic import NumpyGeodesic
+from grassgeo._host.numpy_or_jax import library
 from grassgeo._model.backends import Backend, OnDevice, OnHost, sensor_coordinates
 from grassgeo._model.frequencies import ModeSummary, describe_modes, mode_table
+from grassgeo._model.phases import find_phases
 from grassgeo._model.report import Report
 from grassgeo._piecewise import AnyGeodesic
 from grassgeo._pod.encoding import Encoding
@@ -41,7 +45,11 @@ from grassgeo._pod.matrix import StreamedMatrix
 from grassgeo._snapshots.layout import Layout, ModelInput
 from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
-from grassgeo._snapshots.times import Window, warn_if_outside
+from grassgeo._snapshots.times import Window, phase_window, warn_if_outside
+
+# A phase must be held to this share of the fitted phases. A coarser one would visibly move a front;
+# a finer one would turn more float32 coordinates into float64.
+_PHASE_RESOLUTION = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,6 +65,7 @@ class BasisCore:
         report: the errors of the fit.
         fitted_runs: (runs, 1 + r), the `run_signature` of each fitted run. None in format 1.
         statistics: the sizes of the coordinates in the fit. None in format 1.
+        alignment: what finds the phases of new snapshots. None unless the fit was aligned.
     """
 
     modes: HostOrDevice
@@ -67,6 +76,7 @@ class BasisCore:
     report: Report
     fitted_runs: np.ndarray | None = None
     statistics: CoordinateStatistics | None = None
+    alignment: Alignment | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, without what is cached."""
@@ -80,7 +90,19 @@ class BasisCore:
     @property
     def has_dates(self) -> bool:
         """Whether the fitted times are dates or time spans, and not plain numbers."""
-        return self.window.origin.dtype.kind in "mM" or bool(self.window.calendar)
+        return self.window.has_dates
+
+    @property
+    def coordinate_count(self) -> int:
+        """r, and one more for the phase of an aligned model."""
+        return self.rank + (self.alignment is not None)
+
+    @property
+    def basis_window(self) -> Window:
+        """The range over which the basis turns: of the times, or if aligned of the phases."""
+        if self.alignment is None:
+            return self.window
+        return phase_window(self.window, self.alignment.ends)
 
     @functools.cached_property
     def numpy_geodesic(self) -> NumpyGeodesic:
@@ -102,16 +124,27 @@ class BasisCore:
                 "These snapshots are complex, but the model was fitted to real ones. "
                 "Fit complex data, or pass their real part."
             )
+        if fills_gaps(gaps):
+            self.check_unaligned('gaps="fill"')
         return given._replace(has_gaps=fills_gaps(gaps))
+
+    def check_unaligned(self, option: str) -> None:
+        """Raise if the model is aligned, and so cannot work from parts of snapshots by `option`."""
+        if self.alignment is not None:
+            raise ValueError(
+                "An aligned model finds the phase from whole snapshots, so it cannot take "
+                f"{option}. Fit without align for that."
+            )
 
     def checked_coordinates(self, Z: SnapshotsLike, t: TimesLike) -> HostOrDevice:
         """`Z` as an array, if it is real and of shape (r, K) for K times or (r,) for one."""
         Z = Z if is_jax(Z) else np.asarray(Z)
-        if t is None or np.ndim(t) > 1 or Z.shape != (self.rank, *np.shape(t)):
+        rows = self.coordinate_count
+        if t is None or np.ndim(t) > 1 or Z.shape != (rows, *np.shape(t)):
             times = "no t" if t is None else f"t of shape {np.shape(t)}"
             raise ValueError(
-                f"Got Z of shape {Z.shape} and {times}. The model takes ({self.rank}, K) with K "
-                f"times, or ({self.rank},) with a scalar time."
+                f"Got Z of shape {Z.shape} and {times}. The model takes ({rows}, K) with K "
+                f"times, or ({rows},) with a scalar time."
             )
         if Z.dtype.kind == "c":
             raise ValueError("Z is complex, but coordinates are real, also for a complex field.")
@@ -125,12 +158,51 @@ class BasisCore:
             raise ValueError("The fit's times are dates, which JAX cannot trace. Fit on numbers.")
         return (t - self.window.origin.item()) * (1 / self.window.span)
 
+    def basis_tau(self, t: TimesLike) -> HostOrDevice:
+        """The tau of the basis at the times `t`, which for an aligned model are phases."""
+        if self.alignment is None:
+            return self.normalize(t)
+        window = self.basis_window
+        if is_traced(t):
+            return (t - window.origin.item()) * (1 / window.span)
+        if np.asarray(t).dtype.kind not in "fiu":  # a date stands for the seconds since the first
+            t = self.window.normalize(t) * self.window.span
+        return window.normalize(t)
+
     def checked_tau(self, t: TimesLike) -> HostOrDevice:
-        """tau as a vector (K,), with a warning if it lies well outside the fitted times."""
-        tau = self.normalize(t)
+        """`basis_tau` as a vector (K,), with a warning if it lies well outside the fitted range."""
+        tau = self.basis_tau(t)
         if not is_traced(tau):
             warn_if_outside(np.asarray(tau))
         return tau.reshape(-1)
+
+    # Phases
+
+    def tau_of_run(self, weights: HostOrDevice, times: HostOrDevice) -> HostOrDevice:
+        """The basis's tau (K,) for one run, from its `weights` (p, K) and normalised `times`."""
+        if self.alignment is None:
+            return times
+        first, last = self.alignment.ends.tolist()
+        return (find_phases(self.alignment, weights, times) - first) * (1 / (last - first))
+
+    def with_phase(self, Z: HostOrDevice, tau: HostOrDevice, dtype: np.dtype) -> HostOrDevice:
+        """The coordinates `Z` (r, K) in `dtype`, and below them any phase, from the basis's `tau`.
+
+        NumPy results are in float64 if `dtype` could not hold the phase.
+        """
+        if self.alignment is None:
+            return Z.astype(dtype)
+        window = self.basis_window
+        if np.finfo(dtype).eps * abs(window.origin) > _PHASE_RESOLUTION * window.span:
+            if is_jax(Z):
+                raise ValueError(
+                    f"The phases begin at {window.origin:g}, too far from zero for "
+                    f"{np.dtype(dtype)}. Fit with times that count from the start, or use float64."
+                )
+            dtype = np.dtype(float)
+        xp = library(Z)
+        phases = xp.asarray(window.origin.item() + window.span * tau, dtype)
+        return xp.concatenate([Z.astype(dtype), phases[None]])
 
     # Arithmetic
 
@@ -156,30 +228,47 @@ class BasisCore:
                 yield OnDevice(*parts, dtype)
 
     def coordinates(self, backend: Backend, given: ModelInput) -> LikeInput:
-        """The coordinates (r, K) of the snapshots."""
-        tau = self.checked_tau(given.times)
+        """The coordinates (r, K) of the snapshots; if aligned, with their phases as a last row."""
         if given.has_gaps:
-            return self._coordinates_with_gaps(backend, given, tau)
-        return backend.evaluate("compress", backend.overlap(given), tau)
+            tau = self.checked_tau(given.times)
+            return self._coordinates_with_gaps(backend, given, tau).astype(backend.dtype)
+        overlap, tau = self._overlap_and_tau(backend, given)
+        return self.with_phase(backend.evaluate("compress", overlap, tau), tau, backend.dtype)
 
     def projected_weights(self, backend: Backend, given: ModelInput) -> LikeInput:
         """The projections of the snapshots on the basis, as weights (p, K) of the modes."""
-        tau = self.checked_tau(given.times)
         if given.has_gaps:
+            tau = self.checked_tau(given.times)
             Z = self._coordinates_with_gaps(backend, given, tau)
             return backend.evaluate("decompress", Z, tau)
-        return backend.evaluate("project", backend.overlap(given), tau)
+        return backend.evaluate("project", *self._overlap_and_tau(backend, given))
 
     def weights(self, backend: Backend, Z: HostOrDevice, t: TimesLike) -> LikeInput:
-        """The weights (p, K) of the modes, for coordinates `Z` (r, K) or (r,) at the times `t`."""
-        return backend.evaluate("decompress", Z.reshape(self.rank, -1), self.checked_tau(t))
+        """The weights (p, K) of the modes, for the coordinates `Z` at the times `t`."""
+        Z = Z.reshape(self.coordinate_count, -1)
+        tau = self.checked_tau(t if self.alignment is None else Z[-1])
+        return backend.evaluate("decompress", Z[: self.rank], tau)
 
     def error_of(self, Z: np.ndarray, snapshots: SnapshotsLike, gaps: str) -> float:
-        """The relative error of the fields with coordinates `Z` (r, K), against `snapshots`."""
+        """The relative error of the fields with the coordinates `Z`, against `snapshots`."""
         given = self.accept(snapshots, None, gaps=gaps)
         backend = self.on_host()
-        weights = backend.evaluate("decompress", Z, self.window.normalize(given.times))
-        return backend.relative_residual(given, weights)
+        tau = self.basis_tau(given.times if self.alignment is None else Z[-1])
+        return backend.relative_residual(given, backend.evaluate("decompress", Z[: self.rank], tau))
+
+    def _overlap_and_tau(
+        self, backend: Backend, given: ModelInput
+    ) -> tuple[LikeInput, HostOrDevice]:
+        """The weights (p, K) of the snapshots in the modes, and the basis's tau (K,) for them."""
+        if self.alignment is None:
+            tau = self.checked_tau(given.times)  # warns before the long work
+            return backend.overlap(given), tau
+        times = self.normalize(given.times).reshape(-1)
+        overlap = backend.overlap(given)
+        tau = self.tau_of_run(overlap, times)
+        if not is_traced(tau):
+            warn_if_outside(np.asarray(tau))
+        return overlap, tau
 
     def pod_modes(self, snapshots: SnapshotsLike, t: TimesLike, count: int) -> np.ndarray:
         """The first POD modes of `snapshots` in the fitted norm: field shape + (count,)."""
@@ -204,7 +293,7 @@ class BasisCore:
 
     def mode_summaries(self) -> list[ModeSummary]:
         """The frequency and the share of the energy of each column of the basis."""
-        return describe_modes(self.numpy_geodesic, self.window.span, self.statistics)
+        return describe_modes(self.numpy_geodesic, self.basis_window.span, self.statistics)
 
     def mode_table(self) -> str:
         """`mode_summaries` as text."""

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from grassgeo._optim.results import Restarts
 from grassgeo._public import public_in
 
@@ -18,7 +20,7 @@ class Report:
         segments: m, the number of geodesic segments.
         n_features: the number of POD features that the search worked in.
         error: of the dynamic basis, on the snapshots that it was fitted to.
-        pod_error: of POD(r), which has as many coordinates.
+        pod_error: of POD with as many coordinates: r, or r + 1 if the fit is aligned.
         pod_2r_error: of POD(2r), which no single geodesic beats.
         pod_bound_error: of POD((m + 1) r), which stores as many modes and bounds `error`.
         windowed_pod_error: of m + 1 windows with a POD(r) each, which store as many modes too.
@@ -28,6 +30,8 @@ class Report:
         withheld_error, withheld_pod_error, ...: on values that were there, but hidden like gaps
             from a second fit. Each cell's mean would give about 1.
         variable_errors: each stacked variable's own training error, by name or index, or None.
+        clock_degree: None unless the fit is aligned. Then the degree of the runs' polynomial
+            clocks, or 0 if clocks would not have helped, and every run's phase is its time.
         is_pod: whether the basis is POD(r) with zero angles, because nothing did better.
         restarts: the error, steps and status of each restart, and the history if it was asked for.
     """
@@ -54,6 +58,7 @@ class Report:
     withheld_pod_bound_error: float | None = None
     withheld_windowed_pod_error: float | None = None
     variable_errors: dict[str | int, float] | None = None
+    clock_degree: int | None = None
 
     def __repr__(self) -> str:
         return table([self])
@@ -83,6 +88,8 @@ class DynamicsReport:
         unseen_error: `error` on those alone, or None.
         degree, ridge: the polynomial degree and the ridge penalty of the best regression.
         time_nodes: between how many times its operators vary linearly; 1 if they are constant.
+        run_errors: (runs,), `error` for each run by itself. None in files of format 2.
+        out_of_step: whether the basis is not aligned, and `align=True` would give the runs clocks.
     """
 
     runs: int
@@ -95,6 +102,8 @@ class DynamicsReport:
     degree: int
     ridge: float
     time_nodes: int
+    run_errors: np.ndarray | None = None
+    out_of_step: bool = False
 
     def __repr__(self) -> str:
         errors = {
@@ -112,6 +121,11 @@ class DynamicsReport:
                 f"The basis saw {self.runs - self.unseen_runs} of these runs; on the rest the "
                 f"prediction's error is {self.unseen_error:.4g}."
             )
+        if self.run_errors is not None:
+            least, most = self.run_errors.min(), self.run_errors.max()
+            caveat = f"Single runs range from {least:.2g} to {most:.2g}.\n{caveat}"
+        if self.out_of_step:
+            caveat += "\nThe runs are out of step. Fit the basis with align=True (--align)."
         titles = f"{'error on':<24}" + "".join(f"{title:>14}" for title in errors)
         cells = "".join(f"{error:>#14.4g}" for error in errors.values())
         return f"{titles}\n{f'{self.runs} runs, each left out':<24}{cells}\n{caveat}"
@@ -122,9 +136,11 @@ def scalars(report: Report) -> dict[str, Any]:
     return {name: value for name, value in vars(report).items() if name != "restarts"}
 
 
-def columns(*segments: int) -> dict[str, str]:
-    """The errors that are worth showing for fits with so many segments, with their titles."""
-    ours = {"error": "geodesic", "pod_error": "POD(r)"}
+def error_titles(reports: Sequence[Report]) -> dict[str, str]:
+    """The errors that are worth showing of these `reports`, with their titles."""
+    segments = [report.segments for report in reports]
+    is_aligned = any(report.clock_degree is not None for report in reports)
+    ours = {"error": "geodesic", "pod_error": "POD(r+1)" if is_aligned else "POD(r)"}
     if set(segments) <= {1}:
         return ours | {"pod_2r_error": "POD(2r)"}
     stored = f"POD({segments[0] + 1}r)" if len(set(segments)) == 1 else "POD((m+1)r)"
@@ -133,7 +149,7 @@ def columns(*segments: int) -> dict[str, str]:
 
 def table(reports: Sequence[Report]) -> str:
     """A line for each report, and others for its errors on what it did not see."""
-    shown = columns(*(report.segments for report in reports))
+    shown = error_titles(reports)
     sizes = ["rank"] if "pod_2r_error" in shown else ["rank", "segments"]
     titles = "".join(f"{title:>14}" for title in shown.values())
     lines = [f"{'  '.join(sizes)}  {'error on':<9}{titles}"]
@@ -145,6 +161,10 @@ def table(reports: Sequence[Report]) -> str:
                 lines.append(
                     f"{size}  {label:<9}" + "".join(f"{error:>#14.4g}" for error in errors)
                 )
+    if reports and reports[0].clock_degree == 0:
+        lines.append("Clocks would not help these runs, so each one's phase is its time.")
+    elif reports and reports[0].clock_degree:
+        lines.append("Each run has its own clock, and its phase is one more coordinate.")
     if reports and reports[0].gap_share:
         lines.append(f"{reports[0].gap_share:.1%} of the values are gaps, and count in no error.")
     if len(reports) == 1 and reports[0].variable_errors:

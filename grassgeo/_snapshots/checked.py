@@ -35,6 +35,19 @@ class CheckedSnapshots:
         """The real dtype of the arrays of a model that is fitted to these snapshots."""
         return real_dtype(self.source.array.dtype)
 
+    def indices_by_run(self) -> list[np.ndarray]:
+        """For each run, the indices of its snapshots in order of time."""
+        order = np.lexsort([self.tau, self.run])
+        return np.split(order, np.flatnonzero(np.diff(self.run[order])) + 1)
+
+    def with_tau(self, tau: np.ndarray, window: Window) -> "CheckedSnapshots":
+        """The same snapshots at other `tau` (K,) in another `window`, rising within each run."""
+        # Later code finds the start of a run where tau does not rise, so later runs come first.
+        order = np.concatenate(sorted(self.indices_by_run(), key=lambda run: -tau[run[0]]))
+        return dataclasses.replace(
+            self, tau=tau, window=window, train_order=order[self.train[order]]
+        )
+
     def validation_split(self) -> tuple[np.ndarray, np.ndarray]:
         """`train_order` split into the indices to fit and those to validate on.
 
@@ -64,6 +77,8 @@ def check_snapshots(
     time_axis: Axis,
     holdout: bool | str,
     run_axis: Axis = None,
+    *,
+    will_align: bool = False,
 ) -> CheckedSnapshots:
     """Check these arguments of `fit`, join the runs, and choose the training snapshots.
 
@@ -85,7 +100,7 @@ def check_snapshots(
     orders = [start + time_order(each) for start, each in zip(starts, run_times)]
     train = np.ones(source.count, bool)
     if holdout == "runs":
-        train = ~np.isin(run_of, _runs_to_leave_out(np.arange(len(runs))))
+        train = ~np.isin(run_of, held_out_runs(len(runs)))
     elif holdout:
         train[np.concatenate([order[1::2] for order in orders])] = False
 
@@ -99,7 +114,7 @@ def check_snapshots(
     are_disjoint = all(
         tau[earlier[-1]] < tau[later[0]] for later, earlier in itertools.pairwise(orders)
     )
-    if len(runs) > 1 and are_disjoint:
+    if len(runs) > 1 and are_disjoint and not will_align:
         warn(
             "No two runs overlap in time, so each has a part of the basis to itself. If they "
             "repeat one process, give times that count from the start of each."
@@ -161,8 +176,13 @@ def _matched_to_first(first: Run, run: Run) -> Run:
     return run._replace(data=run.data._replace(times=times))
 
 
+def held_out_runs(count: int) -> list[int]:
+    """The indices that `holdout="runs"` keeps back: every fourth run, or of fewer the second."""
+    return list(range(3, count, 4)) or [1]
+
+
 def _runs_to_leave_out(runs: np.ndarray) -> np.ndarray:
-    """Every fourth of `runs`, starting with the second.
+    """The runs to validate on: every fourth of `runs`, starting with the second.
 
     Runs are often listed in the order of a parameter, so the first and the last are kept (unless
     there are only two), and those left out need no extrapolation.

@@ -1,6 +1,7 @@
 """How the snapshots of a fit were laid out, so that later ones can be read and returned alike."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ class Layout:
             axis, which this counts.
         cells: the positions and names of the cells, as far as they are known.
         time_units: the units of numeric times, if the snapshots stated them.
+        runs_in_file: if the command line fitted one file of several runs, the text of its options
+            --run-axis, --time-axis and --times, so that it can read another such file alike.
     """
 
     time_axis: int
@@ -46,6 +49,7 @@ class Layout:
     file_time_axis: int
     cells: Cells = UNKNOWN_CELLS
     time_units: str | None = None
+    runs_in_file: tuple[str | None, ...] | None = None
 
     @classmethod
     def of(cls, snapshots: SnapshotsLike, data: Unpacked) -> "Layout":
@@ -100,6 +104,11 @@ class Layout:
         Snapshots without times are an error, unless they may be `numbered` from 0. A scalar `t`
         goes with one snapshot, which is given a time axis of length 1.
         """
+        if _are_swapped(snapshots, t, field_shape):
+            raise ValueError(
+                f"snapshots has the shape {np.shape(snapshots)} and t {np.shape(t)}, so they seem "
+                "to be swapped. Pass the snapshots first, and then their times."
+            )
         time_axis = self.time_axis
         labels = None
         # With a scalar time or a field of several axes, a DataFrame is just an array of values.
@@ -207,3 +216,12 @@ class Layout:
         if labels is not None:
             return labels.attach(fields, np.asarray(t), self.time_axis, self.time_units)
         return np.ma.masked_invalid(fields, copy=False) if self.container == "masked" else fields
+
+
+def _are_swapped(snapshots: SnapshotsLike, t: TimesLike, field_shape: tuple[int, ...]) -> bool:
+    """Whether `snapshots` has the shape of times, and `t` that of fields at those times."""
+    of_times = getattr(snapshots, "shape", () if np.isscalar(snapshots) else None)
+    of_fields = getattr(t, "shape", ())
+    if of_times is None or len(of_times) > 1 or len(of_fields) != len(field_shape) + len(of_times):
+        return False
+    return math.prod(of_fields) == math.prod(field_shape) * math.prod(of_times)

@@ -31,6 +31,22 @@ _QUALITY = re.compile(
     r"flags?|masks?|chc|s2n|snr|sig2noise|corr|correlation|peak[ _]?ratio|is_?valid|valid|status"
     r"|quality|qc|\w+_(flags?|qc|quality)|vector[ _]type|typevector|vtk\w+"
 )
+_RUN_WORDS = (
+    *(
+        "run",
+        "case",
+        "sim",
+        "simulation",
+        "sample",
+        "member",
+        "trial",
+        "experiment",
+        "job",
+        "design",
+    ),
+    *("ens", "ensemble", "realization", "realisation", "file", "row", "unnamed"),
+)
+_NUMBER_WORDS = "id", "idx", "index", "no", "nr", "num", "number", "name", "label"
 _IDENTITY = re.compile(r"id|index|unnamed: 0|(node|cell|point|element)[ _]?(id|number|index)?")
 
 
@@ -79,6 +95,16 @@ def is_space(dim: str) -> bool:
 def is_run(dim: str) -> bool:
     """Whether a dimension of this name runs over the members of an ensemble."""
     return bool(re.fullmatch(r"(member|run|ens|ensemble|reali[sz]ation)s?(_\w+)?", dim.lower()))
+
+
+def words_in(name: str) -> list[str]:
+    """The words of `name` in lower case, split at blanks, punctuation, digits and capitals."""
+    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+", name)]
+
+
+def counts_runs(title: str) -> bool:
+    """Whether whole numbers under this `title` number runs, as under "Case no." or under none."""
+    return all(word in _RUN_WORDS + _NUMBER_WORDS or word == "0" for word in words_in(title))
 
 
 def is_quality(name: str) -> bool:

@@ -46,6 +46,17 @@ def split_runs(snapshots: SnapshotsLike, run_axis: Axis) -> list[SnapshotsLike]:
     return [picked(array, axis, index) for index in range(array.shape[axis])]
 
 
+def run_labels(snapshots: SnapshotsLike, run_axis: Axis) -> list[str] | None:
+    """The coordinate that an xarray or a file gives its axis of runs, as text; None without one."""
+    labels = snapshots._labels if isinstance(snapshots, Snapshots) else None
+    if run_axis is None or not (labels or is_labelled(snapshots)):
+        return None
+    dim = (labels or snapshots).dims[_run_axis_index(snapshots, run_axis)]
+    if dim not in (labels or snapshots).coords:
+        return None
+    return [str(label) for label in (labels.coords[dim][1] if labels else snapshots[dim].values)]
+
+
 def _run_axis_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
     """The index from zero of `run_axis`, which is given by number or by name."""
     array = snapshots.values if isinstance(snapshots, Snapshots) else snapshots

@@ -42,6 +42,11 @@ class Window:
         span = float(_elapsed(values.max(), values.min())) or 1.0
         return cls(np.asarray(values.min()), span, calendar)
 
+    @property
+    def has_dates(self) -> bool:
+        """Whether the times are dates or time spans, and not plain numbers."""
+        return self.origin.dtype.kind in "mM" or bool(self.calendar)
+
     def normalize(self, times: TimesLike) -> np.ndarray:
         """tau for `times` of any shape. Raises if they are of another kind than the window's."""
         values, calendar = _numpy_times(times)
@@ -72,6 +77,17 @@ class Window:
             origin = self.origin.astype(f"{self.origin.dtype.kind}8[{unit}]")
             return origin + np.round(elapsed * per_second).astype(f"m8[{unit}]")
         return with_calendar(self.origin + elapsed, self.calendar)
+
+
+def phase_window(window: Window, ends: np.ndarray) -> Window:
+    """The window of the phases between `ends` (2,), which are in units of the `window` of time.
+
+    A phase is a number in the units of time. For dates it is the seconds since the first.
+    """
+    origin = 0.0 if window.has_dates else float(window.origin)
+    return Window(
+        np.asarray(origin + ends[0] * window.span), float(np.ptp(ends)) * window.span, None
+    )
 
 
 def warn_if_outside(tau: np.ndarray) -> None:

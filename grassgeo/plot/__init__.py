@@ -1,7 +1,7 @@
 """Pictures of a fit, with Matplotlib (the `plot` extra).
 
-Each function draws into `ax`, or a new figure, and returns the axes, unless it says otherwise. Of a
-complex field the real part is shown.
+Each function draws into `ax`, or a new figure, and returns the axes, unless it says otherwise. A
+`ReducedModel` stands for its basis. Of a complex field the real part is shown.
 
 `part` chooses what to show of a field, by default its first component:
 
@@ -20,11 +20,13 @@ from numpy.typing import ArrayLike
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import counted, require
 from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._model.report import Report, columns
+from grassgeo._model.prediction.parameters import ParametersLike
+from grassgeo._model.reduced import ReducedModel
+from grassgeo._model.report import Report, error_titles
 from grassgeo._search.solution import Solution
 from grassgeo._snapshots.tiles import read_box, working_dtype
-from grassgeo._snapshots.times import as_text
 from grassgeo.plot._canvas import Axes, Line
+from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
 from grassgeo.plot._panels import (
     add_colorbar,
     color_limits,
@@ -33,6 +35,7 @@ from grassgeo.plot._panels import (
     escape_math,
     paint,
 )
+from grassgeo.plot._prediction import prediction_page
 from grassgeo.plot._view import Part, View
 
 __all__ = [
@@ -41,16 +44,16 @@ __all__ = [
     "coordinates",
     "error_against_rank",
     "mode",
+    "prediction",
     "reconstruction",
     "summary",
 ]
 
-# `summary` shows the first mode that turns by more than this, in radians. With less it may show
-# one that looks still; with more it passes over the modes that carry the most energy.
-_VISIBLE_ANGLE = 0.3
-# Dates are labelled in whole seconds if the fit spans more seconds than this. With less, close
-# times could get the same label; with more, labels carry fractions that tell nothing.
-_WHOLE_SECONDS_SPAN = 60
+# A mode that turns further than this over the window is drawn at times this far apart, in radians:
+# an eighth of a period. Over the whole window it would be caught at arbitrary points of its cycle.
+_ANGLE_BETWEEN_PANELS = np.pi / 4
+
+AnyModel = DynamicBasis | ReducedModel
 
 
 def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
@@ -65,10 +68,11 @@ def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
     fewest = rows_by_count[counts[0]]
     # Each curve is its reports, the name of the error to take from them, and its label.
     if len(counts) == 1:
-        curves = [(fewest, name, label) for name, label in columns(counts[0]).items()]
+        curves = [(fewest, name, label) for name, label in error_titles(reports).items()]
     else:
         curves = [(rows, "error", counted(m, "segment")) for m, rows in rows_by_count.items()]
-        curves.insert(1, (fewest, "pod_error", "POD(r)"))  # second, so that POD keeps its colour
+        # POD comes second, so that it keeps its colour.
+        curves.insert(1, (fewest, "pod_error", error_titles(reports)["pod_error"]))
 
     has_holdout = reports[0].holdout_error is not None
     colors = itertools.cycle(["C3", "C0", "0.45", "C2", "C1", "C4"])
@@ -88,8 +92,9 @@ def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
     return ax
 
 
-def convergence(result: DynamicBasis | Solution, *, ax: Axes = None) -> Axes:
+def convergence(result: AnyModel | Solution, *, ax: Axes = None) -> Axes:
     """The error at each step of each restart, for a fit or solution made with `history=True`."""
+    result = result if isinstance(result, Solution) else _basis_of(result)
     restarts = result.report.restarts if isinstance(result, DynamicBasis) else result.restarts
     if restarts.history is None:
         raise ValueError("This result has no history. Fit or solve with history=True.")
@@ -105,7 +110,7 @@ def convergence(result: DynamicBasis | Solution, *, ax: Axes = None) -> Axes:
 
 
 def coordinates(
-    model: DynamicBasis,
+    model: AnyModel,
     snapshots: SnapshotsLike,
     t: TimesLike = None,
     *,
@@ -113,26 +118,24 @@ def coordinates(
     ax: Axes = None,
 ) -> Axes:
     """The first `count` coordinates of `snapshots` over time."""
+    model = _basis_of(model)
     ax = _axes_or_new(ax)
     times = np.asarray(core_of(model).accept(snapshots, t).times)
     Z = np.asarray(model.compress(snapshots, t, gaps=_gaps_option(model)))
     order = np.argsort(times)
-    label = "time"
-    if times.dtype.kind in "Om":  # Matplotlib cannot place cftime's dates, or time spans
-        times = model.normalize_time(times)
-        label = "normalised time"
-    for index, series in enumerate(Z[:count]):
-        ax.plot(times[order], series[order], label=f"$z_{{{index}}}$")
-    ax.set(xlabel=label, ylabel="coordinate")
-    if times.dtype.kind == "M":
-        dates = require("matplotlib.dates", "plot")
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    positions = time_positions(core_of(model).window, times)
+    for index, series in enumerate(Z[: min(count, model.rank)]):
+        ax.plot(positions[order], series[order], label=f"$z_{{{index}}}$")
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, 0), max(high, 0))  # from zero, so that a steady coordinate looks steady
+    ax.set_ylabel("coordinate")
+    set_time_axis(ax, times)
     ax.legend(fontsize="small", ncols=3)
     return ax
 
 
 def mode(
-    model: DynamicBasis,
+    model: AnyModel,
     snapshots: SnapshotsLike,
     t: TimesLike = None,
     *,
@@ -143,14 +146,18 @@ def mode(
 ) -> Axes:
     """Column `index` of the basis at the times `at`, beside POD mode `index` of `snapshots`.
 
-    By default `at` is the start, the middle and the end of the fitted times.
+    By default `at` is the start, the middle and the end of the fitted times; or, for a column that
+    turns by more than half a period, three times an eighth of a period apart.
     """
+    model = _basis_of(model)
     _check_index(model, index)
     core = core_of(model)
     view = View(model, part)
     if at is None:
-        at = core.window.physical([0, 0.5, 1])
-    fields = {_time_title(model, time): model.basis(time)[..., index] for time in np.atleast_1d(at)}
+        at = _times_to_show(model, index)
+    fields = {
+        _basis_title(model, time): model.basis(time)[..., index] for time in np.atleast_1d(at)
+    }
     if model.report.gap_share:
         snapshots, t = _with_gaps_filled(model, snapshots, t)
     pod_mode = core.pod_modes(snapshots, t, index + 1)[..., index]
@@ -158,11 +165,13 @@ def mode(
     first_field = np.asarray(next(iter(fields.values())))
     overlap = np.nansum(np.conj(pod_mode) * first_field).real
     fields["POD"] = -pod_mode if overlap < 0 else pod_mode
-    return draw_comparison(_axes_or_new(ax), view, fields, f"mode {index}", unit=None)
+    return draw_comparison(
+        _axes_or_new(ax), view, fields, f"mode {index}", unit=None, last="reference"
+    )
 
 
 def reconstruction(
-    model: DynamicBasis,
+    model: AnyModel,
     snapshot: SnapshotsLike,
     t: TimesLike = None,
     *,
@@ -170,6 +179,7 @@ def reconstruction(
     ax: Axes = None,
 ) -> Axes:
     """One snapshot at the scalar time `t`, its projection on the basis, and their difference."""
+    model = _basis_of(model)
     given = core_of(model).accept(snapshot, t)
     if np.ndim(given.times):
         raise ValueError("reconstruction takes one snapshot and its time. Pick one out.")
@@ -177,20 +187,21 @@ def reconstruction(
     projected = np.ma.filled(model.project(field, given.times, gaps=_gaps_option(model)), np.nan)
     fields = {"snapshot": field, "reconstruction": projected, "error": field - projected}
     view = View(model, part)
-    title = _time_title(model, given.times)
-    return draw_comparison(_axes_or_new(ax), view, fields, title, view.unit)
+    title = time_title(core_of(model).window, given.times)
+    return draw_comparison(_axes_or_new(ax), view, fields, title, view.unit, last="error")
 
 
 def animate(
-    model: DynamicBasis, *, index: int = 0, frames: int = 40, part: Part = None, ax: Axes = None
+    model: AnyModel, *, index: int = 0, frames: int = 40, part: Part = None, ax: Axes = None
 ) -> Any:
     """Column `index` of the basis as it turns, from the first fitted time to the last.
 
     Returns Matplotlib's `FuncAnimation`, to show or save.
     """
+    model = _basis_of(model)
     _check_index(model, index)
     view = View(model, part)
-    times = core_of(model).window.physical(np.linspace(0, 1, frames))
+    times = core_of(model).basis_window.physical(np.linspace(0, 1, frames))
     ax = _axes_or_new(ax)
     fields = [view.values(model.basis(time)[..., index]) for time in times]
     canvas = view.canvas
@@ -205,19 +216,20 @@ def animate(
 
     def draw(frame: int) -> None:
         update(fields[frame])
-        ax.set_title(escape_math(view.with_caption(_time_title(model, times[frame]))))
+        ax.set_title(escape_math(view.with_caption(_basis_title(model, times[frame]))))
 
     animation = require("matplotlib.animation", "plot")
     return animation.FuncAnimation(ax.figure, draw, frames, interval=80)
 
 
 def summary(
-    model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike = None, *, part: Part = None
+    model: AnyModel, snapshots: SnapshotsLike, t: TimesLike = None, *, part: Part = None
 ) -> Any:
     """One page on a fit: its errors, its restarts, a mode, a reconstruction and the coordinates.
 
     Returns the Matplotlib figure.
     """
+    model = _basis_of(model)
     field_height = comparison_height(View(model, part))
     heights = [3, field_height, field_height, 2.5]  # of the rows, in inches
     figure = require("matplotlib.figure", "plot").Figure(
@@ -240,19 +252,36 @@ def summary(
     else:
         convergence(model, ax=axes["restarts"])
 
-    total_angles = np.abs(np.atleast_2d(model.angles)).sum(axis=0)  # over the segments
-    first_turning = int(np.argmax(total_angles > _VISIBLE_ANGLE))  # 0 if none turns
-    mode(model, snapshots, t, index=first_turning, part=part, ax=axes["mode"])
+    strongest = int(np.argmax([column.energy or 0 for column in core.mode_summaries()]))
+    mode(model, snapshots, t, index=strongest, part=part, ax=axes["mode"])
 
     middle = int(np.argmin(np.abs(core.window.normalize(given.times) - 0.5)))
-    axes_before_time = (slice(None),) * given.time_axis
-    snapshot = np.asanyarray(given.array[(*axes_before_time, middle)])
+    snapshot = snapshot_at(given, middle)
     reconstruction(model, snapshot, given.times[middle], part=part, ax=axes["reconstruction"])
 
     coordinates(model, snapshots, t, ax=axes["coordinates"])
     segments = f", {report.segments} segments" if report.segments > 1 else ""
     figure.suptitle(f"Rank {model.rank}{segments}")
     return figure
+
+
+def prediction(
+    rom: ReducedModel,
+    run: SnapshotsLike | None,
+    t: TimesLike = None,
+    *,
+    parameters: ParametersLike = None,
+    part: Part = None,
+) -> Any:
+    """One page on a prediction: its fields and coordinates, and its place among the known runs.
+
+    `run` is a true run at the times `t`, which is predicted from its first snapshot and drawn too,
+    with the error over time beside the estimate. Or it is only the first field, or None for one
+    from the `parameters`. Returns the Matplotlib figure.
+    """
+    if not isinstance(rom, ReducedModel):
+        raise ValueError("A prediction needs dynamics. Pass the model that fit_dynamics returns.")
+    return prediction_page(rom, run, t, parameters, part)
 
 
 def _draw_error_bars(ax: Axes, report: Report) -> None:
@@ -266,7 +295,7 @@ def _draw_error_bars(ax: Axes, report: Report) -> None:
     else:
         prefix = ""
         data = "training"
-    labels = columns(report.segments)
+    labels = error_titles([report])
     errors = [getattr(report, prefix + name) for name in labels]
     bars = ax.bar(list(labels.values()), errors, color=["C3", "C0", "0.6", "C2"])
     ax.bar_label(bars, fmt="%.3g")
@@ -319,17 +348,23 @@ def _with_gaps_filled(
     return np.where(np.isnan(values), projected, values), given.times
 
 
-def _time_title(model: DynamicBasis, time: TimesLike) -> str:
-    """A title such as "t = 2.5", with enough digits to tell the fitted times apart."""
-    time = np.asarray(time)
-    span = core_of(model).window.span
-    if time.dtype.kind in "fiu":
-        # Times that are far from zero, compared with their span, share their leading digits.
-        shared_digits = int(np.log10(max(abs(float(time)) / span, 1)))
-        return f"t = {time:.{4 + shared_digits}g}"
-    if time.dtype.kind == "M" and span > _WHOLE_SECONDS_SPAN:
-        time = time.astype("datetime64[s]")
-    return f"t = {as_text(time)}"
+def _basis_of(model: AnyModel) -> DynamicBasis:
+    return model.basis if isinstance(model, ReducedModel) else model
+
+
+def _basis_title(model: DynamicBasis, time: TimesLike) -> str:
+    """A title for the basis at this `time`, which for an aligned model is a phase."""
+    core = core_of(model)
+    return time_title(core.basis_window, time, "t" if core.alignment is None else "phase")
+
+
+def _times_to_show(model: DynamicBasis, index: int) -> np.ndarray:
+    """Three times for column `index`: across the window, or for a fast one within a period."""
+    core = core_of(model)
+    window = core.basis_window
+    angle = 2 * np.pi * core.mode_summaries()[index].frequency * window.span
+    step = 0.5 if angle <= np.pi else _ANGLE_BETWEEN_PANELS / angle
+    return window.physical(0.5 + step * np.array([-1, 0, 1]))
 
 
 def _winning_restart(result: DynamicBasis | Solution) -> int | None:

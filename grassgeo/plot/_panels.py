@@ -1,7 +1,7 @@
 """Draw fields on their canvas, alone or several for comparison, and choose their colours."""
 
 import textwrap
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _STACKING_RATIO = 3.5
 
 _MISSING_COLOR = "0.7"  # grey
 
+Last = Literal["reference", "error", "alike"]
 Box = list[float]  # left, bottom, width and height, as shares of the enclosing axes
 
 
@@ -35,34 +36,48 @@ def comparison_height(view: View) -> float:
 
 
 def draw_comparison(
-    ax: Axes, view: View, fields: dict[str, np.ndarray], title: str, unit: str | None
+    ax: Axes, view: View, fields: dict[str, np.ndarray], title: str, unit: str | None, last: Last
 ) -> Axes:
     """Draw `fields` by their names: as curves over each other, or with a panel for each.
 
-    The last field is set apart from the others, by a dashed line or a colour scale of its own.
-    `unit` labels the values. It is None for modes, which have no unit and whose colours are
-    centred on zero if any value is negative.
+    `last` says what the last field is. A "reference" or an "error" has a colour scale of its own,
+    or is a dashed curve; the curve of an "error" also has its own axis. One that is "alike" is
+    drawn as the others are. `unit` labels the values. It is None for modes, which have no unit and
+    whose colours are centred on zero if any value is negative.
     """
     values = {name: view.values(field) for name, field in fields.items()}
     title = escape_math(view.with_caption(title))
     unit_label = escape_math(unit or "")
     if isinstance(view.canvas, Line):
-        _draw_curves(ax, view.canvas, values, title, unit_label)
+        _draw_curves(ax, view.canvas, values, title, unit_label, last)
     else:
-        _draw_panels(ax, view.canvas, values, title, unit_label, about_zero=unit is None)
+        _draw_panels(
+            ax,
+            view.canvas,
+            values,
+            title,
+            unit_label,
+            about_zero=unit is None,
+            last_apart=last != "alike",
+        )
     return ax
 
 
 def _draw_curves(
-    ax: Axes, line: Line, values: dict[str, np.ndarray], title: str, unit: str
+    ax: Axes, line: Line, values: dict[str, np.ndarray], title: str, unit: str, last: Last
 ) -> None:
-    """A curve for each entry of `values`. The last is black and dashed."""
-    *leading, last = values
-    for name in leading:
-        ax.plot(line.positions, values[name], label=name)
-    ax.plot(line.positions, values[last], "k--", linewidth=1, label=last)
+    """A curve for each entry of `values`."""
+    names = list(values)
+    apart = None if last == "alike" else names.pop()
+    curves = [ax.plot(line.positions, values[name], label=name)[0] for name in names]
+    if apart is not None:
+        own = ax.twinx() if last == "error" else ax
+        curves += own.plot(line.positions, values[apart], "k--", linewidth=1, label=apart)
+        if last == "error":  # it may be far smaller than the field
+            limit = 2 * np.nanmax(np.abs(values[apart])) or 1
+            own.set(ylabel=apart, ylim=(-limit, limit))
     ax.set(xlabel=escape_math(line.label), ylabel=unit or "value", title=title)
-    ax.legend(fontsize="small")
+    ax.legend(handles=curves, fontsize="small")
 
 
 def _draw_panels(
@@ -73,8 +88,9 @@ def _draw_panels(
     unit: str,
     *,
     about_zero: bool,
+    last_apart: bool,
 ) -> None:
-    """A panel inside `ax` for each entry of `values`. All but the last share a colour bar."""
+    """A panel inside `ax` for each entry of `values`. One colour scale, or two if `last_apart`."""
     count = len(values)
     stacked = _is_stacked(plane)
     ax.set_axis_off()
@@ -85,8 +101,8 @@ def _draw_panels(
     ax.set_title(title, pad=8 + 12 * title_lines)  # in points, to clear the panels' titles
 
     fields = list(values.values())
-    shared_limits = color_limits(fields[:-1], about_zero=about_zero)
-    last_limits = color_limits(fields[-1:], about_zero=True)
+    shared_limits = color_limits(fields[:-1] if last_apart else fields, about_zero=about_zero)
+    last_limits = color_limits(fields[-1:], about_zero=True) if last_apart else shared_limits
     for position, field in enumerate(fields):
         is_last = position == count - 1
         panel_box, bar_box = (_stacked_boxes if stacked else _side_by_side_boxes)(position, count)
@@ -100,10 +116,13 @@ def _draw_panels(
             if position != count // 2:
                 panel.set(ylabel="")
         else:
-            panel.locator_params("x", nbins=4)
+            # A narrow panel has space for few labels, and none at its ends, beside a neighbour's.
+            ticks = require("matplotlib.ticker", "plot").MaxNLocator(3, prune="both", min_n_ticks=1)
+            panel.xaxis.set_major_locator(ticks)
             if position != 0:
                 panel.set(ylabel="", yticks=[])
-        if position >= count - 2:  # the end of the group that shares its colours, and the last
+        ends_a_scale = is_last or (position == count - 2 and (last_apart or stacked))
+        if ends_a_scale:
             bar = (ax if stacked else panel).inset_axes(bar_box)
             label = unit if stacked or is_last else ""
             add_colorbar(artist, [field] if is_last else fields[:-1], cax=bar, label=label)

@@ -64,8 +64,8 @@ def test_runs_of_unlike_times_with_weights_scales_and_a_mask():
 
 def test_whole_runs_are_held_out():
     report = fit(RUNS, T, run_axis=0, rank=2, holdout="runs").report
-    rest = fit(np.delete(RUNS, [1, 5], axis=0), T, run_axis=0, rank=2)
-    expected = rest.projection_error(np.hstack(RUNS[[1, 5]]), np.tile(T, 2))
+    rest = fit(np.delete(RUNS, [3, 7], axis=0), T, run_axis=0, rank=2)
+    expected = rest.projection_error(np.hstack(RUNS[[3, 7]]), np.tile(T, 2))
     assert_allclose([report.error, report.holdout_error], [rest.report.error, expected], rtol=1e-2)
 
 

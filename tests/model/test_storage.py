@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import load
 from grassgeo._model.basis import core_of
-from grassgeo._model.storage import FORMAT_VERSION
+from grassgeo._model.files.storage import FORMAT_VERSION
 from tests.helpers import ROOT, T, waves
 
 MODELS = ROOT / "tests/models"
@@ -38,6 +38,22 @@ def test_reduced_models_of_every_version_open_whole(version):
     geometry = core_of(rom.basis).placement().geometry
     assert_array_equal(geometry.points()[:, :2], then["points"])
     assert len(geometry.mesh.types) == 15 and rom.report.runs == 8
+
+
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+def test_aligned_models_of_every_version_open_whole(version):
+    rom = load(MODELS / f"v{version}-aligned.npz")
+    then = np.load(MODELS / f"v{version}-aligned-results.npz")
+    height, speed = then["parameters"]
+    given = {
+        "first": then["first"],
+        "t": then["t"],
+        "parameters": {"speed": speed, "height": height},
+    }
+    assert_allclose(rom.predict(**given), then["predicted"], atol=1e-8)
+    assert_allclose(rom.estimate_error(**given), then["estimate"])
+    assert_allclose(rom.basis.compress(then["run"], then["t"]), then["Z"], atol=1e-8)
+    assert rom.basis.report.clock_degree and len(rom.report.run_errors) == 6
 
 
 def test_bad_files(tmp_path):

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 import grassgeo
-from grassgeo._model.storage import FORMAT_VERSION
+from grassgeo._model.files.storage import FORMAT_VERSION
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.geometry import Geometry, Mesh
-from tests.helpers import T, family, waves
+from tests.helpers import T, family, unlike_speeds, waves
 
 POINTS = np.stack(np.indices((4, 6)), axis=-1).reshape(24, 2)
 
@@ -44,6 +44,21 @@ def write_dynamics():
     np.savez(f"{stem}-results.npz", **given, predicted=rom.predict(**given), points=POINTS)
 
 
+def write_aligned():
+    """With clocks, and parameters that have names."""
+    stem = Path(__file__).parent / f"v{FORMAT_VERSION}-aligned"
+    runs, parameters = unlike_speeds(6, n=24, t=T[::2])
+    basis = grassgeo.fit(runs, T[::2], run_axis=0, rank=2, segments=3, align=True)
+    names = dict(zip(("height", "speed"), parameters.T))
+    rom = grassgeo.fit_dynamics(basis, runs, T[::2], parameters=names)
+    rom.save(f"{stem}.npz")
+    given = {"first": runs[0, :, 0], "t": T[::2], "parameters": parameters[0]}
+    results = {"predicted": rom.predict(**given), "estimate": rom.estimate_error(**given)}
+    np.savez(
+        f"{stem}-results.npz", **given, **results, run=runs[1], Z=basis.compress(runs[1], T[::2])
+    )
+
+
 if __name__ == "__main__":
     write("single", waves(12), T)
     field = (waves(8) + 1j * waves(8, T + 1, seed=1)).T.reshape(40, 2, 4)
@@ -52,3 +67,4 @@ if __name__ == "__main__":
     labelled = xr.DataArray(field, {"time": days, "x": [0, 1, 3, 6]}, ("time", "part", "x"), "psi")
     write("chain", labelled, days, segments=2, weights=[1, 2, 3, 4], scale_axis="part")
     write_dynamics()
+    write_aligned()

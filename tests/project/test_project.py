@@ -40,8 +40,8 @@ PUBLIC = {
     "grassgeo.examples": "parabola pulses transport vortex_street",
     "grassgeo.loss": "relative_error",
     "grassgeo.manifold": "project retract transport",
-    "grassgeo.plot": "animate convergence coordinates error_against_rank mode reconstruction "
-    "summary",
+    "grassgeo.plot": "animate convergence coordinates error_against_rank mode prediction "
+    "reconstruction summary",
 }
 
 

@@ -19,6 +19,7 @@ from jax import lax
 
 from grassgeo._host.arrays import is_jax
 from grassgeo._host.numpy_or_jax import Values, library, product
+from grassgeo._model.prediction.polynomial import polynomial_terms
 
 # A prediction may deviate from the centre by this many times the largest deviation in training, or
 # its own first one. Less would cut off sound extrapolations; more lets unstable models go further.
@@ -47,14 +48,8 @@ class StepModel(NamedTuple):
 
     def terms(self, x: Values, parameters: Values) -> Values:
         """phi (..., terms) of `x` (..., r) and `parameters` (..., P)."""
-        xp = library(x)
-        linear = xp.concatenate([xp.ones_like(x[..., :1]), x, parameters], axis=-1)
-        factors = product(linear, self.factors)
-        bounds = xp.broadcast_to(self.bounds, factors.shape)
-        factors = xp.minimum(xp.maximum(factors, -bounds), bounds)
-        q = len(self.bounds) // 3
-        products = factors[..., :q] * factors[..., q : 2 * q] * factors[..., 2 * q :]
-        return xp.concatenate([linear, products], axis=-1)
+        inputs = library(x).concatenate([x, parameters], axis=-1)
+        return polynomial_terms(inputs, self.factors, self.bounds)
 
     def change(self, step: Values, z: Values, parameters: Values) -> Values:
         """z[k+1] - z[k] for k = `step`. `z` is (r,), or (candidates, runs, r)."""
@@ -97,7 +92,7 @@ def roll_out(model: StepModel, z: Values, tau: Values, parameters: Values) -> Va
     xp = library(z)
     last = len(model.grid) - 1
     position = xp.interp(tau, model.grid, xp.arange(last + 1, dtype=z.dtype))  # fractional indices
-    first, fraction = _whole_and_fraction(position[0], last)
+    first, fraction = whole_and_fraction(position[0], last)
     first_change = model.change(first, z, parameters)
     max_deviation = model.max_deviation(first, z)
 
@@ -117,8 +112,8 @@ def roll_out(model: StepModel, z: Values, tau: Values, parameters: Values) -> Va
             states[index] = step(states[index - 1] if index else z, index)[0]
     # The first state is known, so the shrinkage sets in gradually over the first step.
     shrinkage = 1 - (1 - model.shrinkage) * xp.clip(position - position[0], 0, 1)[:, None]
-    own = _interpolate(states, model.grid, position)
-    mean = _interpolate(model.mean, model.grid, position)
+    own = interpolate(states, model.grid, position)
+    mean = interpolate(model.mean, model.grid, position)
     predicted = shrinkage * own + (1 - shrinkage) * mean
     return xp.where((position <= position[0])[:, None], z[None], predicted).T
 
@@ -135,18 +130,18 @@ def median_roll_out(
 compiled_median_roll_out = jax.jit(median_roll_out)
 
 
-def _whole_and_fraction(position: Values, last: int) -> tuple[Values, Values]:
+def whole_and_fraction(position: Values, last: int) -> tuple[Values, Values]:
     """The step, from 0 to `last` - 1, that holds each fractional index, and the place within it."""
     xp = library(position)
     whole = xp.clip(xp.floor(position), 0, last - 1)
     return whole.astype(np.int32), position - whole
 
 
-def _interpolate(values: Values, grid: Values, position: Values) -> Values:
+def interpolate(values: Values, grid: Values, position: Values) -> Values:
     """`values` (K, r) at the fractional indices `position` (T,), by cubic Hermite interpolation."""
     xp = library(values)
     last = len(grid) - 1
-    left, fraction = _whole_and_fraction(position, last)
+    left, fraction = whole_and_fraction(position, last)
     length = (grid[left + 1] - grid[left])[:, None]
     fraction = fraction[:, None]
 

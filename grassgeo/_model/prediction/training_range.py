@@ -34,7 +34,7 @@ class TrainingRange(NamedTuple):
                 "The prediction stays bounded but may be far off; add runs like it."
             )
 
-    def warn_of_parameters(self, parameters: np.ndarray) -> None:
+    def warn_of_parameters(self, parameters: np.ndarray, names: tuple[str, ...] | None) -> None:
         """Warn of the first of the `parameters` (P,) that lies outside its range."""
         low, high = self.parameters
         margin = _PARAMETER_MARGIN * (high - low) + 1e-6 * np.abs(high)
@@ -42,9 +42,9 @@ class TrainingRange(NamedTuple):
         if is_outside.any():
             index = int(np.argmax(is_outside))
             warn(
-                f"Parameter {index} is {parameters[index]:g}, outside the range that was seen, "
-                f"{low[index]:g} to {high[index]:g}. The prediction stays bounded but may be far "
-                "off; add runs like it."
+                f"Parameter {names[index] if names else index} is {parameters[index]:g}, outside "
+                f"the range that was seen, {low[index]:g} to {high[index]:g}. The prediction stays "
+                "bounded but may be far off; add runs like it."
             )
 
     def warn_of_residual(self, residual: float, norm: float) -> None:

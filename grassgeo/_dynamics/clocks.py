@@ -1,0 +1,76 @@
+"""Learn a `ClockModel`: how the phase of a run advances, from its parameters and its state.
+
+For each of a few starting times s, every run gives one sample. Its inputs are the run's parameters
+and its state at s, and its target is its clock from then on, phase(t) - phase(s). `few_samples`
+fits a polynomial to those.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from grassgeo._alignment.runs import at_all_times
+from grassgeo._dynamics.few_samples import best_polynomial
+from grassgeo._dynamics.projected import ProjectedRun
+from grassgeo._dynamics.trajectories import Trajectories
+from grassgeo._model.prediction.clock_model import ClockModel
+
+# Clocks are smooth, so few times do. More of either would follow them more closely, in proportion
+# to the time of the fit and the size of the model.
+_CLOCK_NODES = 33
+_STARTING_TIMES = 9
+# The scale of the runs' spread in phase is at least this share of the fitted phases. Less would
+# magnify noise at a time when all runs are at one phase.
+_LEAST_SPREAD = 0.02
+
+
+def learn_clock(
+    runs: Sequence[ProjectedRun], over_phase: Trajectories, times: np.ndarray
+) -> ClockModel:
+    """The model for `runs`, whose coordinates and parameters are `over_phase`.
+
+    `times` (K,) span all runs.
+    """
+    nodes = np.linspace(times[0], times[-1], _CLOCK_NODES)
+    starts = np.linspace(times[0], times[-1], _STARTING_TIMES)
+    clocks = np.array([at_all_times(run.tau, run.times, nodes) for run in runs])
+    at_starts = np.array([at_all_times(run.tau, run.times, starts) for run in runs])
+    centre = _smooth_centre(over_phase)
+    squares = np.sum((over_phase.Z - centre) ** 2, axis=2)[over_phase.covered]
+    model = ClockModel(
+        times=times,
+        mean=clocks.mean(axis=0),
+        grid=over_phase.grid,
+        centre=centre,
+        size=np.array(np.sqrt(squares.mean()) + 1e-3 * np.abs(centre).max() or 1.0),
+        spread=np.maximum(at_starts.std(axis=0), _LEAST_SPREAD),
+        factors=None,
+        bounds=None,
+        weights=None,
+    )
+    is_parameter = (
+        np.arange(over_phase.parameters.shape[1] + 1 + centre.shape[1])
+        < over_phase.parameters.shape[1]
+    )
+    subsets = is_parameter, ~is_parameter, np.full(len(is_parameter), is_parameter.any())
+
+    polynomials = []
+    for start, phases in zip(starts, at_starts.T):
+        inputs = [
+            model.inputs(run.coordinates_at(start), phase, start, parameters)
+            for run, phase, parameters in zip(runs, phases, over_phase.parameters)
+        ]
+        polynomials.append(best_polynomial(np.array(inputs), clocks - phases[:, None], subsets)[0])
+    return model._replace(
+        **dict(zip(("factors", "bounds", "weights"), map(np.stack, zip(*polynomials))))
+    )
+
+
+def _smooth_centre(runs: Trajectories) -> np.ndarray:
+    """The coordinates (G, r) of a typical run, as the sum of the runs' mean steps.
+
+    Their plain mean would jump wherever a run begins or ends.
+    """
+    steps = runs.average(np.diff(runs.Z, axis=1), runs.steps())
+    path = np.cumsum(np.pad(steps, ((1, 0), (0, 0))), axis=0)
+    return path + (runs.Z - path)[runs.covered].mean(axis=0)

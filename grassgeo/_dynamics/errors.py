@@ -1,0 +1,108 @@
+"""The errors of predicting left-out runs, over the whole state, and the report that holds them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from grassgeo._alignment.runs import find_clocks
+from grassgeo._alignment.template import RunShapes, shapes_of
+from grassgeo._dynamics.clocks import learn_clock
+from grassgeo._dynamics.projected import ProjectedRun
+from grassgeo._dynamics.trajectories import Trajectories
+from grassgeo._dynamics.validation import Validation
+from grassgeo._model.core import BasisCore
+from grassgeo._model.prediction.clock_model import aligned_roll_out
+from grassgeo._model.prediction.step_model import median_roll_out
+from grassgeo._model.prediction.training_range import may_be_among, run_signature
+from grassgeo._model.report import DynamicsReport
+
+# Only above this error is it checked whether clocks would help. A lower limit would spend that time
+# on more fits, with little to gain.
+_POOR_PREDICTION = 0.02
+
+
+class SquaredErrors(NamedTuple):
+    """For each of R runs when it is left out, the squared norm of what a prediction misses."""
+
+    of_dynamics: np.ndarray  # (R,)
+    of_mean_run: np.ndarray  # (R,)
+
+
+def errors_over_time(
+    runs: Sequence[ProjectedRun], on_grid: Trajectories, validation: Validation
+) -> SquaredErrors:
+    """For runs without clocks: the errors of the coordinates add to those of the basis."""
+    missed = np.array([run.missed().sum() for run in runs])
+    # The grid may hold more times than a run has snapshots.
+    share = np.array([len(run.tau) for run in runs]) / on_grid.covered.sum(axis=1)
+    return SquaredErrors(
+        missed + share * validation.nested_cv_error, missed + share * validation.mean_run_error
+    )
+
+
+def errors_with_clocks(
+    core: BasisCore,
+    runs: Sequence[ProjectedRun],
+    over_phase: Trajectories,
+    validation: Validation,
+    times: np.ndarray,
+) -> SquaredErrors:
+    """For runs with clocks: each is predicted from its first snapshot, with a predicted clock."""
+    errors = SquaredErrors(np.empty(len(runs)), np.empty(len(runs)))
+    ends = over_phase.grid[[0, -1]]
+    for left_out, models in validation.folds:
+        others = [run for run, is_left_out in zip(runs, left_out) if not is_left_out]
+        clock = learn_clock(others, over_phase.only(~left_out), times)
+        mean_run = (models[0]._replace(shrinkage=np.array(0.0)),)
+        for index in np.flatnonzero(left_out).tolist():
+            run = runs[index]
+            first = run.snapshot(core, 0)
+            z = first.Z[:, 0]
+            parameters = over_phase.parameters[index]
+            Z, tau = aligned_roll_out(clock, models, z, first.tau[0], run.times, parameters)
+            errors.of_dynamics[index] = run.squared_error(core, Z, np.clip(tau, *ends))
+            tau = np.clip(clock.at(clock.mean, run.times), *ends)
+            Z = median_roll_out(mean_run, z, tau, parameters)
+            errors.of_mean_run[index] = run.squared_error(core, Z, tau)
+    return errors
+
+
+def dynamics_report(
+    core: BasisCore, runs: Sequence[ProjectedRun], validation: Validation, errors: SquaredErrors
+) -> DynamicsReport:
+    """The report, with each error relative to the norm of the runs that it is measured on."""
+    total = np.array([run.energies.sum() for run in runs])
+    missed = np.array([run.missed().sum() for run in runs])
+    # An aligned model knows its runs by their norms alone.
+    signatures = [run_signature(run.Z * (core.alignment is None), run.energies) for run in runs]
+    unseen = np.array([not may_be_among(each, core.fitted_runs) for each in signatures])
+
+    def relative(squares: np.ndarray, which: np.ndarray | slice = slice(None)) -> float:
+        return float(np.sqrt(squares[which].sum() / (total[which].sum() or 1)))
+
+    error = relative(errors.of_dynamics)
+    winner = validation.winners[0]
+    return DynamicsReport(
+        runs=len(runs),
+        error=error,
+        projection_error=relative(missed),
+        mean_run_error=relative(errors.of_mean_run),
+        basis_saw_runs=not unseen.all(),
+        unseen_runs=int(unseen.sum()),
+        unseen_error=relative(errors.of_dynamics, unseen) if unseen.any() else None,
+        degree=winner.form.degree,
+        ridge=winner.ridge,
+        time_nodes=winner.form.nodes,
+        run_errors=np.sqrt(errors.of_dynamics / np.where(total > 0, total, total.mean() or 1)),
+        out_of_step=core.alignment is None
+        and error > _POOR_PREDICTION
+        and _clocks_would_help(runs),
+    )
+
+
+def _clocks_would_help(runs: Sequence[ProjectedRun]) -> bool:
+    """Whether `align=True` would give these runs clocks, judged in the stored modes."""
+    typical_norm = np.sqrt(np.concatenate([run.energies for run in runs]).mean())
+    shapes = [RunShapes(run.times, shapes_of(run.weights.T, typical_norm)) for run in runs]
+    return find_clocks(shapes).degree > 0

@@ -1,0 +1,98 @@
+"""Fit a polynomial to one sample from each run, and choose its terms by leaving runs out.
+
+Each candidate is a ridge regression, min ||Phi W - targets||^2 + sum_i penalty_i ||W_i||^2, on some
+of the inputs and on products of those that matter most. Its leave-one-out residuals are its
+ordinary ones over 1 - h_ii, where h is its hat matrix (Allen's PRESS, 1974), so no run is refitted.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from grassgeo._model.prediction.polynomial import Polynomial, polynomial_terms
+
+# The penalties that are tried, for inputs of about unit size. Longer lists fit more closely, and
+# win by chance more often.
+_LINEAR_PENALTIES = 1e-8, 1e-4, 1e-2, 1.0
+_PRODUCT_PENALTIES = 1e-6, 1e-3, 1e-1
+_EXCLUDED = 1e12  # the penalty of a term that takes no part
+_PRODUCTS = 10  # the most that a candidate has: 6 of two factors and 4 of three
+# A factor is clipped at this many times its largest value in training. More would extrapolate
+# further, and let the products grow sooner.
+_CLIP_MARGIN = 1.5
+# Candidates are tried from simple to complex, and a later one must bring the error below this
+# share. Nearer to 1, one of the many would win by chance.
+_MARKED_FALL = 0.9
+
+
+def best_polynomial(
+    inputs: np.ndarray, targets: np.ndarray, subsets: Sequence[np.ndarray]
+) -> tuple[Polynomial, np.ndarray]:
+    """The candidate that best predicts left-out `targets` (R, D) from `inputs` (R, F).
+
+    `subsets` are masks (F,) of the inputs that a candidate may use, simplest first. Returns the
+    polynomial, and the norm (R,) of each run's error when it is left out.
+    """
+    linear = np.c_[np.ones(len(inputs)), inputs]
+    best = None
+    least = np.inf
+    for factors, penalties in _candidates(linear, targets, subsets):
+        bounds = _CLIP_MARGIN * np.abs(linear @ factors).max(axis=0)
+        terms = polynomial_terms(inputs, factors, bounds)
+        solver = np.linalg.solve(terms.T @ terms + np.diag(penalties), terms.T)
+        weights = solver @ targets
+        leverages = np.sum(terms * solver.T, axis=1)
+        errors = np.linalg.norm(targets - terms @ weights, axis=1) / np.maximum(
+            1 - leverages, 1e-12
+        )
+        if best is None or errors.mean() < _MARKED_FALL * least:
+            best = Polynomial(factors, bounds, weights), errors
+            least = errors.mean()
+    assert best is not None
+    return best
+
+
+def _candidates(
+    linear: np.ndarray, targets: np.ndarray, subsets: Sequence[np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The `factors` of each candidate, and the penalties on its terms. The first is constant."""
+    width = linear.shape[1]
+    no_products = np.zeros((width, 3 * _PRODUCTS))
+    yield no_products, np.r_[0, np.full(width - 1 + _PRODUCTS, _EXCLUDED)]
+    for subset in filter(np.any, subsets):
+        for penalty in reversed(_LINEAR_PENALTIES):
+            yield no_products, np.r_[0, np.where(subset, penalty, _EXCLUDED), np.ones(_PRODUCTS)]
+        for factors in _products(linear, targets, subset):
+            for of_products, of_linear in itertools.product(
+                _PRODUCT_PENALTIES[::-1], _LINEAR_PENALTIES[1::-1]
+            ):
+                of_inputs = np.where(subset, of_linear, _EXCLUDED)
+                yield factors, np.r_[0, of_inputs, np.full(_PRODUCTS, of_products)]
+
+
+def _products(linear: np.ndarray, targets: np.ndarray, subset: np.ndarray) -> Iterator[np.ndarray]:
+    """Sets of products, as `Polynomial.factors`, of the inputs that a linear fit leans on most."""
+    penalties = np.r_[0, np.where(subset, _LINEAR_PENALTIES[2], _EXCLUDED)]
+    slopes = np.linalg.solve(linear.T @ linear + np.diag(penalties), linear.T @ targets)[1:]
+    one, *axes = np.eye(linear.shape[1])
+    # Often the targets are a curved function of one combination of the inputs.
+    combination = np.r_[0, np.linalg.eigh(slopes @ slopes.T)[1][:, -1]]
+    order = np.argsort(-np.linalg.norm(slopes, axis=1))
+    leading = [axes[index] for index in order if subset[index]]
+
+    def monomials(variables: list[np.ndarray], degree: int) -> list[tuple[np.ndarray, ...]]:
+        found = itertools.combinations_with_replacement(variables, degree)
+        return [(*factors, one)[:3] for factors in found]
+
+    for products in (
+        monomials([combination], 2),
+        monomials([combination], 2) + monomials([combination], 3),
+        monomials(leading[:1], 2) + monomials(leading[:1], 3),
+        monomials(leading[:2], 2),
+        monomials(leading[:3], 2),
+        monomials(leading[:2], 2) + monomials(leading[:2], 3),
+        monomials(leading[:3], 2) + monomials(leading[:2], 3),
+    ):
+        padded = np.pad(np.array(products), ((0, _PRODUCTS - len(products)), (0, 0), (0, 0)))
+        yield padded.transpose(2, 1, 0).reshape(linear.shape[1], -1)

@@ -1,0 +1,54 @@
+"""A run in the coordinates of a basis, with what is needed to measure a prediction of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from grassgeo._model.core import BasisCore
+from grassgeo._snapshots.layout import ModelInput
+
+
+class ProjectedRun(NamedTuple):
+    """One run of k snapshots, in order of time."""
+
+    times: np.ndarray  # (k,), in units of the model's window
+    tau: np.ndarray  # (k,), where the basis is evaluated: the times, or if aligned the phases
+    Z: np.ndarray  # (r, k)
+    weights: np.ndarray  # (p, k), of the snapshots in the stored modes
+    energies: np.ndarray  # (k,), the squared norms of the snapshots, less the reference
+
+    @classmethod
+    def of(cls, core: BasisCore, run: ModelInput) -> "ProjectedRun":
+        """From one pass over the snapshots of `run`."""
+        weights, energies = core.on_host().overlap_and_energies(run)
+        times = core.window.normalize(run.times)
+        order = np.argsort(times)
+        return cls.from_weights(core, times[order], weights[:, order], energies[order])
+
+    @classmethod
+    def from_weights(
+        cls, core: BasisCore, times: np.ndarray, weights: np.ndarray, energies: np.ndarray
+    ) -> "ProjectedRun":
+        """From snapshots that are already in the stored modes."""
+        tau = np.asarray(core.tau_of_run(weights, times))
+        return cls(times, tau, core.numpy_geodesic.compress(weights, tau), weights, energies)
+
+    def snapshot(self, core: BasisCore, index: int) -> "ProjectedRun":
+        """One snapshot, as a prediction would get it: with a phase found from it alone."""
+        return self.from_weights(
+            core, self.times[[index]], self.weights[:, [index]], self.energies[[index]]
+        )
+
+    def coordinates_at(self, time: float) -> np.ndarray:
+        """z (r,) at any `time`, by linear interpolation. It is constant beyond the run's ends."""
+        return np.array([np.interp(time, self.times, row) for row in self.Z])
+
+    def missed(self) -> np.ndarray:
+        """(k,): the squared norm of what the basis leaves out of each snapshot."""
+        return np.maximum(self.energies - np.sum(self.Z**2, axis=0), 0)
+
+    def squared_error(self, core: BasisCore, Z: np.ndarray, tau: np.ndarray) -> float:
+        """The squared norm of the run less the fields with the coordinates `Z` (r, k) at `tau`."""
+        outside = np.maximum(self.energies - np.sum(self.weights**2, axis=0), 0)
+        inside = self.weights - core.numpy_geodesic.decompress(Z, tau)
+        return float(outside.sum() + np.sum(inside**2))

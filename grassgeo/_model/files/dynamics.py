@@ -1,0 +1,134 @@
+"""The arrays that a `ReducedModel` adds to the file of its basis. See docs/model-file.md."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from grassgeo._model.core import BasisCore
+from grassgeo._model.files.archive import Archive, Shapes, is_ascending, require
+from grassgeo._model.prediction.clock_model import ClockModel
+from grassgeo._model.prediction.dynamics import Dynamics
+from grassgeo._model.prediction.known_runs import KnownRuns
+from grassgeo._model.prediction.step_model import StepModel
+from grassgeo._model.prediction.training_range import TrainingRange
+from grassgeo._model.report import DynamicsReport
+
+# The shapes of the fields of each record, in their order and under their names in the file. A name
+# stands for a size that must agree wherever it occurs, and None for any size.
+_STEP_MODEL: Shapes = {
+    "grid": ("K",),
+    "mean": ("K", "r"),
+    "centre": ("K", "r"),
+    "size": ("K",),
+    "drift": ("K - 1", "r"),
+    "stride": ("K - 1",),
+    "factors": ("1 + r + P", None),
+    "bounds": (None,),
+    "operators": (None, None, "r"),
+    "radius": (),
+    "trust": (),  # the field `shrinkage`
+}
+_TRAINING_RANGE: Shapes = {
+    "states": (2, "K", "r"),
+    "parameters": (2, "P"),
+    "residual": (),
+    "typical": (),
+}
+_CLOCK: Shapes = {
+    "times": (None,),
+    "mean": ("clock nodes",),
+    "grid": ("K",),
+    "centre": ("K", "r"),
+    "size": (),
+    "spread": ("starts",),
+    "factors": ("starts", "2 + r + P", "clock factors"),
+    "bounds": ("starts", "clock factors"),
+    "weights": ("starts", None, "clock nodes"),
+}
+_KNOWN_RUNS: Shapes = {
+    "parameters": ("runs", "P"),
+    "times": ("known times",),
+    "states": ("known times", "runs", "state"),
+    "phase_scale": (),
+    "factors": ("1 + P", "first factors"),
+    "bounds": ("first factors",),
+    "weights": (None, "state"),
+    "first_errors": ("runs",),
+}
+
+
+def pack_dynamics(dynamics: Dynamics) -> dict[str, Any]:
+    """The arrays of `dynamics`, by their names in the file. None marks one that is left out."""
+    records: list[tuple[str, Shapes, tuple[Any, ...] | None]] = [
+        (f"flow{index}_", _STEP_MODEL, model) for index, model in enumerate(dynamics.step_models)
+    ]
+    records += [
+        ("seen_", _TRAINING_RANGE, dynamics.training_range),
+        ("clock_", _CLOCK, dynamics.clock),
+        ("known_", _KNOWN_RUNS, dynamics.known_runs),
+    ]
+    arrays = {
+        prefix + name: value
+        for prefix, names, record in records
+        for name, value in zip(names, record or ())
+    }
+    numbers = {name: value for name, value in vars(dynamics.report).items() if name != "run_errors"}
+    names = dynamics.parameter_names
+    return arrays | {
+        "dynamics_report": json.dumps(numbers),
+        "run_errors": dynamics.report.run_errors,
+        "parameter_names": None if names is None else np.array(names),
+    }
+
+
+def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
+    """The dynamics in `archive`, whose basis is `core`. None for the file of a basis alone."""
+    if "dynamics_report" not in archive:
+        return None
+    training_range = TrainingRange(**archive.record("seen_", _TRAINING_RANGE))
+    has_clocks = core.alignment is not None and core.alignment.degree > 0
+    count = archive.sizes["P"]
+    archive.sizes |= {
+        "K - 1": archive.sizes["K"] - 1,
+        "1 + P": 1 + count,
+        "1 + r + P": 1 + core.rank + count,
+        "2 + r + P": 2 + core.rank + count,
+        "state": core.rank + has_clocks,
+    }
+    models = tuple(
+        StepModel._make(archive.record(f"flow{index}_", _STEP_MODEL).values())
+        for index in range(3 if "flow1_grid" in archive else 1)
+    )
+    for model in models:
+        require(is_ascending(model.grid) and model.size.min() > 0 < model.radius, "its step model")
+        require(
+            len(model.operators) and _terms_agree(model.factors, model.bounds, model.operators),
+            "its step model",
+        )
+    clock = None
+    if has_clocks:
+        clock = ClockModel(**archive.record("clock_", _CLOCK))
+        require(is_ascending(clock.times) and clock.spread.min() > 0 < clock.size, "its clock")
+        require(_terms_agree(clock.factors, clock.bounds, clock.weights), "its clock")
+    known = None
+    if "known_times" in archive:
+        known = KnownRuns(**archive.record("known_", _KNOWN_RUNS))
+        require(_terms_agree(known.factors, known.bounds, known.weights), "its record of runs")
+    run_errors = None if known is None else archive.take("run_errors", ("runs",))
+    report = DynamicsReport(**json.loads(archive.text("dynamics_report")), run_errors=run_errors)
+    names = archive.optional("parameter_names", ("P",), "U")
+    return Dynamics(
+        models,
+        training_range,
+        report,
+        clock,
+        known,
+        None if names is None else tuple(names.tolist()),
+    )
+
+
+def _terms_agree(factors: np.ndarray, bounds: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether a polynomial has three factors for each product, and weights for each term."""
+    linear, factor_count = factors.shape[-2:]
+    return factor_count == bounds.shape[-1] == 3 * (weights.shape[-2] - linear)

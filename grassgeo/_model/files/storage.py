@@ -1,0 +1,330 @@
+"""The model file: one .npz of plain arrays and a JSON header. See docs/model-file.md."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from grassgeo._alignment.alignment import Alignment
+from grassgeo._gaps.prior import CoordinateStatistics
+from grassgeo._geodesic import Geodesic
+from grassgeo._host.atomic import atomic_path
+from grassgeo._host.devices import library_settings, spans_hosts, to_host
+from grassgeo._host.signature import is_model
+from grassgeo._model.core import BasisCore
+from grassgeo._model.files.archive import Archive, Shapes, is_ascending, require
+from grassgeo._model.files.dynamics import pack_dynamics, unpack_dynamics
+from grassgeo._model.prediction.dynamics import Dynamics
+from grassgeo._model.report import Report, scalars
+from grassgeo._optim.results import Restarts, Status
+from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
+from grassgeo._pod.encoding import Encoding
+from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
+from grassgeo._snapshots.geometry import Geometry, Mesh
+from grassgeo._snapshots.labels import Labels
+from grassgeo._snapshots.layout import Layout
+from grassgeo._snapshots.times import Window
+
+FORMAT_VERSION = 3
+# The arrays of a `PiecewiseGeodesic`. One geodesic stores only its angles: its frame is `modes`.
+_GEODESIC_ARRAYS = "start", "directions", "rotations", "angles", "knots"
+# The shapes of the fields of two records. A name stands for a size that must agree wherever it
+# occurs.
+_STATISTICS_SHAPES: Shapes = {
+    "size": ("r",),
+    "variation": ("r",),
+    "roughness": ("r",),
+    "residual": (),
+}
+_ALIGNMENT_SHAPES: Shapes = {
+    "degree": (),
+    "ends": (2,),
+    "phases": ("template nodes",),
+    "shapes": ("template nodes", "p"),
+    "usual_phases": (3, None),
+    "usual_mismatch": (),
+    "typical_norm": (),
+}
+_MOST_DEGREE = 16  # of a clock in a file: far above any that a fit chooses
+# How far a stored frame may be from orthonormal. Rounding stays far below it, and damage far above.
+_ROUNDING = 1e-2
+# What NumPy, JSON and our own checks raise for a damaged file.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    RuntimeError,
+)
+
+Arrays = dict[str, Any]  # by their names in the file
+
+
+def write(file: str | os.PathLike[str], core: BasisCore, dynamics: Dynamics | None = None) -> None:
+    """Save a model under exactly this name. Of several processes, the first writes."""
+    packed = _pack_basis(core) | ({} if dynamics is None else pack_dynamics(dynamics))
+    arrays = {name: to_host(value) for name, value in packed.items() if value is not None}
+    is_shared = spans_hosts(core.modes)
+    failure = None
+    if not is_shared or jax.process_index() == 0:
+        try:
+            with atomic_path(file) as draft, open(draft, "wb") as stream:
+                np.savez(stream, **arrays)  # type: ignore[arg-type]
+        except OSError as error:
+            failure = error
+    if is_shared:  # the other processes wait, and learn how it went
+        with library_settings():
+            if multihost_utils.broadcast_one_to_all(np.int32(failure is not None)):
+                failure = failure or OSError(f"Process 0 could not write {file}; see its error.")
+    if failure is not None:
+        raise failure
+
+
+def read(file: str | os.PathLike[str]) -> tuple[BasisCore, Dynamics | None]:
+    """Load and check a model file of this or any earlier format version."""
+    with open(file, "rb") as stream:
+        if not is_model(file):
+            raise ValueError(
+                f"{file} is not a grassgeo model, or is truncated. Give a file that model.save or "
+                "grassgeo fit wrote."
+            )
+        try:
+            with Archive(stream) as archive:
+                version = int(archive.take("format_version", (), "iu"))
+                if version <= FORMAT_VERSION:
+                    core = _unpack_basis(archive)
+                    return core, unpack_dynamics(archive, core)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{file} is damaged ({type(error).__name__}: {error}). Restore it or fit again."
+            ) from error
+    raise ValueError(
+        f"{file} has format version {version}, newer than the {FORMAT_VERSION} that this grassgeo "
+        "reads. Upgrade grassgeo."
+    )
+
+
+def _pack_basis(core: BasisCore) -> Arrays:
+    """An entry that is None is left out of the file."""
+    encoding = core.encoding
+    layout = core.layout
+    report = core.report
+    statistics = {} if core.statistics is None else core.statistics._asdict()
+    arrays = {
+        "format_version": FORMAT_VERSION,
+        "modes": core.modes,
+        "reference": encoding.offset,
+        "kept": encoding.kept,
+        "gain": encoding.gain,
+        "fitted_runs": core.fitted_runs,
+        **{f"coordinate_{name}": value for name, value in statistics.items()},
+        **{f"alignment_{name}": getattr(core.alignment, name, None) for name in _ALIGNMENT_SHAPES},
+        "time_origin": core.window.origin,
+        **{name: getattr(core.geodesic, name, None) for name in _GEODESIC_ARRAYS},
+        **{f"restarts_{name}": value for name, value in report.restarts._asdict().items()},
+    }
+    labels, label_arrays = _pack_labels(layout.labels)
+    cells, cell_arrays = _pack_cells(layout.cells)
+    # As pairs, since JSON would turn an index into text.
+    variable_errors = list((report.variable_errors or {}).items())
+    header = {
+        "field_shape": encoding.field_shape,
+        "is_complex": encoding.is_complex,
+        "time_span": core.window.span,
+        "calendar": core.window.calendar,
+        "time_axis": layout.time_axis,
+        "container": layout.container,
+        "variables": layout.variables,
+        "file_time_axis": layout.file_time_axis,
+        "labels": labels,
+        "cells": cells,
+        "time_units": layout.time_units,
+        "runs_in_file": layout.runs_in_file,
+        "report": scalars(report) | {"variable_errors": variable_errors},
+    }
+    return arrays | label_arrays | cell_arrays | {"header": json.dumps(header)}
+
+
+def _unpack_basis(archive: Archive) -> BasisCore:
+    """Each array's shape follows from the header, and is checked before it is read."""
+    header = json.loads(archive.text("header"))
+    field_shape = tuple(header["field_shape"])
+    require(all(isinstance(size, int) and size > 0 for size in field_shape), "its field's shape")
+    entries = (2 if header["is_complex"] else 1) * math.prod(field_shape)
+    kept = archive.optional("kept", (entries,), "b")
+    size = entries if kept is None else int(kept.sum())
+    encoding = Encoding(
+        field_shape=field_shape,
+        is_complex=bool(header["is_complex"]),
+        kept=kept,
+        offset=archive.take("reference", (size,)),
+        gain=archive.optional("gain", (size,)),
+    )
+    require(encoding.gain is None or np.all(encoding.gain > 0), "its weights")
+    report = _unpack_report(header["report"], archive)
+    modes, geodesic = _unpack_geodesic(archive, size, report.rank, report.segments)
+    window = Window(
+        archive.take("time_origin", (), "fiMm"), header["time_span"], header["calendar"]
+    )
+    require(0 < window.span < math.inf, "its span of time")
+    runs_in_file = header.get("runs_in_file")
+    layout = Layout(
+        time_axis=header["time_axis"],
+        container=header["container"],
+        labels=_unpack_labels(header["labels"], archive, field_shape),
+        variables=tuple(header["variables"]),
+        file_time_axis=header["file_time_axis"],
+        cells=_unpack_cells(header["cells"], archive, field_shape)
+        if "cells" in header
+        else UNKNOWN_CELLS,
+        time_units=header.get("time_units"),
+        runs_in_file=runs_in_file and tuple(runs_in_file),
+    )
+    axes = range(len(field_shape) + 1)
+    require(layout.time_axis in axes and layout.file_time_axis in axes, "its time axis")
+    require(layout.container in ("array", "masked", "xarray"), "its container")
+    archive.sizes |= {"r": report.rank, "p": modes.shape[1], "1 + r": 1 + report.rank}
+    statistics = None
+    if "coordinate_size" in archive:
+        statistics = CoordinateStatistics(**archive.record("coordinate_", _STATISTICS_SHAPES))
+    fitted_runs = archive.optional("fitted_runs", (None, "1 + r"))
+    alignment = None if report.clock_degree is None else _unpack_alignment(archive)
+    return BasisCore(
+        modes, geodesic, encoding, window, layout, report, fitted_runs, statistics, alignment
+    )
+
+
+def _unpack_report(numbers: dict[str, Any], archive: Archive) -> Report:
+    restarts = Restarts(
+        error=archive.take("restarts_error", ("restarts",), finite=False),
+        steps=archive.take("restarts_steps", ("restarts",), "iu"),
+        status=archive.take("restarts_status", ("restarts",), "iu"),
+        history=archive.optional("restarts_history", ("restarts", None), finite=False),
+    )
+    require(np.isin(restarts.status, list(Status)).all(), "a restart's status")
+    variable_errors = dict(numbers.get("variable_errors", ())) or None
+    fields: dict[str, Any] = numbers | {"variable_errors": variable_errors}
+    report = Report(restarts=restarts, **fields)
+    require(all(isinstance(x, int) and x > 0 for x in (report.rank, report.segments)), "its rank")
+    errors = [x for name, x in numbers.items() if name.endswith("error") and x is not None]
+    require(not any(error < 0 for error in errors), "an error in its report")
+    return report
+
+
+def _unpack_geodesic(
+    archive: Archive, size: int, rank: int, segments: int
+) -> tuple[np.ndarray, AnyGeodesic]:
+    """The modes (n, p), and the geodesic in their coordinates."""
+    geodesic: AnyGeodesic
+    if "knots" in archive:
+        geodesic = PiecewiseGeodesic(
+            start=archive.take("start", ("p", rank)),
+            directions=archive.take("directions", (segments, "p", rank)),
+            rotations=archive.take("rotations", (segments, rank, rank)),
+            angles=archive.take("angles", (segments, rank)),
+            knots=archive.take("knots", (segments + 1,), "fi"),
+        )
+        frames = [geodesic.start, geodesic.directions, geodesic.rotations]
+        require(
+            all(np.allclose(x.mT @ x, np.eye(rank), atol=_ROUNDING) for x in frames), "its geodesic"
+        )
+        modes = archive.take("modes", (size, "p"))
+    else:
+        require(2 * rank <= size, "its rank")
+        modes = archive.take("modes", (size, 2 * rank))
+        geodesic = Geodesic(np.eye(2 * rank), archive.take("angles", (rank,)))  # type: ignore[arg-type]
+    norms = np.einsum("ij,ij->j", modes, modes, dtype=float)
+    require(np.allclose(norms, 1, atol=_ROUNDING), "the norm of a mode")
+    return modes, geodesic
+
+
+def _unpack_alignment(archive: Archive) -> Alignment:
+    fields: dict[str, Any] = archive.record("alignment_", _ALIGNMENT_SHAPES)
+    scalars = {name: value.item() for name, value in fields.items() if value.ndim == 0}
+    alignment = Alignment(**fields | scalars)
+    require(alignment.degree in range(_MOST_DEGREE + 1), "the degree of its clocks")
+    require(is_ascending(alignment.phases) and is_ascending(alignment.ends), "its phases")
+    return alignment
+
+
+def _pack_labels(labels: Labels | None) -> tuple[dict[str, Any] | None, Arrays]:
+    """xarray's labels as a part of the header, and the values of their coordinates."""
+    if labels is None:
+        return None, {}
+    listed = [[name, dims, attrs] for name, (dims, _, attrs) in labels.coords.items()]
+    arrays = {
+        f"coord_{index}": values for index, (_, values, _) in enumerate(labels.coords.values())
+    }
+    return vars(labels) | {"coords": listed}, arrays
+
+
+def _unpack_labels(
+    header: dict[str, Any] | None, archive: Archive, field_shape: tuple[int, ...]
+) -> Labels | None:
+    if not header:
+        return None
+    sizes = dict(zip(header["dims"], field_shape, strict=True))
+    coords = {}
+    for index, (name, dims, attrs) in enumerate(header["coords"]):
+        shape = tuple(sizes[dim] for dim in dims)
+        coords[name] = (
+            tuple(dims),
+            archive.take(f"coord_{index}", shape, "biufcMmUS", finite=False),
+            attrs,
+        )
+    return Labels(header["name"], tuple(sizes), header["time_dim"], header["attrs"], coords)
+
+
+def _pack_cells(cells: Cells) -> tuple[dict[str, Any], Arrays]:
+    """The names and places of the cells as a part of the header, and their arrays."""
+    header: dict[str, Any] = {"parts": cells.parts, "part_axis": cells.part_axis}
+    arrays: Arrays = {"cell_names": np.array(cells.names, str)}
+    if (geometry := cells.geometry) is not None:
+        header["geometry"] = {
+            name: getattr(geometry, name) for name in ("names", "axes", "on_cells")
+        }
+        arrays |= {f"points_{index}": x for index, x in enumerate(geometry.coordinates)}
+        arrays |= {f"mesh_{name}": x for name, x in zip(Mesh._fields, geometry.mesh or ())}
+    return header, arrays
+
+
+def _unpack_cells(header: dict[str, Any], archive: Archive, field_shape: tuple[int, ...]) -> Cells:
+    geometry = None
+    if stored := header.get("geometry"):
+        names = tuple(stored["names"])
+        mesh = None
+        if "mesh_types" in archive:
+            types = archive.take("mesh_types", (None,), "iu")
+            offsets = archive.take("mesh_offsets", (len(types) + 1,), "iu")
+            require(offsets[0] == 0 and np.all(np.diff(offsets) >= 0), "its mesh")
+            mesh = Mesh(
+                archive.take("mesh_connectivity", (int(offsets[-1]),), "iu"), offsets, types
+            )
+        coordinates = tuple(
+            archive.take(f"points_{index}", None, "fiu", finite=False)
+            for index in range(len(names))
+        )
+        geometry = Geometry(coordinates, names, tuple(stored["axes"]), mesh, stored["on_cells"])
+        require(
+            geometry.size == math.prod(field_shape[axis] for axis in geometry.axes), "its geometry"
+        )
+        points = math.prod(geometry.shape)
+        require(
+            points <= max(geometry.size, *(x.size for x in coordinates), 8 * geometry.size),
+            "its geometry",
+        )
+        require(
+            mesh is None or np.all((mesh.connectivity >= 0) & (mesh.connectivity < points)),
+            "its mesh",
+        )
+    cell_names = tuple(archive.take("cell_names", (None,), "U").tolist())
+    return Cells(geometry, cell_names, tuple(header["parts"]), header["part_axis"])

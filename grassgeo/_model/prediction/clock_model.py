@@ -1,0 +1,100 @@
+"""How the phase of a run advances, for a model whose runs have their own clocks.
+
+From a state (z, phase) at the time s, the phase at a later time t is
+
+    phase(t) = phase + F_s(u)(t) - F_s(u)(s),    u = (p, phase - mean phase(s), z - centre(phase)).
+
+p holds the run's parameters, and F_s is a polynomial in u whose value is a whole clock. So the rate
+of the phase depends on the parameters and on the state, and errors do not build up step by step.
+F_s is learned for a few starting times s, and interpolated between them. `_dynamics.clocks` learns
+it.
+
+Phases are in the tau of the basis, and times in that of the model's window. Every function here
+takes NumPy or JAX arrays, and answers in kind.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from grassgeo._host.arrays import is_jax
+from grassgeo._host.numpy_or_jax import Values, library
+from grassgeo._model.prediction.polynomial import Polynomial
+from grassgeo._model.prediction.step_model import (
+    StepModel,
+    interpolate,
+    median_roll_out,
+    whole_and_fraction,
+)
+
+
+class ClockModel(NamedTuple):
+    """The map above, for S starting times and clocks on T even times."""
+
+    times: Values  # (K,), the times of the training runs; the S and the T times span them evenly
+    mean: Values  # (T,), the mean clock
+    grid: Values  # (G,), ascending phases
+    centre: Values  # (G, r), the coordinates of a typical run at those phases
+    size: Values  # the root mean square of the runs' deviations from the centre
+    spread: Values  # (S,), that of their phases from the mean at each starting time
+    factors: Values  # (S, ...): the fields of the `Polynomial` F_s for each starting time
+    bounds: Values
+    weights: Values
+
+    def in_units(self, unit: float) -> "ClockModel":
+        """The same model for coordinates that are divided by `unit`."""
+        return self._replace(centre=self.centre / unit, size=self.size / unit)
+
+    def inputs(self, z: Values, phase: Values, time: Values, parameters: Values) -> Values:
+        """u (P + 1 + r,), each part at about unit size, for `z` (r,) and scalars."""
+        xp = library(z)
+        index = xp.interp(phase[None], self.grid, xp.arange(len(self.grid), dtype=z.dtype))
+        deviation = (z - interpolate(self.centre, self.grid, index)[0]) / self.size
+        lead = phase - self.at(self.mean, time[None])
+        return xp.concatenate([parameters, lead / self.at(self.spread, time[None]), deviation])
+
+    def at(self, values: Values, times: Values) -> Values:
+        """`values` at even times over the window, interpolated to `times` (k,)."""
+        nodes = library(values).arange(len(values), dtype=values.dtype)
+        return interpolate(values[:, None], nodes, self._position(times, len(values)))[:, 0]
+
+    def phases(self, z: Values, phase: Values, times: Values, parameters: Values) -> Values:
+        """The phases (k,) at `times` (k,) of the run that has `z` and `phase` at `times[0]`."""
+        xp = library(z)
+        inputs = self.inputs(z, phase, times[0], parameters)
+        starts = len(self.spread)
+        earlier, share = whole_and_fraction(self._position(times[0], starts), starts - 1)
+        before, after = (
+            Polynomial(self.factors[node], self.bounds[node], self.weights[node]).at(inputs)
+            for node in (earlier, earlier + 1)
+        )
+        clock = (1 - share) * before + share * after
+        clock = lax.cummax(clock) if is_jax(clock) else np.maximum.accumulate(clock)
+        advance = self.at(clock, times)
+        return phase + xp.maximum(advance - advance[0], 0)
+
+    def _position(self, times: Values, count: int) -> Values:
+        """`times` as fractional indices into so many even times over the window."""
+        share = (times - self.times[0]) / (self.times[-1] - self.times[0])
+        return library(share).clip(share, 0, 1) * (count - 1)
+
+
+def aligned_roll_out(
+    clock: ClockModel,
+    models: tuple[StepModel, ...],
+    z: Values,
+    phase: Values,
+    times: Values,
+    parameters: Values,
+) -> tuple[Values, Values]:
+    """The coordinates (r, k) and phases (k,) at `times`, from `z` and `phase` at the first.
+
+    The phases may leave the range of `models`, at whose end the coordinates then stay.
+    """
+    phases = clock.phases(z, phase, times, parameters)
+    return median_roll_out(models, z, phases, parameters), phases
+
+
+compiled_aligned_roll_out = jax.jit(aligned_roll_out)

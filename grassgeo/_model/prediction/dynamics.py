@@ -1,0 +1,101 @@
+"""What a `ReducedModel` adds to its basis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from grassgeo._host.arrays import is_traced
+from grassgeo._host.notices import warn
+from grassgeo._host.numpy_or_jax import Values, library
+from grassgeo._model.prediction.clock_model import (
+    ClockModel,
+    aligned_roll_out,
+    compiled_aligned_roll_out,
+)
+from grassgeo._model.prediction.known_runs import KnownRuns
+from grassgeo._model.prediction.step_model import (
+    StepModel,
+    compiled_median_roll_out,
+    median_roll_out,
+)
+from grassgeo._model.prediction.training_range import TrainingRange
+from grassgeo._model.report import DynamicsReport
+
+# How many steps a prediction may pass the fitted phases without a warning. Less would warn of the
+# fastest training run itself; more would hide a front that has stopped.
+_PHASE_SLACK = 1
+
+
+class Dynamics(NamedTuple):
+    """The internal interface of a `ReducedModel`; `dynamics_of(rom)` gives it."""
+
+    step_models: tuple[StepModel, ...]  # one, or three whose median predicts
+    training_range: TrainingRange
+    report: DynamicsReport
+    clock: ClockModel | None = None  # if the runs have their own clocks
+    known_runs: KnownRuns | None = None  # None in files of format 2
+    parameter_names: tuple[str, ...] | None = None
+
+    @property
+    def grid(self) -> np.ndarray:
+        """(K,): the values of the basis's tau at which the dynamics were learned."""
+        return self.step_models[0].grid
+
+    @property
+    def times(self) -> np.ndarray:
+        """(K,): the normalised times of the training runs. Without clocks, they are `grid`."""
+        return self.grid if self.clock is None else self.clock.times
+
+    def roll_out(
+        self,
+        z: Values,
+        first_tau: Values,
+        times: Values,
+        parameters: Values,
+        dtype: np.dtype | None = None,
+    ) -> tuple[Values, Values]:
+        """The coordinates (r, K) and the basis's tau (K,) at `times`, from `z` (r,) at the first.
+
+        `first_tau` is the tau of `z`, and the `parameters` (P,) are standardised. With a `dtype` it
+        runs in JAX, and any argument may be traced; without one, in NumPy.
+        """
+        if dtype is None and self.clock is None:
+            return median_roll_out(self.step_models, z, times, parameters), times
+        if dtype is None:
+            assert self.clock is not None
+            phase = np.asarray(first_tau)
+            return aligned_roll_out(self.clock, self.step_models, z, phase, times, parameters)
+
+        # In units of a typical state, so that squares stay within float32's range.
+        unit = float(self.step_models[0].radius)
+        models = tuple(model.in_units(unit) for model in self.step_models)
+
+        def on_device(*arguments: Values) -> Values:
+            return jax.tree.map(lambda x: jnp.asarray(x, dtype), arguments)
+
+        if self.clock is None:
+            Z = compiled_median_roll_out(*on_device(models, z / unit, times, parameters))
+            return unit * Z, times
+        clock = self.clock.in_units(unit)
+        Z, tau = compiled_aligned_roll_out(
+            *on_device(clock, models, z / unit, first_tau, times, parameters)
+        )
+        return unit * Z, tau
+
+    def within_fitted_phases(self, tau: Values) -> Values:
+        """The `tau` (K,) of a roll-out, clipped to `grid`. Warns if that changes it visibly."""
+        if self.clock is None:
+            return tau
+        first, last = self.grid[[0, -1]].tolist()
+        if not is_traced(tau):
+            slack = _PHASE_SLACK * np.median(np.diff(self.grid))
+            is_outside = (np.asarray(tau) < first - slack) | (np.asarray(tau) > last + slack)
+            if is_outside.any():
+                warn(
+                    f"This run leaves the phases that were fitted, for {is_outside.mean():.0%} of "
+                    "its times. The prediction stays at the nearest fitted phase there. Predict a "
+                    "shorter time, or fit runs that go as far."
+                )
+        return library(tau).clip(tau, first, last)

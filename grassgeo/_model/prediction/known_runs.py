@@ -1,0 +1,101 @@
+"""What a reduced model remembers of each training run, to judge and to start a new one.
+
+The likely error of a new run at the position u is a mean of the training runs' left-out errors e_i,
+
+    exp(sum_i w_i log e_i) (1 + d / h)^2,    w_i proportional to 1 / ||u - u_i||^2.
+
+u holds the parameters, and the first state unless they determine it. d is the distance from u to
+the box around the u_i, and h their usual distance from each other. So the estimate grows outside
+the range of the runs, about as the error of extrapolating a low polynomial does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from grassgeo._host.numpy_or_jax import Values, library
+from grassgeo._model.prediction.polynomial import Polynomial
+
+# The parameters determine the first state if they miss less than this share of its spread over the
+# runs, or less than the second share of a typical state. Looser limits would predict from a guess.
+_DETERMINED_SHARE = 0.35
+_NEGLIGIBLE = 0.02
+# A first state may lie this many times further from what its parameters imply than that of any
+# training run did. Less would warn of ordinary runs; more would miss swapped parameters.
+_MISMATCH_MARGIN = 2.5
+
+
+class KnownRuns(NamedTuple):
+    """R runs with P parameters. A state here is z, and then any phase in the units of z."""
+
+    parameters: np.ndarray  # (R, P), each scaled to the range -1 to 1
+    times: np.ndarray  # (T,), normalised, from the first time that all runs have reached
+    states: np.ndarray  # (T, R, D)
+    phase_scale: np.ndarray  # what the basis's tau is multiplied by in a state
+    factors: np.ndarray  # the fields of a `Polynomial` from the parameters to the state at times[0]
+    bounds: np.ndarray
+    weights: np.ndarray
+    first_errors: np.ndarray  # (R,), the norm of that polynomial's error on each run, left out
+
+    def state_of(self, z: np.ndarray, tau: float) -> np.ndarray:
+        """The state (D,) with the coordinates `z` (r,) at the basis's `tau`."""
+        return np.r_[z, self.phase_scale * tau][: self.states.shape[2]]
+
+    def first_state(self, parameters: Values) -> Values:
+        """The state (D,) at `times[0]` that standardised `parameters` (P,) imply."""
+        xp = library(parameters)
+        fields = self.factors, self.bounds, self.weights
+        return Polynomial(*(xp.asarray(x, parameters.dtype) for x in fields)).at(parameters)
+
+    def unexplained_share(self) -> float:
+        """How much of the spread of the first states the parameters miss."""
+        return _root_mean_square(self.first_errors) / (self._spread(self.states[0]) or 1)
+
+    def determine_first_state(self, typical_norm: float) -> bool:
+        """Whether the parameters tell the first state, for runs of this `typical_norm`."""
+        is_negligible = _root_mean_square(self.first_errors) < _NEGLIGIBLE * typical_norm
+        return is_negligible or self.unexplained_share() < _DETERMINED_SHARE
+
+    def allowed_mismatch(self, typical_norm: float) -> float:
+        """How far a first state may lie from the one that its parameters imply."""
+        usual = float(np.quantile(self.first_errors, 0.9))
+        return _MISMATCH_MARGIN * usual + _NEGLIGIBLE * typical_norm
+
+    def positions(
+        self, state: np.ndarray, time: float, parameters: np.ndarray, typical_norm: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """u for the training runs (R, F), and for a run (F,) with this `state` at this `time`."""
+        if parameters.size and self.determine_first_state(typical_norm):
+            return self.parameters, parameters
+        after = int(np.clip(np.searchsorted(self.times, time), 1, len(self.times) - 1))
+        share = np.interp(time, self.times[after - 1 : after + 1], [0, 1])
+        states = (1 - share) * self.states[after - 1] + share * self.states[after]
+        # Along their principal axes, and scaled to about the range of one parameter.
+        mean = states.mean(axis=0)
+        axes = np.linalg.svd(states - mean, full_matrices=False).Vh.T
+        axes = axes / (np.sqrt(3) * self._spread(states) + _NEGLIGIBLE * typical_norm)
+        return np.c_[self.parameters, (states - mean) @ axes], np.r_[
+            parameters, (state - mean) @ axes
+        ]
+
+    @staticmethod
+    def _spread(states: np.ndarray) -> float:
+        """The root mean square distance of `states` (R, D) from their mean."""
+        return _root_mean_square(np.linalg.norm(states - states.mean(axis=0), axis=1))
+
+
+def likely_error(known: np.ndarray, errors: np.ndarray, position: np.ndarray) -> float:
+    """The estimate above at `position` (F,), from runs at `known` (R, F) with `errors` (R,)."""
+    between = np.linalg.norm(known[:, None] - known[None], axis=2) + np.diag(
+        np.full(len(known), np.inf)
+    )
+    spacing = float(np.median(between.min(axis=1))) or 1.0
+    weights = 1 / (np.sum((known - position) ** 2, axis=1) + (1e-3 * spacing) ** 2)
+    inside = np.exp(np.average(np.log(errors + np.finfo(float).eps), weights=weights))
+    beyond = np.linalg.norm(position - np.clip(position, known.min(axis=0), known.max(axis=0)))
+    # A prediction stays bounded, so its error hardly passes that of an unrelated field.
+    return float(min(inside * (1 + beyond / spacing) ** 2, max(inside, np.sqrt(2))))
+
+
+def _root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

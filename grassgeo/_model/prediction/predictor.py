@@ -1,0 +1,216 @@
+"""The steps of one prediction: check its times, find its first state, roll it out, and judge it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
+from grassgeo._host.notices import warn
+from grassgeo._host.numpy_or_jax import Values, library
+from grassgeo._model.core import BasisCore
+from grassgeo._model.prediction.dynamics import Dynamics
+from grassgeo._model.prediction.known_runs import KnownRuns, likely_error
+from grassgeo._model.prediction.parameters import ParametersLike, parameters_of_a_run
+from grassgeo._model.prediction.training_range import standardized
+from grassgeo._snapshots.layout import ModelInput
+from grassgeo._snapshots.times import as_text
+
+_ROUNDING = 1e-3  # of a step: a time this far outside the window is its end
+
+
+class Start(NamedTuple):
+    """The first state of a prediction."""
+
+    z: Values  # (r,)
+    tau: Values  # of the basis: the normalised time, or for runs with clocks the phase
+    residual: float = 0.0  # the norm of what the basis misses of the first field
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Predictor:
+    """A basis and its dynamics. Times here are normalised, and parameters standardised."""
+
+    core: BasisCore
+    dynamics: Dynamics
+
+    @property
+    def slack(self) -> float:
+        """The difference below which two normalised times are the same."""
+        return _ROUNDING * float(np.diff(self.dynamics.times).min())
+
+    @property
+    def typical_norm(self) -> float:
+        """The root mean square norm of a training snapshot, about the reference."""
+        return float(self.dynamics.training_range.typical)
+
+    def times(self, t: TimesLike) -> LikeInput:
+        """The times `t` (K,), normalised. They must run forward within the training runs'."""
+        if np.ndim(t) != 1 or not len(t):
+            raise ValueError(
+                f"t has the shape {np.shape(t)}, but must be a vector of times that begins with "
+                "that of the first state."
+            )
+        times = self.core.normalize(t)
+        if is_traced(t):
+            return times
+        t = np.asarray(t)
+        ends = self.dynamics.times[[0, -1]]
+        slack = self.slack
+        if t.dtype == np.float32:
+            slack += np.spacing(np.abs(t).max()) / self.core.window.span
+        is_outside = (times < ends[0] - slack) | (times > ends[1] + slack)
+        if is_outside.any():
+            first, last = map(as_text, self.core.window.physical(ends))
+            raise ValueError(
+                f"The time {as_text(t[is_outside][0])} lies outside the window of the runs, "
+                f"{first} to {last}. Predict within it, or fit runs that cover that time."
+            )
+        if np.any(times < times[0] - slack):
+            raise ValueError(
+                f"A prediction runs forward from its first state, at {as_text(t[0])}, but an "
+                "earlier time is asked for. Leave that out, or start from an earlier state."
+            )
+        return times
+
+    def parameters(self, given: ParametersLike, *, warns: bool = True) -> LikeInput:
+        """A run's parameters (P,), checked, and scaled so that the training range is -1 to 1."""
+        training_range = self.dynamics.training_range
+        names = self.dynamics.parameter_names
+        low, high = training_range.parameters
+        values = parameters_of_a_run(given, names, len(low))
+        if warns and not is_traced(values):
+            training_range.warn_of_parameters(values, names)
+        return standardized(values, low, high)
+
+    # The first state
+
+    def accept_first(self, first: SnapshotsLike, t: TimesLike) -> ModelInput:
+        """`first`, checked to be one field of the model. None of its values is read."""
+        try:
+            return self.core.accept(first, t[0])
+        except ValueError as error:
+            try:
+                run = self.core.accept(first, None, numbered=True)
+            except ValueError:
+                raise error from None
+        index = ":, " * run.time_axis + "0"
+        raise ValueError(
+            f"first is a whole run of {len(run.times)} snapshots, but must be the one field at "
+            f"t[0]. Pass its first snapshot, such as run[{index}]."
+        )
+
+    def start_from_field(self, given: ModelInput, time: float) -> Start:
+        """The state of the one snapshot in `given`, at this `time`."""
+        weights, (energy,) = self.core.on_host().overlap_and_energies(given)
+        tau = self.core.tau_of_run(weights, np.array([time]))
+        z = self.core.numpy_geodesic.compress(weights, np.asarray(tau))[:, 0]
+        return Start(z, tau[0], max(energy - z @ z, 0) ** 0.5)
+
+    def start_from_parameters(self, parameters: Values, time: Values) -> Start:
+        """The state at this `time` of the run with these `parameters`."""
+        known = self.known_runs("predict without a first state")
+        if not known.determine_first_state(self.typical_norm):
+            cause = "The runs had no parameters, and start from unlike states"
+            if len(parameters):
+                cause = (
+                    "The parameters do not determine the first state: on left-out runs they miss "
+                    f"{known.unexplained_share():.0%} of its variation"
+                )
+            raise ValueError(f"{cause}. Give the first state.")
+        if not is_traced(time) and time < known.times[0] - self.slack:
+            raise ValueError(
+                "Not all runs had begun before "
+                f"{as_text(self.core.window.physical(known.times[0]))}, so parameters give no "
+                "earlier state. Start there, or give the first state."
+            )
+        is_on_device = is_jax(parameters) or is_jax(time)
+        parameters = jnp.asarray(parameters, float) if is_on_device else parameters
+        state = known.first_state(parameters)
+        tau = (
+            known.times[0] if self.dynamics.clock is None else state[-1] / float(known.phase_scale)
+        )
+        times = library(state).stack([library(state).asarray(x) for x in (known.times[0], time)])
+        dtype = state.dtype if is_on_device else None
+        Z, taus = self.dynamics.roll_out(state[: self.core.rank], tau, times, parameters, dtype)
+        return Start(Z[:, 1], taus[1])
+
+    def known_runs(self, purpose: str) -> KnownRuns:
+        """The record of the training runs. Raises for a model from a file of format 2."""
+        if self.dynamics.known_runs is None:
+            raise ValueError(
+                f"This model was saved without a record of its runs, so it cannot {purpose}. "
+                "Learn its dynamics again, with fit_dynamics(rom.basis, runs, ...)."
+            )
+        return self.dynamics.known_runs
+
+    # Judging a prediction
+
+    def mismatch(self, start: Start, time: float, parameters: np.ndarray) -> float:
+        """How far `start` is from the state that `parameters` imply, if too far; else 0."""
+        known = self.dynamics.known_runs
+        if known is None or not len(parameters) or time < known.times[0] - self.slack:
+            return 0.0
+        if not known.determine_first_state(self.typical_norm):
+            return 0.0
+        implied = self.start_from_parameters(parameters, time)
+        if self.dynamics.clock is None:
+            distance = np.linalg.norm(start.z - implied.z)
+        else:  # as fields, since phases a period apart give the same one
+            both = self.core.numpy_geodesic.decompress(
+                np.c_[start.z, implied.z], np.r_[start.tau, implied.tau]
+            )
+            distance = np.linalg.norm(both[:, 0] - both[:, 1])
+        allowed = known.allowed_mismatch(self.typical_norm)
+        if time > known.times[0] + self.slack:
+            # The implied state has the error of a prediction too.
+            assert self.dynamics.report.run_errors is not None
+            allowed += 2 * self.dynamics.report.run_errors.max() * self.typical_norm
+        return float(distance) if distance > allowed else 0.0
+
+    def warn_of_start(self, start: Start, time: float, parameters: Values) -> None:
+        """Warn if the basis does not hold the first field, or it does not suit the `parameters`."""
+        norm = float(np.hypot(np.linalg.norm(start.z), start.residual))
+        self.dynamics.training_range.warn_of_residual(start.residual, norm)
+        if not is_traced(parameters) and (distance := self.mismatch(start, time, parameters)):
+            names = self.dynamics.parameter_names
+            order = f"their order ({', '.join(names)})" if names else "their order"
+            warn(
+                "The first state and the parameters do not belong together: runs with these "
+                f"parameters start {distance / self.typical_norm:.0%} of a typical state away from "
+                f"it. Check the parameters, {order}, and the first time."
+            )
+
+    def likely_error(self, start: Start, times: np.ndarray, parameters: np.ndarray) -> float:
+        """The relative error to expect of the prediction from `start` at `times` (K,)."""
+        known = self.known_runs("estimate an error")
+        state = known.state_of(start.z, float(start.tau))
+        positions, position = known.positions(state, times[0], parameters, self.typical_norm)
+        assert self.dynamics.report.run_errors is not None
+        usual = likely_error(positions, self.dynamics.report.run_errors, position)
+        # What no training run had adds to that: a poor first state, and phases beyond the fitted
+        # ones.
+        unheld = max(start.residual - float(self.dynamics.training_range.residual), 0)
+        of_start = np.hypot(unheld, self.mismatch(start, times[0], parameters)) / self.typical_norm
+        of_phases = 0.0
+        if self.dynamics.clock is not None:
+            tau = self.dynamics.roll_out(start.z, start.tau, times, parameters)[1]
+            beyond = np.abs(tau - np.clip(tau, *self.dynamics.grid[[0, -1]]))
+            of_phases = np.sqrt(
+                np.mean(np.minimum(beyond * known.phase_scale / self.typical_norm, 1) ** 2)
+            )
+        return float(np.linalg.norm([usual, of_start, of_phases]))
+
+    def default_times(self, start: TimesLike) -> np.ndarray:
+        """The physical times of the training runs; with a `start`, that time and those after it."""
+        grid = self.dynamics.times
+        window = self.core.window
+        times = window.physical(grid)
+        if times.dtype.kind == "f":  # undo the rounding of the way through normalised time
+            times = np.round(times, 11 - int(np.floor(np.log10(window.span))))
+        if start is None:
+            return times
+        return np.concatenate(
+            [np.reshape(start, 1), times[grid > window.normalize(start) + self.slack]]
+        )

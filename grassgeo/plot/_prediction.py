@@ -1,0 +1,204 @@
+"""The page that shows one prediction: its fields, its error over time, and where its run lies."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grassgeo._host.arrays import SnapshotsLike, TimesLike
+from grassgeo._host.notices import require
+from grassgeo._model.prediction.parameters import ParametersLike
+from grassgeo._model.reduced import ReducedModel, predicted_coordinates, predictor_of
+from grassgeo._snapshots.layout import ModelInput
+from grassgeo.plot._canvas import Axes
+from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
+from grassgeo.plot._panels import comparison_height, draw_comparison, escape_math
+from grassgeo.plot._view import Part, View
+
+_MOST_COORDINATES = 6  # that are drawn. More would crowd the panel
+
+
+class _Truth(NamedTuple):
+    """A true run of K snapshots, in order of time, and how a prediction differs from it."""
+
+    Z: np.ndarray  # its own coordinates
+    errors: np.ndarray  # (K,) of the prediction, over the run's root mean square norm
+    projection_errors: np.ndarray  # (K,) of the basis alone
+
+
+def prediction_page(
+    rom: ReducedModel,
+    run: SnapshotsLike | None,
+    t: TimesLike,
+    parameters: ParametersLike,
+    part: Part,
+) -> Any:
+    """The figure of `plot.prediction`, which documents the arguments."""
+    predictor = predictor_of(rom)
+    core = predictor.core
+    given = _as_run(rom, run, t)
+    if given is None:
+        times = predictor.default_times(None) if t is None else np.asarray(t)
+        first = run
+    else:
+        order = np.argsort(core.window.normalize(given.times))
+        times = np.asarray(given.times)[order]
+        first = snapshot_at(given, order[0])
+    Z = np.asarray(predicted_coordinates(rom, first, times, parameters))
+    estimate = None
+    if rom.report.run_errors is not None:
+        estimate = rom.estimate_error(first, times, parameters=parameters)
+
+    view = View(rom.basis, part)
+    field_rows = ["fields"] if given is None else ["middle", "end"]
+    charts = (
+        [["coordinates", "runs"]] if given is None else [["error", "runs"], ["coordinates"] * 2]
+    )
+    if core.alignment is not None:
+        charts = (
+            [*charts, ["phase"] * 2] if given is None else [charts[0], ["coordinates", "phase"]]
+        )
+    heights = [comparison_height(view)] * len(field_rows) + [2.8] * len(charts)  # in inches
+    figure = require("matplotlib.figure", "plot").Figure(
+        (11, 0.5 + sum(heights)), layout="constrained"
+    )
+    axes = figure.subplot_mosaic([[row] * 2 for row in field_rows] + charts, height_ratios=heights)
+
+    def predicted(index: int) -> np.ndarray:
+        return np.ma.filled(np.asanyarray(rom.basis.decompress(Z[:, index], times[index])), np.nan)
+
+    middle = len(times) // 2
+    truth = None
+    title = "A prediction" + ("" if estimate is None else f": estimated error {estimate:.2g}")
+    if given is None:
+        fields = {
+            time_title(core.window, times[index]): predicted(index) for index in (0, middle, -1)
+        }
+        draw_comparison(axes["fields"], view, fields, "prediction", view.unit, last="alike")
+    else:
+        for row, index in ("middle", middle), ("end", -1):
+            true = snapshot_at(given, order[index])
+            fields = {
+                "truth": true,
+                "prediction": predicted(index),
+                "error": predicted(index) - true,
+            }
+            heading = time_title(core.window, times[index])
+            draw_comparison(axes[row], view, fields, heading, view.unit, last="error")
+        truth = _compare(rom, given, order, Z)
+        title += f", true error {np.sqrt(np.mean(truth.errors**2)):.2g}"
+        _draw_errors(axes["error"], rom, times, truth, estimate)
+    _draw_coordinates(axes, rom, times, Z, truth)
+    _draw_runs(axes["runs"], rom, Z[:, 0], times[0], parameters)
+    figure.suptitle(title)
+    return figure
+
+
+def _as_run(rom: ReducedModel, run: SnapshotsLike | None, t: TimesLike) -> ModelInput | None:
+    """`run` with its times if it is a whole run, and None if it is one field or nothing."""
+    core = predictor_of(rom).core
+    shape = tuple(getattr(getattr(run, "values", run), "shape", ()))
+    if run is None or np.prod(shape) == np.prod(core.encoding.field_shape):
+        return None
+    return core.accept(run, t)
+
+
+def _compare(rom: ReducedModel, given: ModelInput, order: np.ndarray, Z: np.ndarray) -> _Truth:
+    """The run `given`, which `order` sorts by time, against the predicted coordinates `Z`."""
+    core = predictor_of(rom).core
+    backend = core.on_host()
+    weights, energies = (x[..., order] for x in backend.overlap_and_energies(given))
+    times = np.asarray(given.times)[order]
+    tau = core.tau_of_run(weights, core.window.normalize(times))
+    own = backend.evaluate("compress", weights, tau)
+    outside = np.maximum(energies - np.sum(weights**2, axis=0), 0)
+    missed = outside + np.sum((weights - core.weights(backend, Z, times)) ** 2, axis=0)
+    unheld = np.maximum(energies - np.sum(own**2, axis=0), 0)
+    errors = np.sqrt(np.array([missed, unheld]) / (energies.mean() or 1))
+    return _Truth(np.asarray(core.with_phase(own, tau, np.dtype(float))), *errors)
+
+
+def _draw_errors(
+    ax: Axes, rom: ReducedModel, times: np.ndarray, truth: _Truth, estimate: float | None
+) -> None:
+    window = predictor_of(rom).core.window
+    positions = time_positions(window, times)
+    ax.plot(positions, truth.errors, "C3", label="prediction")
+    ax.plot(positions, truth.projection_errors, "0.6", label="basis alone")
+    if estimate is not None:
+        ax.axhline(estimate, color="k", linestyle="--", linewidth=1, label="estimate")
+    ax.set(ylabel="relative error", ylim=(0, None))
+    set_time_axis(ax, times)
+    ax.legend(fontsize="small")
+
+
+def _draw_coordinates(
+    axes: dict[str, Axes], rom: ReducedModel, times: np.ndarray, Z: np.ndarray, truth: _Truth | None
+) -> None:
+    """The predicted coordinates, and any phase, as lines over the true ones as wide pale bands."""
+    core = predictor_of(rom).core
+    positions = time_positions(core.window, times)
+    rows = [
+        ("coordinates", row, f"$z_{{{row}}}$") for row in range(min(core.rank, _MOST_COORDINATES))
+    ]
+    if core.alignment is not None:
+        rows.append(("phase", -1, "predicted"))
+    for name, row, label in rows:
+        (line,) = axes[name].plot(positions, Z[row], label=label)
+        if truth is not None:
+            axes[name].plot(
+                positions, truth.Z[row], color=line.get_color(), alpha=0.25, linewidth=5
+            )
+    for name in dict.fromkeys(name for name, _, _ in rows):
+        if truth is not None:
+            axes[name].plot([], [], "0.75", linewidth=5, label="true")  # only for the legend
+        axes[name].set_ylabel("coordinate" if name == "coordinates" else "phase")
+        set_time_axis(axes[name], times)
+        axes[name].legend(fontsize="small", ncols=4)
+    axes["coordinates"].axhline(0, color="0.8", linewidth=0.8, zorder=0)
+
+
+def _draw_runs(
+    ax: Axes, rom: ReducedModel, z: np.ndarray, time: TimesLike, parameters: ParametersLike
+) -> None:
+    """The training runs by two parameters, or else by first states, and this run among them."""
+    predictor = predictor_of(rom)
+    known = predictor.dynamics.known_runs
+    errors = rom.report.run_errors
+    if known is None or errors is None:
+        ax.set_axis_off()
+        return
+    values = predictor.parameters(parameters, warns=False)
+    if len(values):
+        low, high = predictor.dynamics.training_range.parameters
+        points = low + (high - low) * (np.vstack([known.parameters, values]) + 1) / 2
+        titles = np.array(
+            rom.parameter_names or [f"parameter {index}" for index in range(len(low))]
+        )
+        shown = np.sort(np.argsort(low == high, stable=True)[:2])  # those that vary come first
+    else:
+        core = predictor.core
+        tau = core.basis_tau(time if core.alignment is None else z[-1])
+        state = known.state_of(z[: core.rank], float(tau))
+        points = np.vstack(
+            known.positions(
+                state, float(core.window.normalize(time)), values, predictor.typical_norm
+            )
+        )
+        titles = np.array(
+            [f"first state, principal axis {index + 1}" for index in range(points.shape[1])]
+        )
+        shown = np.arange(min(2, points.shape[1]))
+    x = points[:, shown[0]]
+    if len(shown) == 1:
+        ax.plot(x[:-1], errors, "o", label="training runs")
+        ax.axvline(x[-1], color="C3", label="this run")
+        ax.set(ylabel="error when left out", ylim=(0, None))
+    else:
+        y = points[:, shown[1]]
+        dots = ax.scatter(x[:-1], y[:-1], 45, errors, label="training runs")
+        ax.plot(x[-1], y[-1], "C3*", markersize=14, label="this run")
+        ax.figure.colorbar(dots, ax=ax, label="error when left out")
+        ax.set_ylabel(escape_math(titles[shown[1]]))
+    ax.set_xlabel(escape_math(titles[shown[0]]))
+    ax.locator_params(nbins=5)
+    ax.legend(fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
