@@ -31,7 +31,7 @@ def moving_bump(height, speed, t=T, n=64):
 
 
 def unlike_speeds(count=8, seed=0, t=T, n=64):
-    """Runs (count, n, K) of a bump, the fastest twice as fast as the slowest; heights and speeds."""
+    """Runs (count, n, K) of a bump with speeds from 1 to 2; and their heights and speeds."""
     heights = np.random.default_rng(seed).permutation(np.linspace(0.8, 1.2, count))
     parameters = np.stack([heights, np.linspace(1, 2, count)], axis=1)
     return np.stack([moving_bump(*row, t, n) for row in parameters]), parameters

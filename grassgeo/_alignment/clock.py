@@ -25,6 +25,7 @@ _SLOWEST_RATE = 0.03
 # How strongly a clock keeps its guess where the template says nothing, against the mean weight of a
 # snapshot. More slows the convergence; less lets such parts of a clock wander.
 _DAMPING = 1e-4
+NEWTON_STEPS = 12  # for a new run. They converge linearly, so fewer would cost digits of the phase
 _ROBUST_ROUNDS = 8  # of reweighting, in the fit to the first matches. More rarely changes it
 
 
@@ -42,16 +43,23 @@ def polynomials(times: np.ndarray, degree: int) -> np.ndarray:
     return np.polynomial.legendre.legvander(scaled, min(degree, len(times) - 1))
 
 
-def guessed_clock(
-    run: RunShapes, template: Template, degree: int, expected: np.ndarray, spread: float
-) -> np.ndarray:
-    """The phases (k,) of a polynomial through the matches of dynamic time warping.
+def matched_nodes(run: RunShapes, template: Template, start: float, spread: float) -> np.ndarray:
+    """The node (k,) of `template` that dynamic time warping matches to each snapshot.
 
-    Of equally good matches, such as those a period apart, the run starts near the first of the
-    `expected` phases (k,), give or take `spread`. Where nothing matches, it keeps their rate.
+    Of equally good matches, such as those a period apart, the run begins near the phase `start`,
+    give or take `spread`.
     """
-    distances = np.abs(template.phases - expected[0]) / (spread + template.step)
-    nodes = match_in_order(run, template, first_costs=0.1 * distances / (1 + distances))
+    distances = np.abs(template.phases - start) / (spread + template.step)
+    return match_in_order(run, template, first_costs=0.1 * distances / (1 + distances))
+
+
+def clock_through(
+    nodes: np.ndarray, run: RunShapes, template: Template, degree: int, expected: np.ndarray
+) -> np.ndarray:
+    """The phases (k,) of a polynomial through the matched `nodes` (k,), by robust regression.
+
+    Where nothing matches, it keeps the rate of the `expected` phases (k,).
+    """
     matched = template.phases[nodes]
     is_inside = (nodes > 0) & (nodes < len(template.phases) - 1)
     mismatch = template.mismatch(run.shapes, matched)
@@ -84,6 +92,15 @@ def refined_clock(
         smooth = terms @ np.linalg.lstsq(terms, phases)[0]
         phases = smooth + _weighted_fit(terms, phases + own_steps - smooth, weights)
     return phases
+
+
+def clock_of(
+    run: RunShapes, template: Template, degree: int, expected: np.ndarray, spread: float
+) -> np.ndarray:
+    """The rising phases (k,) of a new `run`, which starts within about `spread` of `expected`."""
+    nodes = matched_nodes(run, template, expected[0], spread)
+    phases = clock_through(nodes, run, template, degree, expected)
+    return rising(refined_clock(run, template, degree, phases, NEWTON_STEPS), run.times)
 
 
 def sensitivity(run: RunShapes, template: Template, degree: int, phases: np.ndarray) -> Sensitivity:

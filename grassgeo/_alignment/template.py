@@ -1,6 +1,11 @@
 """What a typical run looks like at each phase.
 
-Snapshots are compared by their shapes y / ||y||, so that a run's amplitude does not move its phase.
+Snapshots y, less their mean, are compared by their shapes P y / ||P y||, so that a run's amplitude
+does not move its phase. P projects out a few fixed directions, in which runs differ at all phases
+alike. The usual
+one is the background of a wave: with y = background + amplitude * wave(phase), only P y is in
+proportion to the amplitude.
+
 The template T(phase) is the mean shape of the runs at that phase, scaled to unit norm. The mismatch
 of a shape s at a phase is ||s - T(phase)||^2: 0 for the same shape, and 2 for an unrelated one.
 """
@@ -23,21 +28,54 @@ _TAPER = 0.15
 _MOST_NODES = 4
 
 
+class Run(NamedTuple):
+    """One run of k snapshots, in q coordinates."""
+
+    times: np.ndarray  # (k,), ascending
+    vectors: np.ndarray  # (k, q)
+
+
 class RunShapes(NamedTuple):
-    """One run of k snapshots, as alignment sees it."""
+    """A `Run` with shapes in place of its snapshots."""
 
     times: np.ndarray  # (k,), ascending
     shapes: np.ndarray  # (k, q)
 
 
-def shapes_of(vectors: np.ndarray, typical_norm: float) -> np.ndarray:
-    """The rows of `vectors` (k, q) at unit norm, except those far below the `typical_norm`."""
-    return vectors / softened_norms(vectors, typical_norm)[:, None]
+class ShapeMap(NamedTuple):
+    """The map from snapshots to their shapes."""
+
+    mean: np.ndarray  # (q,), of the fitted snapshots
+    ignored: np.ndarray  # (d, q): the orthonormal directions that P projects out
+    typical_norm: float  # the root mean square of ||P y|| over the fitted snapshots
+
+    @classmethod
+    def of(cls, runs: Sequence[Run], ignored: np.ndarray | None = None) -> "ShapeMap":
+        """For snapshots like those of `runs`. By default no direction is ignored."""
+        vectors = np.concatenate([run.vectors for run in runs])
+        unscaled = cls(vectors.mean(axis=0), vectors[:0] if ignored is None else ignored, 0.0)
+        typical_norm = float(np.sqrt(np.mean(unscaled.norms(vectors) ** 2)))
+        return unscaled._replace(typical_norm=typical_norm or 1.0)
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """P applied to each row of `vectors` (k, q)."""
+        return vectors - vectors @ self.ignored.T @ self.ignored
+
+    def norms(self, vectors: np.ndarray) -> np.ndarray:
+        """(k,): what the shapes of the snapshots `vectors` (k, q) are divided by."""
+        return _softened_norms(self.project(vectors - self.mean), self.typical_norm)
+
+    def apply(self, run: Run) -> RunShapes:
+        """The shapes of `run`."""
+        projected = self.project(run.vectors - self.mean)
+        return RunShapes(
+            run.times, projected / _softened_norms(projected, self.typical_norm)[:, None]
+        )
 
 
-def softened_norms(vectors: np.ndarray, typical_norm: float) -> np.ndarray:
-    """(k,): what `shapes_of` divides each row of `vectors` by."""
-    return np.sqrt(np.sum(vectors**2, axis=1) + (_LEAST_NORM * typical_norm) ** 2)
+def _softened_norms(vectors: np.ndarray, typical_norm: float) -> np.ndarray:
+    """The norms (k,) of the rows of `vectors` (k, q), kept away from zero."""
+    return np.sqrt(np.einsum("kq,kq->k", vectors, vectors) + (_LEAST_NORM * typical_norm) ** 2)
 
 
 class Template:
@@ -49,23 +87,29 @@ class Template:
 
     @classmethod
     def of(cls, runs: Sequence[RunShapes], clocks: Sequence[np.ndarray]) -> "Template":
-        """The mean of `runs`, whose snapshots have the phases `clocks`, over all their phases."""
+        """The template of `runs`, whose snapshots have the phases `clocks`."""
+        mean = cls.mean([Run(*run) for run in runs], clocks)
+        return cls(mean.phases, mean.shapes / _softened_norms(mean.shapes, 1.0)[:, None])
+
+    @classmethod
+    def mean(cls, runs: Sequence[Run], clocks: Sequence[np.ndarray]) -> "Template":
+        """The plain mean of `runs` at equal phases, over all the phases in their `clocks`."""
         first = min(clock[0] for clock in clocks)
         last = max(clock[-1] for clock in clocks)
         step = np.median(np.concatenate([np.diff(clock) for clock in clocks]))
         count = min(round((last - first) / step), _MOST_NODES * max(map(len, clocks)))
         phases = np.linspace(first, last, max(count, 2) + 1)
-        total = np.zeros((len(phases), runs[0].shapes.shape[1]))
+        total = np.zeros((len(phases), runs[0].vectors.shape[1]))
         weights = np.zeros(len(phases))
         for run, clock in zip(runs, clocks):
             covered = (clock[0] <= phases) & (phases <= clock[-1])
             place = np.interp(phases[covered], clock, np.linspace(0, 1, len(clock)))
             weight = np.minimum(np.minimum(place, 1 - place) / _TAPER, 1) ** 2 + 1e-3
-            spline = scipy.interpolate.CubicSpline(clock, run.shapes)
+            spline = scipy.interpolate.CubicSpline(clock, run.vectors)
             total[covered] += weight[:, None] * spline(phases[covered])
             weights[covered] += weight
         is_known = weights > 0
-        return cls(phases[is_known], shapes_of(total[is_known] / weights[is_known, None], 1.0))
+        return cls(phases[is_known], total[is_known] / weights[is_known, None])
 
     @functools.cached_property
     def _spline(self) -> "scipy.interpolate.CubicSpline":
@@ -75,6 +119,11 @@ class Template:
     def step(self) -> float:
         """The usual distance between two nodes."""
         return float(np.median(np.diff(self.phases)))
+
+    @property
+    def speed(self) -> float:
+        """The median of ||dT / dphase||: how well a shape tells its phase."""
+        return float(np.median(np.linalg.norm(np.diff(self.shapes, axis=0), axis=1)) / self.step)
 
     def at(self, phases: np.ndarray, derivative: int = 0) -> np.ndarray:
         """T or one of its derivatives, (k, q). Beyond its ends it is taken at the ends."""

@@ -1,8 +1,8 @@
 """Learn a `ClockModel`: how the phase of a run advances, from its parameters and its state.
 
-For each of a few starting times s, every run gives one sample. Its inputs are the run's parameters
-and its state at s, and its target is its clock from then on, phase(t) - phase(s). `few_samples`
-fits a polynomial to those.
+For each of a few starting times s, every run gives two samples. The inputs are its parameters and
+its state at s: once as the run's own clock gives it, and once as that snapshot alone does. The
+target is the run's clock, less the phase in the input. `few_samples` fits a polynomial to those.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from grassgeo._dynamics.few_samples import best_polynomial
 from grassgeo._dynamics.projected import ProjectedRun
 from grassgeo._dynamics.trajectories import Trajectories
 from grassgeo._model.prediction.clock_model import ClockModel
+from grassgeo._model.core import BasisCore
 
 # Clocks are smooth, so few times do. More of either would follow them more closely, in proportion
 # to the time of the fit and the size of the model.
@@ -24,12 +25,21 @@ _STARTING_TIMES = 9
 _LEAST_SPREAD = 0.02
 
 
+def first_snapshots(core: BasisCore, run: ProjectedRun, times: np.ndarray) -> list[ProjectedRun]:
+    """The snapshots of `run` nearest to the starting times within `times`, each taken alone."""
+    starts = np.linspace(times[0], times[-1], _STARTING_TIMES)
+    return [run.snapshot(core, int(np.argmin(np.abs(run.times - start)))) for start in starts]
+
+
 def learn_clock(
-    runs: Sequence[ProjectedRun], over_phase: Trajectories, times: np.ndarray
+    runs: Sequence[ProjectedRun],
+    snapshots: Sequence[list[ProjectedRun]],
+    over_phase: Trajectories,
+    times: np.ndarray,
 ) -> ClockModel:
     """The model for `runs`, whose coordinates and parameters are `over_phase`.
 
-    `times` (K,) span all runs.
+    `times` (K,) span all runs, and `snapshots` are the `first_snapshots` of each.
     """
     nodes = np.linspace(times[0], times[-1], _CLOCK_NODES)
     starts = np.linspace(times[0], times[-1], _STARTING_TIMES)
@@ -48,19 +58,23 @@ def learn_clock(
         bounds=None,
         weights=None,
     )
-    is_parameter = (
-        np.arange(over_phase.parameters.shape[1] + 1 + centre.shape[1])
-        < over_phase.parameters.shape[1]
-    )
-    subsets = is_parameter, ~is_parameter, np.full(len(is_parameter), is_parameter.any())
+    # The inputs are the parameters, then the lead in phase, then the coordinates.
+    place = np.arange(-over_phase.parameters.shape[1], 1 + centre.shape[1])
+    subsets = [place < 0, place <= 0, place >= 0] + [np.isfinite(place)] * bool(place[0])
 
     polynomials = []
-    for start, phases in zip(starts, at_starts.T):
-        inputs = [
-            model.inputs(run.coordinates_at(start), phase, start, parameters)
-            for run, phase, parameters in zip(runs, phases, over_phase.parameters)
-        ]
-        polynomials.append(best_polynomial(np.array(inputs), clocks - phases[:, None], subsets)[0])
+    for index, phases in enumerate(at_starts.T):
+        inputs = []
+        offsets = np.zeros((len(runs), 2, 1))
+        for run, own, parameters, offset in zip(runs, snapshots, over_phase.parameters, offsets):
+            alone = own[index]
+            nearest = np.searchsorted(run.times, alone.times[0])
+            states = (run.Z[:, nearest], run.tau[nearest]), (alone.Z[:, 0], alone.tau[0])
+            inputs.append([model.inputs(*state, alone.times[0], parameters) for state in states])
+            offset[1] = run.tau[nearest] - alone.tau[0]
+        advances = (clocks - phases[:, None])[:, None]
+        targets = np.concatenate([offsets, offsets + advances], axis=2)
+        polynomials.append(best_polynomial(np.array(inputs), targets, subsets)[0])
     return model._replace(
         **dict(zip(("factors", "bounds", "weights"), map(np.stack, zip(*polynomials))))
     )

@@ -1,12 +1,13 @@
 """The errors of predicting left-out runs, over the whole state, and the report that holds them."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from grassgeo._alignment.runs import find_clocks
-from grassgeo._alignment.template import RunShapes, shapes_of
+from grassgeo._alignment.template import Run
 from grassgeo._dynamics.clocks import learn_clock
 from grassgeo._dynamics.projected import ProjectedRun
 from grassgeo._dynamics.trajectories import Trajectories
@@ -44,6 +45,7 @@ def errors_over_time(
 def errors_with_clocks(
     core: BasisCore,
     runs: Sequence[ProjectedRun],
+    snapshots: Sequence[list[ProjectedRun]],
     over_phase: Trajectories,
     validation: Validation,
     times: np.ndarray,
@@ -52,8 +54,8 @@ def errors_with_clocks(
     errors = SquaredErrors(np.empty(len(runs)), np.empty(len(runs)))
     ends = over_phase.grid[[0, -1]]
     for left_out, models in validation.folds:
-        others = [run for run, is_left_out in zip(runs, left_out) if not is_left_out]
-        clock = learn_clock(others, over_phase.only(~left_out), times)
+        others = [list(itertools.compress(each, ~left_out)) for each in (runs, snapshots)]
+        clock = learn_clock(*others, over_phase.only(~left_out), times)
         mean_run = (models[0]._replace(shrinkage=np.array(0.0)),)
         for index in np.flatnonzero(left_out).tolist():
             run = runs[index]
@@ -103,6 +105,4 @@ def dynamics_report(
 
 def _clocks_would_help(runs: Sequence[ProjectedRun]) -> bool:
     """Whether `align=True` would give these runs clocks, judged in the stored modes."""
-    typical_norm = np.sqrt(np.concatenate([run.energies for run in runs]).mean())
-    shapes = [RunShapes(run.times, shapes_of(run.weights.T, typical_norm)) for run in runs]
-    return find_clocks(shapes).degree > 0
+    return find_clocks([Run(run.times, run.weights.T) for run in runs]).degree > 0

@@ -1,8 +1,9 @@
-"""Fit a polynomial to one sample from each run, and choose its terms by leaving runs out.
+"""Fit a polynomial to a sample or two from each run, and choose its terms by leaving runs out.
 
 Each candidate is a ridge regression, min ||Phi W - targets||^2 + sum_i penalty_i ||W_i||^2, on some
-of the inputs and on products of those that matter most. Its leave-one-out residuals are its
-ordinary ones over 1 - h_ii, where h is its hat matrix (Allen's PRESS, 1974), so no run is refitted.
+of the inputs and on products of those that matter most. Its residuals on a left-out run are
+(I - H)^-1 times its ordinary ones, where H is that run's block of its hat matrix (Allen's PRESS,
+1974). So no run is refitted.
 """
 
 import itertools
@@ -29,11 +30,14 @@ _MARKED_FALL = 0.9
 def best_polynomial(
     inputs: np.ndarray, targets: np.ndarray, subsets: Sequence[np.ndarray]
 ) -> tuple[Polynomial, np.ndarray]:
-    """The candidate that best predicts left-out `targets` (R, D) from `inputs` (R, F).
+    """The candidate that best predicts `targets` (R, S, D) from `inputs` (R, S, F).
 
-    `subsets` are masks (F,) of the inputs that a candidate may use, simplest first. Returns the
-    polynomial, and the norm (R,) of each run's error when it is left out.
+    Each of R runs gives S samples. `subsets` are masks (F,) of the inputs that a candidate may use,
+    simplest first. Returns the polynomial, and the norm (R,) of each run's error when left out.
     """
+    runs, samples, _ = targets.shape
+    inputs = inputs.reshape(runs * samples, -1)
+    targets = targets.reshape(runs * samples, -1)
     linear = np.c_[np.ones(len(inputs)), inputs]
     best = None
     least = np.inf
@@ -42,10 +46,10 @@ def best_polynomial(
         terms = polynomial_terms(inputs, factors, bounds)
         solver = np.linalg.solve(terms.T @ terms + np.diag(penalties), terms.T)
         weights = solver @ targets
-        leverages = np.sum(terms * solver.T, axis=1)
-        errors = np.linalg.norm(targets - terms @ weights, axis=1) / np.maximum(
-            1 - leverages, 1e-12
-        )
+        hats = terms.reshape(runs, samples, -1) @ solver.T.reshape(runs, samples, -1).mT
+        residuals = (targets - terms @ weights).reshape(runs, samples, -1)
+        left_out = np.linalg.solve((1 + 1e-12) * np.eye(samples) - hats, residuals)
+        errors = np.linalg.norm(left_out, axis=(1, 2))
         if best is None or errors.mean() < _MARKED_FALL * least:
             best = Polynomial(factors, bounds, weights), errors
             least = errors.mean()

@@ -21,17 +21,16 @@ def known_runs(core: BasisCore, runs: Sequence[ProjectedRun], parameters: np.nda
     start = max(run.times[0] for run in runs)
     times = np.r_[start, grid[grid > start]]
     times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
-    has_clocks = core.alignment is not None and core.alignment.degree > 0
     # A change of phase moves a snapshot by about this much, which makes it comparable with z.
     speeds = [np.linalg.norm(np.diff(run.weights), axis=0) / np.diff(run.tau) for run in runs]
     phase_scale = np.median(np.concatenate(speeds)) or 1.0
 
     def states_of(run: ProjectedRun) -> np.ndarray:
-        rows = [*run.Z, phase_scale * run.tau] if has_clocks else run.Z
+        rows = [*run.Z, phase_scale * run.tau] if core.has_clocks else run.Z
         return np.stack([np.interp(times, run.times, row) for row in rows], axis=1)
 
     states = np.stack([states_of(run) for run in runs], axis=1)
     polynomial, errors = best_polynomial(
-        parameters, states[0], [np.ones(parameters.shape[1], bool)]
+        parameters[:, None], states[0][:, None], [np.ones(parameters.shape[1], bool)]
     )
     return KnownRuns(parameters, times, states, np.array(phase_scale), *polynomial, errors)

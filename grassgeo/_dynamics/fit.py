@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grassgeo._dynamics.clocks import learn_clock
+from grassgeo._dynamics.clocks import first_snapshots, learn_clock
 from grassgeo._dynamics.errors import dynamics_report, errors_over_time, errors_with_clocks
 from grassgeo._dynamics.first_states import known_runs
 from grassgeo._dynamics.projected import ProjectedRun
@@ -72,12 +72,15 @@ def fit_dynamics(
         [run.tau for run in projected],
         [run.Z for run in projected],
         standardized(values, low, high),
+        whole_steps=core.has_clocks,
     )
     validation = validate(trajectories, np.array([run.missed().sum() for run in projected]))
     clock = None
-    if core.alignment is not None and core.alignment.degree:
-        clock = learn_clock(projected, trajectories, common_grid([run.times for run in projected]))
-        errors = errors_with_clocks(core, projected, trajectories, validation, clock.times)
+    if core.has_clocks:
+        grid = common_grid([run.times for run in projected])
+        snapshots = [first_snapshots(core, run, grid) for run in projected]
+        clock = learn_clock(projected, snapshots, trajectories, grid)
+        errors = errors_with_clocks(core, projected, snapshots, trajectories, validation, grid)
     else:
         errors = errors_over_time(projected, trajectories, validation)
     report = dynamics_report(core, projected, validation, errors)

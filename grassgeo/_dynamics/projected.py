@@ -39,10 +39,6 @@ class ProjectedRun(NamedTuple):
             core, self.times[[index]], self.weights[:, [index]], self.energies[[index]]
         )
 
-    def coordinates_at(self, time: float) -> np.ndarray:
-        """z (r,) at any `time`, by linear interpolation. It is constant beyond the run's ends."""
-        return np.array([np.interp(time, self.times, row) for row in self.Z])
-
     def missed(self) -> np.ndarray:
         """(k,): the squared norm of what the basis leaves out of each snapshot."""
         return np.maximum(self.energies - np.sum(self.Z**2, axis=0), 0)

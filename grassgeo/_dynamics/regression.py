@@ -36,6 +36,7 @@ class Form(NamedTuple):
     degree: int  # of the polynomial terms
     nodes: int  # of the operators' spline in time; 1 for constant operators
     uses_state: bool = True  # or else the parameters alone drive the steps, and no error can grow
+    uses_parameters: bool = True  # without them, fewer runs determine an operator
 
 
 def regress(runs: Trajectories, form: Form, ridges: tuple[float, ...]) -> StepModel:
@@ -44,12 +45,13 @@ def regress(runs: Trajectories, form: Form, ridges: tuple[float, ...]) -> StepMo
     x = (runs.Z - model.centre) / model.size[:, None]
     parameters = np.broadcast_to(runs.parameters[:, None], (*x.shape[:2], runs.parameters.shape[1]))
     linear = model.terms(x, parameters)[runs.covered]
-    ignored = 0 if form.uses_state else x.shape[2]
-    factors = _product_factors(linear, ignored, form.degree)
+    counts = 1, x.shape[2], parameters.shape[2]
+    is_input = np.repeat([False, form.uses_state, form.uses_parameters], counts)
+    factors = _product_factors(linear, is_input, form.degree)
     bounds = _CLIP_MARGIN * np.abs(linear @ factors).max(axis=0)
     model = model._replace(factors=factors, bounds=bounds)
     terms = model.terms(x[:, :-1], parameters[:, :-1]) * (runs.steps() * model.stride)[..., None]
-    terms[..., 1 : 1 + ignored] = 0
+    terms[..., np.flatnonzero(~is_input)[1:]] = 0
     changes = (np.diff(runs.Z, axis=1) - model.drift) / model.size[:-1, None]
     return model._replace(operators=_spline_regression(terms, changes, form.nodes, ridges))
 
@@ -85,15 +87,16 @@ def _without_operators(runs: Trajectories, form: Form) -> StepModel:
     )
 
 
-def _product_factors(linear: np.ndarray, ignored: int, degree: int) -> np.ndarray:
+def _product_factors(linear: np.ndarray, is_input: np.ndarray, degree: int) -> np.ndarray:
     """`StepModel.factors` for all monomials up to `degree` in the leading principal components.
 
-    `linear` (samples, 1 + r + P) holds the samples of (1, x, p). The first `ignored` entries of x
-    take no part.
+    `linear` (samples, 1 + r + P) holds the samples of (1, x, p). Only the entries that `is_input`
+    marks take part.
     """
-    varying = linear[:, 1 + ignored :]
+    varying = linear[:, is_input]
     components = np.linalg.eigh(varying.T @ varying)[1][:, ::-1]
-    axes = np.pad(components, ((1 + ignored, 0), (1, 0)))
+    axes = np.zeros((len(is_input), 1 + len(components)))
+    axes[is_input, 1:] = components
     axes[0, 0] = 1  # column 0 is the constant 1, the third factor of a product of two
     products = [
         (*factors, 0)[:3]

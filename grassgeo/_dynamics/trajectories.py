@@ -26,18 +26,33 @@ class Trajectories(NamedTuple):
 
     @classmethod
     def of(
-        cls, taus: Sequence[np.ndarray], Zs: Sequence[np.ndarray], parameters: np.ndarray
+        cls,
+        taus: Sequence[np.ndarray],
+        Zs: Sequence[np.ndarray],
+        parameters: np.ndarray,
+        *,
+        whole_steps: bool = False,
     ) -> "Trajectories":
-        """From each run's ascending times (k,) and coordinates (r, k)."""
+        """From each run's ascending times (k,) and coordinates (r, k).
+
+        With `whole_steps`, a run that begins or ends within a step is extrapolated over that step.
+        Runs with clocks often begin a little apart, and the first step would otherwise be learned
+        from the earliest of them alone.
+        """
         grid = common_grid(taus)
         Z = np.zeros((len(taus), len(grid), len(Zs[0])))
         covered = np.zeros((len(taus), len(grid)), bool)
         for run, (tau, values) in enumerate(zip(taus, Zs)):
             slack = _SAME_TIME * np.diff(tau).min()
-            covered[run] = (tau[0] - slack <= grid) & (grid <= tau[-1] + slack)
+            ends = tau[[0, -1]]
+            if whole_steps:
+                first = np.searchsorted(grid, tau[0] + slack) - 1
+                last = np.searchsorted(grid, tau[-1] - slack)
+                ends = grid[np.clip([first, last], 0, len(grid) - 1)]
+            covered[run] = (ends[0] - slack <= grid) & (grid <= ends[1] + slack)
             covered[run, np.argmin(np.abs(grid - tau.mean()))] = True  # also if it is very short
             spline = scipy.interpolate.CubicSpline(tau, values.T)
-            Z[run, covered[run]] = spline(np.clip(grid[covered[run]], tau[0], tau[-1]))
+            Z[run, covered[run]] = spline(np.clip(grid[covered[run]], *ends))
         return cls(grid, Z, covered, parameters)
 
     def only(self, runs: np.ndarray) -> "Trajectories":

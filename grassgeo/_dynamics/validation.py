@@ -1,7 +1,7 @@
 """Choose the form, the ridge penalty and the shrinkage of the dynamics by cross-validation.
 
 The runs are dealt into folds. Each candidate is learned without one fold, and predicts that fold's
-runs from their first states. The candidate with the least mean error wins.
+runs from their first states. The candidate with the least geometric mean of their errors wins.
 
 The error that is reported comes from nested cross-validation (Stone, 1974): each fold is predicted
 by the candidates that won on the other folds, since a run that helped to choose would flatter them.
@@ -93,6 +93,8 @@ def _candidate_forms(steps: int, *, has_parameters: bool) -> list[Form]:
     forms += [Form(False, 3, count) for count in nodes[:2]]
     if has_parameters:
         forms += [Form(True, degree, finest, uses_state=False) for degree in (2, 3)]
+        linear = (True, finest), (False, nodes[:3][-1])
+        forms += [Form(is_timed, 1, count, uses_parameters=False) for is_timed, count in linear]
     return forms
 
 
@@ -102,9 +104,10 @@ def _winners(forms: list[Form], squares: np.ndarray) -> list[Candidate]:
     `squares` (forms, ridges, shrinkages, runs) are the squared errors. Any one model may go astray
     on some run, but the median of three rarely does.
     """
-    # The mean error, and not its square: by that, a run at the edge of the range, which can only
-    # be extrapolated to, would decide alone, and for a model that is too timid for the rest.
-    scores = np.sqrt(squares).mean(axis=-1).reshape(len(forms), -1)
+    # A run at the edge of the range can only be extrapolated to. In an arithmetic mean its large
+    # error would decide alone, and for a model that is too timid for the runs inside the range.
+    logarithms = np.log(squares + np.finfo(float).tiny) / 2
+    scores = np.exp(logarithms.mean(axis=-1)).reshape(len(forms), -1)
     best_forms = np.argsort(scores.min(axis=1), kind="stable")[:3]
     if scores[best_forms[-1]].min() > _COMPARABLE * scores.min():
         best_forms = best_forms[:1]

@@ -9,9 +9,9 @@ import dataclasses
 import numpy as np
 
 from grassgeo._alignment.alignment import Alignment
-from grassgeo._alignment.clock import guessed_clock, refined_clock, rising
-from grassgeo._alignment.runs import Clocks, at_all_times, find_clocks, thinned
-from grassgeo._alignment.template import RunShapes, Template, shapes_of
+from grassgeo._alignment.clock import clock_of
+from grassgeo._alignment.runs import at_all_times, find_clocks, thinned
+from grassgeo._alignment.template import Run, Template
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingClocks, TrainingSet
 from grassgeo._snapshots.checked import CheckedSnapshots
@@ -19,7 +19,6 @@ from grassgeo._snapshots.times import phase_window
 
 # Shapes are compared in this many features. More resolve sharper fronts, at a proportional cost.
 _FEATURES = 160
-_NEWTON_STEPS = 12  # for the clock of a held-out run
 
 
 def check_alignable(snapshots: CheckedSnapshots, options: FitOptions) -> None:
@@ -46,34 +45,41 @@ def aligned(training: TrainingSet) -> TrainingSet:
     """`training` with the phases of its snapshots, scaled to [0, 1], in place of their times."""
     snapshots = training.snapshots
     features = training.features.Y[:_FEATURES].T
-    typical_norm = np.sqrt(np.mean(np.sum(features[snapshots.train] ** 2, axis=1)))
-    shapes = shapes_of(features, typical_norm)
     members = snapshots.indices_by_run()
     fitted = [each[snapshots.train[each]] for each in members if snapshots.train[each].any()]
-    runs = [RunShapes(snapshots.tau[each], shapes[each]) for each in fitted]
+    runs = [Run(snapshots.tau[each], features[each]) for each in fitted]
     clocks = find_clocks(runs)
 
     phases = snapshots.tau.copy()
     if clocks.degree:
-        template = Template.of(runs, clocks.phases)
+        shape_map = clocks.shape_map
+        template = Template.of([shape_map.apply(run) for run in runs], clocks.phases)
         known = iter(zip(runs, clocks.phases))
         for each in members:
             if snapshots.train[each].any():
                 run, own = next(known)
-            else:
-                run = thinned(RunShapes(snapshots.tau[each], shapes[each]))
-                own = guessed_clock(run, template, clocks.degree, run.times, spread=1.0)
-                own = refined_clock(run, template, clocks.degree, own, _NEWTON_STEPS)
-            phases[each] = at_all_times(rising(own, run.times), run.times, snapshots.tau[each])
+            else:  # a run that is held out
+                run = thinned(Run(snapshots.tau[each], features[each]), shape_map)
+                own = clock_of(shape_map.apply(run), template, clocks.degree, run.times, spread=1.0)
+            phases[each] = at_all_times(own, run.times, snapshots.tau[each])
     ends = np.array([phases[snapshots.train].min(), phases[snapshots.train].max()])
     over_phase = snapshots.with_tau(
         (phases - ends[0]) / np.ptp(ends), phase_window(snapshots.window, ends)
     )
-    kept = TrainingClocks(snapshots.window, fitted, [run.times for run in runs], *clocks)
+    times = [run.times for run in runs]
+    kept = TrainingClocks(
+        snapshots.window, fitted, times, clocks.phases, clocks.degree, clocks.shape_map.ignored
+    )
     return dataclasses.replace(training, snapshots=over_phase, clocks=kept)
 
 
-def alignment_of(clocks: TrainingClocks, weights: np.ndarray) -> Alignment:
-    """What a model keeps of `clocks`, given the `weights` (p, K) of all snapshots in its modes."""
-    by_run = [weights[:, each].T for each in clocks.members]
-    return Alignment.of(clocks.times, by_run, Clocks(clocks.phases, clocks.degree))
+def alignment_of(clocks: TrainingClocks, features: np.ndarray, frame: np.ndarray) -> Alignment:
+    """What a model keeps of `clocks`.
+
+    Its modes are the `frame` (n_f, p) in the leading `features` (n_f, K) of all snapshots.
+    """
+    weights = features.T @ frame
+    runs = [Run(times, weights[each]) for times, each in zip(clocks.times, clocks.members)]
+    shared = min(len(frame), clocks.ignored.shape[1])
+    ignored = clocks.ignored[:, :shared] @ frame[:shared]
+    return Alignment.of(runs, clocks.phases, clocks.degree, ignored)

@@ -50,7 +50,7 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     alignment = None
     if training.clocks is not None:
         window = training.clocks.window
-        alignment = alignment_of(training.clocks, frame.T @ features.leading(len(frame)))
+        alignment = alignment_of(training.clocks, features.leading(len(frame)), frame)
     modes = features.modes(frame, snapshots.dtype)
     encoding = features.matrix.encoding
     stored = dataclasses.replace(encoding, offset=encoding.offset.astype(snapshots.dtype))

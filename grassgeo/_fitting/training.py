@@ -37,6 +37,7 @@ class TrainingClocks(NamedTuple):
     times: list[np.ndarray]  # theirs, in units of `window`
     phases: list[np.ndarray]  # in the same units
     degree: int  # of the clocks; 0 if every phase is the time itself
+    ignored: np.ndarray  # (d, features): the directions that their comparison of shapes ignored
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

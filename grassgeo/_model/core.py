@@ -93,6 +93,11 @@ class BasisCore:
         return self.window.has_dates
 
     @property
+    def has_clocks(self) -> bool:
+        """Whether the fit was aligned, and found clocks that differ from the time itself."""
+        return self.alignment is not None and self.alignment.degree > 0
+
+    @property
     def coordinate_count(self) -> int:
         """r, and one more for the phase of an aligned model."""
         return self.rank + (self.alignment is not None)

@@ -58,10 +58,20 @@ class CheckedSnapshots:
         runs = np.unique(run)
         if len(runs) > 1:
             left_out = np.isin(run, _runs_to_leave_out(runs))
-        else:
-            left_out = np.arange(len(order)) % 2 == 1
-            left_out[-1] = False  # so that none lies outside the fitted times
+            return order[~left_out], self._well_covered(order[left_out], order[~left_out])
+        left_out = np.arange(len(order)) % 2 == 1
+        left_out[-1] = False  # so that none lies outside the fitted times
         return order[~left_out], order[left_out]
+
+    def _well_covered(self, indices: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        """Those of the snapshots `indices` at whose tau a good share of the `fitted` runs are.
+
+        Elsewhere a basis can only extrapolate, and that error would hide all others.
+        """
+        taus = [self.tau[fitted[self.run[fitted] == run]] for run in np.unique(self.run[fitted])]
+        tau = self.tau[indices]
+        counts = np.sum([(own.min() <= tau) & (tau <= own.max()) for own in taus], axis=0)
+        return indices[2 * counts >= counts.max()]
 
 
 class Run(NamedTuple):

@@ -37,14 +37,14 @@ _TRAINING_RANGE: Shapes = {
 }
 _CLOCK: Shapes = {
     "times": (None,),
-    "mean": ("clock nodes",),
+    "mean": (None,),
     "grid": ("K",),
     "centre": ("K", "r"),
     "size": (),
     "spread": ("starts",),
     "factors": ("starts", "2 + r + P", "clock factors"),
     "bounds": ("starts", "clock factors"),
-    "weights": ("starts", None, "clock nodes"),
+    "weights": ("starts", None, None),
 }
 _KNOWN_RUNS: Shapes = {
     "parameters": ("runs", "P"),
@@ -87,14 +87,13 @@ def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
     if "dynamics_report" not in archive:
         return None
     training_range = TrainingRange(**archive.record("seen_", _TRAINING_RANGE))
-    has_clocks = core.alignment is not None and core.alignment.degree > 0
     count = archive.sizes["P"]
     archive.sizes |= {
         "K - 1": archive.sizes["K"] - 1,
         "1 + P": 1 + count,
         "1 + r + P": 1 + core.rank + count,
         "2 + r + P": 2 + core.rank + count,
-        "state": core.rank + has_clocks,
+        "state": core.rank + core.has_clocks,
     }
     models = tuple(
         StepModel._make(archive.record(f"flow{index}_", _STEP_MODEL).values())
@@ -107,9 +106,10 @@ def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
             "its step model",
         )
     clock = None
-    if has_clocks:
+    if core.has_clocks:
         clock = ClockModel(**archive.record("clock_", _CLOCK))
         require(is_ascending(clock.times) and clock.spread.min() > 0 < clock.size, "its clock")
+        require(clock.weights.shape[2] == 1 + len(clock.mean), "its clock")
         require(_terms_agree(clock.factors, clock.bounds, clock.weights), "its clock")
     known = None
     if "known_times" in archive:

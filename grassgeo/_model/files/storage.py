@@ -49,6 +49,8 @@ _ALIGNMENT_SHAPES: Shapes = {
     "shapes": ("template nodes", "p"),
     "usual_phases": (3, None),
     "usual_mismatch": (),
+    "mean": ("p",),
+    "ignored": (None, "p"),
     "typical_norm": (),
 }
 _MOST_DEGREE = 16  # of a clock in a file: far above any that a fit chooses

@@ -2,12 +2,14 @@
 
 From a state (z, phase) at the time s, the phase at a later time t is
 
-    phase(t) = phase + F_s(u)(t) - F_s(u)(s),    u = (p, phase - mean phase(s), z - centre(phase)).
+    phase(t) = phase + d_s(u) + F_s(u)(t) - F_s(u)(s),
+    u = (p, phase - mean phase(s), z - centre(phase)).
 
 p holds the run's parameters, and F_s is a polynomial in u whose value is a whole clock. So the rate
 of the phase depends on the parameters and on the state, and errors do not build up step by step.
-F_s is learned for a few starting times s, and interpolated between them. `_dynamics.clocks` learns
-it.
+The polynomial d_s corrects the given phase, which one snapshot may tell only roughly. It leaves z
+as it is: since V^T dV/dtau = 0 along a geodesic, a field's z changes only to second order in d.
+`_dynamics.clocks` learns both for a few starting times s, between which they are interpolated.
 
 Phases are in the tau of the basis, and times in that of the model's window. Every function here
 takes NumPy or JAX arrays, and answers in kind.
@@ -39,7 +41,7 @@ class ClockModel(NamedTuple):
     centre: Values  # (G, r), the coordinates of a typical run at those phases
     size: Values  # the root mean square of the runs' deviations from the centre
     spread: Values  # (S,), that of their phases from the mean at each starting time
-    factors: Values  # (S, ...): the fields of the `Polynomial` F_s for each starting time
+    factors: Values  # (S, ...): the fields of the `Polynomial` (d_s, F_s) for each starting time
     bounds: Values
     weights: Values
 
@@ -61,7 +63,7 @@ class ClockModel(NamedTuple):
         return interpolate(values[:, None], nodes, self._position(times, len(values)))[:, 0]
 
     def phases(self, z: Values, phase: Values, times: Values, parameters: Values) -> Values:
-        """The phases (k,) at `times` (k,) of the run that has `z` and `phase` at `times[0]`."""
+        """The corrected phases (k,) at `times` of the run that has `z` and `phase` at `times[0]`."""
         xp = library(z)
         inputs = self.inputs(z, phase, times[0], parameters)
         starts = len(self.spread)
@@ -70,10 +72,11 @@ class ClockModel(NamedTuple):
             Polynomial(self.factors[node], self.bounds[node], self.weights[node]).at(inputs)
             for node in (earlier, earlier + 1)
         )
-        clock = (1 - share) * before + share * after
+        values = (1 - share) * before + share * after
+        correction, clock = values[0], values[1:]
         clock = lax.cummax(clock) if is_jax(clock) else np.maximum.accumulate(clock)
         advance = self.at(clock, times)
-        return phase + xp.maximum(advance - advance[0], 0)
+        return phase + correction + xp.maximum(advance - advance[0], 0)
 
     def _position(self, times: Values, count: int) -> Values:
         """`times` as fractional indices into so many even times over the window."""
@@ -94,7 +97,10 @@ def aligned_roll_out(
     The phases may leave the range of `models`, at whose end the coordinates then stay.
     """
     phases = clock.phases(z, phase, times, parameters)
-    return median_roll_out(models, z, phases, parameters), phases
+    Z = median_roll_out(models, z, phases, parameters)
+    # The first state is returned as it was given, and no later phase lies before it.
+    xp = library(z)
+    return Z, xp.where(times <= times[0], phase, xp.maximum(phases, phase))
 
 
 compiled_aligned_roll_out = jax.jit(aligned_roll_out)

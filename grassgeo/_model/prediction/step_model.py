@@ -24,6 +24,9 @@ from grassgeo._model.prediction.polynomial import polynomial_terms
 # A prediction may deviate from the centre by this many times the largest deviation in training, or
 # its own first one. Less would cut off sound extrapolations; more lets unstable models go further.
 _MAX_GROWTH = 4
+# To start between two times of the grid. Each gains a factor of about the angle by which the state
+# turns in a step, and makes the compiled program larger.
+_START_ITERATIONS = 4
 
 
 class StepModel(NamedTuple):
@@ -93,14 +96,14 @@ def roll_out(model: StepModel, z: Values, tau: Values, parameters: Values) -> Va
     last = len(model.grid) - 1
     position = xp.interp(tau, model.grid, xp.arange(last + 1, dtype=z.dtype))  # fractional indices
     first, fraction = whole_and_fraction(position[0], last)
-    first_change = model.change(first, z, parameters)
+    origin, change, bend = _parabola_through(model, z, first, fraction, parameters)
     max_deviation = model.max_deviation(first, z)
 
     def step(state: Values, index: Values) -> tuple[Values, Values]:
-        # Up to the start, the states lie on the line through z along its first step.
-        on_line = z + (xp.asarray(index - first, z.dtype) - fraction) * first_change
+        offset = xp.asarray(xp.maximum(index - first, -1), z.dtype)
+        before = origin + offset * (change + (offset - 1) / 2 * bend)
         stepped = state + model.change(xp.maximum(index - 1, 0), state, parameters)
-        state = model.bounded(index, xp.where(index <= first, on_line, stepped), max_deviation)
+        state = model.bounded(index, xp.where(index <= first, before, stepped), max_deviation)
         return state, state
 
     indices = xp.arange(last + 1, dtype=np.int32)
@@ -116,6 +119,23 @@ def roll_out(model: StepModel, z: Values, tau: Values, parameters: Values) -> Va
     mean = interpolate(model.mean, model.grid, position)
     predicted = shrinkage * own + (1 - shrinkage) * mean
     return xp.where((position <= position[0])[:, None], z[None], predicted).T
+
+
+def _parabola_through(
+    model: StepModel, z: Values, step: Values, fraction: Values, parameters: Values
+) -> tuple[Values, Values, Values]:
+    """The run that passes through `z` at this `fraction` of a `step`, as a parabola in the index.
+
+    Returns its state at the start of the step, its change over the step, and the amount by which
+    the next change differs from that. They come from a fixed-point iteration.
+    """
+    following = library(z).minimum(step + 1, len(model.drift) - 1)
+    origin = z
+    for _ in range(_START_ITERATIONS):
+        change = model.change(step, origin, parameters)
+        bend = model.change(following, origin + change, parameters) - change
+        origin = z - fraction * (change + (fraction - 1) / 2 * bend)
+    return origin, change, bend
 
 
 def median_roll_out(
