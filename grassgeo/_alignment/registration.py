@@ -102,7 +102,8 @@ class Registration(NamedTuple):
         usual, phases = self.usual(runs)
         norms = [self.shape_map.norms(run.vectors)[:, None] for run in usual]
         scaled = [
-            Run(run.times, (run.vectors - self.shape_map.mean) / own) for run, own in zip(usual, norms)
+            Run(run.times, (run.vectors - self.shape_map.mean) / own)
+            for run, own in zip(usual, norms)
         ]
         curve = Template.mean(scaled, phases)
         rests = np.concatenate(

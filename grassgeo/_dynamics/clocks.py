@@ -11,10 +11,10 @@ import numpy as np
 
 from grassgeo._alignment.runs import at_all_times
 from grassgeo._dynamics.few_samples import best_polynomial
-from grassgeo._dynamics.projected import ProjectedRun
+from grassgeo._dynamics.projected import ProjectedRun, speed_of
 from grassgeo._dynamics.trajectories import Trajectories
-from grassgeo._model.prediction.clock_model import ClockModel
 from grassgeo._model.core import BasisCore
+from grassgeo._model.prediction.clock_model import ClockModel
 
 # Clocks are smooth, so few times do. More of either would follow them more closely, in proportion
 # to the time of the fit and the size of the model.
@@ -23,6 +23,9 @@ _STARTING_TIMES = 9
 # The scale of the runs' spread in phase is at least this share of the fitted phases. Less would
 # magnify noise at a time when all runs are at one phase.
 _LEAST_SPREAD = 0.02
+# A snapshot's phase is corrected by at most what moves a snapshot by this share of its norm. A
+# phase that is further off is no error, but another match, such as one period later.
+_LARGEST_CORRECTION = 1.0
 
 
 def first_snapshots(core: BasisCore, run: ProjectedRun, times: np.ndarray) -> list[ProjectedRun]:
@@ -62,6 +65,8 @@ def learn_clock(
     place = np.arange(-over_phase.parameters.shape[1], 1 + centre.shape[1])
     subsets = [place < 0, place <= 0, place >= 0] + [np.isfinite(place)] * bool(place[0])
 
+    typical_norm = np.sqrt(np.mean([run.energies.mean() for run in runs]))
+    largest_correction = _LARGEST_CORRECTION * typical_norm / speed_of(runs)
     polynomials = []
     for index, phases in enumerate(at_starts.T):
         inputs = []
@@ -69,9 +74,11 @@ def learn_clock(
         for run, own, parameters, offset in zip(runs, snapshots, over_phase.parameters, offsets):
             alone = own[index]
             nearest = np.searchsorted(run.times, alone.times[0])
-            states = (run.Z[:, nearest], run.tau[nearest]), (alone.Z[:, 0], alone.tau[0])
+            states = [(run.Z[:, nearest], run.tau[nearest]), (alone.Z[:, 0], alone.tau[0])]
+            if abs(run.tau[nearest] - alone.tau[0]) > largest_correction:
+                states[1] = states[0]
             inputs.append([model.inputs(*state, alone.times[0], parameters) for state in states])
-            offset[1] = run.tau[nearest] - alone.tau[0]
+            offset[1] = states[0][1] - states[1][1]
         advances = (clocks - phases[:, None])[:, None]
         targets = np.concatenate([offsets, offsets + advances], axis=2)
         polynomials.append(best_polynomial(np.array(inputs), targets, subsets)[0])

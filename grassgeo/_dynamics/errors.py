@@ -50,23 +50,29 @@ def errors_with_clocks(
     validation: Validation,
     times: np.ndarray,
 ) -> SquaredErrors:
-    """For runs with clocks: each is predicted from its first snapshot, with a predicted clock."""
+    """For runs with clocks: each is predicted from its first snapshot, with a predicted clock.
+
+    A run is judged within the phases that the other runs reach, where a prediction does not warn.
+    """
     errors = SquaredErrors(np.empty(len(runs)), np.empty(len(runs)))
-    ends = over_phase.grid[[0, -1]]
     for left_out, models in validation.folds:
         others = [list(itertools.compress(each, ~left_out)) for each in (runs, snapshots)]
         clock = learn_clock(*others, over_phase.only(~left_out), times)
+        ends = over_phase.grid[over_phase.covered[~left_out].any(axis=0)][[0, -1]]
         mean_run = (models[0]._replace(shrinkage=np.array(0.0)),)
         for index in np.flatnonzero(left_out).tolist():
-            run = runs[index]
+            run = runs[index].between(*ends)
+            to_whole_run = runs[index].energies.sum() / (run.energies.sum() or 1)
             first = run.snapshot(core, 0)
             z = first.Z[:, 0]
             parameters = over_phase.parameters[index]
             Z, tau = aligned_roll_out(clock, models, z, first.tau[0], run.times, parameters)
-            errors.of_dynamics[index] = run.squared_error(core, Z, np.clip(tau, *ends))
+            errors.of_dynamics[index] = to_whole_run * run.squared_error(
+                core, Z, np.clip(tau, *ends)
+            )
             tau = np.clip(clock.at(clock.mean, run.times), *ends)
             Z = median_roll_out(mean_run, z, tau, parameters)
-            errors.of_mean_run[index] = run.squared_error(core, Z, tau)
+            errors.of_mean_run[index] = to_whole_run * run.squared_error(core, Z, tau)
     return errors
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from grassgeo._dynamics.few_samples import best_polynomial
-from grassgeo._dynamics.projected import ProjectedRun
+from grassgeo._dynamics.projected import ProjectedRun, speed_of
 from grassgeo._dynamics.trajectories import common_grid
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.known_runs import KnownRuns
@@ -22,8 +22,7 @@ def known_runs(core: BasisCore, runs: Sequence[ProjectedRun], parameters: np.nda
     times = np.r_[start, grid[grid > start]]
     times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
     # A change of phase moves a snapshot by about this much, which makes it comparable with z.
-    speeds = [np.linalg.norm(np.diff(run.weights), axis=0) / np.diff(run.tau) for run in runs]
-    phase_scale = np.median(np.concatenate(speeds)) or 1.0
+    phase_scale = speed_of(runs)
 
     def states_of(run: ProjectedRun) -> np.ndarray:
         rows = [*run.Z, phase_scale * run.tau] if core.has_clocks else run.Z

@@ -1,5 +1,6 @@
 """A run in the coordinates of a basis, with what is needed to measure a prediction of it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,11 @@ class ProjectedRun(NamedTuple):
             core, self.times[[index]], self.weights[:, [index]], self.energies[[index]]
         )
 
+    def between(self, first: float, last: float) -> "ProjectedRun":
+        """The part whose tau is in this range, or all if that would be less than two snapshots."""
+        is_inside = (first <= self.tau) & (self.tau <= last)
+        return self if is_inside.sum() < 2 else ProjectedRun(*(x[..., is_inside] for x in self))
+
     def missed(self) -> np.ndarray:
         """(k,): the squared norm of what the basis leaves out of each snapshot."""
         return np.maximum(self.energies - np.sum(self.Z**2, axis=0), 0)
@@ -48,3 +54,9 @@ class ProjectedRun(NamedTuple):
         outside = np.maximum(self.energies - np.sum(self.weights**2, axis=0), 0)
         inside = self.weights - core.numpy_geodesic.decompress(Z, tau)
         return float(outside.sum() + np.sum(inside**2))
+
+
+def speed_of(runs: Sequence[ProjectedRun]) -> float:
+    """The median of ||d snapshot / d tau|| over `runs`, or 1 if they stand still."""
+    speeds = [np.linalg.norm(np.diff(run.weights), axis=0) / np.diff(run.tau) for run in runs]
+    return float(np.median(np.concatenate(speeds))) or 1.0

@@ -59,9 +59,35 @@ class Trajectories(NamedTuple):
         """Some of the runs, on the same grid."""
         return Trajectories(self.grid, self.Z[runs], self.covered[runs], self.parameters[runs])
 
+    def within_the_others(self, runs: np.ndarray) -> "Trajectories":
+        """The `runs` (a mask), cut to the range of times that the other runs reach."""
+        reached = np.flatnonzero(self.covered[~runs].any(axis=0))
+        index = np.arange(len(self.grid))
+        chosen = self.only(runs)
+        return chosen._replace(
+            covered=chosen.covered & (reached[0] <= index) & (index <= reached[-1])
+        )
+
     def steps(self) -> np.ndarray:
         """(R, K - 1): whether a run covers both ends of a step."""
         return self.covered[:, 1:] & self.covered[:, :-1]
+
+    def at_the_edge(self) -> np.ndarray:
+        """(R,): whether a run alone has the least or the largest of a parameter, start or end.
+
+        Runs that have no parameters and start together are told apart by their first states.
+        """
+        traits = [
+            self.parameters,
+            self.covered.argmax(axis=1),
+            self.covered[:, ::-1].argmax(axis=1),
+        ]
+        if not self.parameters.size and self.covered[:, 0].all():
+            deviations = self.Z[:, 0] - self.Z[:, 0].mean(axis=0)
+            traits.append(np.linalg.svd(deviations, full_matrices=False).U[:, 0])
+        table = np.column_stack(traits)
+        is_extreme = np.hstack([table == table.min(axis=0), table == table.max(axis=0)])
+        return np.any(is_extreme & (is_extreme.sum(axis=0) == 1), axis=1)
 
     def average(self, values: np.ndarray, where: np.ndarray) -> np.ndarray:
         """The mean (k, c) of `values` (R, k, c) over the runs that `where` (R, k) marks.

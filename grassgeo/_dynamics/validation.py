@@ -1,7 +1,9 @@
 """Choose the form, the ridge penalty and the shrinkage of the dynamics by cross-validation.
 
 The runs are dealt into folds. Each candidate is learned without one fold, and predicts that fold's
-runs from their first states. The candidate with the least geometric mean of their errors wins.
+runs from their first states. The candidate with the least mean error wins. Runs at the edge of the
+range count little in that mean: they can only be extrapolated to, and would choose a model that is
+too timid for predictions inside the range.
 
 The error that is reported comes from nested cross-validation (Stone, 1974): each fold is predicted
 by the candidates that won on the other folds, since a run that helped to choose would flatter them.
@@ -25,6 +27,11 @@ _FOLDS = 6  # more folds train on more runs each, and take longer
 # The median of three forms predicts if the third best is within this factor of the least error.
 # A larger factor guards against one form going astray, but lets poor forms in.
 _COMPARABLE = 2
+# The runs at the edge together weigh at most this share of the others. Less leaves the choice to
+# very few runs, if there are few.
+_EDGE_SHARE = 0.2
+# The mean is of this power of the errors. Less would overlook models that fail on a few runs.
+_POWER = 0.5
 
 
 class Candidate(NamedTuple):
@@ -55,11 +62,15 @@ def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
     errors = np.empty((len(forms), len(_RIDGES), len(_SHRINKAGES), len(runs.Z)))
     for left_out, index in progress(list(itertools.product(folds, range(len(forms)))), "dynamics"):
         model = regress(runs.only(~left_out), forms[index], _RIDGES)
-        predicted, true = _deviations(model, runs.only(left_out))
+        predicted, true = _deviations(model, runs.within_the_others(left_out))
         for place, shrinkage in enumerate(_SHRINKAGES):
             errors[index, :, place][:, left_out] = _squared_norms(shrinkage * predicted - true)
-    totals = errors + projection_errors
+    is_edge = runs.at_the_edge()
+    edge_weight = min(_EDGE_SHARE * max(np.sum(~is_edge), 1) / max(is_edge.sum(), 1), 1)
+    # A low power of the errors keeps one poor run from deciding alone.
+    totals = (errors + projection_errors) ** (_POWER / 2) * np.where(is_edge, edge_weight, 1)
     nested_cv_error = np.empty(len(runs.Z))
+    mean_run_error = np.empty(len(runs.Z))
     learned_without = []
     for left_out in folds:
         predictions = []
@@ -71,7 +82,8 @@ def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
             models.append(_alone(model, shrinkage))
         learned_without.append((left_out, tuple(models)))
         nested_cv_error[left_out] = _squared_norms(np.median(predictions, axis=0) - true)[0]
-    return Validation(_winners(forms, totals), nested_cv_error, errors[0, 0, -1], learned_without)
+        mean_run_error[left_out] = _squared_norms(true)[0]
+    return Validation(_winners(forms, totals), nested_cv_error, mean_run_error, learned_without)
 
 
 def learn(runs: Trajectories, candidate: Candidate) -> StepModel:
@@ -98,18 +110,15 @@ def _candidate_forms(steps: int, *, has_parameters: bool) -> list[Form]:
     return forms
 
 
-def _winners(forms: list[Form], squares: np.ndarray) -> list[Candidate]:
+def _winners(forms: list[Form], errors: np.ndarray) -> list[Candidate]:
     """The best candidate, or those of the three best forms if they do comparably well.
 
-    `squares` (forms, ridges, shrinkages, runs) are the squared errors. Any one model may go astray
+    `errors` (forms, ridges, shrinkages, runs) are the weighted errors. Any one model may go astray
     on some run, but the median of three rarely does.
     """
-    # A run at the edge of the range can only be extrapolated to. In an arithmetic mean its large
-    # error would decide alone, and for a model that is too timid for the runs inside the range.
-    logarithms = np.log(squares + np.finfo(float).tiny) / 2
-    scores = np.exp(logarithms.mean(axis=-1)).reshape(len(forms), -1)
+    scores = errors.mean(axis=-1).reshape(len(forms), -1)
     best_forms = np.argsort(scores.min(axis=1), kind="stable")[:3]
-    if scores[best_forms[-1]].min() > _COMPARABLE * scores.min():
+    if scores[best_forms[-1]].min() > _COMPARABLE**_POWER * scores.min():
         best_forms = best_forms[:1]
     winners = []
     for form in best_forms:

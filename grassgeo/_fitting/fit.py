@@ -137,7 +137,7 @@ def fit(
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
         if align:
             check_alignable(checked, options)
-        knots = _checked_knots(checked, 1 if rank is None else rank, segments, options)
+        knots = _checked_knots(checked, 1 if rank is None else rank, segments, options, align)
         if earlier is not None and knots is not None:
             check_earlier(earlier, checked, rank, knots)
         precise = target_error is not None and target_error < _PRECISE_TARGET
@@ -213,7 +213,9 @@ def sweep(
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
         if align:
             check_alignable(checked, options)
-        knot_choices = [_checked_knots(checked, max(ranks), each, options) for each in choices]
+        knot_choices = [
+            _checked_knots(checked, max(ranks), each, options, align) for each in choices
+        ]
         most = max(_most_segments(checked, min(ranks), knots) for knots in knot_choices)
         training = training_set(checked, options, rank=max(ranks), segments=most, forms_modes=False)
         if align:
@@ -248,12 +250,22 @@ def _at_ranks(
 
 
 def _checked_knots(
-    snapshots: CheckedSnapshots, rank: int, segments: int | TimesLike, options: FitOptions
+    snapshots: CheckedSnapshots,
+    rank: int,
+    segments: int | TimesLike,
+    options: FitOptions,
+    will_align: bool = False,
 ) -> Knots | None:
-    """The knots that `segments` asks for, or None for "auto". Raises if the data is too small."""
+    """The knots that `segments` asks for, or None for "auto". Raises if the data is too small.
+
+    If the snapshots `will_align`, their phases are not yet known, and only the count is right.
+    """
     check_sizes(snapshots, rank, options.n_features)
     if is_auto(segments):
         return None
+    if will_align:
+        count = len(segments) + 1 if np.ndim(segments) == 1 else segments  # type: ignore[arg-type]
+        return knots_of(count, snapshots.window, np.linspace(0, 1, snapshots.train.sum()), rank)
     return knots_of(segments, snapshots.window, snapshots.tau[snapshots.train], rank)
 
 

@@ -63,7 +63,7 @@ class ClockModel(NamedTuple):
         return interpolate(values[:, None], nodes, self._position(times, len(values)))[:, 0]
 
     def phases(self, z: Values, phase: Values, times: Values, parameters: Values) -> Values:
-        """The corrected phases (k,) at `times` of the run that has `z` and `phase` at `times[0]`."""
+        """The corrected phases (k,) at `times` (k,), from `z` and `phase` at `times[0]`."""
         xp = library(z)
         inputs = self.inputs(z, phase, times[0], parameters)
         starts = len(self.spread)
