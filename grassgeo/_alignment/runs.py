@@ -16,10 +16,14 @@ from grassgeo._alignment.registration import register
 from grassgeo._alignment.template import Run, ShapeMap
 
 # Clocks are kept if they bring the groups' errors below this share, in the geometric mean over the
-# ranks up to the second number. Errors below the third count as equal.
+# ranks up to the second number. Nearer to 1, runs that are almost in step would get clocks too.
 _WORTHWHILE_FALL = 0.45
-_RANKS = 6
+_RANKS = 4
+# What a group has beyond this many modes is taken for noise, which no clock removes.
+_NOISE_RANK = 8
+# Errors count as equal below this size, or this share of the noise. Less lets chance decide.
 _NEGLIGIBLE_ERROR = 3e-3
+_NEGLIGIBLE_NOISE = 0.2
 _SMALLEST_GROUP = 16  # snapshots. Fewer would be held by so many modes anyway; more span more time
 # Snapshots are skipped while those that remain are at least this many, and this close in shape.
 # Closer ones add time, and hardly any accuracy.
@@ -40,8 +44,7 @@ def find_clocks(runs: Sequence[Run]) -> Clocks:
     plain = ShapeMap.of(runs)
     few = [thinned(run, plain) for run in runs]
     best = register(few)
-    over_time = _group_errors(few, [run.times for run in few])
-    if np.mean(np.log(_group_errors(few, best.phases) / over_time)) > np.log(_WORTHWHILE_FALL):
+    if _fall_of_errors(few, best.phases) > _WORTHWHILE_FALL:
         return Clocks([run.times for run in runs], 0, plain)
 
     # An affine change of the phase leaves the alignment as it is.
@@ -81,12 +84,27 @@ def at_all_times(phases: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> n
     return cubic(np.clip(wanted, times[0], times[-1])) + before + after
 
 
-def _group_errors(runs: Sequence[Run], phases: Sequence[np.ndarray]) -> np.ndarray:
-    """For the ranks 1, 2, ...: the relative error of a POD for each group of nearby `phases`."""
+def _fall_of_errors(runs: Sequence[Run], phases: Sequence[np.ndarray]) -> float:
+    """The errors of POD on groups of nearby `phases`, as a share of those for nearby times."""
     vectors = np.concatenate([run.vectors for run in runs])
-    vectors = (vectors - vectors.mean(axis=0))[np.argsort(np.concatenate(phases), stable=True)]
-    held = np.zeros(_RANKS)
-    for group in np.array_split(vectors, len(vectors) // max(len(runs), _SMALLEST_GROUP) or 1):
-        energies = np.linalg.svd(group, compute_uv=False)[:_RANKS] ** 2
-        held += np.cumsum(np.pad(energies, (0, _RANKS - len(energies))))
-    return np.sqrt(np.maximum(1 - held / (np.sum(vectors**2) or 1), 0)) + _NEGLIGIBLE_ERROR
+    vectors = vectors - vectors.mean(axis=0)
+    groups = len(vectors) // max(len(runs), _SMALLEST_GROUP) or 1
+    before, after = (
+        _squared_errors(vectors[np.argsort(np.concatenate(keys), stable=True)], groups)
+        for keys in ([run.times for run in runs], phases)
+    )
+    # Noise spreads about evenly over the modes of a group.
+    modes = max(min(len(vectors) // groups, vectors.shape[1]), _NOISE_RANK + 1)
+    noise = after[-1] * (modes - np.arange(1, _NOISE_RANK + 1)) / (modes - _NOISE_RANK)
+    negligible = _NEGLIGIBLE_ERROR + _NEGLIGIBLE_NOISE * np.sqrt(noise)
+    before, after = (np.sqrt(np.maximum(x - noise, 0)) + negligible for x in (before, after))
+    return float(np.exp(np.mean(np.log(after / before)[:_RANKS])))
+
+
+def _squared_errors(vectors: np.ndarray, groups: int) -> np.ndarray:
+    """For the ranks 1, 2, ...: the share of `vectors` (K, q) that a POD for each group misses."""
+    held = np.zeros(_NOISE_RANK)
+    for group in np.array_split(vectors, groups):
+        energies = np.linalg.svd(group, compute_uv=False)[:_NOISE_RANK] ** 2
+        held += np.cumsum(np.pad(energies, (0, _NOISE_RANK - len(energies))))
+    return np.maximum(1 - held / (np.sum(vectors**2) or 1), 0)

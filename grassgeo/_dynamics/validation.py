@@ -117,7 +117,12 @@ def _winners(forms: list[Form], errors: np.ndarray) -> list[Candidate]:
     on some run, but the median of three rarely does.
     """
     scores = errors.mean(axis=-1).reshape(len(forms), -1)
-    best_forms = np.argsort(scores.min(axis=1), kind="stable")[:3]
+    # Forms that differ only in using the parameters tend to err alike, so the better one stands
+    # for both.
+    distinct: dict[Form, int] = {}
+    for index in np.argsort(scores.min(axis=1), kind="stable").tolist():
+        distinct.setdefault(forms[index]._replace(uses_parameters=True), index)
+    best_forms = list(distinct.values())[:3]
     if scores[best_forms[-1]].min() > _COMPARABLE**_POWER * scores.min():
         best_forms = best_forms[:1]
     winners = []

@@ -188,8 +188,8 @@ def _roll_out(
     """The coordinates from `start` on, with any phases: by JAX in `dtype`, or for None by NumPy."""
     dynamics = predictor.dynamics
     if not (is_traced(start.z) or is_traced(start.tau)):
-        nearest = int(np.argmin(np.abs(dynamics.grid - float(start.tau))))
-        dynamics.training_range.warn_of_state(np.asarray(start.z), nearest)
+        position = np.interp(float(start.tau), dynamics.grid, np.arange(len(dynamics.grid)))
+        dynamics.training_range.warn_of_state(np.asarray(start.z), float(position))
     Z, tau = dynamics.roll_out(start.z, start.tau, times, parameters, dtype)
     core = predictor.core
     return core.with_phase(Z, dynamics.within_fitted_phases(tau), dtype or core.modes.dtype)

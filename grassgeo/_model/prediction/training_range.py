@@ -1,5 +1,6 @@
 """The range of the training runs, to warn of a prediction that starts outside it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ _STATE_MARGIN = 0.25  # of the runs' half range: a few runs never show all of it
 _PARAMETER_MARGIN = 0.01  # of a parameter's range
 _RESIDUAL_MARGIN = 3  # times the most that the basis missed of any training snapshot
 _NEGLIGIBLE = 0.01  # of the norm of a typical state: a smaller excess never warns
+_ON_GRID = 1e-3  # of a step: a time this near to one of the grid is that time
 _SAME_RUN = 1e-4  # how closely a run's signature is reproduced, also from float32
 
 
@@ -23,9 +25,13 @@ class TrainingRange(NamedTuple):
     residual: np.ndarray  # the largest norm that the basis missed of a snapshot
     typical: np.ndarray  # the root mean square norm of a snapshot, about the reference
 
-    def warn_of_state(self, z: np.ndarray, index: int) -> None:
-        """Warn if `z` (r,) lies outside the training runs at this `index` of the time grid."""
-        low, high = self.states[:, index]
+    def warn_of_state(self, z: np.ndarray, position: float) -> None:
+        """Warn if `z` (r,) lies outside the training runs at this fractional index of the grid."""
+        around = self.states[
+            :, math.floor(position + _ON_GRID) : math.ceil(position - _ON_GRID) + 1
+        ]
+        low = around[0].min(axis=0)
+        high = around[1].max(axis=0)
         excess = np.linalg.norm(z - np.clip(z, low, high))
         half_range = np.linalg.norm(high - low) / 2
         if excess > _STATE_MARGIN * half_range + _NEGLIGIBLE * self.typical:
