@@ -2,8 +2,9 @@
 
 A basis that turns with the phase needs few columns if snapshots of about equal phase span few
 dimensions. So clocks are kept if POD of such groups of snapshots leaves much less out than it does
-for groups of about equal time. Otherwise a prediction would gain little, and bear the error of a
-predicted clock.
+for groups of about equal time. With few runs or coarse steps the groups cannot show that, so clocks
+are also kept if they make unlike runs alike. Otherwise a prediction would gain little, and bear the
+error of a predicted clock.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from grassgeo._alignment.registration import register
+from grassgeo._alignment.registration import Registration, register
 from grassgeo._alignment.template import Run, ShapeMap
 
 # Clocks are kept if they bring the groups' errors below this share, in the geometric mean over the
@@ -24,6 +25,10 @@ _NOISE_RANK = 8
 # Errors count as equal below this size, or this share of the noise. Less lets chance decide.
 _NEGLIGIBLE_ERROR = 3e-3
 _NEGLIGIBLE_NOISE = 0.2
+# Mean mismatches of runs that are plainly out of step, and of runs that are plainly the same but
+# for their clocks. The wider the gap, the surer it is that clocks which bridge it help.
+_UNLIKE = 0.15
+_ALIKE = 0.04
 _SMALLEST_GROUP = 16  # snapshots. Fewer would be held by so many modes anyway; more span more time
 # Snapshots are skipped while those that remain are at least this many, and this close in shape.
 # Closer ones add time, and hardly any accuracy.
@@ -44,7 +49,9 @@ def find_clocks(runs: Sequence[Run]) -> Clocks:
     plain = ShapeMap.of(runs)
     few = [thinned(run, plain) for run in runs]
     best = register(few)
-    if _fall_of_errors(few, best.phases) > _WORTHWHILE_FALL:
+    unaligned = Registration.of(few, [run.times for run in few], 0, best.shape_map)
+    become_alike = unaligned.mismatch > _UNLIKE and best.mismatch < _ALIKE
+    if not become_alike and _fall_of_errors(few, best.phases) > _WORTHWHILE_FALL:
         return Clocks([run.times for run in runs], 0, plain)
 
     # An affine change of the phase leaves the alignment as it is.

@@ -56,6 +56,7 @@ def read_given_run(source: Source, rom: ReducedModel, run: int | None) -> GivenR
     core = core_of(rom.basis)
     source, contents = _with_model_variables(source, rom.basis)
     place = None
+    count = 1
     if run is not None:
         runs = _read_runs_in_file(source, rom.basis)
         if run >= len(runs):
@@ -65,12 +66,11 @@ def read_given_run(source: Source, rom: ReducedModel, run: int | None) -> GivenR
     else:
         snapshots = _read_single_field(source, contents, core.encoding.field_shape)
     if snapshots is None:
+        with contextlib.suppress(ValueError):
+            count = len(_read_runs_in_file(source, rom.basis))
+        if count > 1:
+            raise ValueError(f"{source.files[0]} holds {count} runs. Pick one with --run, from 0.")
         snapshots = _read_series(source, contents, rom.basis)
-    if len(snapshots.values.shape) == len(core.encoding.field_shape) + 2:
-        raise ValueError(
-            f"{source.files[0]} has the shape {snapshots.values.shape}, with one axis more than a "
-            "run. If it holds several runs, pick one with --run."
-        )
     return given_run(snapshots, rom)._replace(place=place)
 
 
@@ -112,7 +112,7 @@ def _read_runs_in_file(source: Source, model: DynamicBasis) -> list[Snapshots]:
         (snapshots,) = read_runs(source)
     shape = snapshots.values.shape[:-1]
     axes: list[int | str | None] = [parse_field_axis(run_axis)]
-    if run_axis is None or len(shape) < 2:
+    if run_axis is None or len(shape) != len(field_shape) + 1:
         axes = [
             axis for axis in range(len(shape)) if shape[:axis] + shape[axis + 1 :] == field_shape
         ]

@@ -70,6 +70,8 @@ def _draw_curves(
     names = list(values)
     apart = None if last == "alike" else names.pop()
     curves = [ax.plot(line.positions, values[name], label=name)[0] for name in names]
+    if last == "error":  # the first two may coincide, and both should show
+        curves[0].set(linewidth=5, alpha=0.4)
     if apart is not None:
         own = ax.twinx() if last == "error" else ax
         curves += own.plot(line.positions, values[apart], "k--", linewidth=1, label=apart)

@@ -66,7 +66,12 @@ def prediction_page(
     def predicted(index: int) -> np.ndarray:
         return np.ma.filled(np.asanyarray(rom.basis.decompress(Z[:, index], times[index])), np.nan)
 
-    middle = len(times) // 2
+    # Of the times in the middle, one at which there is much to see: a field may pass through zero.
+    sizes = np.linalg.norm(Z[: core.rank], axis=0)
+    is_large = sizes >= np.median(sizes) / 2
+    middle = int(
+        np.argmin(np.abs(np.arange(len(times)) - len(times) // 2) + len(times) * ~is_large)
+    )
     truth = None
     title = "A prediction" + ("" if estimate is None else f": estimated error {estimate:.2g}")
     if given is None:
@@ -128,7 +133,7 @@ def _draw_errors(
         ax.axhline(estimate, color="k", linestyle="--", linewidth=1, label="estimate")
     ax.set(ylabel="relative error", ylim=(0, None))
     set_time_axis(ax, times)
-    ax.legend(fontsize="small")
+    _legend_above(ax, columns=3)
 
 
 def _draw_coordinates(
@@ -153,7 +158,7 @@ def _draw_coordinates(
             axes[name].plot([], [], "0.75", linewidth=5, label="true")  # only for the legend
         axes[name].set_ylabel("coordinate" if name == "coordinates" else "phase")
         set_time_axis(axes[name], times)
-        axes[name].legend(fontsize="small", ncols=4)
+        _legend_above(axes[name], columns=4)
     axes["coordinates"].axhline(0, color="0.8", linewidth=0.8, zorder=0)
 
 
@@ -174,7 +179,9 @@ def _draw_runs(
         titles = np.array(
             rom.parameter_names or [f"parameter {index}" for index in range(len(low))]
         )
-        shown = np.sort(np.argsort(low == high, stable=True)[:2])  # those that vary come first
+        # The two whose extremes go with the largest errors. Those that never vary come last.
+        harm = np.abs(known.parameters).T @ (errors - errors.mean())
+        shown = np.sort(np.lexsort([-harm, low == high])[:2])
     else:
         core = predictor.core
         tau = core.basis_tau(time if core.alignment is None else z[-1])
@@ -201,4 +208,10 @@ def _draw_runs(
         ax.set_ylabel(escape_math(titles[shown[1]]))
     ax.set_xlabel(escape_math(titles[shown[0]]))
     ax.locator_params(nbins=5)
-    ax.legend(fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    _legend_above(ax, columns=2)
+
+
+def _legend_above(ax: Axes, columns: int) -> None:
+    ax.legend(
+        fontsize="small", ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), frameon=False
+    )

@@ -52,6 +52,13 @@ def test_fronts_that_slow_down():
     assert clocks.degree > 1 and misfit(clocks.phases, places, degree=8) < 0.002
 
 
+@pytest.mark.parametrize(("count", "stride"), [(2, 1), (3, 1), (6, 4)])
+def test_few_runs_and_coarse_steps(count, stride):
+    places = [0.1 + speed * TIMES[::stride] for speed in np.linspace(0.4, 0.6, count)]
+    clocks = find_clocks([Run(TIMES[::stride], bump(own)) for own in places])
+    assert misfit(clocks.phases, places) < 0.003
+
+
 def test_a_periodic_flow_does_not_jump_by_a_period():
     starts, frequencies = np.random.default_rng(0).uniform([0, 2], [1, 3], (6, 2)).T
     runs = [Run(TIMES, on_a_ring(x + f * TIMES)) for x, f in zip(starts, frequencies)]
@@ -96,4 +103,4 @@ def test_long_runs_need_no_matrix_of_all_pairs():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(times) ** 2  # bytes, where that matrix takes four or eight times as many
-    assert misfit(clocks.phases, [f * times for f in frequencies]) < 0.01
+    np.testing.assert_allclose(420 * np.ptp(clocks.phases, axis=1), frequencies, atol=0.01)

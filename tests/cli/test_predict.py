@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import grassgeo
 from grassgeo._model.reduced import dynamics_of
-from tests.helpers import T, family
+from tests.helpers import T, family, moving_bump, unlike_speeds
 
 RUNS, PARAMETERS = family()
 ALL = xr.DataArray(RUNS, {"time": T, "x": np.linspace(0, 6, 24)}, ("member", "x", "time"), "u")
@@ -64,3 +64,69 @@ def test_numbers_of_segments(cli):
     chosen = grassgeo.fit(np.load("u.npy"), rank=2, segments="auto").report.segments
     assert cli("fit u.npy --rank 2 --segments auto --json")["segments"] == chosen
     assert "Compare several with sweep" in cli("fit u.npy --rank 2 --segments 1,3", fails=True)
+
+
+def test_runs_that_are_held_out_reach_no_part_of_the_model(cli):
+    found = []
+    for growth in 0, 0.1:
+        runs = RUNS.copy()
+        runs[[3, 7]] *= 1 + growth * T
+        np.savez("all.npz", u=runs, t=T)
+        text = cli("fit all.npz --run-axis 0 --rank 2 --holdout-runs --dynamics -o rom.npz --force")
+        assert "run 3, 7" in text and "6 runs, each left out" in text
+        found.append(grassgeo.load("rom.npz").predict(RUNS[0, :, 0], T))
+    assert_allclose(*found, atol=1e-6)
+
+
+def test_named_parameters_estimates_and_pictures(cli):
+    np.savez("all.npz", u=RUNS.swapaxes(1, 2), height=PARAMETERS[:, 0], place=PARAMETERS[:, 1])
+    options = (
+        "--variable u --run-axis 0 --time-axis 1 --rank 4 --dynamics --parameters height,place"
+    )
+    cli(f"fit all.npz {options} -o rom.npz --plot fit.png")
+    rom = grassgeo.load("rom.npz")
+    assert rom.parameter_names == ("height", "place")
+
+    t = np.arange(len(T))
+    height, place = PARAMETERS[2]
+    given = {"first": RUNS[2, :, 0], "t": t, "parameters": [height, place]}
+    missed = np.linalg.norm(rom.predict(**given) - RUNS[2])
+    pd.DataFrame({"place": [place], "height": [height]}).to_csv("one.csv", index=False)
+    for own in f"place={place},height={height}", "height,place", "one.csv":
+        result = cli(f"predict rom.npz all.npz --run 2 --parameters {own} --json")
+        assert_allclose(result["error"], missed / np.linalg.norm(RUNS[2].T - rom.basis.reference))
+        assert_allclose(result["estimated_error"], rom.estimate_error(**given))
+
+    assert "Estimated error" in cli("predict rom.npz --parameters one.csv -o u2.npy --plot run.png")
+    assert_allclose(np.load("u2.npy").T, rom.predict(**given | {"first": None}), atol=1e-9)
+    assert min(Path(name).stat().st_size for name in ("fit.png", "run.png")) > 20_000
+    assert "--run" in cli("predict rom.npz all.npz --parameters one.csv", fails=True)
+    assert "are height, place" in cli("predict rom.npz --parameters speed=1,height=1", fails=True)
+
+
+def test_rows_are_paired_with_files(cli):
+    names = [f"run{number}.npy" for number in range(5, 13)]
+    for name, run in zip(names, RUNS):
+        np.save(name, run)
+    table = pd.DataFrame(PARAMETERS, columns=["height", "place"])
+    table.to_csv("bare.csv", index=False)
+    table.assign(file=names).sort_values("place").to_csv("sorted.csv", index=False)
+    as_a_shell_does = f"fit {' '.join(sorted(names))} --runs --rank 2 --dynamics"
+    assert "alphabetical" in cli(f"{as_a_shell_does} --parameters bare.csv", fails=True)
+    notes = cli(f"{as_a_shell_does} --parameters sorted.csv --json")["notes"]
+    assert any(
+        f"run 0 (run10.npy), the row run10.npy: height={PARAMETERS[5, 0]:g}" in x for x in notes
+    )
+
+
+def test_align(cli):
+    runs, parameters = unlike_speeds()
+    np.savez("all.npz", u=runs, t=T, p=parameters)
+    np.savez("new.npz", u=moving_bump(1, 1.4), t=T)
+    options = "--variable u --run-axis 0 --rank 3 --segments 12 --dynamics --parameters p"
+    assert "own clock" in cli(f"fit all.npz {options} --align -o rom.npz")
+    assert cli("predict rom.npz new.npz --parameters 1,1.4 --json")["error"] < 0.02
+    assert cli("compress rom.npz new.npz -o z.npz --json")["shape"] == [4, 40]
+    cli("decompress rom.npz z.npz -o back.npy")
+    assert_allclose(np.load("back.npy"), moving_bump(1, 1.4), atol=0.02)
+    assert "two runs" in cli("fit new.npz --rank 2 --align", fails=True)
