@@ -29,6 +29,7 @@ _NEGLIGIBLE_NOISE = 0.2
 # for their clocks. The wider the gap, the surer it is that clocks which bridge it help.
 _UNLIKE = 0.15
 _ALIKE = 0.04
+_LEAST_OVERLAP = 1.3  # runs at each phase, on average. More would refuse two runs of unlike pace
 _SMALLEST_GROUP = 16  # snapshots. Fewer would be held by so many modes anyway; more span more time
 # Snapshots are skipped while those that remain are at least this many, and this close in shape.
 # Closer ones add time, and hardly any accuracy.
@@ -49,9 +50,7 @@ def find_clocks(runs: Sequence[Run]) -> Clocks:
     plain = ShapeMap.of(runs)
     few = [thinned(run, plain) for run in runs]
     best = register(few)
-    unaligned = Registration.of(few, [run.times for run in few], 0, best.shape_map)
-    become_alike = unaligned.mismatch > _UNLIKE and best.mismatch < _ALIKE
-    if not become_alike and _fall_of_errors(few, best.phases) > _WORTHWHILE_FALL:
+    if not _is_worthwhile(few, best):
         return Clocks([run.times for run in runs], 0, plain)
 
     # An affine change of the phase leaves the alignment as it is.
@@ -89,6 +88,16 @@ def at_all_times(phases: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> n
     after = last_rate * np.maximum(wanted - times[-1], 0)
     cubic = scipy.interpolate.PchipInterpolator(times, phases)
     return cubic(np.clip(wanted, times[0], times[-1])) + before + after
+
+
+def _is_worthwhile(runs: Sequence[Run], found: Registration) -> bool:
+    """Whether the clocks that were `found` should be kept."""
+    # Unrelated runs that are laid end to end match their own parts of the template perfectly.
+    if sum(map(np.ptp, found.phases)) < _LEAST_OVERLAP * np.ptp(found.template.phases):
+        return False
+    unaligned = Registration.of(runs, [run.times for run in runs], 0, found.shape_map)
+    become_alike = unaligned.mismatch > _UNLIKE and found.mismatch < _ALIKE
+    return become_alike or _fall_of_errors(runs, found.phases) < _WORTHWHILE_FALL
 
 
 def _fall_of_errors(runs: Sequence[Run], phases: Sequence[np.ndarray]) -> float:
