@@ -5,6 +5,7 @@ axes. The geodesics compute on columns (..., rows, K) with times (..., 1, K), an
 converts in both directions.
 """
 
+import numbers
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -63,7 +64,7 @@ def scalar_time(tau: ArrayLike) -> Array:
 
 def _is_time_first(time_axis: int, ndim: int) -> bool:
     """Whether `time_axis` is the last but one of `ndim` axes. Only the last two are allowed."""
-    if not isinstance(time_axis, int) or time_axis not in (-1, -2, ndim - 1, ndim - 2):
+    if not isinstance(time_axis, numbers.Integral) or time_axis not in (-1, -2, ndim - 1, ndim - 2):
         raise ValueError(
             f"time_axis must be -1 or -2, and not traced, but it is {time_axis!r}. The other axes "
             "are a batch, so move them to the front."

@@ -6,9 +6,11 @@ the name of an array in that file. An `option` argument is the flag to name in a
 
 import dataclasses
 import math
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,13 +37,14 @@ def read_runs(source: Source) -> list[Snapshots]:
         times = read_array(source.times).ravel()
     coordinates: np.ndarray | str | None = source.coordinates
     # `read` opens a plain FILE itself, since it may hold a mesh, but does not know FILE:NAME.
-    if isinstance(coordinates, str) and named_file(coordinates) and not Path(coordinates).exists():
+    if isinstance(coordinates, str) and file_and_name(coordinates)[1]:
         coordinates = read_array(coordinates)
     time_axis = number_or_name(source.time_axis)
-    runs = [
-        read(paths, source.variables, times=times, time_axis=time_axis, coordinates=coordinates)
-        for paths in paths_by_run(source)
-    ]
+    options: dict[str, Any] = {"times": times, "time_axis": time_axis, "coordinates": coordinates}
+    if source.runs:
+        runs = read(source.files, source.variables, runs=True, **options)
+    else:
+        runs = [read(source.files, source.variables, **options)]
     if source.shape:
         shape = parse_integers(source.shape, "--shape")
         return [with_field_shape(run, shape) for run in runs]
@@ -102,19 +105,27 @@ def with_field_shape(snapshots: Snapshots, shape: Sequence[int]) -> Snapshots:
 
 
 def named_file(text: str | None) -> Path | None:
-    """The FILE of FILE[:NAME], or None if `text` names no existing file with a suffix."""
-    if not text:
-        return None
-    for path in Path(text), Path(text.rpartition(":")[0]):
-        if path.suffix and path.exists():
-            return path
-    return None
+    """The FILE of FILE[:NAME], or None. A bare word such as "mean" is never taken for a file."""
+    path, _ = file_and_name(text or "")
+    return path if path and (path.suffix or str(path) != text) else None
+
+
+def file_and_name(text: str) -> tuple[Path | None, str]:
+    """FILE[:NAME] split at the colon after an existing FILE; (None, "") if there is none.
+
+    Both parts may hold colons of their own, as in C:\\runs\\grid.csv:U:0.
+    """
+    for end in [len(text), *(index for index in reversed(range(len(text))) if text[index] == ":")]:
+        path = Path(os.path.expanduser(text[:end]))
+        if end and os.path.exists(path):
+            return path, text[end + 1 :]
+    return None, ""
 
 
 def read_array(text: str) -> np.ndarray:
     """The array that FILE[:NAME] names. Times with units such as "days since" are decoded."""
-    path = named_file(text) or Path(text)
-    name = "" if Path(text).exists() else text[len(str(path)) + 1 :]
+    found, name = file_and_name(text)
+    path = found or Path(text)
     # A table is read as one array, called "table", unless it is taken for a file in a series:
     # then each column is an array of its own.
     contents = open_file(path, Hints(one_snapshot=name not in ("", "table")))

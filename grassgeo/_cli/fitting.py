@@ -196,6 +196,8 @@ def _prepare(
     run_names = (
         [str(path) for path in arguments.paths_by_run(options.source)] if options.runs else None
     )
+    if run_names and len(run_names) != len(runs):  # some files hold several
+        run_names = None
     if run_axis is not None:
         run_names = run_labels(unsplit, run_axis)
         runs = split_runs(unsplit, run_axis)

@@ -1,7 +1,6 @@
 """The value of --parameters: numbers, NAME=NUMBER pairs, a table, or variables in the data."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -104,9 +103,9 @@ def _pairs(text: str) -> dict[str, float]:
 
 def _in_file(text: str) -> Columns | np.ndarray:
     """The columns of a table by their titles, or else the array that FILE[:NAME] names."""
-    path = arguments.named_file(text)
+    path, name = arguments.file_and_name(text)
     assert path is not None
-    if format_of(path) is not TABLE or str(path) != str(Path(text)):
+    if format_of(path) is not TABLE or name:
         return arguments.read_array(text)
     # `read_array` would take a parameter that is called "T" or "x" for a time or a position.
     with reading(path):

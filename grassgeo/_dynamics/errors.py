@@ -56,8 +56,9 @@ def errors_with_clocks(
     """
     errors = SquaredErrors(np.empty(len(runs)), np.empty(len(runs)))
     for left_out, models in validation.folds:
-        others = [list(itertools.compress(each, ~left_out)) for each in (runs, snapshots)]
-        clock = learn_clock(*others, over_phase.only(~left_out), times)
+        others = list(itertools.compress(runs, ~left_out))
+        of_others = list(itertools.compress(snapshots, ~left_out))
+        clock = learn_clock(others, of_others, over_phase.only(~left_out), times)
         ends = over_phase.grid[over_phase.covered[~left_out].any(axis=0)][[0, -1]]
         mean_run = (models[0]._replace(shrinkage=np.array(0.0)),)
         for index in np.flatnonzero(left_out).tolist():

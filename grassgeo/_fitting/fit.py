@@ -124,7 +124,7 @@ def fit(
                 'A fit that goes on from init keeps its segments. Give them, not "auto".'
             )
     options = FitOptions(
-        n_features=n_features,
+        n_features=int(n_features) if isinstance(n_features, np.integer) else n_features,
         reference=reference,
         weights=weights,
         scale_axis=within_a_run(snapshots, run_axis, scale_axis, "scale_axis"),
@@ -200,7 +200,7 @@ def sweep(
     ranks = [int(rank) for rank in ranks]
     choices = _choices(segments, pieces)
     options = FitOptions(
-        n_features=n_features,
+        n_features=int(n_features) if isinstance(n_features, np.integer) else n_features,
         reference=reference,
         weights=weights,
         scale_axis=within_a_run(snapshots, run_axis, scale_axis, "scale_axis"),

@@ -99,6 +99,8 @@ class Contents:
             unless they have a time axis.
         ambiguity: why the file must not be read unless the user gives the time axis, as a sentence
             that continues the file's name.
+        doubt: what else the file could mean, as a warning unless the user says where time is.
+        runs: if it is a table of several runs, the contents of each.
         sources: other files that hold its data.
     """
 
@@ -108,6 +110,8 @@ class Contents:
     time: Clock | None = None
     on_points: bool = False
     ambiguity: str | None = None
+    doubt: str | None = None
+    runs: Sequence["Contents"] = ()
     sources: Sequence[Path] = ()
 
     def replace(self, **changes: object) -> Self:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from grassgeo._formats.contents import Contents, Hints, Step
 from grassgeo._formats.filenames import PathLike, Paths, expand, runs_in
 from grassgeo._formats.infer.coordinates import with_coordinates
+from grassgeo._formats.infer.numbered_arrays import runs_within
 from grassgeo._formats.infer.time_axis import TimeOptions
 from grassgeo._formats.infer.variables import (
     FileSnapshots,
@@ -21,8 +22,11 @@ from grassgeo._formats.infer.variables import (
 from grassgeo._formats.readers.listings import times_listed_beside
 from grassgeo._formats.registry import open_file, reading
 from grassgeo._formats.series.join import join
+from grassgeo._formats.tables.parsing import NO_ROWS
 from grassgeo._host.arrays import TimesLike
 from grassgeo._snapshots.containers import Snapshots
+from grassgeo._snapshots.names import is_run
+from grassgeo._snapshots.runs import split_runs
 
 
 @overload
@@ -66,26 +70,76 @@ def read(
             1) of a table's time column.
         time_axis: the time axis as the file stores the array, or the name of its dimension.
         coordinates: the points (N, 1 to 3), or a file with points or a mesh, for data without them.
-        runs: whether each path is a run of its own. The result is then a list, for `fit`.
+        runs: whether each path is a run of its own, or holds several: in numbered groups or cells,
+            along a dimension or in a column named like runs, or as a sweep. The result is then a
+            list, for `fit`.
     """
     names = (variable,) if isinstance(variable, str) else tuple(variable or ())
     if len(set(names)) < len(names):
         raise ValueError(f"variable repeats a name: {', '.join(names)}. Give each once.")
+    options = TimeOptions(times, time_axis)
+    each_run = runs_in(path_or_paths) if runs else [path_or_paths]
     found = []
-    for paths in runs_in(path_or_paths) if runs else [path_or_paths]:
-        snapshots = _read_run(expand(paths, names), names, TimeOptions(times, time_axis))
-        if coordinates is not None:
-            snapshots = with_coordinates(snapshots, coordinates)
-        found.append(snapshots.to_snapshots())
+    for paths in each_run:
+        files = expand(paths, names)
+        inside = (
+            _runs_in_file(files[0], names, options, len(each_run) == 1)
+            if runs and len(files) == 1
+            else []
+        )
+        for snapshots in inside or [_read_run(files, names, options)]:
+            if coordinates is not None:
+                snapshots = with_coordinates(snapshots, coordinates)
+            found.append(snapshots.to_snapshots())
+    if runs and len(found) == 1 and found[0]._labels:
+        dims = [dim for dim in found[0]._labels.dims if is_run(dim)]
+        return split_runs(found[0], dims[0]) if len(dims) == 1 else found
     return found if runs else found[0]
+
+
+def _runs_in_file(
+    file: Path, names: Sequence[str], options: TimeOptions, is_only_file: bool
+) -> list[FileSnapshots]:
+    """The snapshots of each run in `file`, or nothing if it does not hold several."""
+    inside = runs_within(open_file(file, _hints(options, 1)), is_only_file=is_only_file)
+    return [
+        snapshots_in_only_file(
+            with_inferred_roles_and_steps(run), f"Run {index} of {file}", names, options
+        )
+        for index, run in enumerate(inside)
+    ]
+
+
+def _hints(options: TimeOptions, file_count: int) -> Hints:
+    column = int(options.times) if isinstance(options.times, int | np.integer) else None
+    return Hints(file_count > 1, rows_are_times=options.time_axis in (0, -2), time_column=column)
+
+
+def _empty_files(files: list[Path], hints: Hints) -> list[Path]:
+    """Those of a series of `files` that hold no step, such as a restart that died at once."""
+    empty = []
+    # They are the smallest, so the search ends at the first file that holds something.
+    for file in sorted(filter(Path.is_file, files), key=lambda file: file.stat().st_size)[:-1]:
+        try:
+            items = open_file(file, hints).variables.values()
+            if not any(x.time_axis is not None and x.shape[x.time_axis] == 0 for x in items):
+                break
+        except ValueError as error:
+            if file.stat().st_size and not str(error).endswith(NO_ROWS):
+                break
+        empty.append(file)
+    return empty
 
 
 def _read_run(files: list[Path], names: Sequence[str], options: TimeOptions) -> FileSnapshots:
     """The snapshots of one run, which is a single file or a series."""
-    column = int(options.times) if isinstance(options.times, int | np.integer) else None
-    hints = Hints(
-        one_snapshot=len(files) > 1, rows_are_times=options.time_axis in (0, -2), time_column=column
-    )
+    hints = _hints(options, len(files))
+    if empty := _empty_files(files, hints):
+        rest = _read_run([file for file in files if file not in empty], names, options)
+        if rest.file_time_axis is None:  # each file is a snapshot, so one has been lost
+            open_file(empty[0], hints)
+        note = f"Skipped {', '.join(map(str, empty))}, which holds no step."
+        return dataclasses.replace(rest, notes=[*rest.notes, note])
     first = open_file(files[0], hints)
     try:
         steps = _steps(files, first, hints)

@@ -86,7 +86,8 @@ def reading(path: Path) -> Iterator[None]:
     """A block that reads `path`, in which a failure becomes `ValueError("Cannot read PATH. ...")`.
 
     Libraries raise many kinds of exception for a damaged file. A missing package, lack of memory
-    and lack of permission pass unchanged. A missing or empty file raises before the block runs.
+    or permission, and a warning turned error pass unchanged. A missing or empty file raises before
+    the block runs.
     """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Check the name.")
@@ -95,7 +96,7 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is empty. Check that it was written or copied in full.")
     try:
         yield
-    except (ImportError, MemoryError, PermissionError):
+    except (ImportError, MemoryError, PermissionError, Warning):
         raise
     except Exception as error:
         cause = str(error).strip()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._host.notices import warn
-from grassgeo._snapshots.geometry import Geometry
+from grassgeo._snapshots.geometry import Geometry, float32_rounding
 
 # Points this close, relative to the extent of the grid, are the same; solvers print six digits.
 # More would accept another grid, and less would refuse one grid that was written twice.
@@ -87,7 +87,9 @@ def _matched_places(ours: Geometry, theirs: Geometry) -> np.ndarray | None:
         raise ValueError(f"The grid has {theirs.size} points or cells in place of {ours.size}.")
     wanted = np.nan_to_num(ours.places())
     given = np.nan_to_num(theirs.places())
-    rounding = 2 * np.finfo(np.float32).eps * np.abs(wanted).max()
+    rounding = 2 * float32_rounding(
+        *(np.concatenate([x.ravel() for x in each.coordinates]) for each in (ours, theirs))
+    )
     tolerance = _POSITION_TOLERANCE * np.ptp(wanted, axis=0).max() + rounding
     distance = np.abs(wanted - given).max()
     if distance <= tolerance:

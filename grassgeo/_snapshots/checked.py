@@ -14,7 +14,7 @@ from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.lazy import concatenated
 from grassgeo._snapshots.runs import Axis, split_runs, times_by_run, within_a_run
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
-from grassgeo._snapshots.times import Window, checked_times, time_order
+from grassgeo._snapshots.times import Window, as_datetimes, checked_times, kind_of_times, time_order
 from grassgeo._snapshots.units import converted
 
 
@@ -114,8 +114,8 @@ def check_snapshots(
     elif holdout:
         train[np.concatenate([order[1::2] for order in orders])] = False
 
-    for each in run_times[1:]:
-        Window.around(run_times[0]).normalize(each)  # raises for another kind of time
+    if len({kind_of_times(each) for each in run_times}) > 1:  # Gregorian dates in two forms
+        run_times = [as_datetimes(each) for each in run_times]
     times = np.concatenate(run_times)
     window = Window.around(times[train])
     tau = window.normalize(times)
@@ -183,6 +183,12 @@ def _matched_to_first(first: Run, run: Run) -> Run:
         )
     first.layout.check_same(run.data, run.layout.variables)
     times = converted(run.data.times, run.data.time_units, first.data.time_units)
+    if kind_of_times(as_datetimes(times)) != kind_of_times(as_datetimes(first.data.times)):
+        raise ValueError(
+            f"Its times are {kind_of_times(times)}, but the first run's are "
+            f"{kind_of_times(first.data.times)}. Give times of one kind, such as those since each "
+            "run's start."
+        )
     return run._replace(data=run.data._replace(times=times))
 
 

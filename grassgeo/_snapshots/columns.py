@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from grassgeo._snapshots import names
-from grassgeo._snapshots.time_axis import Clock, clock_of
+from grassgeo._snapshots.time_axis import Clock, Evidence, clock_of, evidence_of, rises
 
 Role = Literal["field", "time", "counter", "coordinate", "quality", "text"]
 
@@ -23,9 +23,10 @@ REASONS: dict[Role, str] = {
 
 def roles_of(titles: Sequence[str], columns: Sequence[np.ndarray]) -> list[Role]:
     """The role of each column, judged by its title, its values and the other titles."""
-    roles = [
-        _role(title, column, index) for index, (title, column) in enumerate(zip(titles, columns))
-    ]
+    evidence = [evidence_of(title, column, {}) for title, column in zip(titles, columns)]
+    roles = [_role(*each) for each in zip(titles, columns, evidence)]
+    if not titles[0] and columns[0].dtype.kind in "fiu" and not np.any(columns[0] % 1):
+        roles[0] = "counter"  # how pandas writes its index
     has_calendar = {"year", "month"} <= {title.lower() for title in titles}
     has_lower_case_axes = "x" in titles or "y" in titles
     for index, title in enumerate(titles):
@@ -39,23 +40,29 @@ def roles_of(titles: Sequence[str], columns: Sequence[np.ndarray]) -> list[Role]
         for index, title in enumerate(titles):
             if names.without_unit(title) == "t" and not rises(columns[index]):
                 roles[index] = "field"
+    # A column that only hints at time must be the best there is. A temperature or a residence time
+    # may rise along a line of points, so beside coordinates, or under a name like T, it must come
+    # first.
+    for index, title in enumerate(titles):
+        may_be_a_field = "coordinate" in roles or names.without_unit(title)[:2] in ("T", "Tt", "T_")
+        if (
+            evidence[index] is Evidence.LIKELY
+            and "time" not in roles
+            and not (index and may_be_a_field)
+        ):
+            roles[index] = "time"
     return roles
 
 
-def _role(title: str, column: np.ndarray, index: int) -> Role:
-    """The role of the column at `index`, judged without the other columns."""
-    if column.dtype.kind in "mM":
-        return "time"
-    if column.dtype.kind not in "biufc":
+def _role(title: str, column: np.ndarray, evidence: Evidence) -> Role:
+    """The role of one column, judged without the others."""
+    if column.dtype.kind not in "biufcmM":
         return "text"
-    is_unnamed_first = not title and index == 0  # how pandas writes its index
-    may_count_rows = title.lower() in names.STEPS or names.is_identity(title) or is_unnamed_first
-    if may_count_rows and not np.any(column.real % 1):
-        return "counter"
-    bare = names.without_unit(title)
-    # T is as often a temperature, so it must come first and rise.
-    if names.is_time(bare) and (bare != "T" or (index == 0 and rises(column))):
+    if evidence is Evidence.CERTAIN:
         return "time"
+    numbers_rows = names.is_identity(title) or names.is_run(title)
+    if evidence is Evidence.COUNTS or (numbers_rows and not np.any(column.real % 1)):
+        return "counter"
     if names.is_quality(title):
         return "quality"
     return "field" if names.direction_of(title) is None else "coordinate"
@@ -71,9 +78,9 @@ def clock_among(
     calendar_parts = {
         title.lower(): column
         for title, column in time_columns.items()
-        if title.lower() in _CALENDAR_PARTS
+        if title.lower() in _CALENDAR_PARTS and column.dtype.kind in "fiu"
     }
-    if calendar_parts:
+    if {"year", "month"} <= set(calendar_parts):
         return Clock(_from_calendar(calendar_parts), None, "the year and the month")
     clocks = [
         clock_of_titled(title, column)._replace(source=title)
@@ -83,10 +90,15 @@ def clock_among(
     times_of_day = [clock for clock in clocks if clock.values.dtype.kind == "m"]
     if dates and times_of_day:
         return dates[0]._replace(values=dates[0].values + times_of_day[0].values)
+    if times_of_day and not dates:
+        has_places = bool({"text", "counter", "coordinate"} & set(roles))
+        return times_of_day[0]._replace(
+            values=past_midnight(times_of_day[0].values, may_repeat=has_places)
+        )
     if clocks:  # the finest, such as the seconds beside a date
         return max(clocks, key=lambda clock: len(np.unique(clock.values)))
     for title, column, role in zip(titles, columns, roles):
-        if role == "counter" and title.lower() in names.STEPS:
+        if role == "counter" and names.counts_steps(title):
             return Clock(column, None, title)
     return None
 
@@ -105,6 +117,20 @@ def _from_calendar(parts: dict[str, np.ndarray]) -> np.ndarray:
     return months.astype("M8[ms]") + np.round(1000 * seconds).astype("m8[ms]")
 
 
-def rises(column: np.ndarray) -> bool:
-    """Whether `column` is strictly increasing."""
-    return bool(np.all(column[1:] > column[:-1]))
+def past_midnight(times: np.ndarray, *, may_repeat: bool) -> np.ndarray:
+    """Times of day (k,), with a day added wherever they fall by half a day or more.
+
+    If rows `may_repeat` the times for other places, only the first midnight counts.
+    """
+    steps = np.diff(times)
+    day = np.timedelta64(24, "h")
+    falls = steps[steps < np.timedelta64(0)]
+    if not len(falls) or falls[0] > -day / 2 or times.max() >= day:
+        return times
+    if may_repeat and np.any(np.isin(times[1:][steps < np.timedelta64(0)], times[:1])) | np.any(
+        falls > -day / 2
+    ):
+        return times + day * (times < times[0])
+    if np.any(falls > -day / 2):
+        return times
+    return times + day * np.r_[0, np.cumsum(steps < np.timedelta64(0))]

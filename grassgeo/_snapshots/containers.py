@@ -94,7 +94,9 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
     coords = coordinates_of(snapshots)
     dims = tuple(map(str, snapshots.dims))
     if time_axis is None:
-        candidates = time_axes(dims, coords, snapshots.encoding.get("unlimited_dims", ()))
+        candidates = time_axes(
+            snapshots.shape, dims, coords, snapshots.encoding.get("unlimited_dims", ())
+        )
         if len(candidates) != 1:
             raise ValueError(
                 f"Cannot tell which of the dimensions {dims} is time. Name it with time_axis."

@@ -6,9 +6,8 @@ import numpy as np
 
 from grassgeo._host.arrays import SnapshotsLike
 from grassgeo._host.notices import warn
-from grassgeo._snapshots import names
 from grassgeo._snapshots.columns import REASONS, Role, clock_among, clock_of_titled, roles_of
-from grassgeo._snapshots.time_axis import Clock, clock_of
+from grassgeo._snapshots.time_axis import Clock, Evidence, clock_of, evidence_of
 from grassgeo._snapshots.times import from_objects
 
 
@@ -77,10 +76,9 @@ def _to_numpy(labels: SnapshotsLike) -> np.ndarray:
 
 def _holds_times(labels: SnapshotsLike) -> bool:
     """Whether the pandas index `labels` holds dates or time spans, or is named like times."""
-    name = names.without_unit(str(labels.name))
     if labels.nlevels > 1:
         return False
-    return _to_numpy(labels).dtype.kind in "mM" or names.is_time(name) or name in names.STEPS
+    return evidence_of(str(labels.name), _to_numpy(labels), {}) >= Evidence.COUNTS
 
 
 def _clock_of_labels(labels: SnapshotsLike) -> Clock | None:

@@ -8,13 +8,14 @@ import numpy as np
 
 from grassgeo._host.arrays import DataArray
 from grassgeo._host.notices import require
+from grassgeo._snapshots.geometry import float32_rounding
 
 # Dimensions, values and attributes. A plain tuple, since that is how xarray takes a coordinate.
 Coordinate = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
 
-# Coordinates this close, relative to their largest value, are the same, as after a round trip
-# through float32. More would accept a shifted grid, and less would refuse a rounded one.
-_GRID_TOLERANCE = 1e-6
+# Coordinates are the same if they agree to this share of their spacing. More would accept a shifted
+# grid, and less would refuse one that was printed with few digits.
+_GRID_TOLERANCE = 1e-2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,11 +139,19 @@ def is_labelled(array: object) -> bool:
 
 
 def _same_coordinate(fitted: np.ndarray, given: np.ndarray) -> bool:
-    """Whether two coordinates are equal; floats, to within `_GRID_TOLERANCE`."""
+    """Whether two coordinates are equal; floats, to within a share of their spacing."""
     if fitted.shape != given.shape:
         return False
     if fitted.dtype.kind == "f" and given.dtype.kind in "fiu":
-        tolerance = _GRID_TOLERANCE * np.nanmax(np.abs(fitted))
+        tolerance = 1e-6 * np.nanmax(np.abs(fitted))  # for a constant, which has no spacing
+        steps = [
+            np.nanmean(np.abs(np.diff(fitted, axis=axis)))
+            for axis in range(fitted.ndim)
+            if fitted.shape[axis] > 1
+        ]
+        if spacing := max(steps, default=0):
+            rounding = min(float32_rounding(fitted, given), spacing / 2)
+            tolerance = max(min(tolerance, _GRID_TOLERANCE * spacing), rounding)
         return np.allclose(fitted, given, rtol=0, atol=tolerance, equal_nan=True)
     return np.array_equal(fitted, given)
 

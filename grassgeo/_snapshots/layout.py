@@ -195,7 +195,7 @@ class Layout:
             array = self.labels.align(array)
             time_axis = len(field_shape)
             time_dim = self.labels.time_dim
-        elif len(found := time_axes(array.dims, coordinates_of(array))) == 1:
+        elif len(found := time_axes(array.shape, array.dims, coordinates_of(array))) == 1:
             time_axis = found[0]
         if array.ndim > len(field_shape):
             time_dim = array.dims[time_axis]

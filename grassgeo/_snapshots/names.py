@@ -1,37 +1,49 @@
-"""What the name of a variable, a dimension or a column says about it."""
+"""What the name of a variable, a dimension or a column says about it.
+
+A name is read as words: split at blanks, brackets, punctuation, digits and capitals, with any unit
+set aside. So "Physical Time (s)", "physicalTime" and "physical_time_s" are one name. Names only
+break ties; `time_axis` looks at the values too.
+"""
 
 import re
 
-_TIMES = "time", "times", "t", "tt", "tspan", "timestamp", "timestamps"
-# What simulation codes call their times, such as "solution_time" or "time_whole".
-_SOLVERS_TIMES = re.compile(
-    r"(sim|simulation|solution|physical|valid|ocean|flow|output|current)[-_ ]?times?"
-    r"|time_?(whole|value|values|counter|instant|centered)|xtime|date_?time|dates?"
-)
-# Counters of time steps, which serve as times where there are no others.
-STEPS = "step", "steps", "timestep", "time step", "time_step", "iter", "iteration", "frame", "cycle"
-# An optional unit after a coordinate's name: " [m]", "_mm", or a reference length as in "x/c".
-_UNIT = r"(?:\s*[\[(].*|[ _/](?:[mckuµ]?m|px|pixels?|deg|[cdlh]))?"
-# Coordinates in space. The group that matches gives the direction.
-_SPACE = re.compile(
-    r"(?:(?:coord(?:inates?)?|pos(?:ition)?)[-_ ]?(?P<suffix>[xyz])"
-    r"|(?P<prefix>[xyz])(?:[-_ ]?coord(?:inate)?)?"
-    r"|points[:_](?P<digit>[012])"
-    r"|(?P<x>lon|longitude|xlong|nav_lon|space|distance|arc_length)"
-    rf"|(?P<y>lat|latitude|xlat|nav_lat)){_UNIT}",
+_UNIT = re.compile(
+    r"\s*[(\[](?![xyz012][)\]]).*|/.*|[ _](?:[mckuµn]?[ms]|sec|min|h|px|pixels?|deg)$",
     re.IGNORECASE,
 )
-# Other dimensions that run over space, such as "num_nodes", "depth" or "west_east".
-_SPACE_DIMS = re.compile(
-    r"(num?_?|n)?([xyz]|nodes?|cells?|points?|elem\w*|vertices|stations?|sensors?|lev|level|depth"
-    r"|height)|r(lon|lat)|(west_east|south_north|bottom_top)(_stag)?|(xi|eta)_\w+"
+_TIME = {
+    "time",
+    "times",
+    "t",
+    "tt",
+    "tspan",
+    "timestamp",
+    "timestamps",
+    "date",
+    "dates",
+    "datetime",
+    "xtime",
+}
+# Beside a word for time, these leave it the time of the snapshots; "cpu" or "end" would not.
+_TIME_QUALIFIERS = {
+    *("sim", "simulation", "solution", "physical", "valid", "ocean", "flow", "output", "current"),
+    *("whole", "value", "values", "counter", "instant", "centered", "stamp", "coord", "coordinate"),
+}
+_TIME_HINTS = re.compile(
+    r".*time.*|ts|t(vec|eval|out|grid|list)|elapsed|lead|(second|minute|hour|day|year)s?"
 )
-# Flags and measures of quality, as PIV software and observation files put beside their values.
-_QUALITY = re.compile(
-    r"flags?|masks?|chc|s2n|snr|sig2noise|corr|correlation|peak[ _]?ratio|is_?valid|valid|status"
-    r"|quality|qc|\w+_(flags?|qc|quality)|vector[ _]type|typevector|vtk\w+"
-)
-_RUN_WORDS = (
+_STEPS = {
+    "step",
+    "steps",
+    "timestep",
+    "iter",
+    "iteration",
+    "frame",
+    "cycle",
+    "snapshot",
+    "snapshots",
+}
+_RUNS = {
     *(
         "run",
         "case",
@@ -44,10 +56,54 @@ _RUN_WORDS = (
         "job",
         "design",
     ),
-    *("ens", "ensemble", "realization", "realisation", "file", "row", "unnamed"),
+    *("ens", "ensemble", "realization", "realisation"),
+}
+_NUMBERING = {
+    "id",
+    "idx",
+    "index",
+    "no",
+    "nr",
+    "num",
+    "number",
+    "name",
+    "label",
+    "unnamed",
+    "0",
+    "n",
+}
+_DIRECTIONS = {
+    **dict.fromkeys(
+        ["x", "lon", "longitude", "long", "xlong", "tlong", "space", "distance", "arc"], 0
+    ),
+    **dict.fromkeys(["y", "lat", "latitude", "xlat", "tlat"], 1),
+    "z": 2,
+}
+# Beside x, y or z, these leave it a coordinate; "velocity" would not.
+_POSITION = {
+    *(
+        "coord",
+        "coords",
+        "coordinate",
+        "coordinates",
+        "pos",
+        "position",
+        "point",
+        "points",
+        "centroid",
+    ),
+    *("center", "centre", "cell", "node", "grid", "location", "loc", "nav", "length"),
+}
+_PLACES = re.compile(
+    r"(n|num|r)?([xyz]|lon|lat|nodes?|cells?|points?|elem\w*|vertices|stations?|sensors?|p?lev|level"
+    r"|depth|height)"
 )
-_NUMBER_WORDS = "id", "idx", "index", "no", "nr", "num", "number", "name", "label"
-_IDENTITY = re.compile(r"id|index|unnamed: 0|(node|cell|point|element)[ _]?(id|number|index)?")
+_STAGGERED_GRIDS = re.compile(r"(west_east|south_north|bottom_top)(_stag)?|(xi|eta)_\w+")
+# Flags and measures of quality, as PIV software and observation files put beside their values.
+_QUALITY = re.compile(
+    r"flags?|masks?|chc|s2n|snr|sig2noise|corr|correlation|peak[ _]?ratio|is_?valid|valid|status"
+    r"|quality|qc|\w+_(flags?|qc|quality)|vector[ _]type|typevector|vtk\w+"
+)
 
 
 def leaf(name: str) -> str:
@@ -56,8 +112,8 @@ def leaf(name: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    """`name` without its unit: "Time" for "Time [s]", "Time/s" or "Time_s"."""
-    return re.split(r"[\s(\[/]|_(?:s|ms|sec|min|h)$", name.strip())[0]
+    """`name` without its unit: "Flow Time" for "Flow Time [s]", "Flow Time/s" or "Flow Time_s"."""
+    return _UNIT.sub("", name.strip(), count=1)
 
 
 def unit_in(name: str) -> str | None:
@@ -65,9 +121,27 @@ def unit_in(name: str) -> str | None:
     return name.strip()[len(without_unit(name)) :].strip(" _/()[]") or None
 
 
+def words_in(name: str) -> list[str]:
+    """The words of `name` without its unit, in lower case."""
+    found = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+", without_unit(name))
+    return [word.lower() for word in found]
+
+
 def is_time(name: str) -> bool:
-    """Whether `name` stands for time. True also for "T", which may be a temperature instead."""
-    return name.lower() in _TIMES or bool(_SOLVERS_TIMES.fullmatch(name.lower()))
+    """Whether `name` can only mean the time of the snapshots. T and Tt may be temperatures."""
+    words = {
+        part
+        for word in words_in(name)
+        for part in re.split("(time)$", word)
+        if part and word != "xtime"
+    } or set(words_in(name))
+    is_capital_t = set(words) & _TIME <= {"t", "tt"} and "T" in name
+    return bool(words & _TIME) and words <= _TIME | _TIME_QUALIFIERS and not is_capital_t
+
+
+def hints_at_time(name: str) -> bool:
+    """Whether `name` has a word for time in it, as "t_eval", "T" and "cpu time" do."""
+    return any(word in _TIME or _TIME_HINTS.fullmatch(word) for word in words_in(name))
 
 
 def is_date(name: str) -> bool:
@@ -75,43 +149,57 @@ def is_date(name: str) -> bool:
     return name.lower().startswith("date")
 
 
+def counts_steps(name: str) -> bool:
+    """Whether whole numbers under this name count steps, as under "Time Step" or "frame_no"."""
+    words = set(words_in(name))
+    return bool(words & _STEPS) and words <= _STEPS | _NUMBERING | {"time"}
+
+
+def is_run(name: str) -> bool:
+    """Whether `name` stands for the runs of a study, as "member", "cases" or "Run no." do."""
+    words = {word.removesuffix("s") if word != "ens" else word for word in words_in(name)}
+    return bool(words & _RUNS) and words <= _RUNS | _NUMBERING
+
+
+def counts_runs(title: str) -> bool:
+    """Whether whole numbers under this `title`, in a table with a row for each run, number them."""
+    return is_run(title) or set(words_in(title)) <= _NUMBERING - {"n"} | {"file", "row"}
+
+
+def is_identity(name: str) -> bool:
+    """Whether this names the number of a point or a row."""
+    words = set(words_in(name))
+    return bool(words - {"n", "0"}) and words <= _NUMBERING | {
+        "node",
+        "cell",
+        "point",
+        "element",
+        "nodeid",
+        "cellid",
+    }
+
+
 def direction_of(name: str) -> int | None:
-    """0, 1 or 2 if `name` is a coordinate along x, y or z; otherwise None."""
-    match = _SPACE.fullmatch(name.strip())
-    if match is None:
+    """0, 1 or 2 if `name` is a coordinate along x, y or z, as "Centroid[X] (m)" is; else None."""
+    words = words_in(name)
+    if len(words) == 1:  # run together, as in "coordx" or "xpos"
+        words = [part for part in re.split("(coordinates?|coord|position|pos)", words[0]) if part]
+    rest = [word for word in words if word not in _POSITION]
+    if len(rest) == 2 and rest[0] in "xyz" and rest[1] in "cdlh":  # over a length, as in "x_c"
+        rest = rest[:1]
+    if len(rest) != 1:
         return None
-    if match["x"] or match["y"]:
-        return 0 if match["x"] else 1
-    if match["digit"]:
-        return int(match["digit"])
-    return "xyz".index((match["suffix"] or match["prefix"]).lower())
+    if rest[0] in ("0", "1", "2") and "points" in words:  # ParaView's "Points:0"
+        return int(rest[0])
+    return _DIRECTIONS.get(rest[0])
 
 
 def is_space(dim: str) -> bool:
     """Whether a dimension of this name runs over positions in space."""
-    return direction_of(dim) is not None or bool(_SPACE_DIMS.fullmatch(dim.lower()))
-
-
-def is_run(dim: str) -> bool:
-    """Whether a dimension of this name runs over the members of an ensemble."""
-    return bool(re.fullmatch(r"(member|run|ens|ensemble|reali[sz]ation)s?(_\w+)?", dim.lower()))
-
-
-def words_in(name: str) -> list[str]:
-    """The words of `name` in lower case, split at blanks, punctuation, digits and capitals."""
-    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+", name)]
-
-
-def counts_runs(title: str) -> bool:
-    """Whether whole numbers under this `title` number runs, as under "Case no." or under none."""
-    return all(word in _RUN_WORDS + _NUMBER_WORDS or word == "0" for word in words_in(title))
+    is_place = _PLACES.fullmatch("".join(words_in(dim))) or _STAGGERED_GRIDS.fullmatch(dim.lower())
+    return direction_of(dim) is not None or bool(is_place)
 
 
 def is_quality(name: str) -> bool:
     """Whether this names a flag or a measure of quality beside measured values."""
     return bool(_QUALITY.fullmatch(re.split(r"\s*[\[(]", name.strip().lower())[0]))
-
-
-def is_identity(name: str) -> bool:
-    """Whether this names the number of a point or a row."""
-    return bool(_IDENTITY.fullmatch(name.strip().lower()))

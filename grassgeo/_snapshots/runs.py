@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax, is_traced
-from grassgeo._host.devices import to_host
 from grassgeo._snapshots.containers import Snapshots, axis_index, sliceable
 from grassgeo._snapshots.labels import is_labelled
 from grassgeo._snapshots.lazy import picked
@@ -129,4 +128,8 @@ def _run_of_snapshots(snapshots: Snapshots, axis: int, index: int) -> Snapshots:
 
 def _on_host(run: SnapshotsLike) -> SnapshotsLike:
     """`run` in NumPy if it is a JAX array: runs are streamed, and JAX would compile each slice."""
-    return to_host(run) if is_jax(run) and not is_traced(run) else run
+    if not is_jax(run) or is_traced(run):
+        return run
+    from grassgeo._host.devices import to_host  # here, since reading files must not import JAX
+
+    return to_host(run)

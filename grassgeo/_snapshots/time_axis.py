@@ -1,9 +1,15 @@
-"""Find the time axis and its times among named dimensions, of a DataArray or a file's variable.
+"""The one decision about time, for files, tables and DataArrays: which axis, and which times.
+
+Structure comes first. A clock rises, and lies along an axis. An axis along which positions run is
+space, whatever it is called. An axis of length one does not beat a longer one. Names only rank what
+is left. `evidence_of` judges one vector, and `find_time` all that lie beside an array.
 
 A coordinate is a tuple (dimensions, values, attributes), as xarray takes it.
 """
 
-from collections.abc import Collection, Mapping
+import enum
+import re
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +20,22 @@ from grassgeo._snapshots.labels import Coordinate
 from grassgeo._snapshots.times import without_calendar
 from grassgeo._snapshots.units import decoded_times
 
+_TIME_UNITS = re.compile(r"[muµn]?s|(milli|micro)?sec(ond)?s?|min(ute)?s?|h|hr|(hour|day|year)s?")
+_SPACE_UNITS = re.compile(r"[mckuµn]?m|met(er|re)s?|degrees?_?(north|east|[ne])")
+_FEWEST_RISING = 3  # values. Two would take every pair of bounds for a clock
+
+
+class Evidence(enum.IntEnum):
+    """How strongly a vector, or the name of a dimension, says that it is time."""
+
+    SPACE = -1  # it holds positions
+    NONE = 0
+    RISES = 1  # and nothing else is known of it
+    GROWS = 2  # a dimension that a NetCDF file can extend
+    COUNTS = 3  # whole numbers under a name like "step"
+    LIKELY = 4  # it rises, and its name or its unit hints at time
+    CERTAIN = 5  # dates, CF's marks, or a name that means nothing else
+
 
 class Clock(NamedTuple):
     """The times along an axis."""
@@ -23,30 +45,133 @@ class Clock(NamedTuple):
     source: str  # the name of the coordinate or column that they came from, for messages
 
 
-def time_axes(
-    dims: tuple[str, ...], coords: Mapping[str, Coordinate], unlimited: Collection[str] = ()
-) -> list[int]:
-    """The axes that may be time: all that pass the strongest test which any of `dims` passes.
+class Vector(NamedTuple):
+    """Values that lie beside an array, and the axes of that array that they may run along."""
+
+    name: str
+    values: np.ndarray
+    attrs: Mapping[str, object]
+    axes: Sequence[int]
+
+    def evidence(self) -> Evidence:
+        """How strongly it says that it is time."""
+        return evidence_of(names.leaf(self.name), self.values, self.attrs)
+
+
+class Finding(NamedTuple):
+    """What speaks for time on the axes of one array."""
+
+    axes: list[int]  # those with the strongest evidence: one if all is clear, none without any
+    evidence: Evidence  # for them
+    vectors: list[Vector]  # along them, which could be the times; the likeliest first
+    space: dict[int, str]  # the axes that are space, and what shows it
+
+
+def evidence_of(name: str, values: np.ndarray, attrs: Mapping[str, object]) -> Evidence:
+    """Whether the `values` (k,) are times. Their `name` is no path, and may state a unit."""
+    units = str(attrs.get("units") or names.unit_in(name) or "").strip().lower()
+    is_marked = (
+        attrs.get("axis") == "T" or attrs.get("standard_name") == "time" or " since " in units
+    )
+    is_dated = values.dtype.kind in "mM" or without_calendar(values)[1] is not None
+    if is_marked or is_dated or names.is_time(name):
+        return Evidence.CERTAIN
+    if (
+        names.direction_of(name) is not None
+        or _SPACE_UNITS.fullmatch(units)
+        or attrs.get("axis") in ("X", "Y", "Z")
+    ):
+        return Evidence.SPACE
+    if values.dtype.kind not in "fiu" or values.ndim != 1:
+        return Evidence.NONE
+    if names.counts_steps(name) and not np.any(values % 1) and not _TIME_UNITS.fullmatch(units):
+        return Evidence.COUNTS
+    if (
+        len(values) > 1
+        and rises(values)
+        and (names.hints_at_time(name) or _TIME_UNITS.fullmatch(units))
+    ):
+        return Evidence.LIKELY
+    return Evidence.RISES if len(values) >= _FEWEST_RISING and rises(values) else Evidence.NONE
+
+
+def find_time(
+    shape: Sequence[int],
+    vectors: Sequence[Vector],
+    dims: Sequence[str] = (),
+    unlimited: Collection[str] = (),
+) -> Finding:
+    """Weigh the `vectors` beside an array of this `shape`, and the names `dims` of its axes.
 
     `unlimited` lists the dimensions along which a NetCDF file can grow.
     """
-    # For each coordinate that holds times, its dimension.
-    time_coords = {
-        name: coord_dims[0]
-        for name, (coord_dims, values, attrs) in coords.items()
-        if _holds_times(name, coord_dims, values, attrs)
+    judged = [(vector, vector.evidence()) for vector in vectors]
+    space = {axis: dim for axis, dim in enumerate(dims) if names.is_space(dim)}
+    positions = [vector for vector, evidence in judged if evidence is Evidence.SPACE]
+    for vector in positions:
+        # A vector that fits several axes shows which are space only if there is one for each.
+        if sum(list(other.axes) == list(vector.axes) for other in positions) >= len(vector.axes):
+            space |= dict.fromkeys(vector.axes, vector.name)
+
+    def along(axis: int) -> list[tuple[Vector, Evidence]]:
+        least = Evidence.CERTAIN if axis in space else Evidence.RISES
+        return [pair for pair in judged if axis in pair[0].axes and pair[1] >= least]
+
+    def rank(axis: int) -> tuple[Evidence, int]:
+        """The evidence for `axis`, and among equals how directly its dimension has it."""
+        dim = dims[axis] if dims else ""
+        found = [(evidence, int(vector.name == dim)) for vector, evidence in along(axis)]
+        if names.is_time(dim) or dim == "T":
+            found.append((Evidence.CERTAIN, 2))
+        elif dim and axis not in space and not names.is_run(dim):
+            found.append((Evidence.LIKELY if names.hints_at_time(dim) else Evidence.NONE, 2))
+            found.append((Evidence.COUNTS if names.counts_steps(dim) else Evidence.NONE, 2))
+            found.append((Evidence.GROWS if dim in unlimited else Evidence.NONE, 2))
+        elif names.is_run(dim):  # the numbers of runs rise too
+            found = [pair for pair in found if pair[0] >= Evidence.LIKELY]
+        return max([pair for pair in found if pair[0]], default=(Evidence.NONE, 0))
+
+    ranks = {axis: rank(axis) for axis in range(len(shape))}
+    longer = {axis: own for axis, own in ranks.items() if shape[axis] > 1}
+    if longer and max(longer.values())[0] >= Evidence.COUNTS:
+        ranks = longer
+    best = max(ranks.values(), default=(Evidence.NONE, 0))
+    axes = [
+        axis
+        for axis, own in ranks.items()
+        if best[0] and (own == best or own[0] == best[0] == Evidence.RISES)
+    ]
+    # A clock that only rises serves where nothing better marks the axis.
+    least = Evidence.RISES if best[0] == Evidence.RISES else Evidence.COUNTS
+    found = {
+        x.name: (x, evidence) for axis in axes for x, evidence in along(axis) if evidence >= least
     }
-    tests_by_strength = (
-        names.is_time,
-        lambda dim: dim in time_coords,
-        lambda dim: dim in time_coords.values(),
-        lambda dim: dim.lower() in (*names.STEPS, "snapshot", "snapshots"),
-        lambda dim: dim in unlimited and not (names.is_space(dim) or names.is_run(dim)),
+    strongest = max((evidence for _, evidence in found.values()), default=None)
+    return Finding(
+        axes, best[0], [x for x, evidence in found.values() if evidence == strongest], space
     )
-    for passes in tests_by_strength:
-        if axes := [axis for axis, dim in enumerate(dims) if passes(dim)]:
-            return axes
-    return []
+
+
+def vectors_among(dims: Sequence[str], coords: Mapping[str, Coordinate]) -> list[Vector]:
+    """The `coords` of an array with these `dims`. A grid of positions counts once per axis."""
+    return [
+        Vector(name, values, attrs, [dims.index(dim)])
+        for name, (own_dims, values, attrs) in coords.items()
+        if len(own_dims) == 1 or evidence_of(name, values, attrs) is Evidence.SPACE
+        for dim in own_dims
+        if dim in dims and (len(own_dims) == 1 or not names.is_time(dim))
+    ]
+
+
+def time_axes(
+    shape: Sequence[int],
+    dims: Sequence[str],
+    coords: Mapping[str, Coordinate],
+    unlimited: Collection[str] = (),
+) -> list[int]:
+    """The axes of a labelled array that `find_time` picks, on more than a rising coordinate."""
+    finding = find_time(shape, vectors_among(dims, coords), dims, unlimited)
+    return finding.axes if finding.evidence > Evidence.RISES else []
 
 
 def clock_along(dim: str, coords: Mapping[str, Coordinate]) -> Clock | None:
@@ -54,24 +179,26 @@ def clock_along(dim: str, coords: Mapping[str, Coordinate]) -> Clock | None:
 
     They are its own coordinate, unless that is absent or only counts, and another holds times.
     """
-    others = [
-        name
-        for name, (coord_dims, values, attrs) in coords.items()
-        if coord_dims == (dim,)
-        and name != dim
-        and "reference" not in name  # a forecast's reference time is when it was started
-        and _holds_times(name, coord_dims, values, attrs)
-    ]
-    others.sort(key=lambda name: not names.is_time(name))  # those named like time first
+    strengths = {
+        name: (evidence_of(name, values, attrs), names.is_time(name))
+        for name, (own_dims, values, attrs) in coords.items()
+        # A forecast's reference time is when it was started.
+        if own_dims == (dim,) and name != dim and "reference" not in name
+    }
+    other = max(strengths, key=strengths.__getitem__, default=None)
+    if other is not None and strengths[other][0] < Evidence.LIKELY:
+        other = None
     if dim in coords:
         _, values, attrs = coords[dim]
         only_counts = values.dtype.kind in "iu" and not attrs.get("units")
-        if not (only_counts and others):
+        if not (only_counts and other):
             return clock_of(dim, values, attrs)
-    if not others:
-        return None
-    _, values, attrs = coords[others[0]]
-    return clock_of(others[0], values, attrs)
+    return None if other is None else clock_of(other, *coords[other][1:])
+
+
+def rises(values: np.ndarray) -> bool:
+    """Whether `values` (k,) strictly increase."""
+    return bool(np.all(values[1:] > values[:-1]))
 
 
 def clock_of(name: str, values: np.ndarray, attrs: Mapping[str, object]) -> Clock:
@@ -82,11 +209,18 @@ def clock_of(name: str, values: np.ndarray, attrs: Mapping[str, object]) -> Cloc
 
 
 def coordinates_of(array: DataArray) -> dict[str, Coordinate]:
-    """The one-dimensional coordinates of `array`, by name. Dates with a time zone come in UTC."""
+    """The coordinates of `array`, by name. Dates with a time zone come in UTC.
+
+    Those of several dimensions matter only for where they lie, so their values are left out.
+    """
     return {
-        str(name): ((str(coord.dims[0]),), _numpy_values(coord), coord.attrs)
+        str(name): (
+            tuple(map(str, coord.dims)),
+            _numpy_values(coord) if coord.ndim == 1 else np.empty(0),
+            coord.attrs,
+        )
         for name, coord in array.coords.items()
-        if coord.ndim == 1
+        if coord.ndim
     }
 
 
@@ -96,14 +230,3 @@ def _numpy_values(coord: DataArray) -> np.ndarray:
         return coord.values
     # pandas deprecates `.values` for these, since it drops the zone silently.
     return coord.to_index().tz_convert(None).to_numpy()
-
-
-def _holds_times(name: str, dims: tuple[str, ...], values: np.ndarray, attrs: Mapping) -> bool:
-    """Whether a one-dimensional coordinate holds times, by its name, CF attributes or values."""
-    if len(dims) != 1:
-        return False
-    # T is a temperature, unless it is a dimension of its own.
-    named = names.is_time(name) and (name != "T" or dims == ("T",))
-    marked = attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
-    dated = values.dtype.kind in "mM" or without_calendar(values)[1] is not None
-    return named or marked or dated or " since " in str(attrs.get("units", ""))

@@ -178,6 +178,11 @@ def as_numbers(times: np.ndarray) -> np.ndarray:
     return _elapsed(values, values.min())
 
 
+def kind_of_times(times: TimesLike) -> str:
+    """The kind of `times` in words, such as "numbers". Times of one kind can be subtracted."""
+    return _kind_of_times(*_numpy_times(times))
+
+
 def _unmasked(times: TimesLike) -> np.ndarray:
     """`times` as a NumPy array. Raises if any of them is masked."""
     if np.ma.is_masked(times):

@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from grassgeo import fit, read
+from grassgeo import GrassgeoWarning, fit, read
 from grassgeo._snapshots import lazy as _lazy
 from tests.helpers import T, waves
 
@@ -183,7 +183,8 @@ def test_matrices_with_and_without_headers(tmp_path):
         write()
         assert_allclose(read(path).values, matrix)
     np.savetxt(path, np.column_stack([T, matrix.T]))
-    assert "Column 1 rises evenly" in " ".join(read(path).notes)
+    with pytest.warns(GrassgeoWarning, match="column 1 rises"):
+        read(path)
     assert_allclose(read(path, times=1).values, matrix)
 
 

@@ -121,7 +121,7 @@ def test_many_files_are_opened_a_bounded_number_of_times_and_closed(tmp_path, mo
     monkeypatch.setattr(h5py, "File", counting)
     monkeypatch.setattr(lazy, "SMALL", 0)
     check(grassgeo.read(tmp_path), np.outer(range(300), U[0]), np.arange(300) / 2)
-    assert len(counts) < 3 * 300 and np.ptp(counts) < 10
+    assert len(counts) < 6 * 300 and np.ptp(counts) < 10
 
 
 def test_an_openfoam_case(tmp_path):

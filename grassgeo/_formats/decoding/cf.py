@@ -14,7 +14,7 @@ from grassgeo._formats.decoding.packing import PACKING_ATTRIBUTES
 from grassgeo._snapshots import names
 from grassgeo._snapshots.labels import Coordinate
 from grassgeo._snapshots.lazy import fetch
-from grassgeo._snapshots.time_axis import clock_along, clock_of, time_axes
+from grassgeo._snapshots.time_axis import Evidence, clock_along, clock_of, evidence_of, time_axes
 
 
 def apply_conventions(
@@ -51,10 +51,14 @@ def apply_conventions(
 def _is_coordinate(name: str, item: Variable) -> bool:
     """Whether `item` is named after its only dimension, or holds times or positions."""
     dims = item.dims or ()
-    has_date_units = " since " in str(item.attrs.get("units"))
-    is_time = len(dims) < 2 and name != "T" and (names.is_time(name) or has_date_units)
-    is_position = len(dims) == 1 and names.direction_of(name) is not None
-    return dims == (name,) or is_time or is_position
+    if dims == (name,) or len(dims) > 1:
+        is_angle = str(item.attrs.get("units")).startswith(("degrees_", "degree_"))  # north or east
+        return dims == (name,) or (is_angle and names.direction_of(name) is not None)
+    evidence = evidence_of(name, fetch(item.array).ravel(), item.attrs)
+    # T is as often a temperature at one station, which may well rise.
+    return (evidence >= Evidence.LIKELY and name != "T") or (
+        bool(dims) and names.direction_of(name) is not None
+    )
 
 
 def _without_packing(attrs: dict[str, Any], also: str) -> dict[str, Any]:
@@ -85,7 +89,7 @@ def _with_times(
     """`item` with its `coords`, and with its time axis and times, or else any scalar time."""
     dims = item.dims or ()
     attrs = _without_packing(item.attrs, "coordinates")
-    axes = time_axes(dims, coords, unlimited)
+    axes = time_axes(item.shape, dims, coords, unlimited)
     if len(axes) != 1:
         scalar_times = [
             clock_of(name, np.ravel(values), coord_attrs)

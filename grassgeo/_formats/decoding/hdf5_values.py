@@ -6,30 +6,39 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._host.arrays import Sliceable
+from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.notices import require
-from grassgeo._snapshots.lazy import mapped
+from grassgeo._snapshots.lazy import LazyArray, mapped
+from grassgeo._snapshots.tiles import chunks_of, strides_of
 
 
 def values_of(item: Any) -> Sliceable:
     """The HDF5 data set `item` as a lazy array, with (real, imag) records as complex numbers.
 
-    A virtual data set whose source is missing raises when it is read, so that the other data sets
-    of its file can still be used.
+    It opens its file for each read, so none stays open. A virtual data set whose source is missing
+    raises when it is read, so that the other data sets of its file can still be used.
     """
+    file_name = Path(item.file.filename).absolute()
+    name = item.name
+
+    def read(box: Box) -> np.ndarray:
+        with require("h5py", "io").File(file_name, "r") as file:
+            return np.asarray(file[name][box])
+
+    array = LazyArray(read, item.shape, item.dtype, chunks_of(item), strides_of(item))
     if item.is_virtual and (missing := _missing_source(item)):
 
         def refuse(_: np.ndarray) -> np.ndarray:
             raise ValueError(
-                f"{item.name} in {item.file.filename} is virtual, and its source {missing} is "
+                f"{name} in {file_name} is virtual, and its source {missing} is "
                 "missing. Put that file back beside it."
             )
 
-        return mapped(item, refuse, item.dtype)
+        return mapped(array, refuse, item.dtype)
     if item.dtype.names == ("real", "imag"):
         dtype = np.result_type(item.dtype["real"], np.complex64)
-        return mapped(item, lambda block: block["real"] + 1j * block["imag"], dtype)
-    return item
+        return mapped(array, lambda block: block["real"] + 1j * block["imag"], dtype)
+    return array
 
 
 def _missing_source(item: Any) -> str | None:

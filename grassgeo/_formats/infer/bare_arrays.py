@@ -3,16 +3,17 @@
 Only their names, their shapes and their values can tell.
 """
 
+import math
 import re
 
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
 from grassgeo._snapshots import names
-from grassgeo._snapshots.columns import Role, rises
+from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.geometry import Geometry, Mesh
-from grassgeo._snapshots.lazy import fetch
-from grassgeo._snapshots.time_axis import Clock, clock_of
+from grassgeo._snapshots.lazy import fetch, is_small
+from grassgeo._snapshots.time_axis import Clock, Evidence, Vector, clock_of, evidence_of, rises
 
 _POINTS_NAME = re.compile(
     r"points|coords?|coordinates|nodes|vertices|geometry|xyz?|cell_?cent(re|er)s"
@@ -37,13 +38,30 @@ def _role(name: str, item: Variable) -> Role:
         return "field"
     if names.is_quality(name):
         return "quality"
-    if names.is_time(name) and name != "T" and item.long_axes < 2:
-        return "time"
     if _are_points(name, item) or _are_cells(name, item):
         return "coordinate"
-    # X is as often the snapshot matrix, so it must be a vector or come from meshgrid.
-    is_place = names.direction_of(name) is not None or (names.is_time(name) and name != "T")
-    return "coordinate" if is_place and (item.long_axes < 2 or _is_like_meshgrid(item)) else "field"
+    if item.long_axes < 2:
+        if names.is_time(name):
+            return "time"
+        return "field" if names.direction_of(name) is None else "coordinate"
+    # X is as often the snapshot matrix, so it must come from meshgrid.
+    is_place = names.direction_of(name) is not None or names.is_time(name)
+    if is_place and _is_like_meshgrid(item):
+        return "coordinate"
+    return "time" if names.is_time(name) and times_by_row(item) is not None else "field"
+
+
+def times_by_row(item: Variable) -> np.ndarray | None:
+    """`item` as rising rows (R, k), if it is a real matrix whose rows or columns all rise."""
+    if (
+        item.long_axes != 2
+        or np.dtype(item.array.dtype).kind not in "fiu"
+        or not is_small(item.array)
+    ):
+        return None
+    values = np.squeeze(fetch(item.array))
+    rising = [rows for rows in (values, values.T) if np.all(np.diff(rows) > 0)]
+    return max(rising, key=lambda rows: rows.shape[1], default=None)
 
 
 def _are_points(name: str, item: Variable) -> bool:
@@ -70,28 +88,50 @@ def _is_like_meshgrid(item: Variable) -> bool:
     return False
 
 
-def clocks_in(contents: Contents) -> dict[str, Clock]:
-    """The times in each vector or scalar of the file that is named like a time, by its path."""
-    clocks = {}
+def vectors_beside(contents: Contents, shape: tuple[int, ...]) -> list[Vector]:
+    """The vectors and lists of points in the file, each with the axes of `shape` that it fits.
+
+    A matrix of times counts as its first row if all rows are alike. Raises if they differ, and fit.
+    """
+    vectors = []
     for name, item in contents.variables.items():
-        if item.long_axes < 2 and item.role != "alias" and names.is_time(names.leaf(name)):
-            clock = clock_of(name, fetch(item.array).ravel(), item.attrs)
-            values = clock.values
-            is_time = values.dtype.kind in "iufmM" or hasattr(values[:1].item(), "calendar")
-            # T is as often a temperature or a duration, so it must at least rise.
-            if is_time and (names.leaf(name) != "T" or (item.long_axes and rises(values))):
+        if item.role == "alias" or not math.prod(item.shape):
+            continue
+        if _are_points(names.leaf(name), item):
+            vectors.append(_along_axes(name, np.empty(max(item.shape)), {"axis": "X"}, shape))
+        elif item.long_axes < 2:
+            vectors.append(_along_axes(name, fetch(item.array).ravel(), item.attrs, shape))
+        elif names.is_time(names.leaf(name)) and (rows := times_by_row(item)) is not None:
+            if np.any(rows != rows[0]) and set(rows.shape) <= set(shape):
+                raise ValueError(
+                    f"{name} has other times for each of {len(rows)} runs. Pass runs=True (--runs)."
+                )
+            vectors.append(_along_axes(name, rows[0], item.attrs, shape))
+    return vectors
+
+
+def _along_axes(
+    name: str, values: np.ndarray, attrs: dict[str, object], shape: tuple[int, ...]
+) -> Vector:
+    """`values` (k,) with the axes of `shape` that have their length. A constant lies along none."""
+    is_constant = len(values) < 2 or ("axis" not in attrs and np.all(values == values[0]))
+    return Vector(
+        name,
+        values,
+        attrs,
+        [axis for axis, size in enumerate(shape) if size == len(values) and not is_constant],
+    )
+
+
+def clocks_in(contents: Contents) -> dict[str, Clock]:
+    """The times in each vector or scalar of the file that is likely to hold them, by its path."""
+    clocks = {}
+    for name, values, attrs, _ in vectors_beside(contents, ()):
+        if evidence_of(names.leaf(name), values, attrs) >= Evidence.LIKELY:
+            clock = clock_of(name, values, attrs)
+            if clock.values.dtype.kind in "iufmM" or hasattr(clock.values[:1].item(), "calendar"):
                 clocks[name] = clock
     return clocks
-
-
-def sizes_in_space(contents: Contents) -> dict[str, int]:
-    """The length of each vector of coordinates and of each list of points, by its path."""
-    sizes = {}
-    for name, item in contents.variables.items():
-        is_line = item.long_axes == 1 and names.direction_of(names.leaf(name)) is not None
-        if item.role == "coordinate" and (is_line or _are_points(names.leaf(name), item)):
-            sizes[name] = max(item.shape)
-    return sizes
 
 
 def geometry_among(contents: Contents, field_shape: tuple[int, ...]) -> Geometry | None:

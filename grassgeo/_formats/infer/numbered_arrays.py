@@ -1,20 +1,23 @@
-"""Join arrays that hold one step each, such as u/0, u/1 or step_0/u, step_1/u, along time."""
+"""Arrays whose paths differ in a number: the steps of one run, or several runs.
+
+Steps such as u/0, u/1 or step_0/u, step_1/u are joined along time. Runs such as case_0/u, case_1/u
+are split apart if runs are asked for.
+"""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
-from grassgeo._formats.infer.bare_arrays import clocks_in
+from grassgeo._formats.infer.bare_arrays import clocks_in, times_by_row
 from grassgeo._snapshots import names
-from grassgeo._snapshots.lazy import stacked
+from grassgeo._snapshots.lazy import picked, stacked
 from grassgeo._snapshots.time_axis import Clock
 from grassgeo._snapshots.units import dates_in_digits
 
 # One part of a path, in three groups: the text before its number, the number, the text after.
 _NUMBERED_NAME = re.compile(r"(\D*?)((?:(?<![A-Za-z])-)?\d+(?:[._]\d+)?(?:[eE][-+]?\d+)?)(\D*)")
-# The words before a number that mark it as a step, as in snapshot_12.
-_STEP_WORDS = "", "t", "time", "snapshot", "snap", "it", "ts", *names.STEPS
 # The fewest numbered arrays that count as steps, and the fewest if only their numbers suggest it.
 # Larger values miss short series; smaller ones take the components u1, u2, u3 for steps.
 _MIN_STEPS = 3
@@ -52,6 +55,83 @@ def with_steps_joined(contents: Contents) -> Contents:
     return contents.replace(variables=variables)
 
 
+def runs_within(contents: Contents, *, is_only_file: bool) -> Sequence[Contents]:
+    """The contents of each run in a file that holds several; else nothing.
+
+    They are a table's runs, the rows of a matrix of times, or groups and cells that are numbered.
+    Those count if they are named like runs or each has times, or if the file `is_only_file`.
+    """
+    if contents.runs or contents.on_points:
+        return contents.runs
+    variables = contents.variables
+    for name, item in variables.items():
+        rows = times_by_row(item) if names.is_time(names.leaf(name)) else None
+        if rows is not None and any(
+            x.long_axes > 2 and len(rows) in x.shape for x in variables.values()
+        ):
+            return [_row_of_runs(contents, name, rows, index) for index in range(len(rows))]
+
+    by_number: dict[float, dict[str, Variable]] = {}
+    shared = {}
+    words = set()
+    for path, item in variables.items():
+        parts = path.split("/")
+        index, match = next(
+            (pair for pair in enumerate(map(_NUMBERED_NAME.fullmatch, parts)) if pair[1]), (0, None)
+        )
+        if match is None:
+            shared[path] = item
+            continue
+        word = match[1].strip(" _-=#:.")
+        words.add(word)
+        stem = "" if names.is_run(word) else word
+        name = "/".join(filter(None, [*parts[:index], stem, *parts[index + 1 :]])) or "run"
+        by_number.setdefault(float(match[2].replace("_", ".")), {})[name] = item
+    runs = [Contents(shared | by_number[number], contents.notes) for number in sorted(by_number)]
+    if len(runs) < 2 or any(word and _marks_a_step(word) for word in words - {"t", "time"}):
+        return ()
+
+    def has_times(own: dict[str, Variable], run: Contents) -> bool:
+        lengths = {len(clock.values) for clock in clocks_in(run).values()} - {1}
+        return any(
+            x.long_axes > 1 and (x.time_axis is not None or lengths & set(x.shape))
+            for x in own.values()
+        )
+
+    members = [by_number[number] for number in sorted(by_number)]
+    are_matrices = all(
+        any(x.long_axes > 1 or _NUMBERED_NAME.search(key) for key, x in own.items())
+        for own in members
+    )
+    is_meant = (
+        is_only_file
+        or any(map(names.is_run, words))
+        or (len(members[0]) > 1 and all(map(has_times, members, runs)))
+    )
+    return runs if are_matrices and is_meant else ()
+
+
+def _row_of_runs(contents: Contents, name: str, times: np.ndarray, index: int) -> Contents:
+    """The run `index` of a file whose matrix `name` holds the `times` (runs, k) of each."""
+    variables = dict(contents.variables)
+    for key, item in contents.variables.items():
+        if item.long_axes > 2 and len(times) in item.shape:
+            variables[key] = Variable(
+                picked(item.array, item.shape.index(len(times)), index), attrs=item.attrs
+            )
+    variables[name] = Variable(times[index], attrs=contents.variables[name].attrs)
+    return contents.replace(variables=variables)
+
+
+def _marks_a_step(word: str) -> bool:
+    """Whether this `word` before a number, or none, makes it that of a step, as in snapshot_12."""
+    return (
+        word.lower() in ("", "snap", "it", "ts", "t")
+        or names.is_time(word)
+        or names.counts_steps(word)
+    )
+
+
 def _numbered_groups(contents: Contents) -> dict[tuple[str, str], list[tuple[float, str]]]:
     """Group the fields whose paths differ in a number.
 
@@ -65,7 +145,7 @@ def _numbered_groups(contents: Contents) -> dict[tuple[str, str], list[tuple[flo
             if match and item.is_numeric and item.time_axis is None and item.role == "field":
                 word = match[1].strip(" _-=#:.")
                 number = float(match[2].replace("_", "."))
-                stem = "" if word.lower() in _STEP_WORDS else word
+                stem = "" if _marks_a_step(word) else word
                 name = "/".join(filter(None, [*parts[:index], stem, *parts[index + 1 :]]))
                 groups.setdefault((name or "steps", word.lower()), []).append((number, path))
     return {key: sorted(group) for key, group in groups.items() if len(group) >= _MIN_STEPS}
@@ -114,7 +194,7 @@ def _are_steps(
         or names.leaf(name) == "runs"
     ):
         return False  # each has all times: they are probes, or runs
-    return word in _STEP_WORDS or len(items) >= _MIN_STEPS_UNDER_ANY_NAME
+    return _marks_a_step(word) or len(items) >= _MIN_STEPS_UNDER_ANY_NAME
 
 
 def _stated_times(items: list[Variable]) -> Clock | None:

@@ -1,11 +1,12 @@
-"""Decide which axis of a variable is time, and what the times are.
+"""Apply the decision about time to one variable of a file, and account for all else in that file.
 
-The rules, in order:
+In order:
 
 1. the axis that the user gives or the file marks, with the times along it;
-2. the one axis that is as long as a vector of times, from the user or from the file;
+2. the axis that `find_time` picks from the vectors beside the variable;
 3. in a series of files, no axis: the variable is one snapshot;
-4. the last axis, in even steps, unless something in the file speaks against it.
+4. the last axis. If something speaks against that it is an error, and if a rising vector could mean
+   another reading it is a warning.
 """
 
 from typing import NamedTuple
@@ -13,12 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
-from grassgeo._formats.infer.bare_arrays import clocks_in, sizes_in_space
+from grassgeo._formats.infer.bare_arrays import clocks_in, vectors_beside
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.notices import warn
 from grassgeo._snapshots import names
 from grassgeo._snapshots.lazy import fetch
-from grassgeo._snapshots.time_axis import Clock, clock_along, clock_of
+from grassgeo._snapshots.time_axis import (
+    Clock,
+    Evidence,
+    Finding,
+    Vector,
+    clock_along,
+    clock_of,
+    find_time,
+    vectors_among,
+)
 from grassgeo._snapshots.times import checked_times
 
 # A vector of times this close in length to an axis probably belongs to it, with the first or last
@@ -61,6 +71,12 @@ def infer_timing(contents: Contents, name: str, options: TimeOptions, one_snapsh
     """
     item = contents.variables[name]
     axis = item.time_axis if options.time_axis is None else _axis_index(item, options.time_axis)
+    if one_snapshot and options.time_axis is None and item.dims:
+        # Each file of a series may hold one step, beside a longer axis such as a forecast's lead.
+        dims = enumerate(zip(item.dims, item.shape))
+        axis = next(
+            (index for index, (dim, size) in dims if size == 1 and names.is_time(dim)), axis
+        )
     if axis is not None and (options.times is None or isinstance(options.times, int | np.integer)):
         clock = item.clock if axis == item.time_axis else None
         clock = clock or (clock_along(item.dims[axis], item.coords) if item.dims else None)
@@ -75,45 +91,96 @@ def infer_timing(contents: Contents, name: str, options: TimeOptions, one_snapsh
     may_be_one_snapshot = one_snapshot and axis is None
     if may_be_one_snapshot and (contents.on_points or item.long_axes < 2):
         return Timing(None, _snapshot_time(contents, item, clocks))
-    if timing := _timing_by_length(name, item.shape, axis, clocks):
-        return timing
+    finding = _finding(contents, name, axis, None if options.times is None else clocks)
+    if finding.evidence >= Evidence.COUNTS:
+        return _timing_of(finding, name, item.shape, clocks)
     if may_be_one_snapshot:
         return Timing(None, _snapshot_time(contents, item, clocks))
     if options.times is not None:
         # The user's times fit no axis, which `checked_times` explains in its error.
         (given,) = clocks.values()
         checked_times(given.values, item.shape, len(item.shape) - 1 if axis is None else axis)
+    if axis is None and (timing := _by_elimination(finding, name, item)):
+        return timing
     lengths = {key: len(clock.values) for key, clock in clocks.items() if len(clock.values) > 1}
-    return _without_times(contents, name, axis, lengths)
+    if axis is None:
+        _check_last_axis(name, item, finding, lengths)
+    _warn_of_unexplained(name, item.shape, axis, finding, lengths)
+    unused = f" ({', '.join(lengths)} has another length)" if lengths else ""
+    if axis is not None:
+        return Timing(
+            axis, None, f"Time is axis {axis}. Found no times{unused}, so steps are even."
+        )
+    note = (
+        f"Found no times{unused}, so time is the last axis in even steps; "
+        "time_axis= (--time-axis) changes that."
+    )
+    return Timing(len(item.shape) - 1, None, note)
 
 
-def _timing_by_length(
-    name: str, shape: tuple[int, ...], axis: int | None, clocks: dict[str, Clock]
-) -> Timing | None:
-    """Match one of `clocks` by its length to `axis` of the variable `name`, or to any axis if None.
+def _finding(
+    contents: Contents, name: str, axis: int | None, given: dict[str, Clock] | None
+) -> Finding:
+    """`find_time` for the variable `name`, with any known `axis` and `given` times."""
+    item = contents.variables[name]
+    if given is not None:
+        ((key, clock),) = given.items()
+        fits = [index for index, size in enumerate(item.shape) if size == len(clock.values)]
+        vectors = [Vector(key, clock.values, {"axis": "T"}, fits)]
+    else:
+        vectors = _nearest(vectors_beside(contents, item.shape), name)
+    if axis is not None:
+        length = item.shape[axis]
+        along = [
+            vector._replace(axes=[0])
+            for vector in vectors
+            if (axis in vector.axes or len(vector.values) == length == 1)
+            and vector.evidence() > Evidence.NONE
+        ]
+        finding = find_time([length], along)
+        return finding._replace(axes=[axis] * len(finding.axes))
+    if item.dims and given is None:  # names say where each vector lies, and lengths only guess
+        vectors = [
+            x
+            for x in vectors
+            if contents.variables[x.name].dims is None or x.evidence() >= Evidence.LIKELY
+        ]
+        vectors += vectors_among(item.dims, item.coords)
+    finding = find_time(item.shape, vectors, item.dims or ())
+    return finding if finding.vectors else finding._replace(axes=[], evidence=Evidence.NONE)
 
-    Clocks in the variable's own group are preferred. Returns None if no clock fits, and raises if
-    several axes or several different clocks do.
-    """
-    axes = range(len(shape)) if axis is None else [axis]
-    matches = [
-        (key, index)
-        for key, clock in clocks.items()
-        for index in axes
-        if shape[index] == len(clock.values)
-        and (axis is not None or len(np.unique(clock.values)) > 1)
-    ]
-    if not matches:
-        return None
+
+def _nearest(vectors: list[Vector], name: str) -> list[Vector]:
+    """`vectors` without those that have a fitting namesake in the group of the variable `name`."""
     group = name.rpartition("/")[0]
-    matches = [(key, index) for key, index in matches if key.rpartition("/")[0] == group] or matches
-    if len({index for _, index in matches}) > 1:
+    own = {names.leaf(x.name): x for x in vectors if x.name.rpartition("/")[0] == group and x.axes}
+    return [x for x in vectors if own.get(names.leaf(x.name), x) is x]
+
+
+def _timing_of(
+    finding: Finding, name: str, shape: tuple[int, ...], clocks: dict[str, Clock]
+) -> Timing:
+    """The axis and the times in `finding`. Raises if it has several of either."""
+    axes = [axis for axis in finding.axes if axis not in finding.space] or finding.axes
+    if len(axes) > 1:
         raise ValueError(f"Two axes of {name} {shape} are as long as the times. {_ASK_FOR_AXIS}.")
-    first_key, time_axis = matches[0]
-    if not all(np.array_equal(clocks[key].values, clocks[first_key].values) for key, _ in matches):
-        listed = ", ".join(key for key, _ in matches)
+    first, *others = (
+        vector for vector in finding.vectors if len(finding.axes) == 1 or axes[0] in vector.axes
+    )
+    if not all(np.array_equal(other.values, first.values) for other in others):
+        listed = ", ".join(vector.name for vector in finding.vectors)
         raise ValueError(f"The times could be any of {listed}. Choose with times= (--times).")
-    return _timing_along(time_axis, clocks[first_key])
+    return _timing_along(axes[0], clocks.get(first.name) or clock_of(*first[:3]))
+
+
+def _by_elimination(finding: Finding, name: str, item: Variable) -> Timing | None:
+    """The timing by a vector that merely rises, along the only axis that is not space."""
+    others = [
+        axis for axis, size in enumerate(item.shape) if size > 1 and axis not in finding.space
+    ]
+    if finding.space and finding.axes == others and len(others) == len(finding.vectors) == 1:
+        return _timing_of(finding, name, item.shape, {})
+    return None
 
 
 def _timing_along(axis: int, clock: Clock) -> Timing:
@@ -158,16 +225,13 @@ def _snapshot_time(contents: Contents, item: Variable, clocks: dict[str, Clock])
     return item.clock or contents.time or next(constants, None)
 
 
-def _without_times(
-    contents: Contents, name: str, axis: int | None, lengths: dict[str, int]
-) -> Timing:
-    """Even steps along `axis`, or along the last axis if None, for a variable that no times fit.
+def _warn_of_unexplained(
+    name: str, shape: tuple[int, ...], axis: int | None, finding: Finding, lengths: dict[str, int]
+) -> None:
+    """Warn of vectors that could be the times of a variable that is read in even steps.
 
-    `lengths` has the length of each vector of times in the file. One that nearly fits is warned of.
+    Its time is `axis`, or for None the last. `lengths` are those of the file's vectors of times.
     """
-    shape = contents.variables[name].shape
-    if axis is None:
-        _check_last_axis(contents, name, lengths)
     count = shape[-1 if axis is None else axis]
     for key, length in lengths.items():
         if abs(length - count) <= _LENGTH_TOLERANCE:
@@ -175,21 +239,21 @@ def _without_times(
                 f"{key} has {length} times but {name} has {count} snapshots, so the steps are "
                 "taken as even. If they are not, give the right times with times= (--times)."
             )
-    unused = f" ({', '.join(lengths)} has another length)" if lengths else ""
-    if axis is not None:
-        return Timing(
-            axis, None, f"Time is axis {axis}. Found no times{unused}, so steps are even."
+    # One that only counts the snapshots would change nothing.
+    rising = [
+        x for x in finding.vectors if len(x.values) != count or np.any(np.diff(x.values) != 1)
+    ]
+    if rising:
+        warn(
+            f"Nothing says what {', '.join(x.name for x in rising)} is, which rises along an axis "
+            f"of {name} {shape}. Time is taken along axis "
+            f"{len(shape) - 1 if axis is None else axis}, in even steps. If that is wrong, pass "
+            "times= (--times) or time_axis= (--time-axis)."
         )
-    note = (
-        f"Found no times{unused}, so time is the last axis in even steps; "
-        "time_axis= (--time-axis) changes that."
-    )
-    return Timing(len(shape) - 1, None, note)
 
 
-def _check_last_axis(contents: Contents, name: str, lengths: dict[str, int]) -> None:
+def _check_last_axis(name: str, item: Variable, finding: Finding, lengths: dict[str, int]) -> None:
     """Raise if anything speaks against the convention that time comes last."""
-    item = contents.variables[name]
     shape = item.shape
     for key, length in lengths.items():
         near = [size for size in shape if abs(size - length) <= _LENGTH_TOLERANCE]
@@ -198,16 +262,15 @@ def _check_last_axis(contents: Contents, name: str, lengths: dict[str, int]) -> 
                 f"{key} has {length} times, but {name} has the shape {shape}. {_ASK_FOR_AXIS}, "
                 f"and give {near[0]} times with times= (--times)."
             )
-    if item.dims and (names.is_space(item.dims[-1]) or names.is_run(item.dims[-1])):
+    last = len(shape) - 1
+    if item.dims and (last in finding.space or names.is_run(item.dims[-1])):
         raise ValueError(
             f"None of the dimensions {item.dims} of {name} is marked as time. {_ASK_FOR_AXIS}."
         )
-    # The last axis is space if there are enough coordinates of its length for all such axes.
-    like_last = [key for key, size in sizes_in_space(contents).items() if size == shape[-1]]
-    if len(like_last) >= shape.count(shape[-1]):
+    if last in finding.space:
         raise ValueError(
-            f"The last axis of {name} {shape} is as long as {like_last[0]}, so it is not time. "
-            f"{_ASK_FOR_AXIS}."
+            f"The last axis of {name} {shape} is as long as {finding.space[last]}, so it is not "
+            f"time. {_ASK_FOR_AXIS}."
         )
     if shape[0] == shape[-1]:
         raise ValueError(

@@ -10,7 +10,9 @@ from grassgeo._formats.contents import Contents, Variable
 from grassgeo._formats.infer.bare_arrays import clocks_in, geometry_among, with_roles
 from grassgeo._formats.infer.numbered_arrays import with_steps_joined
 from grassgeo._formats.infer.time_axis import TimeOptions, Timing, infer_timing
+from grassgeo._formats.series.numbering import NUMBER
 from grassgeo._host.arrays import Sliceable
+from grassgeo._host.notices import warn
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.columns import REASONS
 from grassgeo._snapshots.containers import Snapshots
@@ -76,6 +78,10 @@ def snapshots_in_only_file(
     """
     if contents.ambiguity and options.time_axis is None:
         raise ValueError(f"{file_name} {contents.ambiguity}")
+    if contents.runs:
+        raise ValueError(f"{file_name} holds {len(contents.runs)} runs. Pass runs=True (--runs).")
+    if contents.doubt and options.time_axis is None and options.times is None:
+        warn(f"{file_name} {contents.doubt}")
     notes: list[str] = []
     if not names:
         names, notes = default_names(contents, file_name, options)
@@ -121,6 +127,8 @@ def default_names(
         raise ValueError(
             f"{file_name} holds several arrays that could be the snapshots: "
             f"{contents.listing(candidates)}. Choose with variable= (--variable)."
+            + " If they are runs, pass runs=True (--runs)."
+            * bool(NUMBER.search(candidates[0]))
         )
     others = [name for name, item in contents.variables.items() if item.role != "alias"]
     notes = [f"Chose the variable {candidates[0]}."] if len(others) > 1 else []

@@ -10,7 +10,7 @@ from grassgeo._formats.contents import Contents, Format, Variable, single_time
 from grassgeo._formats.decoding.hdf5_values import values_of
 from grassgeo._formats.decoding.packing import unpacked
 from grassgeo._formats.readers import xdmf
-from grassgeo._formats.readers.netcdf import open_netcdf
+from grassgeo._formats.readers.netcdf import NETCDF, open_netcdf
 from grassgeo._host.notices import require
 from grassgeo._snapshots import names
 from grassgeo._snapshots.labels import Coordinate
@@ -22,17 +22,22 @@ _PART_OF = "part_of"  # the attribute with which `add_named_views` marks the vie
 
 def open_hdf5(path: Path) -> Contents:
     """The data sets of an HDF5 file by their paths. A NetCDF-4 file goes to the NetCDF reader."""
-    file = require("h5py", "io").File(path, "r")
-    if "_NCProperties" in file.attrs or path.suffix.lower() in (".nc", ".nc4", ".exo", ".e"):
-        file.close()
-        return open_netcdf(path)
     variables = {}
     notes = []
-    for name, item, time in _data_sets(file, prefix="", time=None, ancestors=()):
-        if item is None:
-            notes.append(f"Left out {name}, a link to something that is not there.")
-        elif item.shape is not None:
-            variables[name] = _variable(item, time)
+    with require("h5py", "io").File(path, "r") as file:
+        is_netcdf = "_NCProperties" in file.attrs or path.suffix.lower() in NETCDF.suffixes
+        if "VTKHDF" in file:
+            raise ValueError(
+                "It is VTKHDF, whose arrays hold all steps end to end. Save the series from "
+                "ParaView as .pvd or .xdmf."
+            )
+        for name, item, time in () if is_netcdf else _data_sets(file, "", None, ancestors=()):
+            if item is None:
+                notes.append(f"Left out {name}, a link to something that is not there.")
+            elif item.shape is not None:
+                variables[name] = _variable(item, time)
+    if is_netcdf:
+        return open_netcdf(path)
     return Contents(xdmf.with_times_from_beside(path, variables), notes)
 
 
@@ -58,9 +63,9 @@ def _data_sets(
 
 
 def _stated_time(attrs: Mapping[str, Any]) -> Clock | None:
-    """The number in an attribute that is named like a time. T is not taken: it has other uses."""
+    """The number in an attribute that is named like a time."""
     for name in attrs:
-        if names.is_time(name) and name != "T":
+        if names.is_time(name):
             value = np.asarray(attrs[name])
             if value.size == 1 and value.dtype.kind in "fiu":
                 return single_time(value, f"the attribute {name}")
@@ -86,7 +91,7 @@ def _variable(item: Any, time: Clock | None) -> Variable:
         return Variable(array, clock=time, attrs=attrs, role=role)
 
     dims, coords = _dimensions(item)
-    axes = time_axes(dims, coords)
+    axes = time_axes(item.shape, dims, coords)
     if len(axes) != 1:
         return Variable(array, clock=time, dims=dims, coords=coords, attrs=attrs)
     time_dim = dims[axes[0]]

@@ -1,7 +1,7 @@
 """MATLAB files of any version. Fields of structs are `name/field`; cells count from 1."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,18 +21,20 @@ def open_matlab(path: Path) -> Contents:
     with open(path, "rb") as file:
         head = file.read(516)
         file.seek(0)
-        if b"\x89HDF" in (head[:4], head[512:]):  # version 7.3 is HDF5 after a 512-byte header
-            top_level = require("h5py", "io").File(path, "r")
-            arrays_in = _in_version_73
-        else:
-            top_level = _load_version_5(file)
-            arrays_in = _in_version_5
-    variables = {}
-    for name in top_level:
-        if not name.startswith(("__", "#")):  # SciPy's and MATLAB's own entries
-            for key, array in arrays_in(name, top_level[name]):
-                variables[key] = Variable(array)
-    return Contents(variables)
+        if b"\x89HDF" not in (head[:4], head[512:]):  # version 7.3 is HDF5 after a 512-byte header
+            return _contents(_load_version_5(file), _in_version_5)
+    with require("h5py", "io").File(path, "r") as top_level:
+        return _contents(top_level, _in_version_73)
+
+
+def _contents(
+    top_level: Mapping[str, Any], arrays_in: Callable[[str, Any], NamedArrays]
+) -> Contents:
+    # Names that begin so are SciPy's and MATLAB's own entries.
+    own = [name for name in top_level if not name.startswith(("__", "#"))]
+    return Contents(
+        {key: Variable(x) for name in own for key, x in arrays_in(name, top_level[name])}
+    )
 
 
 def _load_version_5(file: BinaryIO) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """NetCDF in all its versions, with WRF and Exodus output. A lazy array reopens its file to read."""
 
 import contextlib
+import mmap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -48,10 +49,25 @@ def open_netcdf(path: Path) -> Contents:
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """The open file, giving values as they are stored: `unpacked` decodes them for all formats."""
-    with require("netCDF4", "io").Dataset(path, auto_complex=True) as file:
+    with contextlib.ExitStack() as stack:
+        raw = stack.enter_context(open(path, "rb"))
+        # HDF5 shares its state between all handles on one file, and netCDF4 then crashes on text if
+        # xarray holds another. A memory map counts as a file of its own.
+        image = None
+        if raw.read(4) == b"\x89HDF":
+            image = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
+            stack.callback(_release, image)
+        netcdf = require("netCDF4", "io")
+        file = stack.enter_context(netcdf.Dataset(path, memory=image, auto_complex=True))
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         yield file
+
+
+def _release(image: mmap.mmap) -> None:
+    # netCDF4 holds on to a map that it failed to open, and its own error is the one to show.
+    with contextlib.suppress(BufferError):
+        image.close()
 
 
 def _groups(group: Any) -> Iterator[Any]:

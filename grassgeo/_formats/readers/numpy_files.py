@@ -69,7 +69,8 @@ def _npz_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
         start = header_end + name_size + extra_size
         return np.memmap(path, dtype, "r", start + header_size, shape, order)
     if not shape:
-        return np.load(archive.open(member))
+        with archive.open(member) as file:
+            return np.load(file)
 
     # A compressed stream reads forwards only, so it counts as chunks along its slowest axis.
     stored_shape = shape if order == "C" else shape[::-1]
@@ -84,6 +85,9 @@ def _npz_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
         rows = box[0]
         stream.seek(header_size + rows.start * row_bytes)
         data = stream.read((rows.stop - rows.start) * row_bytes)
+        if rows.stop == stored_shape[0]:  # a pass has ended
+            stream.close()
+            stream = None
         block = np.frombuffer(data, dtype).reshape(-1, *stored_shape[1:])
         return block[(slice(None), *box[1:])].copy()
 

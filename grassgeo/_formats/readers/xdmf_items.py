@@ -151,12 +151,12 @@ def _from_hdf5(item: Element, shape: tuple[int, ...]) -> Sliceable:
     name = data_set_of(item)
     if not path.exists():
         raise ValueError(f"Its data should be in {path}, which is missing. Put it back.")
-    file = require("h5py", "io").File(path, "r")
-    if name not in file:
-        raise ValueError(
-            f"It points at {name}, which {path} does not hold. The run may have been cut short."
-        )
-    array = values_of(file[name])
+    with require("h5py", "io").File(path, "r") as file:
+        if name not in file:
+            raise ValueError(
+                f"It points at {name}, which {path} does not hold. The run may have been cut short."
+            )
+        array = values_of(file[name])
     # OpenGeoSys appends a selection, as in FILE:DATA_SET|start:stride:count:shape.
     if selection := (item.text or "").partition("|")[2]:
         slab = np.array([part.split() for part in selection.split(":")[:3]], int)

@@ -33,8 +33,10 @@ def _variable(item: Any) -> Variable:
     # xarray writes the fill value of floats in base64.
     if isinstance(attrs.get("_FillValue"), str) and item.dtype.kind == "f":
         attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")[0]
-    # A fill value of zero is Zarr's default, and does not mean that zeros are missing.
-    fill = (item.fill_value or None) if item.dtype.kind in "iuf" else None
+    # As xarray reads them: its stores of version 2 keep `_FillValue` as Zarr's fill value.
+    # Elsewhere that is an ordinary value, with which chunks that were never written are filled.
+    marks_missing = item.metadata.zarr_format == 2 and dims is not None and item.dtype.kind in "iuf"
+    fill = item.fill_value if marks_missing else None
     return Variable(unpacked(item, attrs, fill), dims=dims, attrs=attrs)
 
 

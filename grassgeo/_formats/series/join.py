@@ -30,8 +30,8 @@ from grassgeo._snapshots.tiles import chunks_of, strides_of, working_dtype
 from grassgeo._snapshots.time_axis import Clock
 
 _REPEATED_TIMES_MESSAGE = (
-    "The files repeat each other's times, so they do not continue one run. If each is a run, pass "
-    "runs=True (--runs); else narrow the pattern."
+    "The files repeat or overlap each other's times, and do not continue one run. If each is a "
+    "run, pass runs=True (--runs); else narrow the pattern."
 )
 
 
@@ -70,6 +70,10 @@ class _SeriesReader:
             one_snapshot=True,
         )
 
+    def snapshot(self, step: int, index: int) -> np.ndarray:
+        """The field at this `index` within one `step`."""
+        return fetch(self.read_step(int(step))[0], (..., int(index)))
+
     def _read_step(self, index: int) -> tuple[Sliceable, Clock | None]:
         snapshots = self._snapshots(index) if index else self.first
         try:
@@ -102,6 +106,16 @@ class _SeriesReader:
             names, notes = default_names(first, self.steps[0].name, self._options)
         else:
             names, notes = _changing_fields(self.contents, self.steps, fields)
+        late = [
+            name
+            for name in fields_in(self.contents(len(self.steps) - 1), 1)
+            if name not in first.variables
+        ]
+        if late:
+            notes.append(
+                f"Left out {', '.join(late)}, which the first step lacks. Name it with variable= "
+                "(--variable) to read the steps that have it."
+            )
         self.notes += notes
         return names
 
@@ -114,8 +128,13 @@ def join(steps: Sequence[Step], names: Sequence[str], options: TimeOptions) -> F
     if options.times is None or isinstance(options.times, str | int | np.integer):
         if steps[0].time is None:
             steps = sorted(steps, key=lambda step: natural_key(step.name))
-        reader = _SeriesReader(steps, names, options)
+        start = _first_step_with(steps, names)
+        reader = _SeriesReader(steps[start:], names, options)
         timeline = _inferred_timeline(reader)
+        if start:
+            timeline.notes.append(
+                f"Left out the first {start} of {len(steps)} steps, which lack {', '.join(names)}."
+            )
     else:
         times = np.asarray(options.times)
         reader = _SeriesReader(steps, names, options._replace(times=None))
@@ -127,6 +146,21 @@ def join(steps: Sequence[Step], names: Sequence[str], options: TimeOptions) -> F
     )
 
 
+def _first_step_with(steps: Sequence[Step], names: Sequence[str]) -> int:
+    """The index of the first step that holds all `names`, if the last does; else 0."""
+
+    def holds_all(step: Step) -> bool:
+        contents = with_inferred_roles_and_steps(step.open())
+        try:
+            return all(contents.resolve(name, step.name) for name in names)
+        except ValueError:
+            return False
+
+    if not names or holds_all(steps[0]) or not holds_all(steps[-1]):
+        return 0
+    return next(index for index, step in enumerate(steps) if holds_all(step))
+
+
 def _inferred_timeline(reader: _SeriesReader) -> Timeline:
     """The timeline by the times that are listed or stated in the files, or else by their names."""
     steps = reader.steps
@@ -134,7 +168,7 @@ def _inferred_timeline(reader: _SeriesReader) -> Timeline:
     clocks = _stated_clocks(reader)
     all_have_times = len(clocks) == len(steps)
     counts = [len(clock.values) for clock in clocks] if all_have_times else _snapshot_counts(reader)
-    timeline = merged_timeline(clocks, names) if all_have_times else None
+    timeline = merged_timeline(clocks, names, reader.snapshot) if all_have_times else None
     if timeline is not None:
         note = f"A series of {len(steps)}, with the times from {clocks[0].source}."
         timeline.notes.insert(0, note)

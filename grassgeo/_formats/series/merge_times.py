@@ -1,11 +1,12 @@
 """Put the snapshots of several files on one time axis, dropping those that a restart replaced."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from grassgeo._snapshots.columns import past_midnight
 from grassgeo._snapshots.time_axis import Clock
 from grassgeo._snapshots.times import as_datetimes, as_numbers, as_text
 from grassgeo._snapshots.units import converted
@@ -13,6 +14,9 @@ from grassgeo._snapshots.units import converted
 # Times closer than this fraction of the typical step count as one time, rounded differently.
 # A larger value merges distinct times of an adaptive solver; a smaller one keeps duplicates.
 _SAME_TIME_TOLERANCE = 1e-4
+# Two snapshots are the same if they agree to this share of their range. More would join runs that
+# differ little; less would refuse a repeated run that was rounded differently.
+_SAME_VALUES = 1e-4
 
 
 class Timeline(NamedTuple):
@@ -42,11 +46,14 @@ class Timeline(NamedTuple):
         return Timeline(clock, self.files[positions], self.indices[positions], self.notes)
 
 
-def merged_timeline(clocks: Sequence[Clock], names: Sequence[str]) -> Timeline | None:
+def merged_timeline(
+    clocks: Sequence[Clock], names: Sequence[str], snapshot: Callable[[int, int], np.ndarray]
+) -> Timeline | None:
     """The timeline, sorted by time, of files with these `clocks` and `names`.
 
-    Where files overlap in time, the later file is kept. Returns None if that would drop half of
-    the snapshots or more, since the files are then separate runs rather than one series.
+    Where files overlap in time, the later file is kept. Returns None if the files are separate
+    runs: if two overlap and neither takes over from the other, or half of the snapshots would go.
+    `snapshot(file, index)` reads one, to tell whether two files hold the same run.
     """
     clock = _concatenated(clocks, names)
     timeline = Timeline.in_order([len(own.values) for own in clocks], clock)
@@ -56,7 +63,9 @@ def merged_timeline(clocks: Sequence[Clock], names: Sequence[str]) -> Timeline |
     tolerance = _SAME_TIME_TOLERANCE * np.quantile(steps, 0.75) if len(steps) else 0
 
     times_by_file = np.split(times, np.flatnonzero(np.diff(timeline.files)) + 1)
-    cutoffs = _cutoff_times(times_by_file, tolerance)
+    cutoffs = _cutoff_times(times_by_file, tolerance, snapshot)
+    if cutoffs is None:
+        return None
     order = np.flatnonzero(times < cutoffs[timeline.files])
     order = order[np.argsort(times[order], kind="stable")]
 
@@ -78,19 +87,45 @@ def merged_timeline(clocks: Sequence[Clock], names: Sequence[str]) -> Timeline |
     return timeline.take(kept)
 
 
-def _cutoff_times(times_by_file: list[np.ndarray], tolerance: float) -> np.ndarray:
-    """For each file, the time from which the next file replaces it, less `tolerance`; or infinity.
+def _cutoff_times(
+    times_by_file: list[np.ndarray], tolerance: float, snapshot: Callable[[int, int], np.ndarray]
+) -> np.ndarray | None:
+    """For each file, the time from which the next replaces it, less `tolerance`; or infinity.
 
-    The next file counts as a restart if it starts no earlier than this file's second snapshot and
-    runs at least as far. Files that hold alternate snapshots therefore replace nothing.
+    The next file takes over if it starts no earlier than this file's second snapshot and runs at
+    least as far. Other files may overlap only if they hold the same snapshots at the same times, or
+    take turns in holding them. Failing that they are separate runs, and the result is None.
     """
     by_start = np.argsort([times.min() for times in times_by_file], kind="stable")
     cutoffs = np.full(len(times_by_file), np.inf)
     for earlier, later in itertools.pairwise(by_start):
         before = times_by_file[earlier]
         after = times_by_file[later]
-        if len(before) > 1 and after.min() >= before[1] and after.max() >= before.max():
+        if min(len(before), len(after)) < 2 or after.min() > before.max() + tolerance:
+            continue
+        if after.min() >= before[1] - tolerance and after.max() >= before.max() - tolerance:
             cutoffs[earlier] = after.min() - tolerance
+            continue
+        nearest = np.argsort(before)[
+            np.searchsorted(np.sort(before), after - tolerance).clip(max=len(before) - 1)
+        ]
+        shared = np.flatnonzero(np.abs(before[nearest] - after) <= tolerance)
+        if len(shared) > 1:
+            ours = snapshot(earlier, nearest[shared[-1]])
+            theirs = snapshot(later, shared[-1])
+            is_one_run = np.allclose(
+                ours,
+                theirs,
+                rtol=0,
+                atol=_SAME_VALUES * np.nanmax(np.abs(ours - np.nanmean(ours))),
+                equal_nan=True,
+            )
+        else:
+            is_one_run = not len(shared) and all(
+                np.diff(np.searchsorted(np.sort(before), np.sort(after))) == 1
+            )
+        if not is_one_run:
+            return None
     return cutoffs
 
 
@@ -107,7 +142,10 @@ def _concatenated(clocks: Sequence[Clock], names: Sequence[str]) -> Clock:
                 f"The times of {name} ({kind}) cannot be compared with those of {names[0]} "
                 f"({kinds[0]}). Give all times with times= (--times)."
             )
-    return Clock(np.concatenate(parts), units, clocks[0].source)
+    times = np.concatenate(parts)
+    if times.dtype.kind == "m":  # perhaps times of day
+        times = past_midnight(times, may_repeat=False)
+    return Clock(times, units, clocks[0].source)
 
 
 def _kind_of_times(times: np.ndarray) -> str:

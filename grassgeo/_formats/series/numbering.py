@@ -34,7 +34,9 @@ def times_in_names(names: Sequence[str]) -> np.ndarray:
     Raises unless there is exactly one such date or number, and it never repeats.
     """
     names = [re.sub(r"\.[A-Za-z]\w*$", "", name) for name in names]
-    candidates = [np.array(texts, float) for texts in _varying_matches(NUMBER, names)]
+    candidates = [
+        np.array(texts, float) for texts in _varying_matches(NUMBER, _with_decimal_points(names))
+    ]
     # A step and its time, as in u_0010_t0.5, order alike; the one with fractions is the time.
     if len(candidates) > 1 and len({tuple(np.argsort(values)) for values in candidates}) == 1:
         candidates = [values for values in candidates if np.any(values % 1)]
@@ -55,6 +57,35 @@ def times_in_names(names: Sequence[str]) -> np.ndarray:
         )
     dates = dates_in_digits(numbers)
     return numbers if dates is None else dates
+
+
+def _with_decimal_points(names: list[str]) -> list[str]:
+    """`names` with a point in numbers such as 0p5 and 0,5, and perhaps in 0_5 and 0-5.
+
+    The last two may also be a run and its step. They are decimals if a word for time comes before
+    them, or if that reading alone gives even steps.
+    """
+    names = [re.sub(r"(?<=\d)[pPd,](?=\d+\D*$)", ".", name) for name in names]
+    pair = re.compile(r"(?<![\d.])(\d+)(?:[_-](\d+))?(?=\D*$)")
+    found = [match for match in (pair.search(name) for name in names) if match]
+    if len(found) < len(names) or not any(match[2] for match in found):
+        return names
+
+    def is_even(numbers: list[float]) -> bool:
+        steps = np.diff(np.sort(numbers))
+        return len(steps) > 1 and steps.min() > 0 and np.allclose(steps, steps[0])
+
+    follows_time = all(
+        re.search(r"(?i)(^|[^a-z])(t|time)[_= ]?$", x.string[: x.start()]) for x in found
+    )
+    has_run_number = len({match[1] for match in found}) == 1 and is_even(
+        [float(x[2] or 0) for x in found]
+    )
+    if follows_time or (
+        is_even([float(f"{x[1]}.{x[2] or 0}") for x in found]) and not has_run_number
+    ):
+        return [pair.sub(lambda x: f"{x[1]}.{x[2] or 0}", name, count=1) for name in names]
+    return names
 
 
 def _dates_in(names: Sequence[str]) -> np.ndarray | None:

@@ -68,7 +68,8 @@ class Columns:
             index
             for index in self.having("coordinate", "counter", "text")
             if self.titles[index] != clock.source
-            and self.titles[index].lower() not in (*names.STEPS, *_ROW_INDEX_TITLES)
+            and self.titles[index].lower() not in _ROW_INDEX_TITLES
+            and not names.counts_steps(self.titles[index])
         ]
 
     def geometry(self) -> Geometry | None:

@@ -19,18 +19,20 @@ from grassgeo._formats.tables.columns import Columns
 from grassgeo._formats.tables.entries import NUMBER, is_date, parse_column, to_float
 from grassgeo._formats.tables.long_layout import pivot_long_table
 from grassgeo._formats.tables.parsing import Table, read_table
-from grassgeo._snapshots.columns import Role, rises
-from grassgeo._snapshots.names import without_unit
-from grassgeo._snapshots.time_axis import Clock
+from grassgeo._snapshots.columns import Role
+from grassgeo._snapshots.names import is_run, without_unit
+from grassgeo._snapshots.time_axis import Clock, rises
 
-# A column's title such as "u (m/s) @ t=0.5".
+# A column's title such as "u (m/s) @ t=0.5", perhaps with the parameters of a sweep: ", nu=1".
 _TITLE_WITH_TIME = re.compile(
-    rf"(?P<name>.*?)[\s@]*\b(?:t|[Tt]ime)\s*=\s*(?P<time>{NUMBER.pattern})\s*\w*"
+    r"(?P<name>.*?)[\s@]*(?P<before>(?:\w+=[^,]+,\s*)*)"
+    rf"\b(?:t|[Tt]ime)\s*=\s*(?P<time>{NUMBER.pattern})\s*\w*(?P<after>(?:,\s*\w+=[^,]+)*)"
 )
 # A line above the table such as "# time = 0.5".
 _STATED_TIME = re.compile(
     rf"(?:^\W*|[,;]\s*)(?:t|(?i:time))\s*[=:]\s*(?P<time>{NUMBER.pattern})(?=$|[\s,;])"
 )
+_FEWEST_RISING = 6  # rows of a column that may be time. Fewer rise by chance too often
 _MAX_COMPONENTS = 3  # up to this many numbered columns may be one vector, and not snapshots
 
 
@@ -47,6 +49,8 @@ def table_contents(table: Table, hints: Hints) -> Contents:
     else:
         clock = columns.clock_in(hints.time_column)
         columns = columns.with_role(hints.time_column - 1, "time")
+    if clock is not None and (runs := _split_by_run(table, columns, clock)):
+        return Contents(runs=[table_contents(run, hints) for run in runs])
     if clock is not None and len(np.unique(clock.values)) > 1:
         times_repeat = len(np.unique(clock.values)) <= len(clock.values) // 2
         if times_repeat and columns.key_columns(clock):
@@ -58,7 +62,24 @@ def table_contents(table: Table, hints: Hints) -> Contents:
         return _row_per_time(columns, None)
     if found := _times_in_titles(columns) or _times_as_titles(columns, hints):
         return found
-    return table_as_one_snapshot(table) if hints.one_snapshot else _plain_matrix(columns)
+    return table_as_one_snapshot(table) if hints.one_snapshot else _plain_matrix(columns, table)
+
+
+def _split_by_run(table: Table, columns: Columns, clock: Clock) -> list[Table]:
+    """A table for each value in a column named like "run", if those runs overlap in time."""
+    for index in columns.having("counter", "text"):
+        labels, first_rows = np.unique(columns.values[index], return_index=True)
+        if not is_run(columns.titles[index]) or not 1 < len(labels) <= len(clock.values) // 2:
+            continue
+        in_order = labels if labels.dtype.kind == "f" else labels[np.argsort(first_rows)]
+        masks = [columns.values[index] == label for label in in_order]
+        if max(clock.values[mask].min() for mask in masks) < min(
+            clock.values[mask].max() for mask in masks
+        ):
+            return [
+                table._replace(columns=[column[mask] for column in table.columns]) for mask in masks
+            ]
+    return []
 
 
 def table_as_one_snapshot(table: Table) -> Contents:
@@ -107,24 +128,25 @@ def _times_in_titles(columns: Columns) -> Contents | None:
 
     The columns of one name become one variable, (points, K).
     """
-    steps: dict[str, list[tuple[int, float]]] = {}
+    # For each set of parameters and each name, the indices of its columns and their times.
+    sweep: dict[str, dict[str, list[tuple[int, float]]]] = {}
     for index, title in enumerate(columns.titles):
         if match := _TITLE_WITH_TIME.fullmatch(title):
             name = re.sub(r"\s*\(.*\)$", "", match["name"]).strip("_ ") or "table"
+            steps = sweep.setdefault(match["before"] + match["after"], {})
             steps.setdefault(name, []).append((index, to_float(match["time"])))
             columns = columns.with_role(index, "field")
-    if not steps:
-        return None
     geometry = columns.geometry()
-    variables = {}
-    for name, entries in steps.items():
-        indices, times = zip(*entries)
-        clock = Clock(np.array(times), None, "the header")
-        variables[name] = Variable(
-            columns.matrix(indices), time_axis=1, clock=clock, geometry=geometry
-        )
-    kept = [index for entries in steps.values() for index, _ in entries]
-    return Contents(variables, columns.notes(kept), on_points=True)
+    kept = [index for steps in sweep.values() for entries in steps.values() for index, _ in entries]
+    runs = []
+    for steps in sweep.values():
+        variables = {}
+        for name, entries in steps.items():
+            indices, times = zip(*entries)
+            clock = Clock(np.array(times), None, "the header")
+            variables[name] = Variable(columns.matrix(indices), 1, clock, geometry=geometry)
+        runs.append(Contents(variables, columns.notes(kept), on_points=True))
+    return Contents(runs=runs) if len(runs) > 1 else next(iter(runs), None)
 
 
 def _times_as_titles(columns: Columns, hints: Hints) -> Contents | None:
@@ -154,7 +176,7 @@ def _times_as_titles(columns: Columns, hints: Hints) -> Contents | None:
     return Contents({"table": table}, columns.notes(timed))
 
 
-def _plain_matrix(columns: Columns) -> Contents:
+def _plain_matrix(columns: Columns, table: Table) -> Contents:
     """Describe a table without times as one variable "table", (rows, columns)."""
     kept = columns.having("field") or columns.having("coordinate", "quality", "counter", "time")
     matrix = columns.matrix(kept)
@@ -168,16 +190,31 @@ def _plain_matrix(columns: Columns) -> Contents:
             "Pass all files of the series; or, if its rows or its columns are snapshots, say so "
             "with time_axis= (--time-axis)."
         )
-    steps = np.diff(matrix[:, 0])
-    even = len(steps) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-    if kept[0] == 0 and (even or not columns.titles[0]):
-        notes.append(
-            f"Column 1 {'rises evenly' if even else 'has no name'} but is read as data. If it is "
-            "the time, name it so in a header, or pass times=1 (--times 1)."
+    variable = Variable(matrix, geometry=columns.geometry())
+    doubt = _doubt_about(columns, kept, len(stems) > 1, table)
+    return Contents({"table": variable}, notes, ambiguity=ambiguity, doubt=doubt)
+
+
+def _doubt_about(
+    columns: Columns, kept: list[int], has_unlike_titles: bool, table: Table
+) -> str | None:
+    """What in a table speaks against reading its `kept` columns as snapshots in even steps."""
+    first = columns.values[kept[0]]
+    others_rise = len(kept) > 1 and all(rises(columns.values[index]) for index in kept[1:])
+    if kept[0] == 0 and len(first) >= _FEWEST_RISING and rises(first) and not others_rise:
+        return (
+            "is read with a snapshot in each column, but column 1 rises. If it is the time, pass "
+            "times=1 (--times 1); if not, time_axis=1 (--time-axis 1) says so."
         )
-    return Contents(
-        {"table": Variable(matrix, geometry=columns.geometry())}, notes, ambiguity=ambiguity
+    has_unread_header = table.names is None and any(
+        len(re.split(r"[\s,;]+", line)) >= len(columns.titles) > 3 for line in table.preamble[-1:]
     )
+    if has_unlike_titles or has_unread_header:
+        return (
+            "is read with a snapshot in each column, which its header does not confirm. Say which "
+            "axis is time with time_axis= (--time-axis)."
+        )
+    return None
 
 
 TABLE = Format((".csv", ".tsv", ".txt", ".dat"), open_table, takes_hints=True)

@@ -19,7 +19,9 @@ from grassgeo._formats.tables.entries import (
     parse_column,
     to_float,
 )
-from grassgeo._snapshots.names import direction_of, is_time, without_unit
+from grassgeo._snapshots.names import direction_of, is_time
+
+NO_ROWS = "It holds no rows of numbers."
 
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # but not a spreadsheet's #VALUE!
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's
@@ -27,7 +29,9 @@ _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _ROW_OF_VECTORS = re.compile(r"[-+.\deE\s]*(\([-+.\deE\s]+\)\s*)+")  # 0.5 (1 0 0) (2 0 0)
-_TITLE = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+)?")  # u (m/s) @ t=0.5
+_TITLE = re.compile(
+    r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+(?:(?<=,) \S+=\S+)*)?"
+)  # u (m/s) @ t=0.5, nu=1
 # Titles of a first column that names the rows.
 _LABEL_TITLES = "", "name", "label", "station", "sensor", "probe", "site", "location", "id"
 # The separator and the text columns are judged from this many rows at the end, far from any
@@ -58,7 +62,7 @@ def read_table(path: Path) -> Table:
     lines = _nonblank_lines(path)
     uncommented = {number: line for number, line in lines if not _COMMENT.match(line.lstrip())}
     if not uncommented:
-        raise ValueError("It holds no rows of numbers.")
+        raise ValueError(NO_ROWS)
     line_numbers = list(uncommented)
     texts = list(uncommented.values())
     group_size = 1
@@ -74,6 +78,8 @@ def read_table(path: Path) -> Table:
     start = 1 if _has_header_of_indices(rows) or _has_header_of_times(rows) else 0
     data_rows = (index for index in range(start, len(rows)) if _is_data(rows[index], text_columns))
     first = next(data_rows, None)
+    if first is None and not any(NUMBER.fullmatch(cell) for row in rows for cell in row):
+        raise ValueError(NO_ROWS)
     if first is None:
         cell = next((cell for cell in rows[-1] if not is_value(cell)), "")
         raise ValueError(
@@ -236,7 +242,7 @@ def _column_names(preamble: list[str], separator: str | None, width: int) -> lis
 
 
 def _names_time_or_coordinate(titles: list[str]) -> bool:
-    return any(is_time(without_unit(title)) or direction_of(title) is not None for title in titles)
+    return any(is_time(title) or direction_of(title) is not None for title in titles)
 
 
 def _titles_in(line: str, separator: str | None, width: int) -> list[str] | None:
@@ -252,7 +258,9 @@ def _titles_in(line: str, separator: str | None, width: int) -> list[str] | None
     by_blanks = _split([line], None)[0]
     with_units = _TITLE.findall(line)
     quoted = re.findall(r'"([^"]*)"', line)
-    for cells in by_separator, by_blanks, with_units, quoted:
+    # COMSOL leaves the commas within a title, as in "u @ t=0.5, nu=1", unquoted.
+    by_tight_commas = re.split(r",(?! \S+=)", line) if " @ " in line else []
+    for cells in by_tight_commas, by_separator, by_blanks, with_units, quoted:
         if cells and cells[0].startswith("VARIABLES"):  # Tecplot's keyword is not a title
             continue
         count = _used_width(cells)

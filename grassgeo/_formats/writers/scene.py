@@ -53,11 +53,23 @@ class Scene(NamedTuple):
         long_axes = sum(size > 1 for size in geometry.shape)
         is_grid = long_axes > 1 or long_axes == len(geometry.names)
         if mesh is None and is_grid:
-            mesh = Mesh.of_grid(geometry.shape)
+            mesh = _right_side_out(Mesh.of_grid(geometry.shape), points)
         elif mesh is None:
             mesh = Mesh.of(np.arange(len(points))[:, None], 0)
         mesh = mesh._replace(types=np.where(mesh.types == _POLYHEDRON, POINT_SET, mesh.types))
         return cls(points, mesh, geometry.on_cells, np.asarray(times, float), steps)
+
+
+def _right_side_out(mesh: Mesh, points: np.ndarray) -> Mesh:
+    """The `mesh` of a grid, with each hexahedron's nodes ordered for a positive volume."""
+    nodes = mesh.connectivity.reshape(len(mesh.types), -1)
+    if nodes.shape[1] != 8:
+        return mesh
+    edges = points[nodes[:, [1, 3, 4]]] - points[nodes[:, :1]]
+    is_inverted = np.linalg.det(edges) < 0
+    return mesh._replace(
+        connectivity=np.where(is_inverted[:, None], np.roll(nodes, 4, axis=1), nodes).ravel()
+    )
 
 
 def arrays_by_variable(placement: Placement, field: np.ndarray, suffix: str = "") -> Arrays:

@@ -153,7 +153,12 @@ def _pack_basis(core: BasisCore) -> Arrays:
         "runs_in_file": layout.runs_in_file,
         "report": scalars(report) | {"variable_errors": variable_errors},
     }
-    return arrays | label_arrays | cell_arrays | {"header": json.dumps(header)}
+    return (
+        arrays
+        | label_arrays
+        | cell_arrays
+        | {"header": json.dumps(header, default=np.generic.item)}
+    )
 
 
 def _unpack_basis(archive: Archive) -> BasisCore:
