@@ -23,7 +23,9 @@ REASONS: dict[Role, str] = {
 
 def roles_of(titles: Sequence[str], columns: Sequence[np.ndarray]) -> list[Role]:
     """The role of each column, judged by its title, its values and the other titles."""
-    evidence = [evidence_of(title, column, {}) for title, column in zip(titles, columns)]
+    evidence = [
+        evidence_of(title, _without_repeats(column), {}) for title, column in zip(titles, columns)
+    ]
     roles = [_role(*each) for each in zip(titles, columns, evidence)]
     if not titles[0] and columns[0].dtype.kind in "fiu" and not np.any(columns[0] % 1):
         roles[0] = "counter"  # how pandas writes its index
@@ -52,6 +54,14 @@ def roles_of(titles: Sequence[str], columns: Sequence[np.ndarray]) -> list[Role]
         ):
             roles[index] = "time"
     return roles
+
+
+def _without_repeats(column: np.ndarray) -> np.ndarray:
+    """Each value once, in order, if all repeat equally often as the times of a long table do."""
+    if column.dtype.kind != "f":
+        return column
+    _, first_rows, counts = np.unique(column, return_index=True, return_counts=True)
+    return column[np.sort(first_rows)] if len(counts) > 2 and not np.ptp(counts) else column
 
 
 def _role(title: str, column: np.ndarray, evidence: Evidence) -> Role:
@@ -122,15 +132,13 @@ def past_midnight(times: np.ndarray, *, may_repeat: bool) -> np.ndarray:
 
     If rows `may_repeat` the times for other places, only the first midnight counts.
     """
-    steps = np.diff(times)
     day = np.timedelta64(24, "h")
-    falls = steps[steps < np.timedelta64(0)]
-    if not len(falls) or falls[0] > -day / 2 or times.max() >= day:
+    steps = np.diff(times)
+    is_fall = steps < np.timedelta64(0)
+    is_midnight = steps[is_fall] <= -day / 2
+    if not is_fall.any() or not is_midnight[0] or times.max() >= day:
         return times
-    if may_repeat and np.any(np.isin(times[1:][steps < np.timedelta64(0)], times[:1])) | np.any(
-        falls > -day / 2
-    ):
+    starts_again = np.any(times[1:][is_fall] == times[0]) or not is_midnight.all()
+    if may_repeat and starts_again:
         return times + day * (times < times[0])
-    if np.any(falls > -day / 2):
-        return times
-    return times + day * np.r_[0, np.cumsum(steps < np.timedelta64(0))]
+    return times + day * np.r_[0, np.cumsum(is_fall)] if is_midnight.all() else times

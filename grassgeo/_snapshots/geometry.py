@@ -136,8 +136,6 @@ def float32_rounding(*coordinates: np.ndarray) -> float:
     """How far float32 may have moved these `coordinates`; 0 if none has passed through it."""
     rounded = [x for x in coordinates if np.array_equal(x, x.astype(np.float32), equal_nan=True)]
     # If both sides are exact in float32, neither is the rounding of the other.
-    if len(rounded) == len(coordinates):
+    if len(rounded) in (0, len(coordinates)):
         return 0.0
-    return max(
-        (float(np.finfo(np.float32).eps * np.nanmax(np.abs(x))) for x in rounded), default=0.0
-    )
+    return float(np.finfo(np.float32).eps * max(np.nanmax(np.abs(x)) for x in rounded))

@@ -7,93 +7,41 @@ break ties; `time_axis` looks at the values too.
 
 import re
 
+
+def _words(text: str) -> set[str]:
+    return set(text.split())
+
+
 _UNIT = re.compile(
     r"\s*[(\[](?![xyz012][)\]]).*|/.*|[ _](?:[mckuµn]?[ms]|sec|min|h|px|pixels?|deg)$",
     re.IGNORECASE,
 )
-_TIME = {
-    "time",
-    "times",
-    "t",
-    "tt",
-    "tspan",
-    "timestamp",
-    "timestamps",
-    "date",
-    "dates",
-    "datetime",
-    "xtime",
-}
+_TIME = _words("time times t tt tspan timestamp timestamps date dates datetime xtime")
 # Beside a word for time, these leave it the time of the snapshots; "cpu" or "end" would not.
-_TIME_QUALIFIERS = {
-    *("sim", "simulation", "solution", "physical", "valid", "ocean", "flow", "output", "current"),
-    *("whole", "value", "values", "counter", "instant", "centered", "stamp", "coord", "coordinate"),
-}
+_TIME_QUALIFIERS = _words(
+    "sim simulation solution physical valid ocean flow output current whole value values counter "
+    "instant centered stamp coord coordinate"
+)
 _TIME_HINTS = re.compile(
     r".*time.*|ts|t(vec|eval|out|grid|list)|elapsed|lead|(second|minute|hour|day|year)s?"
 )
-_STEPS = {
-    "step",
-    "steps",
-    "timestep",
-    "iter",
-    "iteration",
-    "frame",
-    "cycle",
-    "snapshot",
-    "snapshots",
-}
-_RUNS = {
-    *(
-        "run",
-        "case",
-        "sim",
-        "simulation",
-        "sample",
-        "member",
-        "trial",
-        "experiment",
-        "job",
-        "design",
-    ),
-    *("ens", "ensemble", "realization", "realisation"),
-}
-_NUMBERING = {
-    "id",
-    "idx",
-    "index",
-    "no",
-    "nr",
-    "num",
-    "number",
-    "name",
-    "label",
-    "unnamed",
-    "0",
-    "n",
-}
+_STEPS = _words("step steps timestep iter iteration frame cycle snapshot snapshots")
+_RUNS = _words(
+    "run case sim simulation sample member trial experiment job design ens ensemble realization "
+    "realisation"
+)
+_NUMBERING = _words("id idx index no nr num number name label unnamed 0 n")
+_ITEMS = _words("node cell point element nodeid cellid")
 _DIRECTIONS = {
-    **dict.fromkeys(
-        ["x", "lon", "longitude", "long", "xlong", "tlong", "space", "distance", "arc"], 0
-    ),
-    **dict.fromkeys(["y", "lat", "latitude", "xlat", "tlat"], 1),
+    **dict.fromkeys(_words("x lon longitude long xlong tlong space distance arc"), 0),
+    **dict.fromkeys(_words("y lat latitude xlat tlat"), 1),
     "z": 2,
 }
 # Beside x, y or z, these leave it a coordinate; "velocity" would not.
-_POSITION = {
-    *(
-        "coord",
-        "coords",
-        "coordinate",
-        "coordinates",
-        "pos",
-        "position",
-        "point",
-        "points",
-        "centroid",
-    ),
-    *("center", "centre", "cell", "node", "grid", "location", "loc", "nav", "length"),
-}
+_POSITION = _words(
+    "coord coords coordinate coordinates pos position point points centroid center centre cell "
+    "node grid location loc nav length"
+)
 _PLACES = re.compile(
     r"(n|num|r)?([xyz]|lon|lat|nodes?|cells?|points?|elem\w*|vertices|stations?|sensors?|p?lev|level"
     r"|depth|height)"
@@ -129,12 +77,9 @@ def words_in(name: str) -> list[str]:
 
 def is_time(name: str) -> bool:
     """Whether `name` can only mean the time of the snapshots. T and Tt may be temperatures."""
-    words = {
-        part
-        for word in words_in(name)
-        for part in re.split("(time)$", word)
-        if part and word != "xtime"
-    } or set(words_in(name))
+    # A word may be run together with "time", as in "simtime". WRF's "xtime" is one word.
+    parts = (re.split("(?<!^x)(time)$", word) for word in words_in(name))
+    words = {part for each in parts for part in each if part}
     is_capital_t = set(words) & _TIME <= {"t", "tt"} and "T" in name
     return bool(words & _TIME) and words <= _TIME | _TIME_QUALIFIERS and not is_capital_t
 
@@ -169,14 +114,7 @@ def counts_runs(title: str) -> bool:
 def is_identity(name: str) -> bool:
     """Whether this names the number of a point or a row."""
     words = set(words_in(name))
-    return bool(words - {"n", "0"}) and words <= _NUMBERING | {
-        "node",
-        "cell",
-        "point",
-        "element",
-        "nodeid",
-        "cellid",
-    }
+    return bool(words - {"n", "0"}) and words <= _NUMBERING | _ITEMS
 
 
 def direction_of(name: str) -> int | None:

@@ -67,32 +67,37 @@ class Finding(NamedTuple):
     space: dict[int, str]  # the axes that are space, and what shows it
 
 
+class _Rank(NamedTuple):
+    """How strongly one axis is time. Ranks compare as tuples."""
+
+    evidence: Evidence
+    directness: int  # 2 for the dimension's name, 1 for its own coordinate, 0 for another vector
+
+
+_NO_RANK = _Rank(Evidence.NONE, 0)
+
+
 def evidence_of(name: str, values: np.ndarray, attrs: Mapping[str, object]) -> Evidence:
     """Whether the `values` (k,) are times. Their `name` is no path, and may state a unit."""
     units = str(attrs.get("units") or names.unit_in(name) or "").strip().lower()
-    is_marked = (
-        attrs.get("axis") == "T" or attrs.get("standard_name") == "time" or " since " in units
-    )
+    cf_axis = str(attrs.get("axis"))
+    is_marked = cf_axis == "T" or attrs.get("standard_name") == "time" or " since " in units
     is_dated = values.dtype.kind in "mM" or without_calendar(values)[1] is not None
     if is_marked or is_dated or names.is_time(name):
         return Evidence.CERTAIN
-    if (
-        names.direction_of(name) is not None
-        or _SPACE_UNITS.fullmatch(units)
-        or attrs.get("axis") in ("X", "Y", "Z")
-    ):
+    has_length_unit = _SPACE_UNITS.fullmatch(units)
+    if names.direction_of(name) is not None or has_length_unit or cf_axis in ("X", "Y", "Z"):
         return Evidence.SPACE
     if values.dtype.kind not in "fiu" or values.ndim != 1:
         return Evidence.NONE
-    if names.counts_steps(name) and not np.any(values % 1) and not _TIME_UNITS.fullmatch(units):
+    has_time_unit = _TIME_UNITS.fullmatch(units)
+    if names.counts_steps(name) and not np.any(values % 1) and not has_time_unit:
         return Evidence.COUNTS
-    if (
-        len(values) > 1
-        and rises(values)
-        and (names.hints_at_time(name) or _TIME_UNITS.fullmatch(units))
-    ):
+    if len(values) < 2 or not rises(values):
+        return Evidence.NONE
+    if names.hints_at_time(name) or has_time_unit:
         return Evidence.LIKELY
-    return Evidence.RISES if len(values) >= _FEWEST_RISING and rises(values) else Evidence.NONE
+    return Evidence.RISES if len(values) >= _FEWEST_RISING else Evidence.NONE
 
 
 def find_time(
@@ -105,51 +110,66 @@ def find_time(
 
     `unlimited` lists the dimensions along which a NetCDF file can grow.
     """
-    judged = [(vector, vector.evidence()) for vector in vectors]
+    space = _axes_in_space(vectors, dims)
+    # Along an axis of space, only what is certainly time counts.
+    clocks = [
+        [
+            vector
+            for vector in vectors
+            if axis in vector.axes
+            and vector.evidence() >= (Evidence.CERTAIN if axis in space else Evidence.RISES)
+        ]
+        for axis in range(len(shape))
+    ]
+    ranks = {
+        axis: _rank_of_axis(own, dims[axis] if dims else "", axis in space, unlimited)
+        for axis, own in enumerate(clocks)
+    }
+    longer = {axis: rank for axis, rank in ranks.items() if shape[axis] > 1}
+    if longer and max(longer.values()).evidence >= Evidence.COUNTS:
+        ranks = longer
+    best = max(ranks.values(), default=_NO_RANK)
+    if best == _NO_RANK:
+        return Finding([], Evidence.NONE, [], space)
+
+    # Rising is too weak for anything to break a tie, and gives the times only if it is all there
+    # is.
+    only_rises = best.evidence == Evidence.RISES
+    axes = [axis for axis, rank in ranks.items() if rank == best or (only_rises and rank.evidence)]
+    along = {vector.name: vector for axis in axes for vector in clocks[axis]}.values()
+    least = Evidence.RISES if only_rises else Evidence.COUNTS
+    strongest = max([least, *(vector.evidence() for vector in along)])
+    return Finding(axes, best.evidence, [x for x in along if x.evidence() == strongest], space)
+
+
+def _axes_in_space(vectors: Sequence[Vector], dims: Sequence[str]) -> dict[int, str]:
+    """The axes that positions run along, each with the name of what shows that."""
     space = {axis: dim for axis, dim in enumerate(dims) if names.is_space(dim)}
-    positions = [vector for vector, evidence in judged if evidence is Evidence.SPACE]
+    positions = [vector for vector in vectors if vector.evidence() is Evidence.SPACE]
     for vector in positions:
         # A vector that fits several axes shows which are space only if there is one for each.
         if sum(list(other.axes) == list(vector.axes) for other in positions) >= len(vector.axes):
             space |= dict.fromkeys(vector.axes, vector.name)
+    return space
 
-    def along(axis: int) -> list[tuple[Vector, Evidence]]:
-        least = Evidence.CERTAIN if axis in space else Evidence.RISES
-        return [pair for pair in judged if axis in pair[0].axes and pair[1] >= least]
 
-    def rank(axis: int) -> tuple[Evidence, int]:
-        """The evidence for `axis`, and among equals how directly its dimension has it."""
-        dim = dims[axis] if dims else ""
-        found = [(evidence, int(vector.name == dim)) for vector, evidence in along(axis)]
-        if names.is_time(dim) or dim == "T":
-            found.append((Evidence.CERTAIN, 2))
-        elif dim and axis not in space and not names.is_run(dim):
-            found.append((Evidence.LIKELY if names.hints_at_time(dim) else Evidence.NONE, 2))
-            found.append((Evidence.COUNTS if names.counts_steps(dim) else Evidence.NONE, 2))
-            found.append((Evidence.GROWS if dim in unlimited else Evidence.NONE, 2))
-        elif names.is_run(dim):  # the numbers of runs rise too
-            found = [pair for pair in found if pair[0] >= Evidence.LIKELY]
-        return max([pair for pair in found if pair[0]], default=(Evidence.NONE, 0))
-
-    ranks = {axis: rank(axis) for axis in range(len(shape))}
-    longer = {axis: own for axis, own in ranks.items() if shape[axis] > 1}
-    if longer and max(longer.values())[0] >= Evidence.COUNTS:
-        ranks = longer
-    best = max(ranks.values(), default=(Evidence.NONE, 0))
-    axes = [
-        axis
-        for axis, own in ranks.items()
-        if best[0] and (own == best or own[0] == best[0] == Evidence.RISES)
-    ]
-    # A clock that only rises serves where nothing better marks the axis.
-    least = Evidence.RISES if best[0] == Evidence.RISES else Evidence.COUNTS
-    found = {
-        x.name: (x, evidence) for axis in axes for x, evidence in along(axis) if evidence >= least
-    }
-    strongest = max((evidence for _, evidence in found.values()), default=None)
-    return Finding(
-        axes, best[0], [x for x, evidence in found.values() if evidence == strongest], space
-    )
+def _rank_of_axis(
+    clocks: Sequence[Vector], dim: str, is_space: bool, unlimited: Collection[str]
+) -> _Rank:
+    """The best that speaks for time on an axis, of the `clocks` along it and its name `dim`."""
+    ranks = [_Rank(clock.evidence(), int(clock.name == dim)) for clock in clocks]
+    if names.is_time(dim) or dim == "T":
+        return _Rank(Evidence.CERTAIN, 2)
+    if names.is_run(dim):  # the numbers of runs rise too
+        ranks = [rank for rank in ranks if rank.evidence >= Evidence.LIKELY]
+    elif not is_space:
+        by_name = {
+            Evidence.LIKELY: names.hints_at_time(dim),
+            Evidence.COUNTS: names.counts_steps(dim),
+            Evidence.GROWS: dim in unlimited,
+        }
+        ranks += [_Rank(evidence, 2) for evidence, applies in by_name.items() if applies]
+    return max(ranks, default=_NO_RANK)
 
 
 def vectors_among(dims: Sequence[str], coords: Mapping[str, Coordinate]) -> list[Vector]:

@@ -150,3 +150,16 @@ def test_a_film_and_its_part(cli):
         assert film.n_frames == 3
     assert "one of" in cli("modes m.npz -o no.gif --part w", fails=True)
     assert "one of" in cli("fit u.npy --rank 99 --plot no.png --part w", fails=True)
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("dims", "falling"), [("zyx", ""), ("xzy", ""), ("xyz", "y"), ("yxz", "xz")]
+)
+def test_cells_have_positive_volumes(cli, suffix, dims, falling):
+    sizes = 3, 4, 5
+    coords = {x: np.arange(float(n))[:: -1 if x in falling else 1] for x, n in zip(dims, sizes)}
+    field = xr.DataArray(Q.reshape(*sizes, -1), coords | {"time": T}, (*dims, "time"))
+    grassgeo.fit(field, rank=2).save("m.npz")
+    cli(f"modes m.npz -o modes.{suffix} --frames 2")
+    assert_allclose(steps(f"modes.{suffix}")[1][0].compute_cell_sizes()["Volume"], 1)

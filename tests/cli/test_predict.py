@@ -130,3 +130,21 @@ def test_align(cli):
     cli("decompress rom.npz z.npz -o back.npy")
     assert_allclose(np.load("back.npy"), moving_bump(1, 1.4), atol=0.02)
     assert "two runs" in cli("fit new.npz --rank 2 --align", fails=True)
+
+
+def test_options_that_cannot_go_together_fail_before_the_fit(cli, monkeypatch):
+    monkeypatch.setattr(grassgeo, "fit", None)
+    np.save("all.npy", RUNS)
+    start = "fit all.npy --run-axis 0 --rank 2 --dynamics"
+    assert "--gaps fill" in cli(f"{start} --gaps fill", fails=True)
+    assert "a row for each run" in cli(f"{start} --parameters 1,2,3", fails=True)
+
+
+def test_unix_stamps_keep_their_milliseconds_and_paths_may_hold_colons(cli):
+    stamps = 1.7e9 + 1e-3 * np.arange(len(T))
+    Path("12:30").mkdir()
+    np.savez("12:30/all.npz", u=RUNS, stamps=stamps, p=PARAMETERS)
+    options = "--times 12:30/all.npz:stamps --parameters 12:30/all.npz:p --dynamics -o rom.npz"
+    cli(f"fit 12:30/all.npz --variable u --run-axis 0 --rank 2 {options}")
+    cli("predict rom.npz --parameters 1,1.1 -o out.nc")
+    assert_allclose(grassgeo.read("out.nc").times - 1.7e9, stamps - 1.7e9, atol=1e-6)

@@ -1,10 +1,13 @@
 """The model file."""
 
+import contextlib
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from grassgeo import load
+from grassgeo import fit, load
 from grassgeo._model.basis import core_of
 from grassgeo._model.files.storage import FORMAT_VERSION
 from tests.helpers import ROOT, T, waves
@@ -83,3 +86,53 @@ def test_a_failed_save_loses_nothing(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         load(MODELS / "v1-single.npz").save(target)
     assert target.read_bytes() == b"earlier" and list(tmp_path.iterdir()) == [target]
+
+
+def rewritten(source, target, **changes):
+    np.savez_compressed(target, **dict(np.load(source)) | changes)
+    return target
+
+
+@pytest.mark.parametrize("member", ["unknown", "modes", "header", "known_states", "cell_names"])
+def test_a_small_file_cannot_claim_much_memory(tmp_path, member):
+    huge = np.zeros(20_000_000) if member != "cell_names" else np.zeros(20_000_000, "U1")
+    path = rewritten(MODELS / "v3-aligned.npz", tmp_path / "a.npz", **{member: huge})
+    tracemalloc.start()
+    with (
+        contextlib.nullcontext()
+        if member == "unknown"
+        else pytest.raises(ValueError, match="damaged")
+    ):
+        load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+
+
+@pytest.mark.parametrize(
+    ("member", "change"),
+    [
+        ("modes", lambda x: 2 * x),
+        ("angles", lambda x: np.nan * x),
+        ("knots", lambda x: x[::-1]),
+        ("rotations", lambda x: 0 * x),
+        ("reference", lambda x: x.astype(str)),
+        ("alignment_phases", lambda x: 0 * x),
+        ("alignment_degree", lambda x: x + 10**6),
+        ("flow0_size", lambda x: -x),
+        ("clock_weights", lambda x: x[:, 1:]),
+        ("parameter_names", lambda x: x[1:]),
+    ],
+)
+def test_impossible_values_are_refused(tmp_path, member, change):
+    source = MODELS / "v3-aligned.npz"
+    with pytest.raises(ValueError, match="damaged"):
+        load(rewritten(source, tmp_path / "a.npz", **{member: change(np.load(source)[member])}))
+
+
+def test_numpy_scalars_are_taken_and_saved(tmp_path):
+    numbers = {"rank": np.int64(2), "n_features": np.int32(8), "seed": np.uint8(1)}
+    numbers |= {"restarts": np.int64(5), "time_axis": np.int64(-1), "segments": np.int16(1)}
+    model = fit(waves(), T, grad_tol=np.float32(1e-4), **numbers)
+    model.save(tmp_path / "a.npz")
+    assert load(tmp_path / "a.npz").report.error == model.report.error

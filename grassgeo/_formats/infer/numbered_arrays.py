@@ -59,68 +59,71 @@ def runs_within(contents: Contents, *, is_only_file: bool) -> Sequence[Contents]
     """The contents of each run in a file that holds several; else nothing.
 
     They are a table's runs, the rows of a matrix of times, or groups and cells that are numbered.
-    Those count if they are named like runs or each has times, or if the file `is_only_file`.
     """
     if contents.runs or contents.on_points:
         return contents.runs
+    return _runs_by_row_of_times(contents) or _numbered_runs(contents, is_only_file)
+
+
+def _runs_by_row_of_times(contents: Contents) -> list[Contents]:
+    """A run for each row of a matrix of times, if a field has an axis for those rows."""
     variables = contents.variables
     for name, item in variables.items():
         rows = times_by_row(item) if names.is_time(names.leaf(name)) else None
-        if rows is not None and any(
-            x.long_axes > 2 and len(rows) in x.shape for x in variables.values()
-        ):
-            return [_row_of_runs(contents, name, rows, index) for index in range(len(rows))]
+        if rows is None:
+            continue
+        stacks = {
+            key: x for key, x in variables.items() if x.long_axes > 2 and len(rows) in x.shape
+        }
+        runs = []
+        for index, times in enumerate(rows if stacks else ()):
+            own = {name: Variable(times, attrs=item.attrs)}
+            for key, stack in stacks.items():
+                array = picked(stack.array, stack.shape.index(len(rows)), index)
+                own[key] = Variable(array, attrs=stack.attrs)
+            runs.append(contents.replace(variables=variables | own))
+        if runs:
+            return runs
+    return []
 
-    by_number: dict[float, dict[str, Variable]] = {}
+
+def _numbered_runs(contents: Contents, is_only_file: bool) -> list[Contents]:
+    """A run for each number in paths such as case_0/u, case_1/u. What has no number is shared.
+
+    Among several files, each of which might be one run, the numbers must be named like runs or
+    each have times.
+    """
     shared = {}
-    words = set()
-    for path, item in variables.items():
+    by_number: dict[float, dict[str, Variable]] = {}
+    words = set()  # that stand before the numbers
+    for path, item in contents.variables.items():
         parts = path.split("/")
-        index, match = next(
-            (pair for pair in enumerate(map(_NUMBERED_NAME.fullmatch, parts)) if pair[1]), (0, None)
-        )
+        match = next(filter(None, map(_NUMBERED_NAME.fullmatch, parts)), None)
         if match is None:
             shared[path] = item
             continue
         word = match[1].strip(" _-=#:.")
         words.add(word)
-        stem = "" if names.is_run(word) else word
-        name = "/".join(filter(None, [*parts[:index], stem, *parts[index + 1 :]])) or "run"
+        parts[parts.index(match[0])] = "" if names.is_run(word) else word
+        name = "/".join(filter(None, parts)) or "run"
         by_number.setdefault(float(match[2].replace("_", ".")), {})[name] = item
-    runs = [Contents(shared | by_number[number], contents.notes) for number in sorted(by_number)]
-    if len(runs) < 2 or any(word and _marks_a_step(word) for word in words - {"t", "time"}):
-        return ()
+    members = [by_number[number] for number in sorted(by_number)]
+    runs = [Contents(shared | own, contents.notes) for own in members]
+
+    def is_a_series(own: dict[str, Variable]) -> bool:
+        return any(item.long_axes > 1 or _NUMBERED_NAME.search(key) for key, item in own.items())
 
     def has_times(own: dict[str, Variable], run: Contents) -> bool:
         lengths = {len(clock.values) for clock in clocks_in(run).values()} - {1}
-        return any(
-            x.long_axes > 1 and (x.time_axis is not None or lengths & set(x.shape))
-            for x in own.values()
-        )
+        timed = [x for x in own.values() if x.time_axis is not None or lengths & set(x.shape)]
+        return len(own) > 1 and any(item.long_axes > 1 for item in timed)
 
-    members = [by_number[number] for number in sorted(by_number)]
-    are_matrices = all(
-        any(x.long_axes > 1 or _NUMBERED_NAME.search(key) for key, x in own.items())
-        for own in members
-    )
-    is_meant = (
-        is_only_file
-        or any(map(names.is_run, words))
-        or (len(members[0]) > 1 and all(map(has_times, members, runs)))
-    )
-    return runs if are_matrices and is_meant else ()
-
-
-def _row_of_runs(contents: Contents, name: str, times: np.ndarray, index: int) -> Contents:
-    """The run `index` of a file whose matrix `name` holds the `times` (runs, k) of each."""
-    variables = dict(contents.variables)
-    for key, item in contents.variables.items():
-        if item.long_axes > 2 and len(times) in item.shape:
-            variables[key] = Variable(
-                picked(item.array, item.shape.index(len(times)), index), attrs=item.attrs
-            )
-    variables[name] = Variable(times[index], attrs=contents.variables[name].attrs)
-    return contents.replace(variables=variables)
+    # t_0 and t_1 may be the times of two runs.
+    are_steps = any(map(_marks_a_step, words - {"", "t", "time"}))
+    if len(runs) < 2 or are_steps or not all(map(is_a_series, members)):
+        return []
+    is_meant = is_only_file or any(map(names.is_run, words)) or all(map(has_times, members, runs))
+    return runs if is_meant else []
 
 
 def _marks_a_step(word: str) -> bool:

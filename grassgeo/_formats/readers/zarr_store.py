@@ -14,6 +14,11 @@ from grassgeo._host.notices import require
 MARKERS = "zarr.json", ".zgroup", ".zarray"  # a folder with one of these files is a store
 
 
+# In an array that xarray cannot read, a fill value of this size, such as -9999, marks missing
+# cells. Smaller ones, such as that of `zarr.ones`, are values.
+_LEAST_MARK = 999
+
+
 def open_zarr(path: Path) -> Contents:
     """The arrays of a store, by their paths."""
     zarr = require("zarr", "io")
@@ -33,11 +38,16 @@ def _variable(item: Any) -> Variable:
     # xarray writes the fill value of floats in base64.
     if isinstance(attrs.get("_FillValue"), str) and item.dtype.kind == "f":
         attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")[0]
-    # As xarray reads them: its stores of version 2 keep `_FillValue` as Zarr's fill value.
-    # Elsewhere that is an ordinary value, with which chunks that were never written are filled.
-    marks_missing = item.metadata.zarr_format == 2 and dims is not None and item.dtype.kind in "iuf"
-    fill = item.fill_value if marks_missing else None
-    return Variable(unpacked(item, attrs, fill), dims=dims, attrs=attrs)
+    return Variable(unpacked(item, attrs, _missing_mark(item, dims)), dims=dims, attrs=attrs)
+
+
+def _missing_mark(item: Any, dims: tuple[str, ...] | None) -> Any:
+    """Zarr's own fill value if it marks missing cells, and None if it is an ordinary value."""
+    if item.dtype.kind not in "iuf" or item.fill_value is None:
+        return None
+    if dims is not None:  # as xarray reads them: only in version 2 is it the `_FillValue`
+        return item.fill_value if item.metadata.zarr_format == 2 else None
+    return item.fill_value if abs(float(item.fill_value)) >= _LEAST_MARK else None
 
 
 ZARR = Format((".zarr",), open_zarr)

@@ -79,8 +79,10 @@ class _SeriesReader:
         try:
             array = _in_cell_order_of(self.first, snapshots)
         except ValueError as error:
+            may_be_time = self.first.labels is not None and self.first.file_time_axis is None
             raise ValueError(
                 f"{self.steps[index].name} is not on the same grid as {self.steps[0].name}. {error}"
+                + " If that is time, name it with time_axis= (--time-axis)." * may_be_time
             ) from None
         if self._keeps_values and is_small(array):
             array = fetch(array)
@@ -106,6 +108,7 @@ class _SeriesReader:
             names, notes = default_names(first, self.steps[0].name, self._options)
         else:
             names, notes = _changing_fields(self.contents, self.steps, fields)
+            _warn_of_a_clock_among(names, self.contents, self.steps)
         late = [
             name
             for name in fields_in(self.contents(len(self.steps) - 1), 1)
@@ -294,6 +297,24 @@ def _joined_array(reader: _SeriesReader, timeline: Timeline) -> Sliceable:
     chunks = (*shape[:-1], 1)
     strides = (*range(len(shape) - 1, 0, -1), len(shape))
     return LazyArray(read, shape, dtype, chunks, strides)
+
+
+def _warn_of_a_clock_among(
+    fields: list[str], contents: Callable[[int], Contents], steps: Sequence[Step]
+) -> None:
+    """Warn if one of the `fields` of single snapshots rises on from one file into the next."""
+    first = contents(0)
+    for name in fields:
+        values = fetch(first.variables[name].array) if first.variables[name].long_axes == 1 else []
+        if len(np.unique(values)) < 2 or np.iscomplexobj(values) or len(steps) < 2:
+            continue
+        if np.all(np.diff(np.ravel(values)) >= 0):
+            later = fetch(contents(1).find(name, steps[1].name).array).ravel()
+            if np.all(np.diff(np.r_[np.max(values), later]) >= 0):
+                warn(
+                    f"Each file is read as one snapshot, but {name} rises through {steps[0].name} "
+                    "and on through the next. If it is the time, say so with times= (--times)."
+                )
 
 
 def _changing_fields(

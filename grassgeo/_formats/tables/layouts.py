@@ -17,7 +17,7 @@ import numpy as np
 from grassgeo._formats.contents import Contents, Format, Hints, Variable, single_time
 from grassgeo._formats.tables.columns import Columns
 from grassgeo._formats.tables.entries import NUMBER, is_date, parse_column, to_float
-from grassgeo._formats.tables.long_layout import pivot_long_table
+from grassgeo._formats.tables.long_layout import pivot_long_table, with_unnamed_places
 from grassgeo._formats.tables.parsing import Table, read_table
 from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.names import is_run, without_unit
@@ -53,6 +53,8 @@ def table_contents(table: Table, hints: Hints) -> Contents:
         return Contents(runs=[table_contents(run, hints) for run in runs])
     if clock is not None and len(np.unique(clock.values)) > 1:
         times_repeat = len(np.unique(clock.values)) <= len(clock.values) // 2
+        if times_repeat and not columns.key_columns(clock):
+            columns = with_unnamed_places(columns, clock)
         if times_repeat and columns.key_columns(clock):
             return pivot_long_table(columns, clock)
         # In one file of a series, a column T is more likely a temperature.
@@ -73,9 +75,8 @@ def _split_by_run(table: Table, columns: Columns, clock: Clock) -> list[Table]:
             continue
         in_order = labels if labels.dtype.kind == "f" else labels[np.argsort(first_rows)]
         masks = [columns.values[index] == label for label in in_order]
-        if max(clock.values[mask].min() for mask in masks) < min(
-            clock.values[mask].max() for mask in masks
-        ):
+        times = [clock.values[mask] for mask in masks]
+        if max(own.min() for own in times) < min(own.max() for own in times):
             return [
                 table._replace(columns=[column[mask] for column in table.columns]) for mask in masks
             ]

@@ -60,6 +60,17 @@ def pivot_long_table(columns: Columns, clock: Clock) -> Contents:
     return Contents(variables, notes, on_points=True)
 
 
+def with_unnamed_places(columns: Columns, clock: Clock) -> Columns:
+    """`columns`, where a field that has the same values at every time labels the places instead."""
+    counts = np.unique(clock.values, return_counts=True)[1]
+    for index in columns.having("field") if not np.ptp(counts) else ():
+        values = columns.values[index]
+        by_time = values[np.lexsort([values, clock.values])].reshape(len(counts), -1)
+        if np.all(by_time == by_time[0]) and np.ptp(by_time):
+            columns = columns.with_role(index, "counter")
+    return columns
+
+
 def _distinct_rows(keys: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct combinations of the columns `keys`, in order of first appearance.
 

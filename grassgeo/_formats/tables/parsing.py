@@ -29,9 +29,8 @@ _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _ROW_OF_VECTORS = re.compile(r"[-+.\deE\s]*(\([-+.\deE\s]+\)\s*)+")  # 0.5 (1 0 0) (2 0 0)
-_TITLE = re.compile(
-    r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+(?:(?<=,) \S+=\S+)*)?"
-)  # u (m/s) @ t=0.5, nu=1
+# Such as "u (m/s) @ t=0.5, nu=1".
+_TITLE = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+(?:(?<=,) \S+=\S+)*)?")
 # Titles of a first column that names the rows.
 _LABEL_TITLES = "", "name", "label", "station", "sensor", "probe", "site", "location", "id"
 # The separator and the text columns are judged from this many rows at the end, far from any
@@ -231,14 +230,12 @@ def _column_names(preamble: list[str], separator: str | None, width: int) -> lis
     """The titles in the last line of `preamble`, or in the line before if the last holds units."""
     last = _titles_in(preamble[-1], separator, width) if preamble else None
     earlier = _titles_in(preamble[-2], separator, width) if len(preamble) > 1 else None
-    last_holds_units = (
-        last
-        and earlier
-        and len(earlier) == len(last)
-        and _names_time_or_coordinate(earlier)
-        and not _names_time_or_coordinate(last)
-    )
-    return earlier if last_holds_units else last
+    if not (last and earlier and len(earlier) == len(last)):
+        return last
+    are_bracketed = all(re.fullmatch(r"([(\[].*[)\]])?", title) for title in last)
+    only_they_repeat = len(set(last)) < len(last) == len(set(earlier))
+    only_earlier_name = _names_time_or_coordinate(earlier) and not _names_time_or_coordinate(last)
+    return earlier if are_bracketed or only_they_repeat or only_earlier_name else last
 
 
 def _names_time_or_coordinate(titles: list[str]) -> bool:
