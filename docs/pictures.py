@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import grassgeo
-from bench import families
+from bench import families, rivals
 from grassgeo import examples, plot
 
 
@@ -24,27 +24,32 @@ def side_by_side(fields: dict[str, np.ndarray], size: tuple[float, float]) -> Fi
 
 
 def unseen_run() -> Figure:
-    runs = families.ripple()
-    basis = grassgeo.fit(runs.train, runs.times, run_axis=0, rank=6, segments="auto")
-    truth, mean = runs.test[0], basis.reference[:, None]
-    ours = grassgeo.fit_dynamics(basis, runs.train, runs.times).predict(truth[:, 0], runs.times)
-    modes = np.linalg.svd(np.hstack(runs.train) - mean, full_matrices=False)[0][:, :6]
-    pod = mean + modes @ (modes.T @ (truth - mean))
-    errors = [np.linalg.norm(x - truth) / np.linalg.norm(truth - mean) for x in (ours, pod)]
-    titles = {
-        "A run that was never seen\n(a drop in a pond)": truth,
-        f"grassgeo, 6 coordinates\npredicted: {errors[0]:.1%} error": ours,
-        f"POD, 6 coordinates\nat its best: {errors[1]:.0%} error": pod,
+    runs = families.speeds()
+    t = runs.times
+    x = np.linspace(0, 1, runs.train.shape[1])
+    basis = grassgeo.fit(runs.train, t, run_axis=0, rank=6, segments="auto", align=True)
+    rom = grassgeo.fit_dynamics(basis, runs.train, t, parameters=runs.train_parameters)
+    truth = runs.test[0]
+    own = runs.test_parameters[0]
+    predictions = {
+        "grassgeo, 7 coordinates": rom.predict(truth[:, 0], t, parameters=own),
+        "interpolated POD, 60 coordinates": rivals.interpolation(runs)[0](truth[:, 0], own),
     }
-    heights = {title: run[: 48**2, 90].reshape(48, 48) for title, run in titles.items()}
-    figure, limit = Figure((8, 4.6), layout="constrained"), np.abs(truth[: 48**2, 90]).max()
-    axes = figure.subplots(2, 3, height_ratios=[2, 1], sharey="row")
-    for (title, height), above, below in zip(heights.items(), *axes):
-        above.imshow(height, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
-        above.set(title=title, xticks=[], yticks=[])
-        below.plot(truth[24 * 48 : 25 * 48, 90], "0.75", linewidth=4)
-        below.plot(height[24], "C3")
-        below.set(xticks=[], yticks=[], xlabel="a cut through the middle")
+    figure = Figure((10, 4.4), layout="constrained")
+    above, below = figure.subplots(2, 3, height_ratios=[3, 2], sharex=True, sharey="row")
+    for run in runs.train:
+        (line,) = above[0].plot(x[run.argmax(axis=0)], t, linewidth=1)
+        below[0].plot(x, run[:, -1], color=line.get_color(), linewidth=1)
+    above[0].set(title="12 training runs:\npulses of unlike speed", ylabel="time")
+    below[0].set(xlabel="x", ylabel="at the last time")
+    for (name, fields), upper, lower in zip(predictions.items(), above[1:], below[1:]):
+        error = np.linalg.norm(fields - truth) / np.linalg.norm(truth.T - basis.reference)
+        upper.pcolormesh(x, t, fields.T, cmap="RdBu_r", vmin=-1.2, vmax=1.2)
+        upper.set_title(f"A new speed: {100 * error:.2g} % error\n{name}")
+        lower.plot(x, truth[:, -1], "0.75", linewidth=5, label="truth")
+        lower.plot(x, fields[:, -1], "C3", label="predicted")
+        lower.set_xlabel("x")
+        lower.legend(loc="upper left")
     return figure
 
 

@@ -305,12 +305,13 @@ def _warn_of_a_clock_among(
     """Warn if one of the `fields` of single snapshots rises on from one file into the next."""
     first = contents(0)
     for name in fields:
-        values = fetch(first.variables[name].array) if first.variables[name].long_axes == 1 else []
-        if len(np.unique(values)) < 2 or np.iscomplexobj(values) or len(steps) < 2:
+        item = first.variables[name]
+        if item.long_axes != 1 or np.dtype(item.array.dtype).kind not in "fi" or len(steps) < 2:
             continue
-        if np.all(np.diff(np.ravel(values)) >= 0):
+        values = fetch(item.array).ravel()
+        if values[-1] > values[0] and np.all(np.diff(values) >= 0):
             later = fetch(contents(1).find(name, steps[1].name).array).ravel()
-            if np.all(np.diff(np.r_[np.max(values), later]) >= 0):
+            if np.all(np.diff(np.r_[values[-1], later]) >= 0):
                 warn(
                     f"Each file is read as one snapshot, but {name} rises through {steps[0].name} "
                     "and on through the next. If it is the time, say so with times= (--times)."
