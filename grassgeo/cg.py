@@ -5,7 +5,11 @@ gradient g, conjugate gradient steps to
 
     x' = retract(x, length * d),    d' = transport(-P g' + beta d + ...),
 
-where P is a preconditioner. The step is accepted if it meets Armijo's condition, and else tried
+where d is the search direction, g' the gradient at x', and P a preconditioner; `_next_direction`
+gives beta and the omitted term. `retract` makes the columns orthonormal again, and `transport`
+carries a tangent to x'.
+
+The step is accepted if it meets Armijo's condition, and else tried
 again with a shorter length. See Shanno, "Conjugate gradient methods with inexact searches" (1978).
 
 Each solver is one compiled loop with one evaluation of the cost in each iteration. A rejected step
@@ -100,7 +104,8 @@ def conjugate_gradient(
     Args:
         cost: a differentiable scalar function of a pytree like `start`.
         start: a pytree of real arrays with at least one Stiefel leaf.
-        stiefel: marks Stiefel leaves besides those of geodesics; see `riemannian_adam`.
+        stiefel: marks Stiefel leaves besides those of geodesics: a tree of booleans shaped like
+            `start` or a prefix of it, or a function from `start` to such a tree.
         precondition: maps (point, cost, gradient) to a tangent vector. It should be symmetric and
             positive in the gradient, and close to the inverse Hessian.
         grad_tol: stop when the Riemannian gradient's norm is at most this.
@@ -124,6 +129,7 @@ def conjugate_gradient(
 
         scaled = there.gradient if precondition is None else precondition(*there)
         if_accepted = _next_direction(space, here, there, search, scaled)
+        # The first move has unit norm, or is half a Newton step. A longer one fails more often.
         first_length = 1 / nonzero(_norm(scaled)) if precondition is None else 0.5
         if_accepted = if_accepted._replace(
             length=jnp.where(first, first_length, if_accepted.length)
@@ -168,13 +174,13 @@ def _next_direction(
     The extra terms make up for an inexact one, so that one evaluation a step is enough. `scaled`
     is P g.
     """
-    change = combine((1, there.gradient), (-1, here.gradient))
-    curvature = inner(change, search.direction)
-    overlap = inner(change, scaled)
-    change_norm = overlap - inner(change, search.scaled_gradient)
-    convex = (curvature > 0) & (change_norm > 0)
+    y = combine((1, there.gradient), (-1, here.gradient))
+    curvature = inner(y, search.direction)
+    y_dot_Pg = inner(y, scaled)
+    y_dot_Py = y_dot_Pg - inner(y, search.scaled_gradient)
+    convex = (curvature > 0) & (y_dot_Py > 0)
     overshoot = jnp.where(convex, inner(there.gradient, search.direction) / nonzero(curvature), 0)
-    beta = jnp.where(convex, (overlap - 2 * overshoot * change_norm) / nonzero(curvature), 0)
+    beta = jnp.where(convex, (y_dot_Pg - 2 * overshoot * y_dot_Py) / nonzero(curvature), 0)
     direction = combine(
         (overshoot - 1, scaled), (-overshoot, search.scaled_gradient), (beta, search.direction)
     )
@@ -183,7 +189,7 @@ def _next_direction(
     descends = inner(direction, there.gradient) < 0
     return _Search(
         select(descends, direction, combine((-1, scaled))),
-        search.length * jnp.where(convex, curvature / nonzero(change_norm), _GROWTH),
+        search.length * jnp.where(convex, curvature / nonzero(y_dot_Py), _GROWTH),
         scaled,
     )
 
@@ -232,6 +238,7 @@ def adam(
 
 
 def _decaying_rate(step: ArrayLike) -> Array:
+    """The default rate. A larger or slower-falling one travels further, and settles later."""
     return 0.05 / (1 + jnp.asarray(step, jnp.float32) / 200)
 
 

@@ -17,6 +17,7 @@ from grassgeo._alignment.clock import (
     Sensitivity,
     clock_of,
     refined_clock,
+    rising,
     sensitivity,
 )
 from grassgeo._alignment.runs import at_all_times, thinned
@@ -88,6 +89,11 @@ class Alignment:
         """The typical shape at each phase."""
         return Template(self.phases, self.shapes)
 
+    @functools.cached_property
+    def period(self) -> float | None:
+        """The shift of the phase after which the runs repeat, or None if they do not."""
+        return self.template.period(tolerance=self.usual_mismatch)
+
     @property
     def shape_map(self) -> ShapeMap:
         """The map from weights to shapes."""
@@ -129,6 +135,13 @@ class Alignment:
         few = self.shape_map.apply(thinned(run, self.shape_map))
         least, mean, largest = self._usual_at(few.times)
         phases = clock_of(few, self.template, self.degree, mean, abs(largest[0] - least[0]))
+        if self.period is not None:
+            # Start in the period in which the first snapshot alone would, as the fitted runs do.
+            alone = self._phase_of_snapshot(Run(run.times[:1], run.vectors[:1]))
+            shifted = phases + self.period * np.round((alone - phases[0]) / self.period)
+            if self.template.covers(shifted).sum() >= self.template.covers(phases).sum():
+                shifted = refined_clock(few, self.template, self.degree, shifted, NEWTON_STEPS)
+                phases = rising(shifted, few.times)
         return at_all_times(phases, few.times, run.times)
 
     def _phase_of_snapshot(self, run: Run) -> np.ndarray:

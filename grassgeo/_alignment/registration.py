@@ -1,8 +1,12 @@
 """Fit the clocks of several runs and their template together.
 
-The run that travels furthest is the first template. Then two steps alternate: fit each run's clock
-to the template, and average the runs at equal phases into a new template. This is Procrustes curve
-registration (Ramsay and Li, 1998). Each step is linear in the number of runs.
+A run's clock is a rising polynomial from its time, between 0 and 1, to a phase that all runs share.
+A snapshot's shape is the snapshot less the mean, with a few fixed directions projected out, at unit
+norm. The template is the mean shape at each phase, and a mismatch a squared distance from it.
+
+The run whose shapes trace the longest path is the first template. Then two steps alternate: fit
+each run's clock to the template, and average the runs at equal phases into a new template. This is
+Procrustes curve registration (Ramsay and Li, 1998). Each step is linear in the number of runs.
 
 The degree of the clocks, and the number of directions that shapes ignore, start small. Each is
 raised as long as that makes the mismatch markedly smaller.
@@ -20,7 +24,11 @@ from grassgeo._alignment.template import Run, ShapeMap, Template
 _DEGREES = 1, 2, 3, 5  # of the clocks that are tried. Higher ones bend to differences of shape
 _FIRST_DEGREES = 1, 3  # tried on the first matches: one for steady rates, and one for varying ones
 _MOST_IGNORED = 3  # directions. More would take away from what tells the phase
-_KEPT_SPEED = 0.7  # the share of the template's speed that must survive each, for the same reason
+# Ignoring more must keep this share of the template's rate of change with the phase. Less lowers
+# the mismatch, but leaves the phase less well determined.
+_KEPT_SPEED = 0.7
+_ANY_START = 1.0  # how far a run may start from its own time: the whole window
+_CLOCK_STEPS = 2  # of Gauss-Newton in a round. More would fit a template that is about to change
 # A richer choice is taken if it brings the mismatch below this share. Nearer to 1 aligns more
 # closely, with clocks that are harder to predict.
 _MARKED_FALL = 0.8
@@ -71,7 +79,7 @@ class Registration(NamedTuple):
         phases = [
             own
             if any(run is other for other in usual)
-            else clock_of(self.shape_map.apply(run), template, self.degree, run.times, spread=1.0)
+            else clock_of(self.shape_map.apply(run), template, self.degree, run.times, _ANY_START)
             for run, own in zip(runs, self.phases)
         ]
         trial = self.of(runs, phases, self.degree, self.shape_map)
@@ -87,16 +95,31 @@ class Registration(NamedTuple):
         result = self
         for _ in range(_ROUNDS):
             phases = [
-                rising(refined_clock(run, result.template, degree, own, steps=2), run.times)
+                rising(refined_clock(run, result.template, degree, own, _CLOCK_STEPS), run.times)
                 for run, own in zip(shapes, result.phases)
             ]
             result = self.of(runs, phases, degree, self.shape_map)
         return result
 
+    def within_one_period(self, runs: Sequence[Run]) -> "Registration":
+        """For a periodic flow, with each run starting in the period up to the fastest one's start.
+
+        Any whole number of periods aligns a run equally well. With this choice no slower run, old
+        or new, passes the last fitted phase.
+        """
+        period = self.template.period(tolerance=self.mismatch)
+        if period is None:
+            return self
+        latest = max(self.phases, key=np.ptp)[0] + self.template.step
+        phases = [own + period * np.floor((latest - own[0]) / period) for own in self.phases]
+        trial = self.of(runs, phases, self.degree, self.shape_map).refined(runs, self.degree)
+        return self if trial.mismatch > 2 * self.mismatch + _NEGLIGIBLE_MISMATCH else trial
+
     def ignoring(self, runs: Sequence[Run], count: int) -> "Registration":
         """The same clocks, with shapes that ignore the `count` directions that suit them best.
 
-        Each snapshot is fitted as y = c(phase) a + rest, where a = ||P y|| and c is a curve. The
+        Each snapshot y, less the mean, is fitted as y = a c(phase) + rest. Here a is its norm
+        without the directions ignored so far, and c the mean of y / a at each phase. The new
         directions are the leading principal axes of the rests.
         """
         usual, phases = self.usual(runs)
@@ -122,7 +145,8 @@ def register(runs: Sequence[Run]) -> Registration:
         if trial.clearly_beats(best) and trial.template.speed > _KEPT_SPEED * best.template.speed:
             best = trial
     # Directions and clocks depend on each other, so both are fitted once more.
-    best = best.ignoring(runs, len(best.shape_map.ignored)).refined(runs, best.degree)
+    best = best.ignoring(runs, len(best.shape_map.ignored)).within_one_period(runs)
+    best = best.refined(runs, best.degree)
 
     # The lowest degree that the highest does not clearly beat.
     richest = best.refined(runs, _DEGREES[-1])
@@ -139,7 +163,7 @@ def _first_registration(runs: Sequence[Run]) -> Registration:
     shapes = [shape_map.apply(run) for run in runs]
     longest = max(shapes, key=lambda run: np.linalg.norm(np.diff(run.shapes, axis=0), axis=1).sum())
     template = Template.of([longest], [longest.times])
-    matches = [matched_nodes(run, template, run.times[0], spread=1.0) for run in shapes]
+    matches = [matched_nodes(run, template, run.times[0], _ANY_START) for run in shapes]
     trials = []
     for degree in _FIRST_DEGREES:
         phases = [

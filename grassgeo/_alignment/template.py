@@ -26,6 +26,10 @@ _TAPER = 0.15
 # The template has at most this many nodes for each snapshot of the longest run. More would resolve
 # very slow runs, at a cost in time and memory.
 _MOST_NODES = 4
+# A template repeats if its mismatch with a shifted copy dips by the first number, to below the
+# second. Looser limits would take a flow that slowly changes for a periodic one.
+_LEAST_DIP = 0.5
+_REPEATS = 0.01
 
 
 class Run(NamedTuple):
@@ -124,6 +128,25 @@ class Template:
     def speed(self) -> float:
         """The median of ||dT / dphase||: how well a shape tells its phase."""
         return float(np.median(np.linalg.norm(np.diff(self.shapes, axis=0), axis=1)) / self.step)
+
+    def period(self, tolerance: float) -> float | None:
+        """The least shift of the phase after which T repeats, to within this mismatch; or None."""
+        count = len(self.phases)
+        spectrum = np.abs(np.fft.rfft(self.shapes, 2 * count, axis=0)) ** 2
+        overlaps = np.fft.irfft(spectrum.sum(axis=1))[:count] / np.arange(count, 0, -1)
+        # At least a third of the template must show that it repeats.
+        mismatches = 2 * (overlaps[0] - overlaps[: 2 * count // 3])
+        for lag in scipy.signal.find_peaks(-mismatches, prominence=_LEAST_DIP)[0]:
+            before, at, after = mismatches[lag - 1 : lag + 2]
+            shift = (before - after) / (
+                2 * (before - 2 * at + after) or 1
+            )  # to a parabola's vertex
+            period = (lag + shift) * self.step
+            early = self.phases + period < self.phases[-1]
+            repeated = self.mismatch(self.shapes[early], self.phases[early] + period)
+            if repeated.mean() < tolerance + _REPEATS:
+                return float(period)
+        return None
 
     def at(self, phases: np.ndarray, derivative: int = 0) -> np.ndarray:
         """T or one of its derivatives, (k, q). Beyond its ends it is taken at the ends."""

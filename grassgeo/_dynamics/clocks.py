@@ -15,11 +15,17 @@ from grassgeo._dynamics.projected import ProjectedRun, speed_of
 from grassgeo._dynamics.trajectories import Trajectories
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.clock_model import ClockModel
+from grassgeo._model.prediction.polynomial import Polynomial
 
 # Clocks are smooth, so few times do. More of either would follow them more closely, in proportion
 # to the time of the fit and the size of the model.
-_CLOCK_NODES = 33
 _STARTING_TIMES = 9
+_NODES_PER_START = 4  # times of a clock, from one starting time to the next
+# The distance moved is the progress if it brings the left-out error below this share. Nearer to 1,
+# it would win by chance.
+_MARKED_FALL = 0.7
+_SPEED_DEGREE = 4  # of its logarithm. A higher one would follow noise where few runs are
+_SLOWEST = 1e-3  # of the largest speed. It keeps the progress of a run at rest invertible
 # The scale of the runs' spread in phase is at least this share of the fitted phases. Less would
 # magnify noise at a time when all runs are at one phase.
 _LEAST_SPREAD = 0.02
@@ -44,47 +50,104 @@ def learn_clock(
 
     `times` (K,) span all runs, and `snapshots` are the `first_snapshots` of each.
     """
-    nodes = np.linspace(times[0], times[-1], _CLOCK_NODES)
-    starts = np.linspace(times[0], times[-1], _STARTING_TIMES)
-    clocks = np.array([at_all_times(run.tau, run.times, nodes) for run in runs])
-    at_starts = np.array([at_all_times(run.tau, run.times, starts) for run in runs])
+    candidates = [
+        _without_polynomials(runs, over_phase, times, progress)
+        for progress in (over_phase.grid, _distance_moved(runs, over_phase.grid))
+    ]
+    parameters = over_phase.parameters
+    by_phase, by_distance = (
+        _polynomial_from(0, model, runs, snapshots, parameters)[1].mean() for model in candidates
+    )
+    model = candidates[int(by_distance < _MARKED_FALL * by_phase)]
+    polynomials = [
+        _polynomial_from(start, model, runs, snapshots, parameters)[0]
+        for start in range(_STARTING_TIMES)
+    ]
+    factors, bounds, weights = map(np.stack, zip(*polynomials))
+    return model._replace(factors=factors, bounds=bounds, weights=weights)
+
+
+def _without_polynomials(
+    runs: Sequence[ProjectedRun], over_phase: Trajectories, times: np.ndarray, progress: np.ndarray
+) -> ClockModel:
+    """The parts of a model that are plain statistics of the runs, for this `progress` (G,)."""
     centre = _smooth_centre(over_phase)
     squares = np.sum((over_phase.Z - centre) ** 2, axis=2)[over_phase.covered]
     model = ClockModel(
         times=times,
-        mean=clocks.mean(axis=0),
+        mean=None,
         grid=over_phase.grid,
+        progress=progress,
         centre=centre,
         size=np.array(np.sqrt(squares.mean()) + 1e-3 * np.abs(centre).max() or 1.0),
-        spread=np.maximum(at_starts.std(axis=0), _LEAST_SPREAD),
+        spread=None,
         factors=None,
         bounds=None,
         weights=None,
     )
-    # The inputs are the parameters, then the lead in phase, then the coordinates.
-    place = np.arange(-over_phase.parameters.shape[1], 1 + centre.shape[1])
-    subsets = [place < 0, place <= 0, place >= 0] + [np.isfinite(place)] * bool(place[0])
+    clocks = _clocks(model, runs)
+    spread = np.maximum(clocks[:, ::_NODES_PER_START].std(axis=0), _LEAST_SPREAD)
+    return model._replace(mean=clocks.mean(axis=0), spread=spread)
 
+
+def _clocks(model: ClockModel, runs: Sequence[ProjectedRun]) -> np.ndarray:
+    """The progress (R, T) of `runs` at even times over the window."""
+    count = (_STARTING_TIMES - 1) * _NODES_PER_START + 1
+    nodes = np.linspace(model.times[0], model.times[-1], count)
+    return np.array([at_all_times(model.progress_at(run.tau), run.times, nodes) for run in runs])
+
+
+def _polynomial_from(
+    start: int,
+    model: ClockModel,
+    runs: Sequence[ProjectedRun],
+    snapshots: Sequence[list[ProjectedRun]],
+    parameters: np.ndarray,
+) -> tuple[Polynomial, np.ndarray]:
+    """`best_polynomial` for the clocks from the starting time with the index `start`."""
     typical_norm = np.sqrt(np.mean([run.energies.mean() for run in runs]))
-    largest_correction = _LARGEST_CORRECTION * typical_norm / speed_of(runs)
-    polynomials = []
-    for index, phases in enumerate(at_starts.T):
-        inputs = []
-        offsets = np.zeros((len(runs), 2, 1))
-        for run, own, parameters, offset in zip(runs, snapshots, over_phase.parameters, offsets):
-            alone = own[index]
-            nearest = np.searchsorted(run.times, alone.times[0])
-            states = [(run.Z[:, nearest], run.tau[nearest]), (alone.Z[:, 0], alone.tau[0])]
-            if abs(run.tau[nearest] - alone.tau[0]) > largest_correction:
-                states[1] = states[0]
-            inputs.append([model.inputs(*state, alone.times[0], parameters) for state in states])
-            offset[1] = states[0][1] - states[1][1]
-        advances = (clocks - phases[:, None])[:, None]
-        targets = np.concatenate([offsets, offsets + advances], axis=2)
-        polynomials.append(best_polynomial(np.array(inputs), targets, subsets)[0])
-    return model._replace(
-        **dict(zip(("factors", "bounds", "weights"), map(np.stack, zip(*polynomials))))
-    )
+    inputs = []
+    corrections = np.zeros((len(runs), 2, 1))
+    for index, run in enumerate(runs):
+        alone = snapshots[index][start]
+        nearest = np.searchsorted(run.times, alone.times[0])
+        states = [(run.Z[:, nearest], run.tau[nearest]), (alone.Z[:, 0], alone.tau[0])]
+        moved = abs(run.tau[nearest] - alone.tau[0]) * speed_of([run])
+        if moved > _LARGEST_CORRECTION * typical_norm:
+            states[1] = states[0]
+        inputs.append([model.inputs(*x, alone.times[0], parameters[index]) for x in states])
+        progress = model.progress_at(np.array([phase for _, phase in states]))
+        corrections[index, 1] = progress[0] - progress[1]
+    clocks = _clocks(model, runs)
+    advances = clocks - clocks[:, [start * _NODES_PER_START]]
+    targets = np.concatenate([corrections, corrections + advances[:, None]], axis=2)
+
+    # The inputs are the parameters, then the lead in progress, then the coordinates.
+    place = np.arange(-parameters.shape[1], 1 + model.centre.shape[1])
+    subsets = [place < 0, place <= 0, place >= 0]
+    if parameters.size:
+        subsets.append(np.ones(len(place), bool))
+    return best_polynomial(np.array(inputs), targets, subsets)
+
+
+def _distance_moved(runs: Sequence[ProjectedRun], grid: np.ndarray) -> np.ndarray:
+    """How far a typical snapshot has moved at the phases `grid` (G,), scaled to their range.
+
+    The logarithm of its speed is fitted as a polynomial in the phase, plus a constant for each run.
+    """
+    rows = []
+    for run in runs:
+        speeds = np.linalg.norm(np.diff(run.weights), axis=0) / np.diff(run.tau)
+        logarithms = np.log(speeds + _SLOWEST * speeds.max() + np.finfo(float).tiny)
+        middles = (run.tau[1:] + run.tau[:-1]) / 2
+        table = np.c_[np.vander(middles, _SPEED_DEGREE + 1), logarithms]
+        rows.append(table - table.mean(axis=0))
+    table = np.concatenate(rows)
+    coefficients = np.linalg.lstsq(table[:, :-1], table[:, -1])[0]
+    logarithms = np.polyval(coefficients, (grid[1:] + grid[:-1]) / 2)
+    speeds = np.exp(logarithms - logarithms.max()) + _SLOWEST
+    distance = np.r_[0, np.cumsum(speeds * np.diff(grid))]
+    return grid[0] + np.ptp(grid) * distance / distance[-1]
 
 
 def _smooth_centre(runs: Trajectories) -> np.ndarray:

@@ -71,7 +71,7 @@ def errors_with_clocks(
             errors.of_dynamics[index] = to_whole_run * run.squared_error(
                 core, Z, np.clip(tau, *ends)
             )
-            tau = np.clip(clock.at(clock.mean, run.times), *ends)
+            tau = np.clip(clock.phases_at(clock.at(clock.mean, run.times)), *ends)
             Z = median_roll_out(mean_run, z, tau, parameters)
             errors.of_mean_run[index] = to_whole_run * run.squared_error(core, Z, tau)
     return errors

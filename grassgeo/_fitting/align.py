@@ -17,8 +17,10 @@ from grassgeo._fitting.training import TrainingClocks, TrainingSet
 from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.times import phase_window
 
-# Shapes are compared in this many features. More resolve sharper fronts, at a proportional cost.
-_FEATURES = 160
+# Shapes are compared in the features that hold all but this share of the energy, and in no more
+# than the second number. More resolve sharper fronts, at a proportional cost.
+_UNRESOLVED = 1e-5
+_MOST_FEATURES = 160
 
 
 def check_alignable(snapshots: CheckedSnapshots, options: FitOptions) -> None:
@@ -44,7 +46,8 @@ def check_alignable(snapshots: CheckedSnapshots, options: FitOptions) -> None:
 def aligned(training: TrainingSet) -> TrainingSet:
     """`training` with the phases of its snapshots, scaled to [0, 1], in place of their times."""
     snapshots = training.snapshots
-    features = training.features.Y[:_FEATURES].T
+    count = min(int(np.sum(training.pod_errors() ** 2 > _UNRESOLVED)) + 1, _MOST_FEATURES)
+    features = np.ascontiguousarray(training.features.Y[:count].T)
     members = snapshots.indices_by_run()
     fitted = [each[snapshots.train[each]] for each in members if snapshots.train[each].any()]
     runs = [Run(snapshots.tau[each], features[each]) for each in fitted]

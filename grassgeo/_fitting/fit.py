@@ -274,7 +274,7 @@ def _knots_over_phase(
 ) -> Knots | None:
     """`_checked_knots` for aligned snapshots, of which few may reach the first and last phases."""
     if isinstance(segments, int | np.integer) and segments > 1:
-        knots = even_knots(int(segments), snapshots.tau[snapshots.train], rank)
+        knots = even_knots(int(segments), snapshots.tau[snapshots.train], rank, are_phases=True)
         if knots is not None:
             return knots
     return _checked_knots(snapshots, rank, segments, options)

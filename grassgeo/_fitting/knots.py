@@ -11,6 +11,7 @@ Knots = tuple[float, ...]  # the m + 1 ascending values of tau that bound the se
 ONE_SEGMENT: Knots = 0.0, 1.0
 
 _AT_THE_END = 1e-12  # a breakpoint this close to an end of the window is that end
+_BISECTIONS = 30  # which find a spacing of knots far more closely than it matters
 
 
 def knots_of(segments: int | TimesLike, window: Window, tau: np.ndarray, rank: int) -> Knots:
@@ -64,9 +65,16 @@ def is_auto(segments: int | TimesLike) -> bool:
     return isinstance(segments, str) and segments == "auto"
 
 
-def even_knots(count: int, tau: np.ndarray, rank: int) -> Knots | None:
-    """Knots for `count` segments of equal length, or else of equally many snapshots, or None."""
-    for knots in np.linspace(0, 1, count + 1), _quantile_knots(count, tau):
+def even_knots(count: int, tau: np.ndarray, rank: int, *, are_phases: bool = False) -> Knots | None:
+    """Knots for `count` segments of equal length, or else of equally many snapshots, or None.
+
+    Dense times suggest a fast flow, but dense phases only that many runs reach them. So if `tau`
+    `are_phases`, segments are first made longer only where they must be.
+    """
+    choices = [np.linspace(0, 1, count + 1), _quantile_knots(count, tau)]
+    if are_phases:
+        choices.insert(1, _most_even_knots(count, tau, rank))
+    for knots in choices:
         if has_enough_snapshots(knots, tau, rank):
             return tuple(knots.tolist())
     return None
@@ -81,3 +89,19 @@ def has_enough_snapshots(knots: np.ndarray, tau: np.ndarray, rank: int) -> bool:
 
 def _quantile_knots(count: int, tau: np.ndarray) -> np.ndarray:
     return np.r_[0, np.quantile(tau, np.linspace(0, 1, count + 1)[1:-1]), 1]
+
+
+def _most_even_knots(count: int, tau: np.ndarray, rank: int) -> np.ndarray:
+    """Knots of one spacing, except where a segment would hold fewer than r + 2 of the `tau`."""
+    marks = np.r_[0, np.unique(tau[(tau > 0) & (tau < 1)]), 1]
+    marks = np.r_[marks[: -rank - 2 : rank + 2], 1]  # with r + 2 snapshots or more between two
+    gaps = np.diff(marks)
+    # Each gap holds one segment, or its share of one of that spacing. Bisection finds the spacing.
+    low, high = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        spacing = (low + high) / 2
+        shares = np.minimum(gaps / spacing, 1)
+        low, high = (spacing, high) if shares.sum() > count else (low, spacing)
+    if not len(gaps):
+        return np.linspace(0, 1, count + 1)
+    return np.interp(np.linspace(0, shares.sum(), count + 1), np.r_[0, np.cumsum(shares)], marks)

@@ -50,6 +50,11 @@ class TrainingSet:
     trial: "TrainingSet | None" = None  # with gaps: a copy with some measured values withheld
     clocks: TrainingClocks | None = None  # if aligned, and `snapshots.tau` holds phases
 
+    @property
+    def has_phases(self) -> bool:
+        """Whether the snapshots' tau comes from the runs' own clocks, and not from their times."""
+        return self.clocks is not None and self.clocks.degree > 0
+
     def search_size(self, rank: int, segments: int, options: FitOptions) -> int:
         """How many features to search in: at least 2r, even if the data has fewer."""
         count = options.wanted_features(rank, segments)

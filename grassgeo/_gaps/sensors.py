@@ -2,12 +2,12 @@
 
 Each snapshot is solved by itself. With V_s the P rows of the basis at the sensors, of n in all,
 
-    z = (V_s^T V_s + (1 - P / n) noise diag(size)^-2)^-1 V_s^T y.
+    z = (V_s^T V_s + (1 - P / n) noise diag(sizes)^-2)^-1 V_s^T y.
 
-This is gappy POD (Everson and Sirovich, 1995) with a ridge, which weighs the variance of the noise
-against the size that each coordinate had in the fit. The noise is estimated from the residual of
-plain least squares, so values that the basis holds come back exactly. With too few sensors for
-that, it is what the basis missed in the fit.
+This is gappy POD (Everson and Sirovich, 1995) with a ridge, which weighs the variance `noise` of a
+value against `sizes`, each coordinate's root mean square in the fit. The noise is estimated from
+the residual of plain least squares, so values that the basis holds come back exactly. With too few
+sensors for that, it is what the basis missed in the fit.
 """
 
 import numpy as np
@@ -21,14 +21,14 @@ from grassgeo._pod.encoding import Encoding
 
 
 def from_sensors(
-    bases: Values, states: Values, size: int, prior: CoordinateStatistics | None
+    bases: Values, states: Values, state_size: int, prior: CoordinateStatistics | None
 ) -> Values:
     """The coordinates (r, K) of K snapshots, from their values at P sensors.
 
     Args:
         bases: (r, P, K), the rows of the basis at the sensors, at each time.
         states: (P, K), the encoded values. NaN is a sensor that dropped out.
-        size: n, the size of the whole state.
+        state_size: n, the size of the whole state.
         prior: the statistics of the fit, or None for a model saved in format 1, which has none.
     """
     xp = library(states)
@@ -41,23 +41,23 @@ def from_sensors(
     if not is_traced(bases):
         on_host = np.asarray(bases, float)
         host_grams = np.einsum("apk,bpk->kab", on_host, on_host)
-        warn_if_undetermined(host_grams, np.asarray(counts) / size)
+        warn_if_undetermined(host_grams, np.asarray(counts) / state_size)
 
     # Everything is divided by `unit`, the size of the largest coordinate, to stay within float32.
     if prior is None:  # guess coordinates of one size, and a residual of a tenth of it
-        unit = xp.sqrt(size * xp.mean(states**2) / rank + float(np.finfo(dtype).tiny))
+        unit = xp.sqrt(state_size * xp.mean(states**2) / rank + float(np.finfo(dtype).tiny))
         sizes = xp.ones(rank, dtype)
-        fitted_noise = 0.01 / size
+        fitted_noise = 0.1**2 / state_size
     else:
         unit = float(prior.size.max())
         sizes = xp.asarray(prior.prior_sizes() / unit, dtype)
-        fitted_noise = float(prior.residual / unit) ** 2 / size
+        fitted_noise = float(prior.residual / unit) ** 2 / state_size
     V = xp.transpose(bases, (2, 1, 0))  # (K, P, r)
     y = states.T[:, :, None] / unit  # (K, P, 1)
     grams = product(V.mT, V)
     # A ridge at the level of round-off keeps a singular Gram matrix positive definite.
     eps = float(np.finfo(dtype).eps)
-    min_ridge = 8 * eps * (xp.trace(grams, axis1=1, axis2=2) + (counts + 1) / size)
+    min_ridge = 8 * eps * (xp.trace(grams, axis1=1, axis2=2) + (counts + 1) / state_size)
 
     def solve(noise: Values) -> Values:
         """z (K, r, 1), for the variances `noise` (K,)."""
@@ -73,7 +73,7 @@ def from_sensors(
     spare_values = xp.sum(xp.maximum(counts - rank, 0))
     measured_noise = xp.sum(residual**2 * is_overdetermined) / xp.maximum(spare_values, 1)
     noise = xp.where(spare_values >= MIN_SPARE_VALUES, measured_noise, fitted_noise)
-    unseen_share = xp.maximum(1 - counts / size, 0)
+    unseen_share = xp.maximum(1 - counts / state_size, 0)
     return unit * solve(noise * unseen_share)[:, :, 0].T
 
 

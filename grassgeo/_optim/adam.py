@@ -1,5 +1,9 @@
 """Riemannian Adam over a pytree with Stiefel leaves, as an Optax transformation.
 
+A Stiefel leaf, or frame, is a matrix whose columns must stay orthonormal. `project` keeps the part
+of a matrix that is tangent at the frame, `retract` takes a step and makes the columns orthonormal
+again, and `transport` carries a tangent to the new frame.
+
 For a frame T with the gradient G, the momentum m and the second moment v, one update is
 
     g = project(T, G),    m = b1 m + (1 - b1) g,    v = b2 v + (1 - b2) g^2,

@@ -1,5 +1,6 @@
 """Read an array of snapshots of any size in tiles that suit its memory layout and its chunks.
 
+The field is one snapshot, and a cell one element of it.
 A box is a tuple of slices, one for each axis, and a tile holds the values of one box as a matrix.
 A chunk is a block in which a file stores the array, and which it can only read whole.
 """

@@ -62,7 +62,10 @@ def test_few_runs_and_coarse_steps(count, stride):
 def test_a_periodic_flow_does_not_jump_by_a_period():
     starts, frequencies = np.random.default_rng(0).uniform([0, 2], [1, 3], (6, 2)).T
     runs = [Run(TIMES, on_a_ring(x + f * TIMES)) for x, f in zip(starts, frequencies)]
-    rates = np.array([np.diff(own) / np.diff(TIMES) for own in find_clocks(runs).phases])
+    phases = np.array(find_clocks(runs).phases)
+    assert np.ptp(phases[:, 0]) < 1 / np.median(frequencies)  # they start within one period
+    assert np.argmax(phases[:, 0]) == np.argmax(frequencies)
+    rates = np.diff(phases) / np.diff(TIMES)
     np.testing.assert_allclose(rates.T * np.median(frequencies) / frequencies, 1, atol=2e-3)
 
 

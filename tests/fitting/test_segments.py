@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from bench import cases, families
 from grassgeo import fit, sweep
+from grassgeo._fitting.knots import even_knots
 from grassgeo._fitting.selection.segments import _least_count
 from grassgeo._model.basis import core_of
 from tests.helpers import T, waves
@@ -88,3 +89,12 @@ def test_a_target_on_the_travelling_pulse_takes_the_fewest_segments():
     snapshots, times = cases.split("transport")[0][:2]
     model = fit(snapshots, times, rank=4, target_error=0.09, segments="auto", reference="zero")
     assert model.report.segments <= 16 and model.report.error <= 0.09
+
+
+def test_knots_over_phases_are_even_wherever_there_are_enough_snapshots():
+    rng = np.random.default_rng(0)
+    tau = np.r_[0, rng.uniform(0, 0.8, 2000), np.linspace(0.8, 1, 25)]
+    knots = even_knots(60, tau, 4, are_phases=True)
+    lengths = np.diff(knots)
+    assert len(lengths) == 60 and np.histogram(tau, knots)[0].min() > 4
+    assert np.ptp(lengths[:50]) < 1e-6 and lengths.max() < 0.1

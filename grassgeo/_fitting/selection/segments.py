@@ -63,7 +63,10 @@ def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions
         return float(np.sqrt(np.sum(Y[modes:, left_out] ** 2) + outside))
 
     counts = [most >> halvings for halvings in range(most.bit_length() - 1)]
-    candidates = [even_knots(segments, tau[fitted], rank) for segments in reversed(counts)]
+    candidates = [
+        even_knots(segments, tau[fitted], rank, are_phases=training.has_phases)
+        for segments in reversed(counts)
+    ]
     errors = {
         knots: error(rough_piecewise(data, knots, most, options)) for knots in candidates if knots
     }
@@ -73,6 +76,8 @@ def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions
     if knots != _last_marked_fall(errors, pod_error(2 * rank)):
         single = error(find_geodesic(data, rank, None, options).geodesic)
         knots = _last_marked_fall(errors, min(single, pod_error(rank)))
+    if training.has_phases:  # the left-out runs may reach phases that the others do not
+        knots = even_knots(len(knots) - 1, tau[snapshots.train], rank, are_phases=True) or knots
     # Reuse the program compiled for the candidates, unless its padding would cost more than a new
     # one.
     is_shared = knots != ONE_SEGMENT and most <= max(4 * len(knots), _PILOT_SEGMENTS)
@@ -115,7 +120,8 @@ def fewest_segments(
             padded_segments = min(
                 most, _PILOT_SEGMENTS if count <= _PILOT_SEGMENTS else _MOST_SEGMENTS
             )
-            for knots in filter(None, [knots_for(count), even_knots(count, tau, rank)]):
+            even = even_knots(count, tau, rank, are_phases=training.has_phases)
+            for knots in filter(None, [knots_for(count), even]):
                 found = fit_rank(training, rank, knots, options, padded_segments=padded_segments)
                 if count not in fits or found.report.error < fits[count].report.error:
                     fits[count] = found

@@ -39,6 +39,7 @@ _CLOCK: Shapes = {
     "times": (None,),
     "mean": (None,),
     "grid": ("K",),
+    "progress": ("K",),
     "centre": ("K", "r"),
     "size": (),
     "spread": ("starts",),
@@ -109,6 +110,7 @@ def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
     if core.has_clocks:
         clock = ClockModel(**archive.record("clock_", _CLOCK))
         require(is_ascending(clock.times) and clock.spread.min() > 0 < clock.size, "its clock")
+        require(is_ascending(clock.grid) and is_ascending(clock.progress), "its clock")
         require(clock.weights.shape[2] == 1 + len(clock.mean), "its clock")
         require(_terms_agree(clock.factors, clock.bounds, clock.weights), "its clock")
     known = None

@@ -11,6 +11,9 @@ The polynomial d_s corrects the given phase, which one snapshot may tell only ro
 as it is: since V^T dV/dtau = 0 along a geodesic, a field's z changes only to second order in d.
 `_dynamics.clocks` learns both for a few starting times s, between which they are interpolated.
 
+All of this holds for a rising function of the phase, its progress. That is the phase itself, or the
+distance that a snapshot has moved. If runs slow down, the latter is far simpler to predict.
+
 Phases are in the tau of the basis, and times in that of the model's window. Every function here
 takes NumPy or JAX arrays, and answers in kind.
 """
@@ -36,11 +39,12 @@ class ClockModel(NamedTuple):
     """The map above, for S starting times and clocks on T even times."""
 
     times: Values  # (K,), the times of the training runs; the S and the T times span them evenly
-    mean: Values  # (T,), the mean clock
+    mean: Values  # (T,), the mean progress
     grid: Values  # (G,), ascending phases
+    progress: Values  # (G,), at those phases
     centre: Values  # (G, r), the coordinates of a typical run at those phases
     size: Values  # the root mean square of the runs' deviations from the centre
-    spread: Values  # (S,), that of their phases from the mean at each starting time
+    spread: Values  # (S,), that of their progress from the mean at each starting time
     factors: Values  # (S, ...): the fields of the `Polynomial` (d_s, F_s) for each starting time
     bounds: Values
     weights: Values
@@ -54,7 +58,7 @@ class ClockModel(NamedTuple):
         xp = library(z)
         index = xp.interp(phase[None], self.grid, xp.arange(len(self.grid), dtype=z.dtype))
         deviation = (z - interpolate(self.centre, self.grid, index)[0]) / self.size
-        lead = phase - self.at(self.mean, time[None])
+        lead = self.progress_at(phase[None]) - self.at(self.mean, time[None])
         return xp.concatenate([parameters, lead / self.at(self.spread, time[None]), deviation])
 
     def at(self, values: Values, times: Values) -> Values:
@@ -76,12 +80,29 @@ class ClockModel(NamedTuple):
         correction, clock = values[0], values[1:]
         clock = lax.cummax(clock) if is_jax(clock) else np.maximum.accumulate(clock)
         advance = self.at(clock, times)
-        return phase + correction + xp.maximum(advance - advance[0], 0)
+        start = self.progress_at(phase[None]) + correction
+        return self.phases_at(start + xp.maximum(advance - advance[0], 0))
+
+    def progress_at(self, phases: Values) -> Values:
+        """The progress (k,) at these `phases` (k,)."""
+        return _piecewise_linear(phases, self.grid, self.progress)
+
+    def phases_at(self, progress: Values) -> Values:
+        """The inverse of `progress_at`."""
+        return _piecewise_linear(progress, self.progress, self.grid)
 
     def _position(self, times: Values, count: int) -> Values:
         """`times` as fractional indices into so many even times over the window."""
         share = (times - self.times[0]) / (self.times[-1] - self.times[0])
         return library(share).clip(share, 0, 1) * (count - 1)
+
+
+def _piecewise_linear(x: Values, nodes: Values, values: Values) -> Values:
+    """`interp`, with the first and the last line going on beyond the ends."""
+    xp = library(nodes)
+    left = xp.clip(xp.searchsorted(nodes, x) - 1, 0, len(nodes) - 2)
+    slope = (values[left + 1] - values[left]) / (nodes[left + 1] - nodes[left])
+    return values[left] + slope * (x - nodes[left])
 
 
 def aligned_roll_out(

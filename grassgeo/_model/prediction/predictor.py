@@ -189,18 +189,28 @@ class Predictor:
         positions, position = known.positions(state, times[0], parameters, self.typical_norm)
         assert self.dynamics.report.run_errors is not None
         usual = likely_error(positions, self.dynamics.report.run_errors, position)
-        # What no training run had adds to that: a poor first state, and phases beyond the fitted
-        # ones.
+        # What left-out runs do not show adds to that: a poor first state, and rare phases.
         unheld = max(start.residual - float(self.dynamics.training_range.residual), 0)
-        of_start = np.hypot(unheld, self.mismatch(start, times[0], parameters)) / self.typical_norm
-        of_phases = 0.0
-        if self.dynamics.clock is not None:
-            tau = self.dynamics.roll_out(start.z, start.tau, times, parameters)[1]
-            beyond = np.abs(tau - np.clip(tau, *self.dynamics.grid[[0, -1]]))
-            of_phases = np.sqrt(
-                np.mean(np.minimum(beyond * known.phase_scale / self.typical_norm, 1) ** 2)
-            )
-        return float(np.linalg.norm([usual, of_start, of_phases]))
+        of_start = np.hypot(unheld, self.mismatch(start, times[0], parameters))
+        of_phases = self._error_at_rare_phases(known, start, times, parameters)
+        return float(np.hypot(usual, np.hypot(of_start, of_phases) / self.typical_norm))
+
+    def _error_at_rare_phases(
+        self, known: KnownRuns, start: Start, times: np.ndarray, parameters: np.ndarray
+    ) -> float:
+        """The root mean square norm that a prediction misses where few training runs have been.
+
+        Beyond the fitted phases it stands still. Where only one run has been, nothing is known of
+        how runs differ, so it may miss as much as they do.
+        """
+        clock = self.dynamics.clock
+        if clock is None:
+            return 0.0
+        tau = clock.phases(start.z, np.asarray(start.tau), times, parameters)
+        beyond = np.abs(tau - np.clip(tau, *clock.grid[[0, -1]]))
+        of_stopping = np.minimum(beyond * known.phase_scale, self.typical_norm)
+        second_furthest = np.sort(known.states[-1, :, -1])[-2] / known.phase_scale
+        return float(np.sqrt(np.mean(of_stopping**2 + clock.size**2 * (tau > second_furthest))))
 
     def default_times(self, start: TimesLike) -> np.ndarray:
         """The physical times of the training runs; with a `start`, that time and those after it."""

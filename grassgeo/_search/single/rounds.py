@@ -9,7 +9,9 @@ all restarts take some steps in parallel. The rounds are, in order:
 3. Convergence: the finalists, usually all restarts, run until they stall.
 4. Polish: the best one goes on under a stricter stall rule.
 
-`effort` scales rounds 2 and 4, and 0 leaves them out.
+`effort` scales rounds 2 and 4, and 0 leaves them out. Round 4 is also left out when there are fewer
+finalists than restarts. All rounds work in float32 on a few leading POD coordinates; a final stage
+then refines their best results on all of them, in full precision.
 """
 
 from typing import NamedTuple
@@ -29,14 +31,14 @@ from grassgeo._search.restarts import argmin_finite, as_results, ranking, resume
 from grassgeo._search.single import overfitting, starts
 
 # For each of the next five, more finds the best minimum more often, and takes longer.
-RACE_STEPS = 30  # that every restart takes in a race, before only the best goes on
+RACE_STEPS = 30  # of every restart with `race=True`, before only the best goes on
 _TRIAL_STEPS = 25  # enough to tell a good start from a bad one
 _STEPS_BEFORE_DROPPING = 60  # in a trial after which some are dropped: early leads mislead
 _TRIAL_COLUMNS = 20  # the rank times the number of trials, so low ranks get the most
 _ALL_FINISH_RANK = 64  # above it steps are expensive, and ever fewer restarts are converged
 
-# If the best squared error is within this factor of POD(2r)'s, which no geodesic beats, no other
-# start is tried. A larger factor stops sooner, and may give up that much.
+# If the best squared error is within this factor of POD's with 2r modes, which no geodesic beats,
+# no other start is tried. A larger factor stops sooner, and may give up that much.
 _OPTIMAL_FACTOR = 1.01
 
 # What an effort of 1 buys. More makes the result depend less on the seed, in proportion to the

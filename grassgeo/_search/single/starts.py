@@ -6,6 +6,10 @@ that captures the most energy.
 
 Here w is the padded rank, which sets the shapes, and m the number of features. The rank r <= w may
 be traced: the planes past it are columns of zeros.
+
+The features y_j are the snapshots' coordinates in POD modes, and the time tau runs from -1/2 to
+1/2. A restart is one of several searches that run in parallel, and a trial is a start that it
+tries.
 """
 
 import functools
@@ -201,10 +205,10 @@ def _best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
     planes = jnp.concatenate([planes, midpoints(planes) * are_neighbours[None]], axis=1)
     points = lax.complex(*jnp.split(planes.astype(jnp.float32), 2))
     tau = jnp.concatenate([problem.tau, midpoints(problem.tau)])
-    steps = jnp.sum(are_neighbours) / nonzero(
-        matmul(jnp.diff(problem.tau), are_neighbours)
-    )  # in one run
-    bins = jnp.clip(2 * jnp.round(steps), 2, len(tau) - 1)
+    covered_time = matmul(jnp.diff(problem.tau), are_neighbours)
+    steps_in_window = jnp.sum(are_neighbours) / nonzero(covered_time)  # 1 / the mean time step
+    bins = jnp.clip(2 * jnp.round(steps_in_window), 2, len(tau) - 1)
+    # Zero padding to three times the length. More resolves the angle better, in a longer FFT.
     length = 2 ** math.ceil(math.log2(3 * (len(tau) - 1)))
     slots = jnp.round((tau + 0.5) * bins).astype(jnp.int32)
     binned = jnp.zeros((len(points), length), points.dtype).at[:, slots].add(points**2)
