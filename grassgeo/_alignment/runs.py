@@ -29,6 +29,9 @@ _NEGLIGIBLE_NOISE = 0.2
 # for their clocks. The wider the gap, the surer it is that clocks which bridge it help.
 _UNLIKE = 0.15
 _ALIKE = 0.04
+# Below this mean mismatch runs are in step, and a column or two holds their small shifts. Less
+# would give them clocks that gain little.
+_IN_STEP = 0.02
 _LEAST_OVERLAP = 1.3  # runs at each phase, on average. More would refuse two runs of unlike pace
 _SMALLEST_GROUP = 16  # snapshots. Fewer would be held by so many modes anyway; more span more time
 # Snapshots are skipped while those that remain are at least this many, and this close in shape.
@@ -49,9 +52,12 @@ def find_clocks(runs: Sequence[Run]) -> Clocks:
     """The phases of the snapshots of `runs`, scaled so that a typical run's phase is its time."""
     plain = ShapeMap.of(runs)
     few = [thinned(run, plain) for run in runs]
+    no_clocks = Clocks([run.times for run in runs], 0, plain)
+    if Registration.of(few, [run.times for run in few], 0, plain).mismatch < _IN_STEP:
+        return no_clocks
     best = register(few)
     if not _is_worthwhile(few, best):
-        return Clocks([run.times for run in runs], 0, plain)
+        return no_clocks
 
     # An affine change of the phase leaves the alignment as it is.
     rate = np.median([np.ptp(own) / np.ptp(run.times) for run, own in zip(few, best.phases)])
