@@ -102,6 +102,8 @@ def _is_worthwhile(runs: Sequence[Run], found: Registration) -> bool:
     if sum(map(np.ptp, found.phases)) < _LEAST_OVERLAP * np.ptp(found.template.phases):
         return False
     unaligned = Registration.of(runs, [run.times for run in runs], 0, found.shape_map)
+    if unaligned.mismatch < _IN_STEP:  # they differed only in the directions that are now ignored
+        return False
     become_alike = unaligned.mismatch > _UNLIKE and found.mismatch < _ALIKE
     return become_alike or _fall_of_errors(runs, found.phases) < _WORTHWHILE_FALL
 
