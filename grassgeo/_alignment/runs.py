@@ -53,10 +53,11 @@ def find_clocks(runs: Sequence[Run]) -> Clocks:
     plain = ShapeMap.of(runs)
     few = [thinned(run, plain) for run in runs]
     no_clocks = Clocks([run.times for run in runs], 0, plain)
-    if Registration.of(few, [run.times for run in few], 0, plain).mismatch < _IN_STEP:
+    unaligned = _mismatch_at_equal_times(few, plain)
+    if unaligned < _IN_STEP:
         return no_clocks
     best = register(few)
-    if not _is_worthwhile(few, best):
+    if not _is_worthwhile(few, best, unaligned):
         return no_clocks
 
     # An affine change of the phase leaves the alignment as it is.
@@ -96,15 +97,22 @@ def at_all_times(phases: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> n
     return cubic(np.clip(wanted, times[0], times[-1])) + before + after
 
 
-def _is_worthwhile(runs: Sequence[Run], found: Registration) -> bool:
-    """Whether the clocks that were `found` should be kept."""
+def _mismatch_at_equal_times(runs: Sequence[Run], plain: ShapeMap) -> float:
+    """The mean mismatch of `runs` without clocks.
+
+    Once the mean is subtracted, runs of unlike amplitude differ in shape along one fixed direction.
+    That is no sign of being out of step, so this direction is ignored where that helps.
+    """
+    without = Registration.of(runs, [run.times for run in runs], 0, plain)
+    return min(without.mismatch, without.ignoring(runs, 1).mismatch)
+
+
+def _is_worthwhile(runs: Sequence[Run], found: Registration, unaligned: float) -> bool:
+    """Whether to keep the clocks that were `found`. Without them the mismatch is `unaligned`."""
     # Unrelated runs that are laid end to end match their own parts of the template perfectly.
     if sum(map(np.ptp, found.phases)) < _LEAST_OVERLAP * np.ptp(found.template.phases):
         return False
-    unaligned = Registration.of(runs, [run.times for run in runs], 0, found.shape_map)
-    if unaligned.mismatch < _IN_STEP:  # they differed only in the directions that are now ignored
-        return False
-    become_alike = unaligned.mismatch > _UNLIKE and found.mismatch < _ALIKE
+    become_alike = unaligned > _UNLIKE and found.mismatch < _ALIKE
     return become_alike or _fall_of_errors(runs, found.phases) < _WORTHWHILE_FALL
 
 

@@ -2,9 +2,8 @@
 
 Snapshots y, less their mean, are compared by their shapes P y / ||P y||, so that a run's amplitude
 does not move its phase. P projects out a few fixed directions, in which runs differ at all phases
-alike. The usual
-one is the background of a wave: with y = background + amplitude * wave(phase), only P y is in
-proportion to the amplitude.
+alike. The usual one is the background of a wave: with y = background + amplitude * wave(phase),
+only P y is in proportion to the amplitude.
 
 The template T(phase) is the mean shape of the runs at that phase, scaled to unit norm. The mismatch
 of a shape s at a phase is ||s - T(phase)||^2: 0 for the same shape, and 2 for an unrelated one.

@@ -9,6 +9,7 @@ import pytest
 from grassgeo._alignment.runs import find_clocks
 from grassgeo._alignment.template import Run, RunShapes, Template
 from grassgeo._alignment.warping import match_in_order
+from tests.helpers import T, family
 
 X = np.linspace(0, 1, 100)
 TIMES = np.linspace(0, 1, 60)
@@ -83,6 +84,12 @@ def test_a_periodic_flow_does_not_jump_by_a_period():
 def test_runs_that_need_no_clocks_keep_their_times(fields):
     clocks = find_clocks([Run(TIMES, x) for x in fields])
     assert clocks.degree == 0 and np.all(np.array(clocks.phases) == TIMES)
+
+
+@pytest.mark.parametrize("count", [3, 4, 8, 16])
+@pytest.mark.parametrize("seed", range(3))
+def test_unlike_amplitudes_are_not_taken_for_unlike_clocks(count, seed):
+    assert find_clocks([Run(T, run.T) for run in family(count, seed)[0]]).degree == 0
 
 
 @pytest.mark.parametrize("seed", range(4))
