@@ -1,4 +1,4 @@
-"""Errors between the snapshots: `fit` against Pymanopt and POD, and chains of geodesics."""
+"""Errors between the snapshots: `fit` against Pymanopt and POD, and with several segments."""
 
 import itertools
 import statistics
@@ -10,7 +10,7 @@ import grassgeo
 from bench import cases, common
 
 NAMED = {"ostia": (2, 3, 5, 8), "combustor": (5, 10), "nls": (2,), "heat": (1,)}
-CHAINS = ("transport", 4, 16), ("ks", 5, 4), ("kdv", 4, 4)
+PIECEWISE = ("transport", 4, 16), ("ks", 5, 4), ("kdv", 4, 4)
 GAINS = ("cylinder", 1, 1), ("ks", 10, 1), ("ostia", 3, 1), ("kdv", 4, 4), ("transport", 4, 16)
 
 
@@ -91,17 +91,16 @@ def gains(results: common.Results) -> None:
             results.add("gains", {"case": name, "r": rank, "m": segments} | errors)
 
 
-def chains(results: common.Results, name: str, rank: int, segments: int) -> None:
+def piecewise(results: common.Results, name: str, rank: int, segments: int) -> None:
     case = cases.CASES[name]()
     options = {"rank": rank, "reference": "mean" if case.center else "zero", "holdout": True}
-    single, chain = (grassgeo.fit(*case[:2], segments=m, **options).report for m in (1, segments))
+    single, joined = (grassgeo.fit(*case[:2], segments=m, **options).report for m in (1, segments))
     errors = {
         "one geodesic": single.holdout_error,
-        "windowed POD": chain.holdout_windowed_pod_error,
+        "windowed POD": joined.holdout_windowed_pod_error,
+        "m segments": joined.holdout_error,
     }
-    results.add(
-        "chains", {"case": name, "r": rank, "m": segments} | errors | {"chain": chain.holdout_error}
-    )
+    results.add("segments", {"case": name, "r": rank, "m": segments} | errors)
 
 
 def main() -> None:
@@ -110,9 +109,9 @@ def main() -> None:
     options, results = parser.parse_args(), common.Results()
     gains(results)
     if not options.only:
-        for name, rank, segments in CHAINS[: 1 if options.quick else None]:
+        for name, rank, segments in PIECEWISE[: 1 if options.quick else None]:
             with common.if_present(name):
-                chains(results, name, rank, segments)
+                piecewise(results, name, rank, segments)
         for name in NAMED:
             with common.if_present(name):
                 real_data(results, name)

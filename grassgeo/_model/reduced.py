@@ -42,7 +42,7 @@ class ReducedModel:
         self._dynamics = Dynamics(flows, seen, report)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of c85456f hold the parts of the dynamics as attributes."""
+        """Pickles from the time of format 2 hold the parts of the dynamics as attributes."""
         if "_dynamics" not in state:
             dynamics = Dynamics(state["_flows"], state["_seen"], state["report"])
             state = {"basis": state["basis"], "report": state["report"], "_dynamics": dynamics}

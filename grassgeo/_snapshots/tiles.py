@@ -63,6 +63,7 @@ class TiledArray:
         """
         # If the chunks run across the wanted tiles, a tile of whole chunks would be too large, and
         # smaller tiles would each read most of the file. A copy without chunks avoids both.
+        # Up to twice the usual size of a tile, the memory is the smaller cost.
         chunk_size = math.prod(chunks_of(self.array))
         oversized = math.prod(self._smallest_tile(whole)) > 2 * max(self._tile_size, chunk_size)
         if chunk_size > 1 and oversized:
