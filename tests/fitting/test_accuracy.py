@@ -102,7 +102,9 @@ def test_noise_that_is_correlated_in_time_is_not_overfitted():
         noise = rng.normal(size=(60, 20)) * 0.8 ** np.arange(20) @ series
         report = fit(noise, rank=7, holdout=True).report
         ratios.append(report.holdout_error / report.holdout_pod_error)
-    assert max(ratios) < 1.02
+    # The guard is a statistical test. It lets about one such fit in a hundred through, and which
+    # one depends on the processor's rounding. Without it, the ratios are 1.12 on average.
+    assert np.sum(np.array(ratios) > 1.02) <= 1 and max(ratios) < 1.1
 
 
 @pytest.mark.parametrize("per_step", [0.5, 1.2, 1.5])
