@@ -66,6 +66,7 @@ def test_runs_of_unlike_lengths_and_times():
     assert model.projection_error(NEW[:, 2:30], T[2:30]) < 0.03
 
 
+@pytest.mark.slow
 def test_weights_masks_scales_dates_and_labels():
     days = np.datetime64("2024-01-01", "ns") + np.timedelta64(1, "D") * np.arange(len(T))
 
@@ -88,6 +89,7 @@ def test_weights_masks_scales_dates_and_labels():
     assert float(abs(predicted - new).sel(part="u").max()) < 0.06
 
 
+@pytest.mark.slow
 def test_sweep_and_held_out_runs(basis):
     options = {"run_axis": 0, "segments": 12, "align": True, "holdout": "runs"}
     (row,) = grassgeo.sweep(RUNS[[0, 1, 2, 3, 4, 5, 7]], T, ranks=[3], **options)

@@ -89,6 +89,7 @@ def test_files_that_do_not_belong_to_the_model_are_refused(cli, capsys):
     assert "Another model" in cli("decompress uv-model.npz z.npz -o back.npy", fails=True)
 
 
+@pytest.mark.slow
 def test_options_reach_the_fit(cli):
     np.save("first.npy", Q.T)
     np.savez("more.npz", sizes=(sizes := np.arange(1.0, 21)), t=T**2)

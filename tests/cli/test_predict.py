@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -58,6 +59,7 @@ def test_an_axis_of_runs(cli):
     assert "several runs" in cli("fit all.nc --rank 2 --dynamics", fails=True)
 
 
+@pytest.mark.slow
 def test_numbers_of_segments(cli):
     rows = cli("sweep u.npy --ranks 2 --segments 1,3 --json")["rows"]
     assert [row["segments"] for row in rows] == [1, 3]

@@ -66,6 +66,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, earlier)
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch, ctrl_c):
     steps, after_a_step = [], programs._after_a_step
 

@@ -77,6 +77,7 @@ def test_weights_scales_complex_values_and_labels():
     assert max(model.report.variable_errors.values()) < 2 * model.report.error
 
 
+@pytest.mark.slow
 def test_runs_segments_and_sweeps():
     runs = family()[0]
     gappy = np.where(np.random.default_rng(0).random(runs.shape) < 0.3, np.nan, runs)

@@ -59,6 +59,7 @@ def test_a_time_well_outside_works_and_warns(model):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_going_on_from_a_model(model):
     again = fit(Q, T, rank=2, segments=model.report.segments, init=model)
     assert again.report.error <= model.report.error * (1 + 1e-9)

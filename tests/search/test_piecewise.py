@@ -76,6 +76,7 @@ def test_blocks_hold_each_snapshot_once_in_its_piece(seed):
     assert_allclose(rebuilt, tau[columns], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_piecewise_geodesic_has_second_derivatives_in_reverse_mode(x64):
     chain = PiecewiseGeodesic.random(KEY, 8, 2, 2)
 

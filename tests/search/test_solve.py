@@ -80,6 +80,7 @@ def test_going_on_from_the_optimum():
     assert_allclose(second.error, first.error)
 
 
+@pytest.mark.slow
 def test_race_and_history_with_more_rows_than_snapshots():
     tall, tau = features(n=50)
     solution = solve(KEY, tall, tau, 2, race=True, history=True, max_steps=200)

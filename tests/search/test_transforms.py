@@ -27,6 +27,7 @@ def probed(Y, tau, key=KEY):
 gradient = jax.jit(jax.grad(probed, (0, 1), has_aux=True))
 
 
+@pytest.mark.slow
 def test_gradients_match_refits_behind_a_network(x64):
     rng = np.random.default_rng(2)
     weights, direction = np.eye(8) + 0.2 * rng.normal(size=(8, 8)), rng.normal(size=(8, 8))
