@@ -16,10 +16,10 @@ SHARE = 0.3
 
 
 def holes_in(shape: tuple[int, int]) -> dict[str, np.ndarray]:
-    """Masks that hide `SHARE` of the values: scattered, and as a stretch of each snapshot."""
+    """Masks that hide `SHARE` of the values: scattered, and as one block of each snapshot."""
     rng, (size, count) = np.random.default_rng(0), shape
     along = (np.arange(size)[:, None] - rng.integers(size, size=count)) % size
-    return {"scattered": rng.random(shape) < SHARE, "stretch": along < SHARE * size}
+    return {"scattered": rng.random(shape) < SHARE, "block": along < SHARE * size}
 
 
 def traffic() -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +117,7 @@ def growth(results: common.Results) -> None:
     for size, count in (500, 200), (2000, 200), (500, 800):
         x, t = np.linspace(0, 6, size)[:, None], np.linspace(0, 9, count)
         field = sum(np.cos(k * x - k**1.5 * t) / k for k in range(1, 30))
-        gappy = np.where(holes_in(field.shape)["stretch"], np.nan, field)
+        gappy = np.where(holes_in(field.shape)["block"], np.nan, field)
         seconds = [common.timed(grassgeo.fit, gappy, t, rank=5, gaps="fill")[0] for _ in range(2)]
         results.add("growth", {"N": size, "K": count, "warm s": seconds[1]})
 
