@@ -6,9 +6,18 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 T = np.linspace(2.0, 5.0, 40)
+
+
+def long_cases(*cases, slow=1):
+    """Cases for `parametrize`. The first `slow` of them run in CI, the rest under `-m figures`."""
+    return [
+        pytest.param(*case, marks=pytest.mark.slow if index < slow else pytest.mark.figures)
+        for index, case in enumerate(cases)
+    ]
 
 
 def waves(n=60, t=T, noise=0.01, seed=0):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from bench import families
 from grassgeo import GrassgeoWarning, ReducedModel, fit, fit_dynamics, load
-from tests.helpers import T, family
+from tests.helpers import T, family, long_cases
 
 RUNS, PARAMETERS = family()
 
@@ -143,9 +143,9 @@ def test_bad_input(rom, driven):
             call()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "target"), {"pulse": 0.003, "burgers": 0.005, "ripple": 0.02, "inflow": 0.025}.items()
+    ("name", "target"),
+    long_cases(("pulse", 0.003), ("inflow", 0.025), ("burgers", 0.005), ("ripple", 0.02), slow=2),
 )
 def test_the_families(name, target):
     runs, has_parameters = families.FAMILIES[name](), name == "inflow"

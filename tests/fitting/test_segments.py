@@ -9,7 +9,7 @@ from grassgeo import fit, sweep
 from grassgeo._fitting.knots import even_knots
 from grassgeo._fitting.selection.segments import _least_count
 from grassgeo._model.basis import core_of
-from tests.helpers import T, waves
+from tests.helpers import T, long_cases, waves
 
 X, TIMES = np.linspace(0, 1, 64)[:, None], np.linspace(0, 1, 120)
 LATE_MOVER = np.exp(-(((X - 0.15 - 0.7 * TIMES**4) / 0.06) ** 2))
@@ -49,10 +49,9 @@ def test_a_sweep_compares_numbers_of_segments():
         fit(waves(), T, target_error=0.1, segments="auto")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "targets"),
-    [("pulse", (0.026, 0.0032)), ("burgers", (0.022, 0.003)), ("ripple", (0.041, 0.017))],
+    long_cases(("burgers", (0.022, 0.003)), ("pulse", (0.026, 0.0032)), ("ripple", (0.041, 0.017))),
 )
 def test_many_segments_on_the_families(name, targets):
     runs = families.FAMILIES[name]()
@@ -62,15 +61,14 @@ def test_many_segments_on_the_families(name, targets):
     assert core_of(model).modes.shape[1] <= 112  # and not 51 x 6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rank", "best", "margins"),
-    [
+    long_cases(
         ("cylinder", 4, 0.01203, (1.05, 1.25)),
         ("cylinder", 5, 0.00456, (1.05, 1.25)),
         ("cylinder", 6, 0.00266, (1.05, 1.25)),
         ("kdv", 6, 0.0243, (1.1, 1.1)),
-    ],
+    ),
 )
 def test_the_seed_does_not_decide(data, name, rank, best, margins):
     case = cases.CASES[name]()

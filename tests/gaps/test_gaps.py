@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from bench import cases, gaps
 from grassgeo import GrassgeoWarning, fit, load, read, sweep
 from grassgeo._host import memory
-from tests.helpers import T, family, waves
+from tests.helpers import T, family, long_cases, waves
 
 Q = waves()
 HOLES = np.random.default_rng(0).random(Q.shape) < 0.3
@@ -93,8 +93,7 @@ def test_too_large_is_refused_with_the_size(monkeypatch):
         fit(np.broadcast_to(np.nan, (10**5, 400)), rank=2, gaps="fill")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "rank"), gaps.HIDDEN)
+@pytest.mark.parametrize(("name", "rank"), long_cases(*gaps.HIDDEN))
 def test_thirty_percent_of_the_reference_cases(data, name, rank):
     snapshots, times = cases.CASES[name]()[:2]
     whole = fit(snapshots, times, rank=rank).report.error
