@@ -69,7 +69,7 @@ def child(*command: Any, cache: str | None = None) -> tuple[float, Any]:
         [sys.executable, *map(str, command)], cwd=ROOT, env=environment
     )
     seconds = time.perf_counter() - started
-    return seconds, json.loads(output) if output[:1] in b"[{" else None
+    return seconds, json.loads(output) if output.startswith((b"[", b"{")) else None
 
 
 def run_peer(
