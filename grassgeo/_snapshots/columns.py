@@ -134,7 +134,7 @@ def past_midnight(times: np.ndarray, *, may_repeat: bool) -> np.ndarray:
     """
     day = np.timedelta64(24, "h")
     steps = np.diff(times)
-    is_fall = steps < np.timedelta64(0)
+    is_fall = steps < np.timedelta64(0, "s")
     is_midnight = steps[is_fall] <= -day / 2
     if not is_fall.any() or not is_midnight[0] or times.max() >= day:
         return times
