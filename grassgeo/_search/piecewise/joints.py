@@ -34,6 +34,9 @@ _FLOAT32_TERMS = 9
 # away.
 _ALIGNING_STEPS = 14
 _STEPS_FOR_ANY_ANGLE = 90  # used once, after the search
+# Up to this many rows, elementwise products across a batch are faster than batched matrix products:
+# with 75 to 150 segments they save a fifth to a half of a step.
+_TINY_MATRIX = 12
 
 
 @jax.tree_util.register_dataclass
@@ -64,14 +67,14 @@ class Slerp(NamedTuple):
         overlap = matmul(last.mT, first)
         alignments = _polar(overlap, _ALIGNING_STEPS)
         identity = _identities(overlap)
-        shifted = 2 * matmul(overlap.mT, alignments) - identity  # 2 C - I
+        shifted = _batch_last(2 * matmul(overlap.mT, alignments) - identity)  # 2 C - I
 
         def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             """T_{k+1} = 2 X T_k - T_{k-1}."""
-            return (pair[1], 2 * matmul(shifted, pair[1]) - pair[0]), pair[0]
+            return (pair[1], 2 * _products(shifted, pair[1]) - pair[0]), pair[0]
 
-        powers = lax.scan(recur, (identity, shifted), length=_terms(overlap))[1]
-        powers = powers.transpose(1, 2, 0, 3).reshape(*overlap.shape[:2], -1)
+        powers = lax.scan(recur, (_batch_last(identity), shifted), length=_terms(overlap))[1]
+        powers = powers.transpose(3, 1, 0, 2).reshape(*overlap.shape[:2], -1)
         ends = jnp.concatenate([first, matmul(last, alignments)], axis=2)
         return cls(ends[blocks.segment], powers[blocks.segment], alignments)
 
@@ -153,9 +156,21 @@ def _polar(matrices: Array, steps: int) -> Array:
     """The orthogonal polar factors of `matrices` (m, r, r) with singular values up to about 1."""
 
     def step(x: Array, _: None) -> tuple[Array, None]:
-        return 1.5 * x - 0.5 * matmul(x, matmul(x.mT, x)), None
+        return 1.5 * x - 0.5 * _products(x, _products(x.swapaxes(0, 1), x)), None
 
-    return lax.scan(step, matrices, length=steps)[0]
+    return jnp.moveaxis(lax.scan(step, _batch_last(matrices), length=steps)[0], -1, 0)
+
+
+def _batch_last(matrices: Array) -> Array:
+    """(m, r, r) as (r, r, m), the layout of `_products`."""
+    return jnp.moveaxis(matrices, 0, -1)
+
+
+def _products(left: Array, right: Array) -> Array:
+    """The products of two batches of matrices (r, r, m), with the batch on the last axis."""
+    if len(left) > _TINY_MATRIX:
+        return _batch_last(matmul(jnp.moveaxis(left, -1, 0), jnp.moveaxis(right, -1, 0)))
+    return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
 def _identities(like: Array) -> Array:
