@@ -77,6 +77,16 @@ def test_pickles_of_dynamics_and_labels_load(release, tmp_path):
     assert_allclose(fields, projected)
 
 
+@pytest.mark.parametrize("release", [x for x in RELEASES if "aligned" in unpickled(x)])
+def test_aligned_models_load_from_pickles_and_files(release):
+    pickled, given, then = unpickled(release)["aligned"]
+    for rom in pickled, grassgeo.load(HERE / f"{release}.npz"):
+        assert rom.parameter_names == ("height", "speed") and rom.basis.report.clock_degree
+        assert_allclose(rom.predict(**given), then["predicted"], atol=1e-8)
+        assert_allclose(rom.estimate_error(**given), then["estimate"])
+        assert_allclose(rom.basis.compress(then["run"], T[::2]), then["Z"], atol=1e-8)
+
+
 def test_public_classes_go_by_their_public_path():
     classes = [x for name in grassgeo.__all__ if isinstance(x := getattr(grassgeo, name), type)]
     assert {cls.__module__ for cls in classes} == {"grassgeo"}
