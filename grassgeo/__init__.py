@@ -3,7 +3,7 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from grassgeo._host.flax_hook import register_with_flax as _register_with_flax
+from grassgeo._flax.hook import register_with_flax as _register_with_flax
 from grassgeo._moved import forward_old_modules as _forward_old_modules
 
 if _TYPE_CHECKING:
@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from grassgeo._geodesic import Geodesic
     from grassgeo._host.notices import GrassgeoWarning
     from grassgeo._model.basis import DynamicBasis
+    from grassgeo._model.layer import Layer
     from grassgeo._model.reduced import ReducedModel, load
     from grassgeo._model.report import Report
     from grassgeo._optim.adam import riemannian_adam
@@ -30,6 +31,7 @@ __all__ = [
     "DynamicBasis",
     "Geodesic",
     "GrassgeoWarning",
+    "Layer",
     "PiecewiseGeodesic",
     "ReducedModel",
     "Report",
@@ -56,6 +58,7 @@ _HOMES = {
     "DynamicBasis": "_model.basis",
     "Geodesic": "_geodesic",
     "GrassgeoWarning": "_host.notices",
+    "Layer": "_model.layer",
     "PiecewiseGeodesic": "_piecewise",
     "ReducedModel": "_model.reduced",
     "Report": "_model.report",

@@ -20,16 +20,20 @@ _NEW_MODULES = {
     "_status": "_optim.results",
     "_times": "_snapshots.times",
     "_model.flow": "_model.prediction.step_model",
-    "_model.host_path": "_host.numpy_geodesic",
+    "_model.host_path": "_moved",
     "_model.seen": "_model.prediction.training_range",
     "_model.statistics": "_gaps.prior",
 }
 _NEW_CLASS_NAMES = {
     "Flow": "StepModel",
-    "HostPath": "NumpyGeodesic",
+    "HostPath": "Discarded",
     "Seen": "TrainingRange",
     "Statistics": "CoordinateStatistics",
 }
+
+
+class Discarded:
+    """Stands for a cached object in an old pickle, which is now worked out anew."""
 
 
 class _MovedModule(types.ModuleType):

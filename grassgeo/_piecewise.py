@@ -9,23 +9,23 @@ The basis at a knot is a joint. Each segment starts from the joint A at which th
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from grassgeo._blocks import BlockIndex, apply_by_blocks
 from grassgeo._columns import over_columns, scalar_time
 from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic, shift
-from grassgeo._linalg.arithmetic import common_float, cos_sin, einsum, matmul
-from grassgeo._linalg.qr import cholesky_orthonormalize
-from grassgeo._linalg.sharding import on_local_columns, replicate_on_mesh_of, varying_like
-from grassgeo._linalg.trees import cast, take
+from grassgeo._linalg.arithmetic import common_float
+from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, orthonormal, product, scan
+from grassgeo._linalg.sharding import on_local_columns, replicate_on_mesh_of
+from grassgeo._linalg.trees import cast
 from grassgeo._public import public_in
+from grassgeo._segments import Bases, Operation, Segments
 
 
 @public_in("grassgeo")
@@ -86,25 +86,21 @@ class PiecewiseGeodesic:
 
     def compress(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
         """The coordinates (..., r, K) of `Y` (..., n, K), as for `Geodesic.compress`."""
-        return self._apply(_compress_blocks, Y, tau, time_axis, rows=self._shape()[0])
+        return self._apply(Bases.compress, Y, tau, time_axis, rows=self._shape()[0])
 
     def decompress(self, Z: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
         """The states (..., n, K) with coordinates `Z` (..., r, K); otherwise as `compress`."""
-        return self._apply(_decompress_blocks, Z, tau, time_axis, rows=self._shape()[1])
+        return self._apply(Bases.decompress, Z, tau, time_axis, rows=self._shape()[1])
 
     def project(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
         """Each state in `Y`, projected on the basis at its own time; laid out as for `compress`."""
-        return self._apply(_project_blocks, Y, tau, time_axis, rows=self._shape()[0])
+        return self._apply(Bases.project, Y, tau, time_axis, rows=self._shape()[0])
 
     def _apply(
-        self, operation: "_Operation", values: ArrayLike, tau: ArrayLike, time_axis: int, rows: int
+        self, operation: Operation, values: ArrayLike, tau: ArrayLike, time_axis: int, rows: int
     ) -> Array:
         """`operation` on each of the `values`, with the basis at its own time."""
-
-        def on_columns(columns: Array, times: Array) -> Array:
-            path = replicate_on_mesh_of(self, columns, times)
-            return on_local_columns(functools.partial(_by_blocks, operation), path, columns, times)
-
+        on_columns = functools.partial(apply_along, operation, self, np.array(self.knots))
         return over_columns(on_columns, values, tau, time_axis, rows=rows, dtype=self._dtype())
 
     def _shape(self) -> tuple[int, int]:
@@ -124,73 +120,52 @@ class PiecewiseGeodesic:
 AnyGeodesic = Geodesic | PiecewiseGeodesic
 
 
-class _BlockBases(NamedTuple):
-    """The basis at the times of some blocks, in the factors of (A R cos + B sin) R^T."""
-
-    frames: Array  # (blocks, n, 2r): [A R, B]
-    rotations: Array  # (blocks, r, r): R
-    cos: Array  # (blocks, L, 1, r)
-    sin: Array
-
-
-_Operation = Callable[[_BlockBases, Array], Array]
-
-
-def _compress_blocks(bases: _BlockBases, Y: Array) -> Array:
-    """The coordinates (blocks, L, S, r) of the states `Y` (blocks, L, S, n)."""
-    first, second = jnp.split(einsum("blsn,bnp->blsp", Y, bases.frames), 2, axis=-1)
-    return einsum("blsp,bqp->blsq", bases.cos * first + bases.sin * second, bases.rotations)
-
-
-def _decompress_blocks(bases: _BlockBases, Z: Array) -> Array:
-    """The states (blocks, L, S, n) with the coordinates `Z` (blocks, L, S, r)."""
-    turning = einsum("blsq,bqp->blsp", Z, bases.rotations)
-    in_frame = jnp.concatenate([bases.cos * turning, bases.sin * turning], axis=-1)
-    return einsum("blsp,bnp->blsn", in_frame, bases.frames)
-
-
-def _project_blocks(bases: _BlockBases, Y: Array) -> Array:
-    return _decompress_blocks(bases, _compress_blocks(bases, Y))
+def apply_along(
+    operation: Operation, path: AnyGeodesic, knots: Values, columns: Array, times: Array
+) -> Array:
+    """`Segments.apply` for `path` between these `knots` (m + 1,), also on a mesh of devices."""
+    basis = replicate_on_mesh_of((path, jnp.asarray(knots)), columns, times)
+    return on_local_columns(functools.partial(_apply_along, operation), basis, columns, times)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _by_blocks(
-    operation: _Operation, path: PiecewiseGeodesic, columns: Array, times: Array
+def _apply_along(
+    operation: Operation, basis: tuple[AnyGeodesic, Array], columns: Array, times: Array
 ) -> Array:
-    """`operation` on `columns` (..., rows, K) at `times` (..., 1, K), one block at a time."""
-    segments = segment_geodesics(path)
-    dtype = columns.dtype
+    path, knots = basis
+    segments = segments_of(cast(path, common_float(path.angles.dtype, jnp.float32)))
+    return segments._replace(knots=knots).apply(operation, columns, times)
 
-    def on_blocks(values: Array, index: BlockIndex) -> Array:
-        frames, angles, rotations = take(
-            (segments.frame, segments.angles, jnp.asarray(path.rotations)), index.segment
-        )
-        # The phases are rounded to `dtype` last: a fast angle magnifies any rounding of its time.
-        wide = common_float(angles.dtype, index.local.dtype, dtype)
-        phases = index.local.astype(wide)[:, :, None, None] * angles.astype(wide)[:, None, None]
-        bases = _BlockBases(frames, rotations, *cos_sin(phases))
-        return operation(cast(bases, dtype), values)
 
-    knots = jnp.asarray(path.knots, times.dtype)
-    return apply_by_blocks(on_blocks, columns, times, knots, rank=segments.angles.shape[1])
+def segments_of(path: AnyGeodesic) -> Segments:
+    """`path` with the frame [A R, B] of each segment worked out, in the library of its arrays."""
+    xp = library(path)
+    if isinstance(path, Geodesic):
+        unturned = xp.eye(len(path.angles), dtype=path.frame.dtype)
+        return Segments(path.frame[None], path.angles[None], unturned[None], np.array([0.0, 1.0]))
+    start, directions, rotations, angles = jax.tree.leaves(path)
+    # A segment ends at A (R cos R^T) + B (sin R^T). The small factors do not depend on A.
+    cos, sin = cos_sin(angles[:, :, None])
+    of_segments = directions, product(rotations, cos * rotations.mT), sin * rotations.mT
+
+    def next_joint(joint: Array, segment: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        direction, of_joint, of_heading = segment
+        heading = orthonormal(direction - product(joint, product(joint.T, direction)))
+        return product(joint, of_joint) + product(heading, of_heading), (joint, heading)
+
+    joints, headings = scan(next_joint, start, of_segments)[1]
+    frames = xp.concatenate([product(joints, rotations), headings], axis=2)
+    return Segments(frames, angles, rotations, np.array(path.knots))
+
+
+def in_numpy(path: AnyGeodesic) -> Segments:
+    """The segments of `path` in NumPy's float64, which are evaluated without compiling."""
+    return segments_of(jax.tree.map(lambda leaf: np.asarray(leaf, float), path))
 
 
 def segment_geodesics(path: PiecewiseGeodesic) -> Geodesic:
     """The m segments as a batch of geodesics over s, with frames [A R, B] (m, n, 2r)."""
-    path._shape()
-    dtype = common_float(path._dtype(), jnp.float32)
-    start, directions, rotations, angles = (jnp.asarray(x, dtype) for x in jax.tree.leaves(path))
-    # A segment ends at A (R cos R^T) + B (sin R^T). The small factors do not depend on A.
-    cos, sin = cos_sin(angles[:, :, None])
-    of_segments = directions, matmul(rotations, cos * rotations.mT), sin * rotations.mT
-
-    def next_joint(joint: Array, segment: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        direction, of_joint, of_heading = segment
-        heading = cholesky_orthonormalize(direction - matmul(joint, matmul(joint.T, direction)))
-        return matmul(joint, of_joint) + matmul(heading, of_heading), (joint, heading)
-
-    joints, headings = lax.scan(next_joint, varying_like(start, of_segments), of_segments)[1]
-    return Geodesic(jnp.concatenate([matmul(joints, rotations), headings], axis=2), angles)
+    return Geodesic(*segments_of(path)[:2])
 
 
 def split_into_segments(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:
@@ -214,13 +189,41 @@ def with_knots(path: AnyGeodesic, knots: Iterable[float]) -> PiecewiseGeodesic:
     return dataclasses.replace(path, knots=tuple(knots))
 
 
-def spanning(path: AnyGeodesic) -> Array:
+def spanning(path: AnyGeodesic) -> Values:
     """Columns (n, (m + 1) r) within whose span the path stays."""
     if isinstance(path, Geodesic):
         return path.frame
-    return jnp.concatenate(
-        [path.start, path.directions.swapaxes(0, 1).reshape(len(path.start), -1)], 1
-    )
+    directions = path.directions.swapaxes(0, 1).reshape(len(path.start), -1)
+    return library(path).concatenate([path.start, directions], axis=1)
+
+
+def _frames_of(path: AnyGeodesic) -> dict[str, Values]:
+    """The fields of `path` that must be orthonormal, by name."""
+    return {name: getattr(path, name) for name in path._stiefel_fields}
+
+
+def drift_of(path: AnyGeodesic) -> float:
+    """The largest entry of T^T T - I over the frames T of `path`, which are in NumPy."""
+    grams = [frame.mT @ frame for frame in _frames_of(path).values()]
+    return float(np.max([np.abs(gram - np.eye(gram.shape[-1])).max() for gram in grams]))
+
+
+def made_orthonormal(path: AnyGeodesic) -> AnyGeodesic:
+    """`path` in NumPy's float64, with frames that are orthonormal to its round-off."""
+    path = jax.tree.map(lambda leaf: np.asarray(leaf, float), path)
+    return dataclasses.replace(path, **jax.tree.map(orthonormal, _frames_of(path)))
+
+
+def in_own_modes(path: AnyGeodesic) -> tuple[np.ndarray, AnyGeodesic]:
+    """Orthonormal modes (n, p) that span `path`, and `path` in their coordinates. In NumPy.
+
+    The modes of one geodesic are its frame.
+    """
+    if isinstance(path, Geodesic):
+        identity: Values = np.eye(path.frame.shape[1])
+        return np.asarray(path.frame), Geodesic(identity, path.angles)
+    modes = np.linalg.qr(spanning(path)).Q
+    return modes, change_coordinates(path, modes.T)
 
 
 def check_segments(segments: int) -> None:
@@ -231,12 +234,14 @@ def check_segments(segments: int) -> None:
         raise ValueError(f"segments must be a positive integer, not {segments!r}.")
 
 
-def change_coordinates(path: AnyGeodesic, matrix: Array | np.ndarray) -> AnyGeodesic:
-    """The path with every vector v replaced by `matrix @ v`; in NumPy for a NumPy `matrix`."""
-
-    def moved(vectors: Array) -> Array:
-        return matmul(matrix, vectors) if isinstance(matrix, Array) else np.matmul(matrix, vectors)
-
+def map_vectors(function: Callable[[Values], Values], path: AnyGeodesic) -> AnyGeodesic:
+    """`path` with `function` applied to each of its arrays (..., n, columns) of vectors."""
     if isinstance(path, Geodesic):
-        return Geodesic(moved(path.frame), path.angles)
-    return dataclasses.replace(path, start=moved(path.start), directions=moved(path.directions))
+        return Geodesic(function(path.frame), path.angles)
+    start, directions = function(path.start), function(path.directions)
+    return dataclasses.replace(path, start=start, directions=directions)
+
+
+def change_coordinates(path: AnyGeodesic, matrix: Values) -> AnyGeodesic:
+    """The path with every vector v replaced by `matrix @ v`."""
+    return map_vectors(functools.partial(product, matrix), path)

@@ -11,21 +11,17 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
-from grassgeo._alignment.clock import (
-    NEWTON_STEPS,
-    Sensitivity,
-    clock_of,
-    refined_clock,
-    rising,
-    sensitivity,
-)
+from grassgeo._alignment.clock import clock_of, refined_clock, rising
+from grassgeo._alignment.matching import NEWTON_STEPS, Spline, converged
 from grassgeo._alignment.runs import at_all_times, thinned
 from grassgeo._alignment.template import Run, ShapeMap, Template
+from grassgeo._linalg.numpy_or_jax import Values, library
 
 _RANGE_NODES = 65  # times at which the range of the clocks is kept. Clocks are smooth, so few do
 # A snapshot leaves the usual phases if that gains more than this many times the largest usual
-# mismatch. Less would let noise move it; more would hold back the snapshots of an unusual run.
+# mismatch, which noise does not.
 _CLEARLY_BETTER = 2
 
 
@@ -99,67 +95,70 @@ class Alignment:
         """The map from weights to shapes."""
         return ShapeMap(self.mean, self.ignored, self.typical_norm)
 
-    def phases_of(self, weights: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The phases (k,) of one run, from its `weights` (k, p) at `times` (k,) in any order."""
-        if self.degree == 0 or not len(times):
-            return times
+    def compared_axes(self) -> np.ndarray:
+        """(p, p - d): orthonormal combinations of the modes that span all that is not ignored."""
+        return np.linalg.qr(self.ignored.T, "complete").Q[:, len(self.ignored) :]
+
+    def in_modes(self, axes: np.ndarray, count: int) -> "Alignment":
+        """The same clocks for `count` new modes, of which the first are the `compared_axes`."""
+        matrix = np.pad(axes, ((0, 0), (0, count - axes.shape[1])))
+        return dataclasses.replace(
+            self,
+            shapes=self.shapes @ matrix,
+            mean=self.mean @ matrix,
+            ignored=np.eye(count)[axes.shape[1] :],
+        )
+
+    def clock_of_run(self, run: Run) -> np.ndarray:
+        """The phases (k,) of a `run` in the stored modes, whose times may be in any order."""
+        times = run.times
         order = np.argsort(times)
-        if np.any(np.diff(times[order]) == 0):
+        run = Run(times[order], run.vectors[order])
+        if np.any(np.diff(run.times) == 0):
             raise ValueError(
                 "Some of the times repeat, but an aligned model gives each run its own clock. "
                 "Pass one run at a time."
             )
-        run = Run(times[order], weights[order])
-        phases = np.empty(len(times))
-        phases[order] = self._phase_of_snapshot(run) if len(times) == 1 else self._clock_of_run(run)
-        return phases
-
-    def sensitivity(
-        self, weights: np.ndarray, times: np.ndarray, phases: np.ndarray
-    ) -> Sensitivity:
-        """The derivative of `phases = phases_of(weights, times)` in the weights."""
-        run = self.shape_map.apply(Run(times, weights))
-        left, right, slopes = sensitivity(run, self.template, self.degree, phases)
-        if len(times) == 1 and phases[0] in self._usual_at(times)[::2]:
-            right = 0 * right  # it is held at an end of the usual phases
-        # The chain rule through shape = P weights / norm. The slopes lie in the range of P.
-        slopes = slopes - run.shapes * np.sum(slopes * run.shapes, axis=1, keepdims=True)
-        return Sensitivity(left, right, slopes / self.shape_map.norms(weights)[:, None])
-
-    def _usual_at(self, times: np.ndarray) -> np.ndarray:
-        """(3, k): the least, mean and largest phase of the fitted runs at `times`."""
-        grid = np.linspace(0, 1, self.usual_phases.shape[1])
-        return np.array([at_all_times(row, grid, times) for row in self.usual_phases])
-
-    def _clock_of_run(self, run: Run) -> np.ndarray:
         few = self.shape_map.apply(thinned(run, self.shape_map))
         least, mean, largest = self._usual_at(few.times)
         phases = clock_of(few, self.template, self.degree, mean, abs(largest[0] - least[0]))
         if self.period is not None:
             # Start in the period in which the first snapshot alone would, as the fitted runs do.
-            alone = self._phase_of_snapshot(Run(run.times[:1], run.vectors[:1]))
+            alone = self.phase_of_snapshot(Run(run.times[:1], run.vectors[:1]))
             shifted = phases + self.period * np.round((alone - phases[0]) / self.period)
             if self.template.covers(shifted).sum() >= self.template.covers(phases).sum():
                 shifted = refined_clock(few, self.template, self.degree, shifted, NEWTON_STEPS)
                 phases = rising(shifted, few.times)
-        return at_all_times(phases, few.times, run.times)
+        return at_all_times(phases, few.times, times)
 
-    def _phase_of_snapshot(self, run: Run) -> np.ndarray:
-        """(1,): the best of the usual phases at its time, or else the best of all."""
-        snapshot = self.shape_map.apply(run)
+    def phase_of_snapshot(self, run: Run) -> Values:
+        """(1,): the best of the usual phases at its time, or else the best of all. NumPy or JAX."""
+        xp = library(run)
+        shape = self.shape_map.apply(run).shapes
         template = self.template
-        least, mean, largest = self._usual_at(snapshot.times)[:, 0]
+        nodes = xp.asarray(template.phases, shape.dtype)
+        least, mean, largest = self._usual_at(run.times)[:, 0]
 
-        def best_of(phases: np.ndarray, costs: np.ndarray | float) -> np.ndarray:
-            start = phases[[np.argmin(template.mismatch(snapshot.shapes, phases) + costs)]]
-            return refined_clock(snapshot, template, 0, start, NEWTON_STEPS)
+        def best_of(phases: Values, costs: Values) -> Values:
+            start = phases[xp.argmin(template.mismatch(shape, phases) + costs)]
+            return converged(template.spline, shape, start[None])
 
         # Of matches that are about equally good, such as those a period apart, take the most usual.
-        candidates = np.unique(np.clip(template.phases, least, largest))
-        distances = np.abs(candidates - mean) / (abs(largest - least) + template.step)
-        usual = np.clip(best_of(candidates, 2 * self.usual_mismatch * distances), least, largest)
-        anywhere = np.clip(best_of(template.phases, 0), *self.ends)
-        gain = template.mismatch(snapshot.shapes, usual) - template.mismatch(
-            snapshot.shapes, anywhere
-        )
-        return anywhere if gain[0] > _CLEARLY_BETTER * self.usual_mismatch else usual
+        candidates = xp.clip(nodes, least, largest)
+        distances = xp.abs(candidates - mean) / (abs(largest - least) + template.step)
+        usual = xp.clip(best_of(candidates, 2 * self.usual_mismatch * distances), least, largest)
+        anywhere = xp.clip(best_of(nodes, 0), *self.ends.tolist())
+        gain = template.mismatch(shape, usual) - template.mismatch(shape, anywhere)
+        return xp.where(gain > _CLEARLY_BETTER * self.usual_mismatch, anywhere, usual)
+
+    def _usual_at(self, times: Values) -> Values:
+        """(3, k): the least, mean and largest phase of the fitted runs at `times`.
+
+        Beyond the window they go on at the rates that they have at its ends.
+        """
+        xp = library(times)
+        grid = np.linspace(0, 1, self.usual_phases.shape[1])
+        within = Spline.of(scipy.interpolate.PchipInterpolator(grid, self.usual_phases.T)).at(times)
+        rates = xp.asarray(np.diff(self.usual_phases)[:, [0, -1]] / grid[1], times.dtype)
+        before, after = xp.where(times < 0, times, 0), xp.where(times > 1, times - 1, 0)
+        return within.T + rates[:, :1] * before[None] + rates[:, 1:] * after[None]

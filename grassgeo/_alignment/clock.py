@@ -9,38 +9,32 @@ match far worse than the rest. Dynamic time warping gives a first guess, and Gau
 refine it. A few coefficients for a whole run make its clock accurate, and smooth enough to predict.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from grassgeo._alignment.matching import NEWTON_STEPS, newton_steps
 from grassgeo._alignment.template import RunShapes, Template
 from grassgeo._alignment.warping import match_in_order
+from grassgeo._linalg.numpy_or_jax import Values, library
 
-# A snapshot with this many times the median mismatch has half the weight. Less would ignore more of
-# a run; more would let its odd parts bend the clock.
-_OUTLIER_MISMATCH = 3
-# A clock runs at no less than this share of its mean rate. Less follows a run that comes to rest
-# more closely, but crowds its snapshots into one phase.
+_OUTLIER_MISMATCH = 3  # a snapshot with this many times the median mismatch has half the weight
+# A clock runs at no less than this share of its mean rate, so that the snapshots of a run at rest
+# do not crowd into one phase.
 _SLOWEST_RATE = 0.03
 # How strongly a clock keeps its guess where the template says nothing, against the mean weight of a
-# snapshot. More slows the convergence; less lets such parts of a clock wander.
+# snapshot.
 _DAMPING = 1e-4
-NEWTON_STEPS = 12  # for a new run. They converge linearly, so fewer would cost digits of the phase
-_ROBUST_ROUNDS = 8  # of reweighting, in the fit to the first matches. More rarely changes it
+_ROBUST_ROUNDS = 8  # of reweighting, in the fit to the first matches
 
 
-class Sensitivity(NamedTuple):
-    """The derivative in the shapes: d phase = left @ right @ sum(slopes * d shape)."""
-
-    left: np.ndarray  # (k, terms)
-    right: np.ndarray  # (terms, k)
-    slopes: np.ndarray  # (k, q)
-
-
-def polynomials(times: np.ndarray, degree: int) -> np.ndarray:
+def polynomials(times: Values, degree: int) -> Values:
     """Legendre's polynomials (k, terms) over the range of `times`: at most one for each time."""
-    scaled = 2 * (times - times.min()) / (np.ptp(times) or 1) - 1
-    return np.polynomial.legendre.legvander(scaled, min(degree, len(times) - 1))
+    xp = library(times)
+    span = xp.ptp(times)
+    x = 2 * (times - times.min()) / xp.where(span > 0, span, 1) - 1
+    terms = [xp.ones_like(x), x]
+    for i in range(2, degree + 1):
+        terms.append(((2 * i - 1) * x * terms[-1] - (i - 1) * terms[-2]) / i)
+    return xp.stack(terms[: min(degree + 1, len(times))], axis=1)
 
 
 def matched_nodes(run: RunShapes, template: Template, start: float, spread: float) -> np.ndarray:
@@ -64,8 +58,8 @@ def clock_through(
     is_inside = (nodes > 0) & (nodes < len(template.phases) - 1)
     mismatch = template.mismatch(run.shapes, matched)
     # A match tells more where the template changes fast, and where it is close.
-    information = np.sum(template.at(matched, 1) ** 2, axis=1) * np.exp(-2 * mismatch)
-    information = (is_inside + 1e-6) * information + np.finfo(float).tiny
+    speeds = np.sum(template.spline.at(matched, slope=True) ** 2, axis=1)
+    information = (is_inside + 1e-6) * speeds * np.exp(-2 * mismatch) + np.finfo(float).tiny
     terms = polynomials(run.times, degree)
     weights = information
     for _ in range(_ROBUST_ROUNDS):
@@ -82,13 +76,7 @@ def refined_clock(
     """The `phases` (k,) of `run` after so many Gauss-Newton `steps`."""
     terms = polynomials(run.times, degree)
     for _ in range(steps):
-        slopes = template.at(phases, 1)
-        residuals = run.shapes - template.at(phases)
-        squared_slopes = np.sum(slopes**2, axis=1) + np.finfo(float).tiny
-        # Each snapshot's own best step, at most as far as the template stays nearly straight.
-        reach = np.minimum(squared_slopes**-0.5, np.ptp(template.phases) / 10)
-        own_steps = np.clip(np.sum(residuals * slopes, axis=1) / squared_slopes, -reach, reach)
-        weights = _weights(template, residuals, phases) * squared_slopes
+        own_steps, weights = clock_steps(run.shapes, template, phases)
         smooth = terms @ np.linalg.lstsq(terms, phases)[0]
         phases = smooth + _weighted_fit(terms, phases + own_steps - smooth, weights)
     return phases
@@ -103,15 +91,17 @@ def clock_of(
     return rising(refined_clock(run, template, degree, phases, NEWTON_STEPS), run.times)
 
 
-def sensitivity(run: RunShapes, template: Template, degree: int, phases: np.ndarray) -> Sensitivity:
-    """How the converged `phases` of `run` move with its shapes, with the weights held fixed."""
-    terms = polynomials(run.times, degree)
-    slopes = template.at(phases, 1)
-    residuals = run.shapes - template.at(phases)
-    weights = _weights(template, residuals, phases)
-    curvatures = np.sum(slopes**2 - residuals * template.at(phases, 2), axis=1)
-    hessian = (terms.T * weights * curvatures) @ terms
-    return Sensitivity(terms, np.linalg.pinv(hessian) @ (terms.T * weights), slopes)
+def clock_steps(shapes: Values, template: Template, phases: Values) -> tuple[Values, Values]:
+    """Each snapshot's own Gauss-Newton step (k,) from its phase, and its weight (k,) in the clock.
+
+    The weight is Cauchy's w_k times the curvature of the mismatch, and next to zero beyond the
+    template.
+    """
+    steps, curvatures = newton_steps(template.spline, shapes, phases)
+    mismatch = template.mismatch(shapes, phases)
+    typical = library(mismatch).median(mismatch) + float(np.finfo(float).eps)
+    is_covered = template.covers(phases).astype(phases.dtype)
+    return steps, curvatures * (is_covered + 1e-9) / (1 + mismatch / (_OUTLIER_MISMATCH * typical))
 
 
 def rising(phases: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -123,13 +113,6 @@ def rising(phases: np.ndarray, times: np.ndarray) -> np.ndarray:
     # The mean of the closest rising curves from above and from below.
     excess = phases - least
     return least + (np.maximum.accumulate(excess) + np.minimum.accumulate(excess[::-1])[::-1]) / 2
-
-
-def _weights(template: Template, residuals: np.ndarray, phases: np.ndarray) -> np.ndarray:
-    """(k,): Cauchy's weights for these `residuals` (k, q), and next to none beyond the template."""
-    mismatch = np.sum(residuals**2, axis=1)
-    typical = np.median(mismatch) + np.finfo(float).eps
-    return (template.covers(phases) + 1e-9) / (1 + mismatch / (_OUTLIER_MISMATCH * typical))
 
 
 def _weighted_fit(terms: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:

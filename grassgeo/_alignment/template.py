@@ -16,17 +16,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-# A snapshot's norm counts as at least this share of a typical one. Less would give full weight to
-# the arbitrary shape of a snapshot near zero; more would let amplitudes matter.
+from grassgeo._alignment.matching import Spline, mismatch
+from grassgeo._linalg.numpy_or_jax import Values, product
+
+# A snapshot's norm counts as at least this share of a typical one, since the shape of a snapshot
+# near zero is arbitrary.
 _LEAST_NORM = 0.02
-# A run's weight in the template rises over this share of its snapshots at each end. Less leaves
-# kinks where a run begins or ends, which pull on the other clocks; more wastes data.
+# A run's weight in the template rises over this share of its snapshots at each end. Kinks where a
+# run begins or ends would pull on the other clocks.
 _TAPER = 0.15
-# The template has at most this many nodes for each snapshot of the longest run. More would resolve
-# very slow runs, at a cost in time and memory.
-_MOST_NODES = 4
+_MOST_NODES = 4  # of the template, for each snapshot of the longest run
 # A template repeats if its mismatch with a shifted copy dips by the first number, to below the
-# second. Looser limits would take a flow that slowly changes for a periodic one.
+# second. The second tells a periodic flow from one that slowly changes.
 _LEAST_DIP = 0.5
 _REPEATS = 0.01
 
@@ -34,8 +35,8 @@ _REPEATS = 0.01
 class Run(NamedTuple):
     """One run of k snapshots, in q coordinates."""
 
-    times: np.ndarray  # (k,), ascending
-    vectors: np.ndarray  # (k, q)
+    times: Values  # (k,), ascending
+    vectors: Values  # (k, q)
 
 
 class RunShapes(NamedTuple):
@@ -46,39 +47,41 @@ class RunShapes(NamedTuple):
 
 
 class ShapeMap(NamedTuple):
-    """The map from snapshots to their shapes."""
+    """The map from snapshots to their shapes, in NumPy or in JAX."""
 
-    mean: np.ndarray  # (q,), of the fitted snapshots
-    ignored: np.ndarray  # (d, q): the orthonormal directions that P projects out
-    typical_norm: float  # the root mean square of ||P y|| over the fitted snapshots
+    mean: Values  # (q,), of the fitted snapshots
+    ignored: Values  # (d, q): the orthonormal directions that P projects out
+    typical_norm: Values  # the root mean square of ||P y|| over the fitted snapshots
 
     @classmethod
     def of(cls, runs: Sequence[Run], ignored: np.ndarray | None = None) -> "ShapeMap":
         """For snapshots like those of `runs`. By default no direction is ignored."""
         vectors = np.concatenate([run.vectors for run in runs])
-        unscaled = cls(vectors.mean(axis=0), vectors[:0] if ignored is None else ignored, 0.0)
-        typical_norm = float(np.sqrt(np.mean(unscaled.norms(vectors) ** 2)))
+        unscaled = cls(vectors.mean(axis=0), vectors[:0] if ignored is None else ignored, 1.0)
+        typical_norm = float(np.linalg.norm(unscaled._projected(vectors))) / len(vectors) ** 0.5
         return unscaled._replace(typical_norm=typical_norm or 1.0)
 
-    def project(self, vectors: np.ndarray) -> np.ndarray:
-        """P applied to each row of `vectors` (k, q)."""
-        return vectors - vectors @ self.ignored.T @ self.ignored
-
-    def norms(self, vectors: np.ndarray) -> np.ndarray:
+    def norms(self, vectors: Values) -> Values:
         """(k,): what the shapes of the snapshots `vectors` (k, q) are divided by."""
-        return _softened_norms(self.project(vectors - self.mean), self.typical_norm)
+        return _softened_norms(self._projected(vectors), self.typical_norm)
 
     def apply(self, run: Run) -> RunShapes:
         """The shapes of `run`."""
-        projected = self.project(run.vectors - self.mean)
-        return RunShapes(
-            run.times, projected / _softened_norms(projected, self.typical_norm)[:, None]
-        )
+        projected = self._projected(run.vectors)
+        norms = _softened_norms(projected, self.typical_norm)
+        return RunShapes(run.times, projected / norms[:, None])
+
+    def _projected(self, vectors: Values) -> Values:
+        """P applied to each row of `vectors` (k, q), less the mean."""
+        mean, ignored = (x.astype(vectors.dtype) for x in (self.mean, self.ignored))
+        centred = vectors - mean[None]
+        return centred - product(product(centred, ignored.T), ignored)
 
 
-def _softened_norms(vectors: np.ndarray, typical_norm: float) -> np.ndarray:
+def _softened_norms(vectors: Values, typical_norm: Values) -> Values:
     """The norms (k,) of the rows of `vectors` (k, q), kept away from zero."""
-    return np.sqrt(np.einsum("kq,kq->k", vectors, vectors) + (_LEAST_NORM * typical_norm) ** 2)
+    squares = ((vectors / typical_norm) ** 2).sum(axis=1)  # which stay within float32's range
+    return typical_norm * (squares + _LEAST_NORM**2) ** 0.5
 
 
 class Template:
@@ -115,8 +118,9 @@ class Template:
         return cls(phases[is_known], total[is_known] / weights[is_known, None])
 
     @functools.cached_property
-    def _spline(self) -> "scipy.interpolate.CubicSpline":
-        return scipy.interpolate.CubicSpline(self.phases, self.shapes)
+    def spline(self) -> Spline:
+        """T, as a pytree."""
+        return Spline.of(scipy.interpolate.CubicSpline(self.phases, self.shapes))
 
     @property
     def step(self) -> float:
@@ -137,24 +141,23 @@ class Template:
         mismatches = 2 * (overlaps[0] - overlaps[: 2 * count // 3])
         for lag in scipy.signal.find_peaks(-mismatches, prominence=_LEAST_DIP)[0]:
             before, at, after = mismatches[lag - 1 : lag + 2]
-            shift = (before - after) / (
-                2 * (before - 2 * at + after) or 1
-            )  # to a parabola's vertex
-            period = (lag + shift) * self.step
+            to_vertex = (before - after) / (2 * (before - 2 * at + after) or 1)  # of a parabola
+            period = (lag + to_vertex) * self.step
             early = self.phases + period < self.phases[-1]
             repeated = self.mismatch(self.shapes[early], self.phases[early] + period)
             if repeated.mean() < tolerance + _REPEATS:
                 return float(period)
         return None
 
-    def at(self, phases: np.ndarray, derivative: int = 0) -> np.ndarray:
-        """T or one of its derivatives, (k, q). Beyond its ends it is taken at the ends."""
-        return self._spline(np.clip(phases, self.phases[0], self.phases[-1]), derivative)
+    def at(self, phases: Values) -> Values:
+        """T, (k, q). Beyond its ends it is taken at the ends."""
+        return self.spline.at(phases)
 
-    def mismatch(self, shapes: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    def mismatch(self, shapes: Values, phases: Values) -> Values:
         """(k,): ||shape - T(phase)||^2 for each of the `shapes` (k, q)."""
-        return np.sum((shapes - self.at(phases)) ** 2, axis=1)
+        return mismatch(self.spline, shapes, phases)
 
-    def covers(self, phases: np.ndarray) -> np.ndarray:
+    def covers(self, phases: Values) -> Values:
         """(k,): whether each of the `phases` is within a step of the template's range."""
-        return (self.phases[0] - self.step <= phases) & (phases <= self.phases[-1] + self.step)
+        first, last = self.phases[[0, -1]].tolist()
+        return (first - self.step <= phases) & (phases <= last + self.step)

@@ -7,7 +7,6 @@ from grassgeo import examples, plot
 from grassgeo._cli import cache, output
 from grassgeo._cli.options import DemoOptions
 from grassgeo._cli.reports import report_as_json
-from grassgeo._model.basis import core_of
 from grassgeo._model.report import table
 
 # The size of the model that predicts. More of either follows the pulse better, and fits slower.
@@ -52,7 +51,8 @@ def _prediction_errors() -> tuple[float, float]:
         runs, times, run_axis=0, rank=_PREDICTION_RANK, segments=_PREDICTION_SEGMENTS
     )
     predicted = grassgeo.fit_dynamics(basis, runs, times).predict(unseen[:, 0], times)
-    modes = core_of(basis).pod_modes(np.hstack(runs), np.tile(times, len(runs)), _PREDICTION_RANK)
+    fitted = np.hstack(runs) - basis.reference[:, None]
+    modes = np.linalg.svd(fitted, full_matrices=False).U[:, :_PREDICTION_RANK]
     centred = unseen - basis.reference[:, None]
     norm = np.linalg.norm(centred)
     error = np.linalg.norm(unseen - predicted) / norm

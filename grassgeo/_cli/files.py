@@ -26,7 +26,7 @@ from grassgeo._model.basis import DynamicBasis, core_of, model_of
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.labels import Coordinate, Labels
 from grassgeo._snapshots.time_axis import Clock
-from grassgeo._snapshots.times import with_calendar, without_calendar
+from grassgeo._snapshots.times import warn_if_outside, with_calendar, without_calendar
 
 PARAVIEW_WRITERS = {".xdmf": xdmf, ".pvd": pvd}
 
@@ -95,12 +95,13 @@ def write_fields(
     if points is not None:
         raise ValueError(f"{path} holds the whole mesh. Write --points to .npy, .h5 or .nc.")
     core = core_of(model)
-    backend = core.on_host()
-    checked_Z = core.checked_coordinates(Z, times)
-    weights = core.weights(backend, checked_Z, times)
+    modes = core.on_host()
+    Z, tau = core.split_phase(core.checked_coordinates(Z, times), times)
+    warn_if_outside(tau)
+    weights = core.segments.decompress(Z, tau)
 
     def field_at(index: int) -> dict[str, np.ndarray]:
-        return {"": backend.snapshots(weights[:, [index]], time_axis=0, single=True)}
+        return {"": modes.snapshots(weights[:, [index]], None)}
 
     write_paraview_series(path, model, times, field_at)
     return (*core.encoding.field_shape, len(times))

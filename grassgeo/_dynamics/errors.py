@@ -18,8 +18,7 @@ from grassgeo._model.prediction.step_model import median_roll_out
 from grassgeo._model.prediction.training_range import may_be_among, run_signature
 from grassgeo._model.report import DynamicsReport
 
-# Only above this error is it checked whether clocks would help. A lower limit would spend that time
-# on more fits, with little to gain.
+# Only above this error is it checked whether clocks would help, which takes time.
 _POOR_PREDICTION = 0.02
 
 
@@ -68,12 +67,11 @@ def errors_with_clocks(
             z = first.Z[:, 0]
             parameters = over_phase.parameters[index]
             Z, tau = aligned_roll_out(clock, models, z, first.tau[0], run.times, parameters)
-            errors.of_dynamics[index] = to_whole_run * run.squared_error(
-                core, Z, np.clip(tau, *ends)
-            )
+            missed = run.squared_errors(core, Z, np.clip(tau, *ends))
+            errors.of_dynamics[index] = to_whole_run * missed.sum()
             tau = np.clip(clock.phases_at(clock.at(clock.mean, run.times)), *ends)
             Z = median_roll_out(mean_run, z, tau, parameters)
-            errors.of_mean_run[index] = to_whole_run * run.squared_error(core, Z, tau)
+            errors.of_mean_run[index] = to_whole_run * run.squared_errors(core, Z, tau).sum()
     return errors
 
 

@@ -21,7 +21,7 @@ class ProjectedRun(NamedTuple):
     @classmethod
     def of(cls, core: BasisCore, run: ModelInput) -> "ProjectedRun":
         """From one pass over the snapshots of `run`."""
-        weights, energies = core.on_host().overlap_and_energies(run)
+        weights, energies = core.on_host().overlaps_and_energies(run)
         times = core.window.normalize(run.times)
         order = np.argsort(times)
         return cls.from_weights(core, times[order], weights[:, order], energies[order])
@@ -32,7 +32,7 @@ class ProjectedRun(NamedTuple):
     ) -> "ProjectedRun":
         """From snapshots that are already in the stored modes."""
         tau = np.asarray(core.tau_of_run(weights, times))
-        return cls(times, tau, core.numpy_geodesic.compress(weights, tau), weights, energies)
+        return cls(times, tau, core.segments.compress(weights, tau), weights, energies)
 
     def snapshot(self, core: BasisCore, index: int) -> "ProjectedRun":
         """One snapshot, as a prediction would get it: with a phase found from it alone."""
@@ -49,11 +49,10 @@ class ProjectedRun(NamedTuple):
         """(k,): the squared norm of what the basis leaves out of each snapshot."""
         return np.maximum(self.energies - np.sum(self.Z**2, axis=0), 0)
 
-    def squared_error(self, core: BasisCore, Z: np.ndarray, tau: np.ndarray) -> float:
-        """The squared norm of the run less the fields with the coordinates `Z` (r, k) at `tau`."""
+    def squared_errors(self, core: BasisCore, Z: np.ndarray, tau: np.ndarray) -> np.ndarray:
+        """(k,): the squared norms of the snapshots less the fields with the coordinates `Z`."""
         outside = np.maximum(self.energies - np.sum(self.weights**2, axis=0), 0)
-        inside = self.weights - core.numpy_geodesic.decompress(Z, tau)
-        return float(outside.sum() + np.sum(inside**2))
+        return outside + np.sum((self.weights - core.segments.decompress(Z, tau)) ** 2, axis=0)
 
 
 def speed_of(runs: Sequence[ProjectedRun]) -> float:

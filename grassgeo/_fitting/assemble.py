@@ -14,14 +14,11 @@ from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._fitting.variables import errors_of, variables_of
 from grassgeo._gaps.least_squares import NormalEquations
-from grassgeo._gaps.prior import CoordinateStatistics
-from grassgeo._gaps.timeline import RunTimes
-from grassgeo._geodesic import Geodesic
-from grassgeo._host.numpy_geodesic import NumpyGeodesic
+from grassgeo._gaps.prior import CoordinateStatistics, RunTimes
 from grassgeo._model.basis import DynamicBasis, core_of, model_of
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.training_range import run_signature
-from grassgeo._piecewise import change_coordinates
+from grassgeo._piecewise import in_numpy, in_own_modes
 
 
 def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> DynamicBasis:
@@ -30,22 +27,17 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     snapshots = training.snapshots
     features = training.features
     order = snapshots.train_order
-    numpy_path = NumpyGeodesic(path)
-    Z = numpy_path.compress(features.leading(len(numpy_path.frames[0])), snapshots.tau)
+    segments = in_numpy(path)
+    Z = segments.compress(features.leading(segments.frames.shape[1]), snapshots.tau)
     energies = np.sum(features.Y**2, axis=0) + features.outside
     in_each_run = (snapshots.run == run for run in np.unique(snapshots.run[order]))
     # The coordinates of an aligned run depend on its clock, which is found anew each time.
     marks = Z if training.clocks is None else np.zeros_like(Z)
     signatures = np.array([run_signature(marks[:, own], energies[own]) for own in in_each_run])
-    missed = fitted.report.error**2 * energies[order].sum()
+    missed = fitted.error**2 * energies[order].sum()
     statistics = CoordinateStatistics.of(Z[:, order], RunTimes.of(snapshots.tau[order]), missed)
 
-    if isinstance(path, Geodesic):
-        frame = np.asarray(path.frame)
-        path = Geodesic(np.eye(frame.shape[1]), path.angles)  # type: ignore[arg-type]
-    else:
-        frame = np.linalg.qr(np.concatenate([path.start, *path.directions], axis=1))[0]
-        path = change_coordinates(path, frame.T)
+    frame, path = in_own_modes(path)
     window = snapshots.window
     alignment = None
     if training.clocks is not None:
@@ -85,14 +77,14 @@ def _energies_by_row(training: TrainingSet, model: DynamicBasis, Z: np.ndarray) 
     matrix = training.features.matrix
     core = core_of(model)
     if training.completed is None:
-        weights = core.numpy_geodesic.decompress(Z, snapshots.tau)
+        weights = core.segments.decompress(Z, snapshots.tau)
         return matrix.energies_by_row(core.modes, weights, snapshots.train)
 
     # With gaps, only the measured values count, and the coordinates come from those alone.
     states = training.completed.states(matrix.encoding)
     equations = NormalEquations(len(snapshots.tau), model.rank, len(states))
-    equations.add(np.asarray(core.modes), core.numpy_geodesic.local_bases(snapshots.tau), states)
+    equations.add(np.asarray(core.modes), core.segments.local_bases(snapshots.tau), states)
     by_run = np.lexsort([snapshots.tau, snapshots.run])
     Z = equations.coordinates(snapshots.tau, by_run, core.statistics)
-    missed = states - core.modes @ core.numpy_geodesic.decompress(Z, snapshots.tau)
+    missed = states - core.modes @ core.segments.decompress(Z, snapshots.tau)
     return np.stack([np.nansum(each[:, snapshots.train] ** 2, axis=1) for each in (missed, states)])

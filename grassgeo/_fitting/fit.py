@@ -15,7 +15,7 @@ from grassgeo._fitting.one_rank import (
     warn_if_doubtful,
     with_withheld_errors,
 )
-from grassgeo._fitting.options import FitOptions, search_options
+from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search.padding import choose_padded_rank, shared_padded_ranks
 from grassgeo._fitting.selection.rank import smallest_rank
 from grassgeo._fitting.selection.segments import (
@@ -26,7 +26,6 @@ from grassgeo._fitting.selection.segments import (
 from grassgeo._fitting.sizes import check_sizes
 from grassgeo._fitting.training import TrainingSet, training_set
 from grassgeo._fitting.warm_start import check_earlier, start_from
-from grassgeo._gaps.complete import fills_gaps
 from grassgeo._geodesic import check_rank
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
@@ -37,7 +36,7 @@ from grassgeo._snapshots.checked import CheckedSnapshots, check_snapshots
 from grassgeo._snapshots.runs import within_a_run
 
 # For a `target_error` below this, all singular values are resolved to round-off. That takes more
-# passes over the data; a lower limit would risk choosing the rank by inaccurate ones.
+# passes over the data.
 _PRECISE_TARGET = 1e-4
 
 
@@ -123,20 +122,11 @@ def fit(
             raise ValueError(
                 'A fit that goes on from init keeps its segments. Give them, not "auto".'
             )
-    options = FitOptions(
-        n_features=int(n_features) if isinstance(n_features, np.integer) else n_features,
-        reference=reference,
-        weights=weights,
-        scale_axis=within_a_run(snapshots, run_axis, scale_axis, "scale_axis"),
-        noise_guard=noise_guard,
-        fills_gaps=fills_gaps(gaps),
-        seed=seed,
-        search=search_options(solve_options),
-    )
+    scale_axis = within_a_run(snapshots, run_axis, scale_axis, "scale_axis")
+    norm = reference, weights, scale_axis
+    options = FitOptions.checked(*norm, n_features, noise_guard, gaps, seed, solve_options)
     with library_settings():
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
-        if align:
-            check_alignable(checked, options)
         knots = _checked_knots(checked, 1 if rank is None else rank, segments, options, align)
         if earlier is not None and knots is not None:
             check_earlier(earlier, checked, rank, knots)
@@ -199,20 +189,11 @@ def sweep(
         check_rank(rank, 2**63)
     ranks = [int(rank) for rank in ranks]
     choices = _choices(segments, pieces)
-    options = FitOptions(
-        n_features=int(n_features) if isinstance(n_features, np.integer) else n_features,
-        reference=reference,
-        weights=weights,
-        scale_axis=within_a_run(snapshots, run_axis, scale_axis, "scale_axis"),
-        noise_guard=noise_guard,
-        fills_gaps=fills_gaps(gaps),
-        seed=seed,
-        search=search_options(solve_options),
-    )
+    scale_axis = within_a_run(snapshots, run_axis, scale_axis, "scale_axis")
+    norm = reference, weights, scale_axis
+    options = FitOptions.checked(*norm, n_features, noise_guard, gaps, seed, solve_options)
     with library_settings():
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
-        if align:
-            check_alignable(checked, options)
         knot_choices = [
             _checked_knots(checked, max(ranks), each, options, align) for each in choices
         ]
@@ -260,6 +241,8 @@ def _checked_knots(
 
     If the snapshots `will_align`, their phases are not yet known, and only the count is right.
     """
+    if will_align:
+        check_alignable(snapshots, options)
     check_sizes(snapshots, rank, options.n_features)
     if is_auto(segments):
         return None

@@ -3,7 +3,8 @@
 import numpy as np
 
 from grassgeo._host.arrays import TimesLike
-from grassgeo._host.numpy_geodesic import segment_of
+from grassgeo._host.devices import known
+from grassgeo._segments import segment_of
 from grassgeo._snapshots.times import Window
 
 Knots = tuple[float, ...]  # the m + 1 ascending values of tau that bound the segments
@@ -26,7 +27,7 @@ def knots_of(segments: int | TimesLike, window: Window, tau: np.ndarray, rank: i
             f"{segments!r}."
         )
     else:
-        inner = window.normalize(segments) if np.size(segments) else np.zeros(0)
+        inner = window.normalize(known(segments)) if np.size(segments) else np.zeros(0)
         if np.any(np.diff(inner) <= 0) or np.any(np.abs(inner - 0.5) > 0.5 + _AT_THE_END):
             raise ValueError(
                 "The breakpoints in segments must ascend and lie within the fitted times, "

@@ -13,10 +13,9 @@ from grassgeo._fitting.sizes import warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._gaps.errors import measure_with_gaps
 from grassgeo._host.notices import warn
-from grassgeo._host.numpy_geodesic import NumpyGeodesic
 from grassgeo._model.report import Report
 from grassgeo._optim.results import Restarts, Status
-from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
+from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, in_numpy
 from grassgeo._search.solution import Solution
 
 
@@ -28,6 +27,12 @@ class FeatureModel(NamedTuple):
     ran_out_of_steps: bool
     padded_rank: int  # the shapes for which its search was compiled
     padded_segments: int
+
+    @property
+    def error(self) -> float:
+        """The relative error on the training snapshots."""
+        assert self.report.error is not None
+        return self.report.error
 
 
 def fit_rank(
@@ -139,7 +144,7 @@ def _measure(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, 
         return np.sum(Y[modes:] ** 2, axis=0) + outside
 
     energies = {
-        "error": np.sum((leading - NumpyGeodesic(path).project(leading, tau)) ** 2, axis=0)
+        "error": np.sum((leading - in_numpy(path).project(leading, tau)) ** 2, axis=0)
         + past(count),
         "pod_error": past(rank + (training.clocks is not None)),  # a phase is a coordinate too
         "pod_2r_error": past(2 * rank),

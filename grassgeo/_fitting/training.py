@@ -14,9 +14,9 @@ from grassgeo._fitting.options import MOST_FEATURES, FitOptions
 from grassgeo._fitting.sizes import check_memory, check_sizes
 from grassgeo._gaps.complete import Completed, complete
 from grassgeo._geodesic import check_rank
-from grassgeo._host.numpy_geodesic import segment_of
 from grassgeo._pod.features import Features, pod_features
 from grassgeo._pod.norm import Norm, norm_of
+from grassgeo._segments import segment_of
 from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.times import Window
 

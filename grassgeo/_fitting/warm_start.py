@@ -1,16 +1,18 @@
 """Go on from an earlier model: `fit(..., init=model)`."""
 
-import dataclasses
-
-import jax
 import numpy as np
 
 from grassgeo._fitting.knots import Knots
 from grassgeo._fitting.training import TrainingSet
-from grassgeo._geodesic import Geodesic, shift
-from grassgeo._linalg.qr import orthonormalize
+from grassgeo._geodesic import shift
 from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, change_coordinates
+from grassgeo._piecewise import (
+    AnyGeodesic,
+    PiecewiseGeodesic,
+    change_coordinates,
+    made_orthonormal,
+    with_knots,
+)
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 
@@ -44,10 +46,8 @@ def start_from(
     overlap = training.features.of_modes(core.modes)[:count]
     path = change_coordinates(core.geodesic, np.pad(overlap, ((0, count - len(overlap)), (0, 0))))
     # The new features hold only part of the old modes, so the frames are orthonormalised again.
+    path = made_orthonormal(path)
     if isinstance(path, PiecewiseGeodesic):
-        start = orthonormalize(path.start)
-        directions = orthonormalize(path.directions)
-        path = dataclasses.replace(path, start=start, directions=directions, knots=knots)
-        return jax.device_get(path)
+        return with_knots(path, knots)
     first, last = core.window.normalize(training.snapshots.window.physical([0, 1]))
-    return shift(Geodesic(orthonormalize(path.frame), path.angles), first, last - first)
+    return shift(path, first, last - first)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._gaps.factor_model import filled
-from grassgeo._gaps.timeline import RunTimes
+from grassgeo._gaps.prior import RunTimes
 from grassgeo._host.memory import check_fits
 from grassgeo._host.notices import counted, warn
 from grassgeo._pod.encoding import Encoding

@@ -12,11 +12,10 @@ import numpy as np
 
 from grassgeo._gaps.complete import Completed
 from grassgeo._gaps.least_squares import NormalEquations
-from grassgeo._gaps.prior import CoordinateStatistics
-from grassgeo._gaps.timeline import RunTimes
-from grassgeo._host.numpy_geodesic import LocalBases, NumpyGeodesic
-from grassgeo._piecewise import AnyGeodesic
+from grassgeo._gaps.prior import CoordinateStatistics, RunTimes
+from grassgeo._piecewise import AnyGeodesic, in_numpy
 from grassgeo._pod.features import Features
+from grassgeo._segments import LocalBases
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 # A POD baseline of higher rank takes its coordinates from the filled snapshots. A larger limit
@@ -45,7 +44,7 @@ def measure_with_gaps(
     """
     snapshots = completed.snapshots
     encoding = features.matrix.encoding
-    geodesic = NumpyGeodesic(path)
+    geodesic = in_numpy(path)
     segments, rank = geodesic.angles.shape
     feature_count = max(len(geodesic.frames[0]), min(len(features.Y), max_features))
     Y = features.leading(feature_count)

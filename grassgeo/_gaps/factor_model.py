@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._gaps.timeline import RunTimes
+from grassgeo._gaps.prior import RunTimes
 from grassgeo._host.notices import progress
 
 # EM stops after `_MAX_ROUNDS`, or after `_PATIENCE` rounds in a row that do not bring the error on

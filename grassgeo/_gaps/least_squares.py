@@ -13,35 +13,37 @@ all snapshots together solves one banded system, and s is chosen by the marginal
 
 from collections.abc import Iterable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads its parts when they are used
 
 from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._host.notices import counted, warn
-from grassgeo._host.numpy_geodesic import LocalBases
+from grassgeo._linalg.arithmetic import magnitude
+from grassgeo._linalg.numpy_or_jax import Values, eigh, library, product, scan
+from grassgeo._linalg.tridiagonal import BlockCholesky
+from grassgeo._segments import LocalBases
 
 # The candidates for s, as multiples of one cell's variance: neighbouring cells err together, so s
-# may be far larger. Each candidate costs one banded factorisation; fewer would fit s more coarsely.
+# may be far larger.
 _INFLATIONS = 1, 3, 10, 30, 100, 300, 1000
-# Values in the temporary arrays for one block of cells. More take more memory, and fewer more
-# calls.
-_BLOCK_VALUES = 2**21
-# An eigenvalue of G, or a relative variance, below this counts as round-off. More would discard
-# weakly seen directions, and less would magnify noise.
+_BLOCK_VALUES = 2**21  # in the temporary arrays for one block of cells
+# An eigenvalue of G, or a relative variance, counts as round-off below the first number, or below
+# the second times the machine epsilon.
 _NEGLIGIBLE = 1e-10
+_ROUND_OFF = 30
 # A direction counts as undetermined if the cells seen hold less than this share of what they hold
-# of an evenly spread one. More warns of usable data, and less stays silent on poor data.
+# of an evenly spread one.
 _UNDETERMINED = 1e-3
-# Added to the eigenvalues of I - G. More lets the prior pull on directions that are fully seen, and
-# less worsens the condition of the banded system.
-_MIN_UNSEEN = 1e-6
+_MIN_UNSEEN = 1e-6  # added to the eigenvalues of I - G, to bound the condition of the system
 # The noise is estimated from the residual once there are this many more values than coordinates.
-# Fewer give an erratic estimate, and more rely longer on the residual of the fit.
+# With fewer, it is what the basis missed in the fit.
 MIN_SPARE_VALUES = 4
 
 
 class NormalEquations:
-    """G and b for `count` snapshots of `size` cells and a basis of `rank`, summed block by block.
+    """G and b for K snapshots, in NumPy or in JAX. They start at zero, and `add` sums them.
 
     Attributes:
         grams: (K, r, r), G for each snapshot.
@@ -49,19 +51,35 @@ class NormalEquations:
         energies: (K,), the sum of squares of the values seen.
         cells: (K,), how many cells were seen.
         size: n, the number of cells in a whole snapshot.
+        unit: what the values were divided by.
     """
 
     def __init__(self, count: int, rank: int, size: int) -> None:
-        self.grams = np.zeros((count, rank, rank))
-        self.overlaps = np.zeros((count, rank))
-        self.energies = np.zeros(count)
-        self.cells = np.zeros(count, int)
+        self.grams: Values = np.zeros((count, rank, rank))
+        self.overlaps: Values = np.zeros((count, rank))
+        self.energies: Values = np.zeros(count)
+        self.cells: Values = np.zeros(count)
         self.size = size
+        self.unit: Values = 1.0
+
+    @classmethod
+    def in_jax(cls, bases: jax.Array, states: jax.Array, size: int) -> "NormalEquations":
+        """From the rows (K, c, r) of the basis at c cells, and `states` (c, K) with NaN in gaps."""
+        equations = cls(0, 0, size)
+        seen = ~jnp.isnan(states.T)
+        values = jnp.where(seen, states.T, 0)
+        equations.unit = magnitude(values)  # keeps squares within float32's range
+        values /= equations.unit
+        equations.grams = product(jnp.where(seen[:, :, None], bases, 0).mT, bases)
+        equations.overlaps = _applied(bases.mT, values)
+        equations.energies = jnp.sum(values**2, axis=1)
+        equations.cells = jnp.sum(seen, axis=1).astype(values.dtype)
+        return equations
 
     def add(
         self, modes: np.ndarray, bases: Iterable[LocalBases], states: np.ndarray, first: int = 0
     ) -> None:
-        """Add c cells of k consecutive snapshots to the sums.
+        """Add c cells of k consecutive snapshots to the sums, in NumPy.
 
         Args:
             modes: (c, p), the rows of the modes at these cells.
@@ -90,9 +108,22 @@ class NormalEquations:
             self.grams[snapshots] += mixing.swapaxes(1, 2) @ frame_grams @ mixing
             self.overlaps[snapshots] += np.einsum("kw,kwr->kr", frame_overlaps, mixing)
 
-    def coordinates(
-        self, tau: np.ndarray, order: np.ndarray, prior: CoordinateStatistics | None
-    ) -> np.ndarray:
+    def scaled_prior(self, prior: CoordinateStatistics | None) -> CoordinateStatistics:
+        """`prior` in the unit of the sums. None gives a guess from the values seen.
+
+        The guess has coordinates of one size that are unrelated in time, and a residual of a tenth
+        of that size.
+        """
+        xp = library(self.grams)
+        dtype = self.grams.dtype
+        if prior is not None:
+            return CoordinateStatistics(*(xp.asarray(x, dtype) / self.unit for x in prior))
+        rank = self.grams.shape[1]
+        energy = self.energies.sum() / xp.maximum(self.cells.sum(), 1) * self.size
+        size = xp.full(rank, xp.sqrt(xp.where(energy > 0, energy / rank, 1)))
+        return CoordinateStatistics(size, size, xp.full_like(size, np.inf), size[0] / 10)
+
+    def coordinates(self, tau: Values, order: Values, prior: CoordinateStatistics | None) -> Values:
         """The posterior mean (r, K) of the coordinates.
 
         Args:
@@ -100,100 +131,115 @@ class NormalEquations:
             order: (K,), their indices run by run, and in order of time within a run.
             prior: the statistics of the fit. None guesses them from the values seen.
         """
+        xp = library(self.grams)
+        dtype = self.grams.dtype
+        round_off = _ROUND_OFF * float(np.finfo(dtype).eps)
+        negligible = max(_NEGLIGIBLE, round_off)
         # Along the eigenvectors of G, the equations decouple. An eigenvalue is the share of its
         # direction's energy that lies in the cells seen.
-        shares, axes = np.linalg.eigh(self.grams[order])
-        is_seen = shares > _NEGLIGIBLE
-        overlaps = np.einsum("kab,ka->kb", axes, self.overlaps[order])
-        unregularised = np.divide(overlaps, shares, np.zeros_like(overlaps), where=is_seen)
+        shares, axes = eigh(self.grams[order])
+        is_seen = shares > xp.maximum(_NEGLIGIBLE, round_off * shares[:, -1:])
+        seen_count = is_seen.sum().astype(dtype)
+        overlaps = _applied(axes.mT, self.overlaps[order])
+        unregularised = xp.where(is_seen, overlaps / xp.where(is_seen, shares, 1), 0)
 
-        if prior is None:
-            snapshot_energy = self.energies.sum() / max(self.cells.sum(), 1) * self.size
-            prior = _guessed_prior(snapshot_energy, rank=shares.shape[1])
-        sizes = prior.prior_sizes()
-        spare_values = self.cells.sum() - is_seen.sum()
-        if spare_values >= MIN_SPARE_VALUES:
-            cell_variance = (self.energies.sum() - np.sum(unregularised * overlaps)) / spare_values
-        else:
-            cell_variance = prior.residual**2 / self.size
-        cell_variance = max(cell_variance, _NEGLIGIBLE * sizes.max() ** 2 / self.size)
+        prior = self.scaled_prior(prior)
+        sizes = prior.prior_sizes()[None]
+        spare_values = self.cells.sum() - seen_count
+        missed = self.energies.sum() - xp.sum(unregularised * overlaps)
+        measured, fitted = missed / xp.maximum(spare_values, 1), prior.residual**2 / self.size
+        cell_variance = xp.where(spare_values >= MIN_SPARE_VALUES, measured, fitted)
+        cell_variance = xp.maximum(cell_variance, negligible * sizes.max() ** 2 / self.size)
         # The inverse variances of `unregularised`, if s is one cell's variance.
-        weights = is_seen * shares / (np.maximum(1 - shares, 0) + _MIN_UNSEEN) / cell_variance
+        unseen = xp.maximum(1 - shares, 0) + max(_MIN_UNSEEN, round_off)
+        weights = xp.where(is_seen, shares, 0) / unseen / cell_variance
 
-        # From here on, z is in units of `sizes`, so that its prior has unit variance.
-        axes = axes * sizes[:, None]
-        precision = (axes * weights[:, None]) @ axes.swapaxes(1, 2)
-        information = np.einsum("kab,kb->ka", axes, weights * unregularised)
-        diagonal, off_diagonal = _prior_precision(tau[order], prior.roughness / sizes)
+        # From here on, z is in units of `sizes`, so that its prior has unit variance. The unknown
+        # is its difference from b, which keeps round-off out of directions that are fully seen.
+        axes = axes * sizes[:, :, None]
+        guess = self.overlaps[order] / sizes
+        precision = product(axes * weights[:, None], axes.mT)
+        information = _applied(axes, weights * (unregularised - overlaps))
+        times = xp.asarray(tau, dtype)[order]
+        diagonal, off_diagonal = _prior_precision(times, prior.roughness[None] / sizes)
 
-        def solve(inflation: int) -> tuple[float, np.ndarray]:
+        def pull_of_prior(z: Values) -> Values:
+            from_earlier = xp.pad(off_diagonal * z[:-1], ((1, 0), (0, 0)))
+            return diagonal * z + from_earlier + xp.pad(off_diagonal * z[1:], ((0, 1), (0, 0)))
+
+        def solve(_: None, inflation: Values) -> tuple[None, tuple[Values, Values]]:
             """-2 log(marginal likelihood) up to a constant, and the posterior mean z (K, r)."""
-            band = _lower_band(precision / inflation, diagonal, off_diagonal)
-            factor = scipy.linalg.cholesky_banded(band, lower=True)
-            z = scipy.linalg.cho_solve_banded((factor, True), information.ravel() / inflation)
-            z = z.reshape(information.shape)
-            residual = np.einsum("kab,ka->kb", axes, z) - unregularised
-            misfit = np.sum(weights * residual**2) / inflation
-            penalty = np.sum(diagonal * z**2) + 2 * np.sum(off_diagonal * z[1:] * z[:-1])
-            log_determinant = 2 * np.log(factor[0]).sum()
-            return misfit + penalty + log_determinant + is_seen.sum() * np.log(inflation), z
+            target = information / inflation - pull_of_prior(guess)
+            change, log_determinant = _solve(precision / inflation, diagonal, off_diagonal, target)
+            z = guess + change
+            residual = _applied(axes.mT, change) + overlaps - unregularised
+            misfit = xp.sum(weights * residual**2) / inflation + xp.sum(z * pull_of_prior(z))
+            return None, (misfit + log_determinant + seen_count * xp.log(inflation), z)
 
-        _, likeliest = min(map(solve, _INFLATIONS), key=lambda solution: solution[0])
-        Z = np.zeros(self.overlaps.shape)
-        Z[order] = sizes * likeliest
+        scores, means = scan(solve, None, xp.asarray(_INFLATIONS, dtype))[1]
+        Z = (sizes * means[xp.argmin(scores)])[xp.argsort(order)]
         is_whole = self.cells == self.size
-        return np.where(is_whole[:, None], self.overlaps, Z).T
+        return self.unit * xp.where(is_whole[:, None], self.overlaps, Z).T
+
+    def warn_if_undetermined(self) -> None:
+        """Warn if the cells seen leave a direction of z open in any snapshot."""
+        smallest_eigenvalues = np.linalg.eigvalsh(self.grams)[:, 0]
+        if count := int(np.sum(smallest_eigenvalues <= _UNDETERMINED * self.cells / self.size)):
+            snapshots, rank = self.overlaps.shape
+            warn(
+                f"In {counted(count, 'snapshot')} of {snapshots}, the cells that are seen cannot "
+                f"determine all {rank} coordinates. The open ones are drawn towards zero or "
+                f"their neighbours in time; measure more cells, or others."
+            )
 
 
-def warn_if_undetermined(grams: np.ndarray, seen: np.ndarray) -> None:
-    """Warn if the cells seen leave a direction of z open in any snapshot.
-
-    `grams` (K, r, r) holds G for each snapshot, and `seen` (K,) the share of its cells seen.
-    """
-    smallest_eigenvalues = np.linalg.eigvalsh(grams)[:, 0]
-    if count := int(np.sum(smallest_eigenvalues <= _UNDETERMINED * seen)):
-        warn(
-            f"In {counted(count, 'snapshot')} of {len(grams)}, the cells that are seen cannot "
-            f"determine all {grams.shape[1]} coordinates. The open ones are drawn towards zero or "
-            f"their neighbours in time; measure more cells, or others."
-        )
+def _applied(matrices: Values, vectors: Values) -> Values:
+    """Each of the `matrices` (K, a, b) times its own of the `vectors` (K, b)."""
+    return product(matrices, vectors[:, :, None])[:, :, 0]
 
 
-def _guessed_prior(energy: float, rank: int) -> CoordinateStatistics:
-    """A prior whose coordinates share a snapshot's `energy` equally, and are unrelated in time."""
-    size = np.full(rank, np.sqrt(energy / rank) or 1.0)
-    return CoordinateStatistics(
-        size=size, variation=size, roughness=np.full(rank, np.inf), residual=size[0] / 10
-    )
-
-
-def _prior_precision(tau: np.ndarray, roughness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _prior_precision(tau: Values, roughness: Values) -> tuple[Values, Values]:
     """The diagonal (K, r) and off-diagonal (K - 1, r) of each coordinate's precision over time.
 
     A coordinate has unit variance, and the correlation exp(-roughness^2 step / 2) over a step in
-    `tau`. Where tau does not rise, a new run begins, and the correlation is zero.
+    `tau`. Where tau does not rise, a new run begins, and the correlation is zero. `roughness` is
+    (1, r).
     """
-    steps = np.diff(tau)[:, None]
-    steps = np.where(steps > 0, steps, np.inf)
-    decay = np.maximum(steps * (roughness**2 / 2 + _NEGLIGIBLE), _NEGLIGIBLE)
-    correlation = np.exp(-decay)
-    coupling = correlation / -np.expm1(-2 * decay)  # correlation / (1 - correlation^2)
+    xp = library(tau)
+    steps = xp.diff(tau)[:, None]
+    is_linked = (steps > 0) & xp.isfinite(roughness)
+    rates = xp.where(is_linked, roughness, 0) ** 2 / 2 + _NEGLIGIBLE
+    decay = xp.maximum(steps * rates, max(_NEGLIGIBLE, _ROUND_OFF * float(np.finfo(tau.dtype).eps)))
+    correlation = xp.where(is_linked, xp.exp(-decay), 0)
+    coupling = correlation / -xp.expm1(-2 * decay)  # correlation / (1 - correlation^2)
     from_step = coupling * correlation  # what a step adds to the diagonal at both of its ends
-    diagonal = 1 + np.pad(from_step, ((1, 0), (0, 0))) + np.pad(from_step, ((0, 1), (0, 0)))
+    diagonal = 1 + xp.pad(from_step, ((1, 0), (0, 0))) + xp.pad(from_step, ((0, 1), (0, 0)))
     return diagonal, -coupling
 
 
-def _lower_band(blocks: np.ndarray, diagonal: np.ndarray, off_diagonal: np.ndarray) -> np.ndarray:
-    """The precision (K r, K r) of all coordinates, time by time, in LAPACK's lower band storage.
+def _solve(
+    blocks: Values, diagonal: Values, off_diagonal: Values, target: Values
+) -> tuple[Values, Values]:
+    """H^-1 `target` (K, r) and log det H, for the precision H (K r, K r) of all coordinates.
 
-    It has `blocks` (K, r, r) plus `diagonal` (K, r) on its diagonal, and `off_diagonal` (K - 1, r)
+    H has `blocks` (K, r, r) plus `diagonal` (K, r) on its diagonal, and `off_diagonal` (K - 1, r)
     between each coordinate and itself at the next time.
     """
+    xp = library(blocks)
     count, rank, _ = blocks.shape
-    band = np.zeros((rank + 1, count, rank))
+    identity = xp.eye(rank, dtype=blocks.dtype)[None]
+    # Round-off in the best known direction must not outweigh the prior in the least known.
+    ridge = max(1e-14, float(np.finfo(blocks.dtype).eps)) * rank
+    blocks = blocks + identity * (diagonal[:, None] + ridge * blocks)
+    if xp is jnp:
+        below = identity * jnp.pad(off_diagonal, ((1, 0), (0, 0)))[:, None]
+        factor = BlockCholesky.of(blocks, below)
+        log_determinant = -2 * jnp.log(jnp.diagonal(factor.inverses, 0, 1, 2)).sum()
+        return factor.backward(factor.forward(target[:, None]))[:, 0], log_determinant
+    band = np.zeros((rank + 1, count, rank))  # LAPACK's storage: a row for each lower diagonal
     for offset in range(rank):
         band[offset, :, : rank - offset] = np.diagonal(blocks, -offset, 1, 2)
-    # Round-off in the best known direction must not outweigh the prior in the least known.
-    band[0] += diagonal + 1e-14 * rank * band[0]
     band[rank, :-1] = off_diagonal
-    return band.reshape(rank + 1, -1)[: count * rank]
+    lower = scipy.linalg.cholesky_banded(band.reshape(rank + 1, -1)[: count * rank], lower=True)
+    solution = scipy.linalg.cho_solve_banded((lower, True), target.ravel())
+    return solution.reshape(count, rank), 2 * np.log(lower[0]).sum()

@@ -31,6 +31,11 @@ def to_host(array: ArrayLike) -> np.ndarray:
     return np.asarray(array)
 
 
+def known(value: Any) -> Any:
+    """A JAX array in NumPy, unless it is traced. Anything else stays as it is."""
+    return to_host(value) if is_jax(value) and not is_traced(value) else value
+
+
 def broadcast_from_host0(small: PyTree) -> PyTree:
     """The first process's copy of the pytree `small`, in NumPy. Every process must call this.
 

@@ -23,11 +23,6 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def einsum(subscripts: str, left: Array, right: Array) -> Array:
-    """`jnp.einsum` at full precision, for the same reason as `matmul`."""
-    return jnp.einsum(subscripts, left, right, precision=lax.Precision.HIGHEST)
-
-
 def common_float(*dtypes: DTypeLike) -> jnp.dtype:
     """The inexact dtype that holds all of `dtypes`, also under strict promotion."""
     with jax.numpy_dtype_promotion("standard"):

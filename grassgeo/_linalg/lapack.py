@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from grassgeo._linalg.arithmetic import matmul
+from grassgeo._linalg.arithmetic import epsilon, matmul
 
 Factors = TypeVar("Factors")
 
@@ -115,6 +115,9 @@ eigh = _unbatched_on_cpu(_eigh)
 # All n left singular vectors (n, n) of a matrix (n, p).
 left_singular_vectors = _unbatched_on_cpu(_left_singular_vectors)
 
+# The pseudo-inverse (p, n) of a matrix (n, p).
+pseudo_inverse = _unbatched_on_cpu(jnp.linalg.pinv)
+
 # The Q factor (n, p) of a matrix (n, p), made unique by a positive diagonal in R.
 q_factor = jax.custom_jvp(_unbatched_on_cpu(_q_factor))
 
@@ -160,3 +163,20 @@ def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
             inverse, matmul(matmul(inverse, primals[0]), inverse.mT)
         )
     return inverse, -correction(inverse, matmul(matmul(inverse, tangents[0]), inverse.mT))
+
+
+@jax.custom_jvp
+def principal_axes(gram: Array) -> Array:
+    """The eigenvectors of symmetric matrices (..., r, r), largest value first."""
+    return eigh(gram)[1][..., ::-1]
+
+
+@principal_axes.defjvp
+def _principal_axes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    axes = principal_axes(*primals)
+    values = jnp.sum(axes * matmul(primals[0], axes), axis=-2, keepdims=True)
+    gaps = values - values.mT
+    # Axes whose values tie to round-off are left where they are.
+    tied = jnp.abs(gaps) <= 16 * epsilon(axes) * (values[..., :1] + epsilon(axes))
+    change = matmul(axes.mT, matmul(tangents[0], axes))
+    return axes, matmul(axes, change * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gaps)))

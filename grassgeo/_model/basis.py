@@ -1,6 +1,13 @@
-"""`DynamicBasis`: a fitted basis in the user's own shapes, units and times."""
+"""`DynamicBasis`: a fitted basis in the user's own shapes, units and times.
 
+Its methods check their input, choose where the large products run, and label the result. Whatever
+is small and not traced is brought to NumPy, where it is checked and nothing is compiled. The
+formulas themselves are those of `Layer`: `Encoding`, `Segments` and `Window`.
+"""
+
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from grassgeo._gaps.complete import fills_gaps
+from grassgeo._gaps.least_squares import NormalEquations
 from grassgeo._gaps.prior import CoordinateStatistics
-from grassgeo._gaps.sensors import as_series, check_values
+from grassgeo._gaps.sensors import as_series, check_values, from_sensors
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.arrays import (
     DataArray,
@@ -20,19 +28,25 @@ from grassgeo._host.arrays import (
     TimesLike,
     Writable,
     is_jax,
+    is_traced,
 )
-from grassgeo._host.devices import library_settings, on_any_mesh
-from grassgeo._model.backends import flat_cells, sensor_coordinates
+from grassgeo._host.devices import known, library_settings, on_any_mesh
+from grassgeo._linalg.numpy_or_jax import Values, library
+from grassgeo._model import training
 from grassgeo._model.core import BasisCore
 from grassgeo._model.files import storage
+from grassgeo._model.layer import Layer
+from grassgeo._model.modes import Modes, flat_cells
 from grassgeo._model.report import Report
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, change_coordinates
 from grassgeo._pod.encoding import Encoding
 from grassgeo._public import public_in
+from grassgeo._segments import Segments
 from grassgeo._snapshots.containers import unpack
 from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.layout import Layout, ModelInput
-from grassgeo._snapshots.times import Window, as_text
+from grassgeo._snapshots.tiles import real_dtype
+from grassgeo._snapshots.times import Window, as_text, warn_if_outside
 from grassgeo._snapshots.units import converted
 
 
@@ -107,12 +121,22 @@ class DynamicBasis:
         That state has masked cells left out, real parts above imaginary ones, and the scaling
         and the roots of the weights applied.
         """
-        if isinstance(self._core.geodesic, Geodesic):
-            return Geodesic(self._core.modes, self.angles)  # type: ignore[arg-type]
         with library_settings():
             return change_coordinates(
                 jax.tree.map(self._like_modes, self._core.geodesic), self._core.modes
             )
+
+    @property
+    def layer(self) -> Layer:
+        """The model as a pytree for `jit`, `vmap` and `grad`, whose basis can be trained."""
+        return training.layer_of(self._core)
+
+    def with_layer(self, layer: Layer) -> "DynamicBasis":
+        """A new model with the basis of `layer`, which is this model's after some training.
+
+        No error has been measured on it, so those in its report are None. Use `projection_error`.
+        """
+        return model_of(training.with_layer(self._core, layer))
 
     def normalize_time(self, t: TimesLike) -> LikeInput:
         """tau: 0 at the first fitted time and 1 at the last. `t` may be traced."""
@@ -125,8 +149,7 @@ class DynamicBasis:
 
         It is orthonormal in the inner product that was fitted.
         """
-        with self._core.backend(t, None, is_jax(t) or is_jax(self._core.modes)) as backend:
-            return backend.fields(backend.evaluate("basis", self._one_tau(t)))
+        return self._columns(self._core.segments, t)
 
     @on_any_mesh
     def basis_derivative(self, t: TimesLike) -> LikeInput:
@@ -134,9 +157,8 @@ class DynamicBasis:
 
         At a joint between segments it is that of the later one.
         """
-        with self._core.backend(t, None, is_jax(t) or is_jax(self._core.modes)) as backend:
-            slope = backend.evaluate("slope", self._one_tau(t))
-            return backend.fields(slope * (1 / self._core.basis_window.span))
+        slope = self._core.segments.derivative()
+        return self._columns(slope._replace(frames=slope.frames / self._core.basis_window.span), t)
 
     @on_any_mesh
     def compress(
@@ -161,8 +183,9 @@ class DynamicBasis:
         if points is not None:
             return self._from_points(snapshots, t, points, fills_gaps(gaps))
         given = self._core.accept(snapshots, t, gaps=gaps)
-        with self._core.backend(given.times, given.array, is_jax(given.array)) as backend:
-            Z = self._core.coordinates(backend, given)
+        with self._modes_for(given.array, given.times) as modes:
+            Z, tau = self._coordinates(modes, given)
+            Z = self._core.with_phase(modes.alike(Z), tau)
         return self._present(Z, given.times, given.labels)
 
     @on_any_mesh
@@ -186,14 +209,19 @@ class DynamicBasis:
         if is_labelled(Z):
             Z = Z.transpose("mode", ...) if "mode" in Z.dims else Z
             t = _times_in(Z, self._core.layout.time_units) if t is None else t
-        Z = self._core.checked_coordinates(Z, t)
+        coordinates, tau = self._core.split_phase(self._core.checked_coordinates(Z, t), t)
+        _warn_if_outside(tau)
+        if out is not None and (is_traced(Z) or is_traced(tau)):
+            raise ValueError("out= cannot be written under a JAX transformation.")
         layout = self._core.layout
-        with self._core.backend(t, Z, is_jax(Z) and out is None) as backend:
-            weights = self._core.weights(backend, Z, t)
-            if points is not None or out is not None:
-                return backend.partial(weights, layout.time_axis, np.ndim(t) == 0, points, out)
-            fields = backend.snapshots(weights, layout.time_axis, np.ndim(t) == 0)
-        if is_jax(fields):
+        with self._modes_for(Z if out is None else None, tau) as modes:
+            time_axis = layout.time_axis
+            if points is not None:
+                modes = modes.at_cells(flat_cells(points, modes.encoding.field_shape))
+                time_axis = min(time_axis, 1)
+            weights = self._core.segments.decompress(coordinates, tau)
+            fields = modes.snapshots(weights, time_axis if np.ndim(t) else None, out)
+        if is_jax(fields) or points is not None or out is not None:
             return fields
         return layout.present(fields, t, layout.labels if layout.container == "xarray" else None)
 
@@ -206,11 +234,9 @@ class DynamicBasis:
         With `gaps="fill"` it is closest on the cells that are there, and so fills the holes.
         """
         given = self._core.accept(snapshots, t, gaps=gaps)
-        single = np.ndim(given.times) == 0
-        with self._core.backend(given.times, given.array, is_jax(given.array)) as backend:
-            fields = backend.snapshots(
-                self._core.projected_weights(backend, given), given.time_axis, single
-            )
+        with self._modes_for(given.array, given.times) as modes:
+            weights = self._core.segments.decompress(*self._coordinates(modes, given))
+            fields = modes.snapshots(weights, given.time_axis if np.ndim(given.times) else None)
         if given.labels is not None:
             return _labelled_like(snapshots, given, fields, keeps_own_times=t is None)
         return fields if is_jax(fields) else self._core.layout.present(fields, given.times, None)
@@ -221,8 +247,9 @@ class DynamicBasis:
     ) -> LikeInput:
         """||Q - projection|| / ||Q - reference||, in the fitted norm, over the cells seen."""
         given = self._core.accept(snapshots, t, gaps=gaps)
-        with self._core.backend(given.times, given.array, is_jax(given.array)) as backend:
-            return backend.relative_residual(given, self._core.projected_weights(backend, given))
+        with self._modes_for(given.array, given.times) as modes:
+            weights = self._core.segments.decompress(*self._coordinates(modes, given))
+            return modes.relative_residual(given, weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically. If the model spans hosts, call this in every process."""
@@ -231,12 +258,83 @@ class DynamicBasis:
     def __repr__(self) -> str:
         return f"{headline(self._core)}\n{self.report}\n\n{self._core.mode_table()}"
 
+    @contextlib.contextmanager
+    def _modes_for(self, data: SnapshotsLike, t: TimesLike) -> Iterator[Modes]:
+        """The modes for a call: in JAX if `data` is a JAX array or `t` is traced, else in NumPy.
+
+        They take the precision of such `data`, or else of the model as far as JAX allows.
+        """
+        core = self._core
+        if not (is_jax(data) or is_traced(t)):
+            yield core.on_host()
+            return
+        dtype = real_dtype((data if is_jax(data) else core.modes).dtype)
+        if is_traced(data) or is_traced(t):
+            yield Modes(
+                jnp.asarray(core.modes, jax.dtypes.canonicalize_dtype(dtype)), core.encoding
+            )
+        else:
+            with library_settings():
+                yield Modes(jnp.asarray(core.modes, dtype), core.encoding)
+
+    def _columns(self, segments: Segments, t: TimesLike) -> LikeInput:
+        """The r columns of `segments` at the one time `t`, as fields without the reference."""
+        if np.ndim(t) != 0:
+            raise ValueError(
+                f"t must be one time, not an array {np.shape(t)}. Loop over the times."
+            )
+        tau = _warn_if_outside(self._core.basis_tau(t))
+        columns = segments.basis(tau)
+        if is_jax(t):
+            columns = jnp.asarray(columns, jax.dtypes.canonicalize_dtype(self._core.modes.dtype))
+        with self._modes_for(columns if is_jax(t) else self._core.modes, t) as modes:
+            return modes.fields(columns, with_offset=False)
+
+    def _coordinates(self, modes: Modes, given: ModelInput) -> tuple[Values, Values]:
+        """The coordinates (r, K) of the snapshots, and the basis's tau (K,) for them."""
+        core = self._core
+        tau = core.window.normalize(given.times).reshape(-1)
+        if core.alignment is None:
+            _warn_if_outside(tau)  # before the long work
+        if given.has_gaps:
+            xp = library(tau)
+            # Times that repeat are those of several runs, side by side.
+            is_one_run = xp.all(xp.diff(xp.sort(tau)) > 0)
+            order = xp.where(is_one_run, xp.argsort(tau), xp.arange(len(tau)))
+            equations = self._normal_equations(modes, given, tau)
+            return equations.coordinates(tau, order, core.statistics), tau
+        if is_jax(modes.vectors) and not is_traced(given.array):
+            with library_settings():
+                modes.check_finite(given)
+        weights = known(modes.overlaps(given))
+        if core.alignment is not None:
+            tau = _warn_if_outside(core.tau_of_run(weights, tau))
+        return core.segments.compress(weights, tau), tau
+
+    def _normal_equations(
+        self, modes: Modes, given: ModelInput, tau: Values, cells: np.ndarray | None = None
+    ) -> NormalEquations:
+        """For the values that are not NaN, at all cells or only at the flat `cells`."""
+        traced = is_traced(given.array) or is_traced(tau)
+        modes = modes if traced else self._core.on_host()
+        modes = modes if cells is None else modes.at_cells(cells)
+        size = self._core.encoding.size
+        equations = modes.normal_equations(given, self._core.segments, tau, size)
+        if not traced:
+            equations.warn_if_undetermined()
+        return equations
+
     def _from_points(
         self, values: SnapshotsLike, t: TimesLike, points: PointsLike, has_gaps: bool
     ) -> LikeInput:
         """`compress` for the `values` at a few `points`."""
         self._core.check_unaligned("points=")
-        cells = flat_cells(points, self._core.encoding.field_shape)
+        encoding = self._core.encoding
+        cells = flat_cells(points, encoding.field_shape)
+        if np.all(encoding.rows[cells] < 0):
+            raise ValueError(
+                "All of these points are masked in the model. Choose cells that it holds."
+            )
         time_first = self._core.layout.time_axis == 0
         labels = None
         if np.ndim(values) == 2 and (is_labelled(values) or hasattr(values, "columns")):
@@ -247,12 +345,15 @@ class DynamicBasis:
             if t is None and data.times is not None:
                 t = converted(data.times, data.time_units, self._core.layout.time_units)
         values = as_series(values, t, len(cells), time_first)
-        check_values(values, cells, self._core.encoding, has_gaps)
-        with self._core.backend(t, values, is_jax(values)) as backend:
-            Z = sensor_coordinates(
-                backend, values, cells, self._core.checked_tau(t), self._core.statistics
-            )
-        return self._present(Z.astype(backend.dtype), t, labels)
+        encoding.check_real(values.dtype)
+        if not is_traced(values):
+            check_values(np.asarray(values), cells, encoding, has_gaps)
+        tau = _warn_if_outside(self._core.basis_tau(t).reshape(-1))
+        with self._modes_for(values, tau) as modes:
+            given = ModelInput(known(values), 1, t, None, has_gaps=True)
+            equations = self._normal_equations(modes, given, tau, cells)
+            Z = modes.alike(from_sensors(equations, self._core.statistics))
+        return self._present(Z, t, labels)
 
     def _present(self, Z: HostOrDevice, t: TimesLike, like: Labels | None) -> LikeInput:
         """Coordinates (r, K), as an answer to input with these times and labels."""
@@ -262,18 +363,18 @@ class DynamicBasis:
         labels = Labels(None, ("mode",), like.time_dim, {}, {})
         return labels.attach(np.asarray(Z), np.asarray(t), 1, self._core.layout.time_units)
 
-    def _one_tau(self, t: TimesLike) -> HostOrDevice:
-        if np.ndim(t) != 0:
-            raise ValueError(
-                f"t must be one time, not an array {np.shape(t)}. Loop over the times."
-            )
-        return self._core.checked_tau(t)[0]
-
     def _like_modes(self, small: HostOrDevice) -> HostOrDevice:
         """A `small` array in the library and the dtype of the modes."""
         small = np.asarray(small, self._core.modes.dtype)
         with library_settings():
             return jnp.asarray(small) if is_jax(self._core.modes) else small
+
+
+def _warn_if_outside(tau: Values) -> Values:
+    """`tau`, after a warning if it is known to lie well outside the fitted range."""
+    if not is_traced(tau):
+        warn_if_outside(tau)
+    return tau
 
 
 def core_of(model: DynamicBasis) -> BasisCore:

@@ -1,55 +1,39 @@
 """What a `DynamicBasis` is made of, and what other packages may ask of it.
 
-A snapshot q at the time t is approximated as
+A snapshot q at the time t is approximated in three steps:
 
-    encode(q) ~ modes @ V(tau) @ z,    tau = window.normalize(t),
+    state = encoding.encode(q)      subtract the reference; apply the mask, weights and scales
+    weights = modes^T state         the only product of the size of the state, (n,) to (p,)
+    z = V(tau)^T weights            a small geodesic, which moves within the span of the modes
 
-where `encode` subtracts the reference and applies the mask, weights and scales. Only `modes` has
-the size of the state. V(tau) is a small geodesic that moves within their span. In an aligned
-model, tau comes from the snapshot's phase in place of t, and the phase is one more coordinate.
+tau runs from 0 to 1 over the fitted times. In an aligned model it runs over the fitted phases
+instead. Each snapshot's phase is then found from its weights, and is one more coordinate.
+
+The methods on times and coordinates answer NumPy with NumPy and JAX with JAX.
 """
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from grassgeo._alignment.alignment import Alignment
 from grassgeo._gaps.complete import fills_gaps
 from grassgeo._gaps.prior import CoordinateStatistics
-from grassgeo._host.arrays import (
-    HostOrDevice,
-    LikeInput,
-    Sliceable,
-    SnapshotsLike,
-    TimesLike,
-    is_jax,
-    is_traced,
-)
-from grassgeo._host.devices import library_settings
-from grassgeo._host.numpy_geodesic import NumpyGeodesic
-from grassgeo._host.numpy_or_jax import library
-from grassgeo._model.backends import Backend, OnDevice, OnHost, sensor_coordinates
+from grassgeo._host.arrays import HostOrDevice, SnapshotsLike, TimesLike, is_jax
+from grassgeo._host.devices import known, to_host
+from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.frequencies import ModeSummary, describe_modes, mode_table
-from grassgeo._model.phases import find_phases
+from grassgeo._model.modes import Modes
+from grassgeo._model.phases import find_phases, phase_dtype
 from grassgeo._model.report import Report
-from grassgeo._piecewise import AnyGeodesic
+from grassgeo._piecewise import AnyGeodesic, in_numpy
 from grassgeo._pod.encoding import Encoding
-from grassgeo._pod.features import leading_modes
-from grassgeo._pod.matrix import StreamedMatrix
+from grassgeo._segments import Segments
 from grassgeo._snapshots.layout import Layout, ModelInput
 from grassgeo._snapshots.placement import Placement
-from grassgeo._snapshots.tiles import TiledArray, real_dtype
-from grassgeo._snapshots.times import Window, phase_window, warn_if_outside
-
-# A phase must be held to this share of the fitted phases. A coarser one would visibly move a front;
-# a finer one would turn more float32 coordinates into float64.
-_PHASE_RESOLUTION = 1e-5
+from grassgeo._snapshots.times import Window, phase_window
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,12 +44,13 @@ class BasisCore:
         modes: (n, p), orthonormal columns of the size of the state.
         geodesic: V(tau) of shape (p, r), in the coordinates of `modes`.
         encoding: the map between physical fields and the state.
-        window: the map between physical times and tau.
+        window: the range of the fitted times.
         layout: the axes, labels and container of the fitted snapshots.
         report: the errors of the fit.
-        fitted_runs: (runs, 1 + r), the `run_signature` of each fitted run. None in format 1.
-        statistics: the sizes of the coordinates in the fit. None in format 1.
+        fitted_runs: (runs, 1 + r), the `run_signature` of each fitted run, or None if unknown.
+        statistics: the sizes of the coordinates in the fit, or None if unknown.
         alignment: what finds the phases of new snapshots. None unless the fit was aligned.
+        variable_count: how many variables the field stacks, if the report no longer lists them.
     """
 
     modes: HostOrDevice
@@ -77,6 +62,7 @@ class BasisCore:
     fitted_runs: np.ndarray | None = None
     statistics: CoordinateStatistics | None = None
     alignment: Alignment | None = None
+    variable_count: int = 0
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, without what is cached."""
@@ -88,19 +74,25 @@ class BasisCore:
         return self.geodesic.angles.shape[-1]
 
     @property
-    def has_dates(self) -> bool:
-        """Whether the fitted times are dates or time spans, and not plain numbers."""
-        return self.window.has_dates
+    def coordinate_count(self) -> int:
+        """r, and one more for the phase of an aligned model."""
+        return self.rank + (self.alignment is not None)
 
     @property
     def has_clocks(self) -> bool:
         """Whether the fit was aligned, and found clocks that differ from the time itself."""
         return self.alignment is not None and self.alignment.degree > 0
 
-    @property
-    def coordinate_count(self) -> int:
-        """r, and one more for the phase of an aligned model."""
-        return self.rank + (self.alignment is not None)
+    @functools.cached_property
+    def segments(self) -> Segments:
+        """The small geodesic, ready to be evaluated."""
+        return in_numpy(self.geodesic)
+
+    def on_host(self) -> Modes:
+        """The modes and the encoding, in NumPy."""
+        return Modes(to_host(self.modes), self.encoding.on_host())
+
+    # From times and phases to tau, and back
 
     @property
     def basis_window(self) -> Window:
@@ -109,10 +101,31 @@ class BasisCore:
             return self.window
         return phase_window(self.window, self.alignment.ends)
 
-    @functools.cached_property
-    def numpy_geodesic(self) -> NumpyGeodesic:
-        """The small geodesic, evaluated in NumPy."""
-        return NumpyGeodesic(self.geodesic)
+    def basis_tau(self, t: TimesLike) -> Values:
+        """tau at the times `t`, which for an aligned model are phases."""
+        t = known(t)
+        return self.basis_window.normalize(self.window.in_numbers(t) if self.alignment else t)
+
+    def tau_of_run(self, weights: Values, times: Values) -> Values:
+        """tau (K,) for one run, from its `weights` (p, K) and its normalised `times` (K,)."""
+        if self.alignment is None:
+            return times
+        first, last = self.alignment.ends.tolist()
+        return (find_phases(self.alignment, weights, times) - first) * (1 / (last - first))
+
+    def split_phase(self, Z: Values, t: TimesLike) -> tuple[Values, Values]:
+        """The r coordinates in `Z` (r, K) and their tau (K,): from `t`, or from a row of phases."""
+        return Z[: self.rank], self.basis_tau(Z[-1] if self.alignment else t).reshape(-1)
+
+    def with_phase(self, Z: Values, tau: Values) -> Values:
+        """The inverse of `split_phase`, in the dtype of `Z` if that can hold the phases."""
+        if self.alignment is None:
+            return Z
+        xp = library(Z)
+        window = self.basis_window
+        dtype = phase_dtype(window, Z)
+        phases = xp.asarray(window.origin.item() + window.span * tau, dtype)
+        return xp.concatenate([Z.astype(dtype), phases[None]])
 
     # Checking what the user passes
 
@@ -124,14 +137,10 @@ class BasisCore:
         Snapshots without times are an error, unless they may be `numbered` from 0.
         """
         given = self.layout.accept(snapshots, t, self.encoding.field_shape, numbered=numbered)
-        if np.dtype(given.array.dtype).kind == "c" and not self.encoding.is_complex:
-            raise ValueError(
-                "These snapshots are complex, but the model was fitted to real ones. "
-                "Fit complex data, or pass their real part."
-            )
+        self.encoding.check_real(given.array.dtype)
         if fills_gaps(gaps):
             self.check_unaligned('gaps="fill"')
-        return given._replace(has_gaps=fills_gaps(gaps))
+        return given._replace(times=known(given.times), has_gaps=fills_gaps(gaps))
 
     def check_unaligned(self, option: str) -> None:
         """Raise if the model is aligned, and so cannot work from parts of snapshots by `option`."""
@@ -141,8 +150,8 @@ class BasisCore:
                 f"{option}. Fit without align for that."
             )
 
-    def checked_coordinates(self, Z: SnapshotsLike, t: TimesLike) -> HostOrDevice:
-        """`Z` as an array, if it is real and of shape (r, K) for K times or (r,) for one."""
+    def checked_coordinates(self, Z: SnapshotsLike, t: TimesLike) -> Values:
+        """`Z` as a matrix (r, K), if it is real and (r, K) for K times or (r,) for one."""
         Z = Z if is_jax(Z) else np.asarray(Z)
         rows = self.coordinate_count
         if t is None or np.ndim(t) > 1 or Z.shape != (rows, *np.shape(t)):
@@ -153,159 +162,26 @@ class BasisCore:
             )
         if Z.dtype.kind == "c":
             raise ValueError("Z is complex, but coordinates are real, also for a complex field.")
-        return Z
+        return known(Z).reshape(rows, -1)
 
-    def normalize(self, t: TimesLike) -> HostOrDevice:
-        """tau, in the shape of `t`: in NumPy's float64, unless `t` is traced."""
-        if not is_traced(t):
-            return self.window.normalize(t)
-        if self.has_dates:
-            raise ValueError("The fit's times are dates, which JAX cannot trace. Fit on numbers.")
-        return (t - self.window.origin.item()) * (1 / self.window.span)
-
-    def basis_tau(self, t: TimesLike) -> HostOrDevice:
-        """The tau of the basis at the times `t`, which for an aligned model are phases."""
-        if self.alignment is None:
-            return self.normalize(t)
-        window = self.basis_window
-        if is_traced(t):
-            return (t - window.origin.item()) * (1 / window.span)
-        if np.asarray(t).dtype.kind not in "fiu":  # a date stands for the seconds since the first
-            t = self.window.normalize(t) * self.window.span
-        return window.normalize(t)
-
-    def checked_tau(self, t: TimesLike) -> HostOrDevice:
-        """`basis_tau` as a vector (K,), with a warning if it lies well outside the fitted range."""
-        tau = self.basis_tau(t)
-        if not is_traced(tau):
-            warn_if_outside(np.asarray(tau))
-        return tau.reshape(-1)
-
-    # Phases
-
-    def tau_of_run(self, weights: HostOrDevice, times: HostOrDevice) -> HostOrDevice:
-        """The basis's tau (K,) for one run, from its `weights` (p, K) and normalised `times`."""
-        if self.alignment is None:
-            return times
-        first, last = self.alignment.ends.tolist()
-        return (find_phases(self.alignment, weights, times) - first) * (1 / (last - first))
-
-    def with_phase(self, Z: HostOrDevice, tau: HostOrDevice, dtype: np.dtype) -> HostOrDevice:
-        """The coordinates `Z` (r, K) in `dtype`, and below them any phase, from the basis's `tau`.
-
-        NumPy results are in float64 if `dtype` could not hold the phase.
-        """
-        if self.alignment is None:
-            return Z.astype(dtype)
-        window = self.basis_window
-        if np.finfo(dtype).eps * abs(window.origin) > _PHASE_RESOLUTION * window.span:
-            if is_jax(Z):
-                raise ValueError(
-                    f"The phases begin at {window.origin:g}, too far from zero for "
-                    f"{np.dtype(dtype)}. Fit with times that count from the start, or use float64."
-                )
-            dtype = np.dtype(float)
-        xp = library(Z)
-        phases = xp.asarray(window.origin.item() + window.span * tau, dtype)
-        return xp.concatenate([Z.astype(dtype), phases[None]])
-
-    # Arithmetic
-
-    def on_host(self) -> OnHost:
-        """The backend that works in NumPy."""
-        return OnHost(self.modes, self.numpy_geodesic, self.encoding)
-
-    @contextlib.contextmanager
-    def backend(self, t: TimesLike, data: Sliceable | None, on_device: bool) -> Iterator[Backend]:
-        """The backend for a call: JAX if `on_device` or if `t` or `data` is traced, else NumPy."""
-        traced = is_traced(t) or is_traced(data)
-        if not (on_device or traced):
-            yield self.on_host()
-            return
-        # Results take the precision of a JAX input, or else of the model as far as JAX allows.
-        like = data if is_jax(data) else self.modes
-        dtype = real_dtype(like.dtype)
-        parts = self.modes, self.geodesic, self.encoding
-        if traced or not is_jax(like):
-            yield OnDevice(*parts, jax.dtypes.canonicalize_dtype(dtype))
-        else:
-            with library_settings():
-                yield OnDevice(*parts, dtype)
-
-    def coordinates(self, backend: Backend, given: ModelInput) -> LikeInput:
-        """The coordinates (r, K) of the snapshots; if aligned, with their phases as a last row."""
-        if given.has_gaps:
-            tau = self.checked_tau(given.times)
-            return self._coordinates_with_gaps(backend, given, tau).astype(backend.dtype)
-        overlap, tau = self._overlap_and_tau(backend, given)
-        return self.with_phase(backend.evaluate("compress", overlap, tau), tau, backend.dtype)
-
-    def projected_weights(self, backend: Backend, given: ModelInput) -> LikeInput:
-        """The projections of the snapshots on the basis, as weights (p, K) of the modes."""
-        if given.has_gaps:
-            tau = self.checked_tau(given.times)
-            Z = self._coordinates_with_gaps(backend, given, tau)
-            return backend.evaluate("decompress", Z, tau)
-        return backend.evaluate("project", *self._overlap_and_tau(backend, given))
-
-    def weights(self, backend: Backend, Z: HostOrDevice, t: TimesLike) -> LikeInput:
-        """The weights (p, K) of the modes, for the coordinates `Z` at the times `t`."""
-        Z = Z.reshape(self.coordinate_count, -1)
-        tau = self.checked_tau(t if self.alignment is None else Z[-1])
-        return backend.evaluate("decompress", Z[: self.rank], tau)
+    # Descriptions
 
     def error_of(self, Z: np.ndarray, snapshots: SnapshotsLike, gaps: str) -> float:
         """The relative error of the fields with the coordinates `Z`, against `snapshots`."""
         given = self.accept(snapshots, None, gaps=gaps)
-        backend = self.on_host()
-        tau = self.basis_tau(given.times if self.alignment is None else Z[-1])
-        return backend.relative_residual(given, backend.evaluate("decompress", Z[: self.rank], tau))
-
-    def _overlap_and_tau(
-        self, backend: Backend, given: ModelInput
-    ) -> tuple[LikeInput, HostOrDevice]:
-        """The weights (p, K) of the snapshots in the modes, and the basis's tau (K,) for them."""
-        if self.alignment is None:
-            tau = self.checked_tau(given.times)  # warns before the long work
-            return backend.overlap(given), tau
-        times = self.normalize(given.times).reshape(-1)
-        overlap = backend.overlap(given)
-        tau = self.tau_of_run(overlap, times)
-        if not is_traced(tau):
-            warn_if_outside(np.asarray(tau))
-        return overlap, tau
-
-    def pod_modes(self, snapshots: SnapshotsLike, t: TimesLike, count: int) -> np.ndarray:
-        """The first POD modes of `snapshots` in the fitted norm: field shape + (count,)."""
-        given = self.accept(snapshots, t)
-        encoding = self.encoding.on_host()
-        source = TiledArray(given.array, given.time_axis, as_complex=encoding.is_complex)
-        modes = leading_modes(StreamedMatrix(source, encoding), source.count, count)
-        return encoding.to_fields(modes, with_offset=False)
-
-    def _coordinates_with_gaps(
-        self, backend: Backend, given: ModelInput, tau: HostOrDevice
-    ) -> LikeInput:
-        if is_traced(given.array) or is_traced(tau):
-            # The solver that couples neighbours in time is NumPy's, so treat each cell as a sensor.
-            fields = jnp.moveaxis(jnp.asarray(given.array), given.time_axis, -1)
-            values = fields.reshape(-1, len(tau))
-            return sensor_coordinates(backend, values, np.arange(len(values)), tau, self.statistics)
-        Z = self.on_host().gappy_coordinates(given, np.asarray(tau), self.statistics)
-        return Z if isinstance(backend, OnHost) else jnp.asarray(Z, backend.dtype)
-
-    # Descriptions
+        weights = self.segments.decompress(*self.split_phase(Z, given.times))
+        return self.on_host().relative_residual(given, weights)
 
     def mode_summaries(self) -> list[ModeSummary]:
         """The frequency and the share of the energy of each column of the basis."""
-        return describe_modes(self.numpy_geodesic, self.basis_window.span, self.statistics)
+        return describe_modes(self.segments, self.basis_window.span, self.statistics)
 
     def mode_table(self) -> str:
         """`mode_summaries` as text."""
-        time_unit = "s" if self.has_dates else self.layout.time_units
+        time_unit = "s" if self.window.has_dates else self.layout.time_units
         return mode_table(self.mode_summaries(), f"1/{time_unit}" if time_unit else "")
 
     def placement(self) -> Placement:
         """Which variable each cell of the field belongs to, and where it lies."""
-        variables = len(self.report.variable_errors or ())
+        variables = self.variable_count or len(self.report.variable_errors or ())
         return Placement.of(self.layout, self.encoding.field_shape, variables)

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._gaps.prior import CoordinateStatistics
-from grassgeo._host.numpy_geodesic import NumpyGeodesic
+from grassgeo._segments import Segments
 
 # A coordinate counts as steady if it varies about its mean by less than this share of its size.
-# A larger share would mark more columns, and some whose frequency is not that of the data.
 _STEADY_VARIATION = 0.2
 _TABLE_ROWS = 10
 
@@ -26,7 +25,7 @@ class ModeSummary(NamedTuple):
 
 
 def describe_modes(
-    geodesic: NumpyGeodesic, span: float, statistics: CoordinateStatistics | None
+    geodesic: Segments, span: float, statistics: CoordinateStatistics | None
 ) -> list[ModeSummary]:
     """A summary of each column of `geodesic`, over a window of length `span`."""
     angles = np.linalg.norm(geodesic.rotations * geodesic.angles[:, None], axis=2).sum(axis=0)

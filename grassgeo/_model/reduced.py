@@ -8,14 +8,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
+from grassgeo._host.devices import known
 from grassgeo._linalg.arithmetic import at_least_single
 from grassgeo._model.basis import DynamicBasis, core_of, headline, model_of
 from grassgeo._model.files import storage
 from grassgeo._model.prediction.dynamics import Dynamics
-from grassgeo._model.prediction.parameters import ParametersLike
+from grassgeo._model.prediction.parameters import ParametersLike, parameters_of_a_run
 from grassgeo._model.prediction.predictor import Predictor, Start
 from grassgeo._model.prediction.step_model import StepModel
-from grassgeo._model.prediction.training_range import TrainingRange, real_numbers
+from grassgeo._model.prediction.training_range import TrainingRange, real_numbers, standardized
 from grassgeo._model.report import DynamicsReport
 from grassgeo._public import public_in
 from grassgeo._snapshots.tiles import real_dtype
@@ -80,9 +81,8 @@ class ReducedModel:
         """
         predictor = predictor_of(self)
         core = predictor.core
-        t = t if is_jax(t) else np.asarray(t)
-        times = predictor.times(t)
-        values = predictor.parameters(parameters)
+        times = _checked_times(predictor, t)
+        values = checked_parameters(predictor, parameters)
         if np.shape(z) != (core.coordinate_count,):
             raise ValueError(
                 f"z has the shape {np.shape(z)}, but must be one state, "
@@ -107,9 +107,10 @@ class ReducedModel:
             raise ValueError("estimate_error cannot be traced. Call it outside jit, vmap and grad.")
         predictor = predictor_of(self)
         t = np.asarray(t)
-        times = predictor.times(t)
-        values = predictor.parameters(parameters, warns=False)
+        times = _checked_times(predictor, t)
+        values = checked_parameters(predictor, parameters, warns=False)
         if first is None:
+            predictor.check_start_from_parameters(times[0])
             start = predictor.start_from_parameters(values, times[0])
         else:
             start = predictor.start_from_field(predictor.accept_first(first, t), times[0])
@@ -160,22 +161,52 @@ def predicted_coordinates(
 ) -> LikeInput:
     """The coordinates of `rom.predict(first, t, parameters=parameters)`."""
     predictor = predictor_of(rom)
-    times = predictor.times(t)
+    times = _checked_times(predictor, t)
     given = None if first is None else predictor.accept_first(first, t)
     if given is not None and (is_traced(given.array) or is_traced(t)):
         return rom.advance(rom.basis.compress(first, t[0]), t, parameters=parameters)
-    values = predictor.parameters(parameters)
+    values = checked_parameters(predictor, parameters)
     if given is None:
+        predictor.check_start_from_parameters(None if is_traced(times) else times[0])
         start = predictor.start_from_parameters(values, times[0])
     else:
         start = predictor.start_from_field(given, times[0])
-        predictor.warn_of_start(start, times[0], values)
+        predictor.warn_of_residual(start)
+        if not is_traced(values):
+            predictor.warn_of_mismatch(start, times[0], values)
     dtype = None
     if is_jax(first):
         dtype = jax.dtypes.canonicalize_dtype(real_dtype(first.dtype))
     elif any(map(is_jax, (t, *jax.tree.leaves(parameters)))):
         dtype = jax.dtypes.canonicalize_dtype(float)
     return _roll_out(predictor, start, times, values, dtype)
+
+
+def checked_parameters(
+    predictor: Predictor, given: ParametersLike, *, warns: bool = True
+) -> LikeInput:
+    """A run's parameters (P,), checked, and scaled so that the training range is -1 to 1."""
+    training_range = predictor.dynamics.training_range
+    names = predictor.dynamics.parameter_names
+    low, high = training_range.parameters
+    values = parameters_of_a_run(given, names, len(low))
+    if not is_traced(values):
+        values = real_numbers(values, "parameters")
+        if warns:
+            training_range.warn_of_parameters(values, names)
+    return standardized(values, low, high)
+
+
+def _checked_times(predictor: Predictor, t: TimesLike) -> LikeInput:
+    """The times `t` (K,) of a prediction, normalised."""
+    if np.ndim(t) != 1 or not len(t):
+        raise ValueError(
+            f"t has the shape {np.shape(t)}, but must be a vector of times that begins with "
+            "that of the first state."
+        )
+    if not is_traced(t):
+        predictor.check_times(np.asarray(t))
+    return predictor.core.window.normalize(known(t))
 
 
 def _roll_out(
@@ -191,5 +222,8 @@ def _roll_out(
         position = np.interp(float(start.tau), dynamics.grid, np.arange(len(dynamics.grid)))
         dynamics.training_range.warn_of_state(np.asarray(start.z), float(position))
     Z, tau = dynamics.roll_out(start.z, start.tau, times, parameters, dtype)
-    core = predictor.core
-    return core.with_phase(Z, dynamics.within_fitted_phases(tau), dtype or core.modes.dtype)
+    if dynamics.clock is not None:
+        if not is_traced(tau):
+            dynamics.warn_of_phases(np.asarray(tau))
+        tau = tau.clip(*dynamics.grid[[0, -1]].tolist())
+    return predictor.core.with_phase(Z.astype(dtype or predictor.core.modes.dtype), tau)

@@ -15,6 +15,8 @@ from grassgeo._public import public_in
 class Report:
     """Every error is ||Q - projection|| / ||Q - reference|| over the whole state.
 
+    An error that was not measured is None. For a model from `with_layer`, that is all of them.
+
     Attributes:
         rank: r.
         segments: m, the number of geodesic segments.
@@ -41,11 +43,11 @@ class Report:
     n_features: int
     is_pod: bool
     restarts: Restarts
-    error: float
-    pod_error: float
-    pod_2r_error: float
-    pod_bound_error: float
-    windowed_pod_error: float
+    error: float | None
+    pod_error: float | None
+    pod_2r_error: float | None
+    pod_bound_error: float | None
+    windowed_pod_error: float | None
     holdout_error: float | None = None
     holdout_pod_error: float | None = None
     holdout_pod_2r_error: float | None = None
@@ -61,6 +63,8 @@ class Report:
     clock_degree: int | None = None
 
     def __repr__(self) -> str:
+        if self.error is None:
+            return "This basis was trained as a layer. Measure its error with projection_error."
         return table([self])
 
 
@@ -129,6 +133,14 @@ class DynamicsReport:
         titles = f"{'error on':<24}" + "".join(f"{title:>14}" for title in errors)
         cells = "".join(f"{error:>#14.4g}" for error in errors.values())
         return f"{titles}\n{f'{self.runs} runs, each left out':<24}{cells}\n{caveat}"
+
+
+def unmeasured(report: Report) -> Report:
+    """`report` for another basis of the same sizes: without its errors and its restarts."""
+    errors: dict[str, Any] = {name: None for name in vars(report) if "error" in name}
+    nothing: Any = np.zeros(0, int)
+    restarts = Restarts(nothing.astype(float), nothing, nothing, None)
+    return dataclasses.replace(report, is_pod=False, restarts=restarts, **errors)
 
 
 def scalars(report: Report) -> dict[str, Any]:

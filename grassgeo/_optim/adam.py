@@ -22,7 +22,7 @@ from jax.typing import ArrayLike
 
 from grassgeo._linalg.trees import PyTree
 from grassgeo._optim.riemannian import onto_manifold, trained_parameters
-from grassgeo._optim.space import Mask, Space, geodesic_fields
+from grassgeo._optim.space import Mask, Space, roles_of
 
 
 def riemannian_adam(
@@ -44,7 +44,7 @@ def riemannian_adam(
     Args:
         learning_rate: a number or an Optax schedule.
         weight_decay: decoupled, as in `optax.adamw`. It never touches a Stiefel leaf or any part
-            of a geodesic, whose angles are frequencies and not weights.
+            of a `Layer` or a geodesic, whose angles are frequencies and not weights.
         stiefel: marks Stiefel leaves besides those of geodesics: a tree of booleans shaped like
             the parameters (or a prefix of them), or a function from the parameters to such a tree.
         b1, b2, eps: as in `optax.adam`.
@@ -67,17 +67,17 @@ def riemannian_adam(
     ) -> tuple[PyTree, optax.OptState]:
         params = trained_parameters(gradient, params, "riemannian_adam")
         space = Space.of(params, stiefel)
-        points = jax.tree.leaves(params)
+        points, roles = jax.tree.leaves(params), roles_of(params)
         moments, schedule = state
         slopes = space.project(points, jax.tree.leaves(gradient))
         flat = moments._replace(mu=jax.tree.leaves(moments.mu), nu=jax.tree.leaves(moments.nu))
         with jax.numpy_dtype_promotion("standard"):  # Optax raises floats to its integer count
             step, flat = adam.update(slopes, flat)
-            for index, field in enumerate(geodesic_fields(params)):
-                if field is None and not space.is_frame[index]:
+            for index, role in enumerate(roles):
+                if role == "other" and not space.is_frame[index]:
                     step[index] += jnp.asarray(weight_decay, step[index].dtype) * points[index]
             step, schedule = descend.update(step, schedule)
-        step = onto_manifold(space, points, step)
+        step = onto_manifold(space, roles, points, step)
         momentum = space.transport(points, optax.apply_updates(points, step), flat.mu)
         moments = flat._replace(mu=_like(moments.mu, momentum), nu=_like(moments.nu, flat.nu))
         return _like(gradient, step), (moments, schedule)

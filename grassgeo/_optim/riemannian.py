@@ -19,7 +19,7 @@ from grassgeo import manifold
 from grassgeo._linalg.arithmetic import epsilon
 from grassgeo._linalg.qr import cholesky_orthonormalize
 from grassgeo._linalg.trees import PyTree
-from grassgeo._optim.space import Mask, Space
+from grassgeo._optim.space import Mask, Role, Space, roles_of
 
 # A frame's step is shortened to a norm of this over sqrt(epsilon): about 290 in float32, where a
 # norm of 1 can already turn a column by 45 degrees. A longer step could make the Cholesky factor
@@ -35,8 +35,8 @@ def riemannian(
     For a frame, `optimiser` gets the gradient projected on the tangent space, and its step is
     projected again and retracted. The update is the difference to that new frame, so that
     `optax.apply_updates` lands on the manifold. The result therefore comes last in an
-    `optax.chain`, and its `update` needs the parameters. Every other leaf gets `optimiser` as it
-    is.
+    `optax.chain`, and its `update` needs the parameters. Of a `Layer` only the basis changes. Every
+    other leaf gets `optimiser` as it is.
 
     The state is that of `optimiser`, and is not transported: momentum stays as it was gathered at
     earlier frames. That matters only when single steps are long; `riemannian_adam` does transport
@@ -73,7 +73,7 @@ def riemannian(
                 lambda trial, **rest: cost(_retracted(space, params, trial), **rest)
             )
         step, state = inner.update(space.project(params, gradient), state, params, **extra)
-        return onto_manifold(space, params, step), state
+        return onto_manifold(space, roles_of(params), params, step), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -90,8 +90,10 @@ def trained_parameters(gradient: PyTree, params: PyTree, caller: str) -> PyTree:
     )
 
 
-def onto_manifold(space: Space, params: PyTree, step: PyTree) -> PyTree:
-    """`step`, changed so that the frames of `params + step` are orthonormal."""
+def onto_manifold(space: Space, roles: list[Role], params: PyTree, step: PyTree) -> PyTree:
+    """`step`, changed so that `params + step` has orthonormal frames and the same constants."""
+    is_constant = (role == "constant" for role in roles)
+    step = jax.tree.map(lambda own: jnp.zeros_like(own) if next(is_constant) else own, step)
     return space.map(
         lambda frame, own: _retract(frame, own) - frame, lambda _, own: own, params, step
     )

@@ -7,6 +7,7 @@ geodesics are found by their type, and the user can mark others with a mask.
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,9 @@ from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.trees import PyTree
 
 Mask = PyTree | Callable[[PyTree], PyTree]
+# A frame or the angles of a geodesic, an array of a `Layer` that is never trained, or any other
+# leaf.
+Role = Literal["frame", "angles", "constant", "other"]
 
 # A library may turn a geodesic into a dictionary, in which its frame would not be found. Such a
 # dictionary is recognised by one of these keys together with the keys listed for it.
@@ -33,8 +37,8 @@ class Space:
     def of(cls, point: PyTree, stiefel: Mask = None) -> "Space":
         """Find the Stiefel leaves of `point`: those of geodesics, and those `stiefel` marks."""
         is_frame = [
-            bool(in_geodesic) or marked
-            for in_geodesic, marked in zip(geodesic_fields(point), _marked(point, stiefel))
+            role == "frame" or marked
+            for role, marked in zip(roles_of(point), _marked(point, stiefel))
         ]
         leaves = jax.tree.leaves_with_path(point)
         _refuse_untyped_geodesics([path for path, _ in leaves], is_frame)
@@ -88,15 +92,27 @@ class Space:
         return self.map(manifold.transport, lambda _, __, flat: flat, point, new_point, tangent)
 
 
-def geodesic_fields(tree: PyTree) -> list[bool | None]:
-    """For each leaf: True for a frame of a geodesic, False for its angles, and else None."""
-    flags: list[bool | None] = []
-    # By the type, since a wrapper such as nnx.Param forwards the attributes of what it holds.
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(type(node), "_stiefel_fields")):
-        fields = getattr(type(node), "_stiefel_fields", None)
-        for path, _ in jax.tree.leaves_with_path(node):
-            flags.append(None if fields is None else _name(path[0]) in fields)
-    return flags
+def roles_of(tree: PyTree) -> list[Role]:
+    """The role of each leaf, by the type of the node that holds it."""
+
+    def is_ours(node: PyTree) -> bool:
+        # By the type, since a wrapper such as nnx.Param forwards the attributes of what it holds.
+        return hasattr(type(node), "_stiefel_fields") or hasattr(type(node), "_constant_fields")
+
+    roles: list[Role] = []
+    for node in jax.tree.leaves(tree, is_leaf=is_ours):
+        if not is_ours(node):
+            roles.append("other")
+            continue
+        for path, child in jax.tree.leaves_with_path(node, lambda x, node=node: x is not node):
+            count = len(jax.tree.leaves(child))
+            if _name(path[0]) in getattr(node, "_constant_fields", ()):
+                roles += ["constant"] * count
+            elif _name(path[0]) in getattr(node, "_stiefel_fields", ()):
+                roles += ["frame"] * count
+            else:
+                roles += roles_of(child) if is_ours(child) else ["angles"] * count
+    return roles
 
 
 def _marked(point: PyTree, stiefel: Mask) -> list[bool]:

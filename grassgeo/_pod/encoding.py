@@ -10,12 +10,12 @@ import dataclasses
 import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 from grassgeo._host.arrays import HostOrDevice, SameKind, is_jax
 from grassgeo._host.devices import to_host
+from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._snapshots.tiles import Tile
 
 
@@ -28,14 +28,15 @@ class Encoding:
         is_complex: whether the field is complex, and so has two entries for each cell.
         kept: (entries,) of bool, False where the field is masked. None if nothing is.
         offset: (n,), the reference field at the kept entries.
-        gain: (n,), sqrt(the cell's weight) / (the variable's scale). None for ones.
+        gain: (n,), sqrt(the cell's weight) / (the variable's scale). None for ones. A gain of
+            zero masks an entry too, but leaves it in the state, as a zero.
     """
 
     field_shape: tuple[int, ...]
     is_complex: bool
     kept: np.ndarray | None
     offset: HostOrDevice
-    gain: np.ndarray | None
+    gain: Values | None
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
@@ -48,6 +49,14 @@ class Encoding:
     def size(self) -> int:
         """n, the size of the state."""
         return len(self.offset)
+
+    def check_real(self, dtype: DTypeLike) -> None:
+        """Raise if values of this `dtype` are complex, and the field is not."""
+        if np.dtype(dtype).kind == "c" and not self.is_complex:
+            raise ValueError(
+                "These values are complex, but the model was fitted to real ones. "
+                "Fit complex data, or pass their real part."
+            )
 
     def on_host(self) -> "Encoding":
         """This encoding with its `offset` in NumPy."""
@@ -82,26 +91,44 @@ class Encoding:
         mask = None if kept.all() else kept
         return Encoding((len(cells),), self.is_complex, mask, self.offset[rows], gain), rows
 
+    def at_all_entries(self, states: Values, fill: float = 0) -> Values:
+        """`states` (n, K) as (entries, K), with rows of `fill` for the masked entries."""
+        if self.kept is None:
+            return states
+        return library(states).where(self.kept[:, None], states[self.rows], fill)
+
+    def with_all_entries(self) -> "Encoding":
+        """The same map for a state that holds zeros at the masked entries, and needs no indices."""
+        if self.kept is None:
+            return self
+        gain = np.ones(self.size) if self.gain is None else self.gain
+        offset, gain = (self.at_all_entries(x[:, None])[:, 0] for x in (self.offset, gain))
+        return dataclasses.replace(self, kept=None, offset=offset, gain=gain)
+
     def encode(self, fields: SameKind, dtype: DTypeLike) -> SameKind:
         """The states (n, K) of NumPy or JAX `fields` of shape (*field_shape, K)."""
         states = entries_of(fields, self.is_complex).astype(dtype)
         if self.kept is not None:
             states = states[np.flatnonzero(self.kept)]
         states = states - self.offset.astype(dtype)[:, None]
-        return states if self.gain is None else states * self.gain.astype(dtype)[:, None]
+        if self.gain is None:
+            return states
+        gain = self.gain.astype(dtype)[:, None]
+        return gain * library(states).where(gain > 0, states, 0)
 
     def to_fields(self, states: SameKind, *, with_offset: bool) -> SameKind:
         """Physical fields (*field_shape, K) from NumPy or JAX `states` (n, K); NaN where masked.
 
         Modes and differences of states are decoded without the offset.
         """
+        xp = library(states)
         if self.gain is not None:
-            states = states / self.gain.astype(states.dtype)[:, None]
+            # No division by zero, which would put NaN into a gradient.
+            gain = self.gain.astype(states.dtype)[:, None]
+            states = xp.where(gain > 0, states / xp.where(gain > 0, gain, 1), np.nan)
         if with_offset:
             states = states + self.offset.astype(states.dtype)[:, None]
-        if self.kept is not None:
-            xp = jnp if is_jax(states) else np
-            states = xp.where(self.kept[:, None], states[self.rows], np.nan)
+        states = self.at_all_entries(states, np.nan)
         if self.is_complex:
             half = len(states) // 2
             as_complex = np.result_type(states.dtype, np.complex64)
@@ -114,8 +141,8 @@ def entries_of(fields: SameKind, is_complex: bool) -> SameKind:
 
     A complex value with one NaN part is NaN in both of its entries.
     """
-    xp = jnp if is_jax(fields) else np
-    flat = fields.reshape(-1, fields.shape[-1])
+    xp = library(fields)
+    flat = fields.reshape(math.prod(fields.shape[:-1]), fields.shape[-1])
     if not is_complex:
         return flat
     gaps = xp.isnan(flat)

@@ -6,18 +6,19 @@ Times are numbers, dates, time spans, or cftime dates of a climate model's calen
 
 import dataclasses
 import datetime
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grassgeo._host.arrays import TimesLike
+from grassgeo._host.arrays import TimesLike, is_jax
 from grassgeo._host.notices import require, warn
 
 _KINDS = {"f": "numbers", "i": "numbers", "M": "datetimes", "m": "time spans"}
 _EPOCH = "seconds since 1970-01-01"
 _GREGORIAN = "standard", "gregorian", "proleptic_gregorian"  # as datetime64 counts
-# How far outside the window, as a share of its length, a time may lie without a warning. More hides
-# real extrapolation, and less warns of a held-out last snapshot.
+# How far outside the window, as a share of its length, a time may lie without a warning. It allows
+# for a held-out last snapshot.
 _MARGIN = 0.1
 
 
@@ -42,13 +43,31 @@ class Window:
         span = float(_elapsed(values.max(), values.min())) or 1.0
         return cls(np.asarray(values.min()), span, calendar)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Window) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[object, ...]:
+        return _kind_of_times(self.origin, self.calendar), self.origin[()], self.span
+
     @property
     def has_dates(self) -> bool:
         """Whether the times are dates or time spans, and not plain numbers."""
         return self.origin.dtype.kind in "mM" or bool(self.calendar)
 
-    def normalize(self, times: TimesLike) -> np.ndarray:
-        """tau for `times` of any shape. Raises if they are of another kind than the window's."""
+    def normalize(self, times: TimesLike) -> Any:
+        """tau for `times` of any shape: in JAX for a JAX array, and else in NumPy's float64.
+
+        Raises if they are of another kind than the window's.
+        """
+        if is_jax(times):
+            if self.has_dates:
+                raise ValueError(
+                    "The fit's times are dates, which JAX cannot hold. Fit on numbers."
+                )
+            return (times - self.origin.item()) * (1 / self.span)
         values, calendar = _numpy_times(times)
         # datetime64 and the Gregorian calendars of cftime are the same dates in other forms.
         if calendar != self.calendar and {calendar, self.calendar} <= {None, *_GREGORIAN}:
@@ -65,6 +84,18 @@ class Window:
         if given != fitted:
             raise ValueError(f"The fit's times are {fitted}, but these are {given}. Give {fitted}.")
         return _elapsed(values, self.origin) / self.span
+
+    @property
+    def numeric(self) -> "Window":
+        """This window over the results of `in_numbers`."""
+        return Window(np.array(0.0), self.span, None) if self.has_dates else self
+
+    def in_numbers(self, times: TimesLike) -> Any:
+        """`times`, with the seconds since the origin in place of any dates."""
+        is_dated = (
+            self.has_dates and not is_jax(times) and np.asarray(times).dtype.kind not in "fiu"
+        )
+        return self.normalize(times) * self.span if is_dated else times
 
     def physical(self, tau: ArrayLike) -> np.ndarray:
         """The times origin + tau * span, of the kind that was fitted."""
@@ -84,7 +115,7 @@ def phase_window(window: Window, ends: np.ndarray) -> Window:
 
     A phase is a number in the units of time. For dates it is the seconds since the first.
     """
-    origin = 0.0 if window.has_dates else float(window.origin)
+    origin = float(window.numeric.origin)
     return Window(
         np.asarray(origin + ends[0] * window.span), float(np.ptp(ends)) * window.span, None
     )

@@ -23,8 +23,10 @@ from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.prediction.parameters import ParametersLike
 from grassgeo._model.reduced import ReducedModel
 from grassgeo._model.report import Report, error_titles
+from grassgeo._pod.features import leading_modes
+from grassgeo._pod.matrix import StreamedMatrix
 from grassgeo._search.solution import Solution
-from grassgeo._snapshots.tiles import read_box, working_dtype
+from grassgeo._snapshots.tiles import TiledArray, read_box, working_dtype
 from grassgeo.plot._canvas import Axes, Line
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
 from grassgeo.plot._panels import (
@@ -85,7 +87,7 @@ def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
             ax.plot(ranks, [getattr(row, f"holdout_{name}") for row in rows], "--", color=color)
     if has_holdout:
         ax.plot([], [], "k--", label="held out")  # only for the legend
-    _set_error_axis(ax, [report.error for report in reports])
+    _set_error_axis(ax, [report.error or 0 for report in reports])
     ax.set_xlabel("rank r")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend()
@@ -151,16 +153,13 @@ def mode(
     """
     model = _basis_of(model)
     _check_index(model, index)
-    core = core_of(model)
     view = View(model, part)
     if at is None:
         at = _times_to_show(model, index)
     fields = {
         _basis_title(model, time): model.basis(time)[..., index] for time in np.atleast_1d(at)
     }
-    if model.report.gap_share:
-        snapshots, t = _with_gaps_filled(model, snapshots, t)
-    pod_mode = core.pod_modes(snapshots, t, index + 1)[..., index]
+    pod_mode = _pod_mode(model, snapshots, t, index)
     # The sign of a POD mode is arbitrary, so take the one that agrees with the first panel.
     first_field = np.asarray(next(iter(fields.values())))
     overlap = np.nansum(np.conj(pod_mode) * first_field).real
@@ -227,7 +226,8 @@ def summary(
 ) -> Any:
     """One page on a fit: its errors, its restarts, a mode, a reconstruction and the coordinates.
 
-    Returns the Matplotlib figure.
+    A model from `with_layer` has no report, and shows its error on `snapshots` instead. Returns the
+    Matplotlib figure.
     """
     model = _basis_of(model)
     field_height = comparison_height(View(model, part))
@@ -246,11 +246,14 @@ def summary(
     given = core.accept(snapshots, t)
     report = model.report
 
-    _draw_error_bars(axes["errors"], report)
-    if report.restarts.history is None:
-        _draw_final_errors(axes["restarts"], model)
+    if report.error is None:
+        error = float(model.projection_error(snapshots, t, gaps=_gaps_option(model)))
+        _draw_bars(axes["errors"], {"trained layer": error}, "these snapshots")
+        axes["restarts"].set_axis_off()
     else:
-        convergence(model, ax=axes["restarts"])
+        _draw_error_bars(axes["errors"], report)
+        draw = _draw_final_errors if report.restarts.history is None else convergence
+        draw(model, ax=axes["restarts"])
 
     strongest = int(np.argmax([column.energy or 0 for column in core.mode_summaries()]))
     mode(model, snapshots, t, index=strongest, part=part, ax=axes["mode"])
@@ -295,15 +298,18 @@ def _draw_error_bars(ax: Axes, report: Report) -> None:
     else:
         prefix = ""
         data = "training"
-    labels = error_titles([report])
-    errors = [getattr(report, prefix + name) for name in labels]
-    bars = ax.bar(list(labels.values()), errors, color=["C3", "C0", "0.6", "C2"])
+    titles = error_titles([report]).items()
+    _draw_bars(ax, {title: getattr(report, prefix + name) for name, title in titles}, data)
+
+
+def _draw_bars(ax: Axes, errors: dict[str, float], data: str) -> None:
+    bars = ax.bar(list(errors), list(errors.values()), color=["C3", "C0", "0.6", "C2"])
     ax.bar_label(bars, fmt="%.3g")
-    ax.margins(y=0.12)
+    ax.margins(x=0.05 if len(errors) > 1 else 1, y=0.12)
     ax.set_ylabel(f"relative error, {data}")
 
 
-def _draw_final_errors(ax: Axes, model: DynamicBasis) -> None:
+def _draw_final_errors(model: DynamicBasis, *, ax: Axes) -> None:
     """A dot for the error at which each restart ended."""
     winner = _winning_restart(model)
     for index, error in enumerate(model.report.restarts.error):
@@ -335,17 +341,23 @@ def _gaps_option(model: DynamicBasis) -> str:
     return "fill" if model.report.gap_share else "error"
 
 
-def _with_gaps_filled(
-    model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike
-) -> tuple[np.ndarray, TimesLike]:
-    """`snapshots` in memory with the model's values in place of NaN, and their times."""
+def _pod_mode(
+    model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike, index: int
+) -> np.ndarray:
+    """A POD mode of `snapshots` in the fitted norm, with the model's values in any gaps."""
     core = core_of(model)
     given = core.accept(snapshots, t)
-    whole = tuple(slice(0, size) for size in given.array.shape)
-    values = read_box(given.array, whole, working_dtype(given.array.dtype))
-    values = np.moveaxis(values, given.time_axis, core.layout.time_axis)
-    projected = np.asarray(model.project(values, given.times, gaps="fill"))
-    return np.where(np.isnan(values), projected, values), given.times
+    values, time_axis = given.array, given.time_axis
+    if model.report.gap_share:
+        whole = tuple(slice(0, size) for size in values.shape)
+        time_axis = core.layout.time_axis
+        values = read_box(values, whole, working_dtype(values.dtype))
+        values = np.moveaxis(values, given.time_axis, time_axis)
+        values = np.where(np.isnan(values), model.project(values, given.times, gaps="fill"), values)
+    encoding = core.encoding.on_host()
+    source = TiledArray(values, time_axis, as_complex=encoding.is_complex)
+    modes = leading_modes(StreamedMatrix(source, encoding), source.count, index + 1)
+    return encoding.to_fields(modes, with_offset=False)[..., index]
 
 
 def _basis_of(model: AnyModel) -> DynamicBasis:
@@ -372,4 +384,6 @@ def _winning_restart(result: DynamicBasis | Solution) -> int | None:
     if isinstance(result, Solution):
         return int(result.best)
     report = result.report
-    return None if report.is_pod else int(np.nanargmin(abs(report.restarts.error - report.error)))
+    if report.is_pod or report.error is None:
+        return None
+    return int(np.nanargmin(abs(report.restarts.error - report.error)))

@@ -4,17 +4,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grassgeo._dynamics.projected import ProjectedRun
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import require
+from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.parameters import ParametersLike
-from grassgeo._model.reduced import ReducedModel, predicted_coordinates, predictor_of
+from grassgeo._model.reduced import (
+    ReducedModel,
+    checked_parameters,
+    predicted_coordinates,
+    predictor_of,
+)
 from grassgeo._snapshots.layout import ModelInput
 from grassgeo.plot._canvas import Axes
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
 from grassgeo.plot._panels import comparison_height, draw_comparison, escape_math
 from grassgeo.plot._view import Part, View
 
-_MOST_COORDINATES = 6  # that are drawn. More would crowd the panel
+_MOST_COORDINATES = 6  # that are drawn
 
 
 class _Truth(NamedTuple):
@@ -89,7 +96,7 @@ def prediction_page(
             }
             heading = time_title(core.window, times[index])
             draw_comparison(axes[row], view, fields, heading, view.unit, last="error")
-        truth = _compare(rom, given, order, Z)
+        truth = _compare(core, given, Z, times)
         title += f", true error {np.sqrt(np.mean(truth.errors**2)):.2g}"
         _draw_errors(axes["error"], rom, times, truth, estimate)
     _draw_coordinates(axes, rom, times, Z, truth)
@@ -107,19 +114,11 @@ def _as_run(rom: ReducedModel, run: SnapshotsLike | None, t: TimesLike) -> Model
     return core.accept(run, t)
 
 
-def _compare(rom: ReducedModel, given: ModelInput, order: np.ndarray, Z: np.ndarray) -> _Truth:
-    """The run `given`, which `order` sorts by time, against the predicted coordinates `Z`."""
-    core = predictor_of(rom).core
-    backend = core.on_host()
-    weights, energies = (x[..., order] for x in backend.overlap_and_energies(given))
-    times = np.asarray(given.times)[order]
-    tau = core.tau_of_run(weights, core.window.normalize(times))
-    own = backend.evaluate("compress", weights, tau)
-    outside = np.maximum(energies - np.sum(weights**2, axis=0), 0)
-    missed = outside + np.sum((weights - core.weights(backend, Z, times)) ** 2, axis=0)
-    unheld = np.maximum(energies - np.sum(own**2, axis=0), 0)
-    errors = np.sqrt(np.array([missed, unheld]) / (energies.mean() or 1))
-    return _Truth(np.asarray(core.with_phase(own, tau, np.dtype(float))), *errors)
+def _compare(core: BasisCore, given: ModelInput, Z: np.ndarray, times: np.ndarray) -> _Truth:
+    """The run `given`, against the coordinates `Z` that were predicted at its ascending `times`."""
+    run = ProjectedRun.of(core, given)
+    squares = np.array([run.squared_errors(core, *core.split_phase(Z, times)), run.missed()])
+    return _Truth(core.with_phase(run.Z, run.tau), *np.sqrt(squares / (run.energies.mean() or 1)))
 
 
 def _draw_errors(
@@ -172,7 +171,7 @@ def _draw_runs(
     if known is None or errors is None:
         ax.set_axis_off()
         return
-    values = predictor.parameters(parameters, warns=False)
+    values = checked_parameters(predictor, parameters, warns=False)
     if len(values):
         low, high = predictor.dynamics.training_range.parameters
         points = low + (high - low) * (np.vstack([known.parameters, values]) + 1) / 2

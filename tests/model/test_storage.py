@@ -59,6 +59,14 @@ def test_aligned_models_of_every_version_open_whole(version):
     assert rom.basis.report.clock_degree and len(rom.report.run_errors) == 6
 
 
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_trained_models_of_every_version_open_whole(version):
+    model = load(MODELS / f"v{version}-trained.npz")
+    then = np.load(MODELS / f"v{version}-trained-results.npz")
+    assert_allclose(model.project(then["run"], then["t"]), then["projected"], atol=1e-8)
+    assert model.report.error is None and model.report.clock_degree
+
+
 def test_bad_files(tmp_path):
     good, bad = MODELS / "v1-single.npz", tmp_path / "bad.npz"
     raw, arrays = good.read_bytes(), dict(np.load(good))

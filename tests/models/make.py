@@ -5,7 +5,9 @@ Run it once, when the version is raised. The files of earlier versions stay as t
 
 from pathlib import Path
 
+import jax
 import numpy as np
+import optax
 import xarray as xr
 
 import grassgeo
@@ -59,6 +61,19 @@ def write_aligned():
     )
 
 
+def write_trained():
+    """One aligned geodesic whose layer was moved, so that its frame is not its modes."""
+    stem = Path(__file__).parent / f"v{FORMAT_VERSION}-trained"
+    runs, _ = unlike_speeds(6, n=24, t=T[::2])
+    model = grassgeo.fit(runs, T[::2], run_axis=0, rank=2, align=True)
+    optimiser, layer = grassgeo.riemannian(optax.sgd(0.1)), model.layer
+    slope = jax.grad(lambda layer: layer.compress(np.arange(24.0) / 24, 3.0).sum())(layer)
+    step, _ = optimiser.update(slope, optimiser.init(layer), layer)
+    model = model.with_layer(optax.apply_updates(layer, step))
+    model.save(f"{stem}.npz")
+    np.savez(f"{stem}-results.npz", run=runs[1], t=T[::2], projected=model.project(runs[1], T[::2]))
+
+
 if __name__ == "__main__":
     write("single", waves(12), T)
     field = (waves(8) + 1j * waves(8, T + 1, seed=1)).T.reshape(40, 2, 4)
@@ -68,3 +83,4 @@ if __name__ == "__main__":
     write("chain", labelled, days, segments=2, weights=[1, 2, 3, 4], scale_axis="part")
     write_dynamics()
     write_aligned()
+    write_trained()

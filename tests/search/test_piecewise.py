@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
 
 from grassgeo import PiecewiseGeodesic, Status, solve
-from grassgeo._host.numpy_geodesic import NumpyGeodesic
-from grassgeo._piecewise import with_knots
+from grassgeo._piecewise import in_numpy, with_knots
 from grassgeo._search.piecewise.blocks import into_blocks
 from grassgeo._search.piecewise.cost import ByJoints
 from grassgeo._search.piecewise.joints import Joints, geodesic_of
@@ -56,8 +55,8 @@ def test_both_forms_follow_the_shortest_geodesics(x64, spread):
     path = with_knots(jax.jit(geodesic_of)(Joints(bases)), knots)
     for tau in 0.1, 0.2, 0.55, 1.0:
         assert subspace_angles(np.asarray(path.basis(tau)), by_hand(tau)).max() < 1e-7
-        assert_allclose(NumpyGeodesic(path).basis(np.array(tau)), path.basis(tau), atol=1e-12)
-    assert_allclose(NumpyGeodesic(path).compress(Y, TAU), path.compress(Y, TAU), atol=1e-12)
+        assert_allclose(in_numpy(path).basis(np.array(tau)), path.basis(tau), atol=1e-12)
+    assert_allclose(in_numpy(path).compress(Y, TAU), path.compress(Y, TAU), atol=1e-12)
 
 
 def cost_by_joints(joints, Y, knots):

@@ -4,9 +4,6 @@
 looks at the first stage's result, so the second is compiled only when it is needed.
 """
 
-import dataclasses
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +13,15 @@ from grassgeo._fitting.knots import Knots
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search import programs
 from grassgeo._fitting.search.single import SearchData, find_geodesic
-from grassgeo._host.numpy_geodesic import NumpyGeodesic
 from grassgeo._linalg.trees import cast
-from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, split_into_segments, with_knots
+from grassgeo._piecewise import (
+    AnyGeodesic,
+    PiecewiseGeodesic,
+    in_numpy,
+    made_orthonormal,
+    split_into_segments,
+    with_knots,
+)
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS
 from grassgeo._search.defaults import GRAD_TOL
 from grassgeo._search.options import SearchOptions
@@ -59,7 +62,7 @@ def find_piecewise(
 
 def rough_piecewise(
     data: SearchData, knots: Knots, padded_segments: int, options: FitOptions
-) -> PiecewiseGeodesic:
+) -> AnyGeodesic:
     """A fit from one start and few steps, good enough to compare sets of knots."""
     brief = options.with_search(max_steps=min(int(options.search.max_steps), _ROUGH_STEPS))
     solution = _first_stage(
@@ -67,7 +70,7 @@ def rough_piecewise(
     )[0]
     if solution.error <= _FLOAT32_ERROR:
         solution = _first_stage(data, knots, None, padded_segments, brief, screens=False)[0]
-    return _orthonormal(with_knots(solution.geodesic, knots))
+    return made_orthonormal(with_knots(solution.geodesic, knots))
 
 
 def _both_stages(
@@ -163,26 +166,11 @@ def _in_float64(solution: Solution, data: SearchData) -> Solution:
     """A solution from float32, with its winner orthonormal and measured in float64."""
     solution = cast(solution, float)
     assert isinstance(solution.geodesic, PiecewiseGeodesic)
-    path = _orthonormal(solution.geodesic)
-    error = np.linalg.norm(data.Y - NumpyGeodesic(path).project(data.Y, data.tau))
+    path = made_orthonormal(solution.geodesic)
+    error = np.linalg.norm(data.Y - in_numpy(path).project(data.Y, data.tau))
     errors = np.where(
         np.arange(len(solution.restarts.error)) == solution.best, error, solution.restarts.error
     )
     return solution._replace(
         geodesic=path, error=error, restarts=solution.restarts._replace(error=errors)
     )  # type: ignore[arg-type]
-
-
-def _orthonormal(path: PiecewiseGeodesic) -> PiecewiseGeodesic:
-    """`path` in float64. Two Newton-Schulz steps take float32's rounding to float64's."""
-
-    def polished(frames: Array) -> Any:
-        wide = np.asarray(frames, float)
-        return 1.5 * wide - 0.5 * wide @ (wide.swapaxes(-1, -2) @ wide)
-
-    start, directions, rotations = (
-        polished(polished(x)) for x in (path.start, path.directions, path.rotations)
-    )
-    return dataclasses.replace(
-        cast(path, float), start=start, directions=directions, rotations=rotations
-    )

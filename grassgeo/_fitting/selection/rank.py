@@ -49,25 +49,25 @@ def smallest_rank(
     # POD(high) meets the target unless the data ran out first, so that solve can usually wait.
     is_sure = pod_errors[high] <= target and round_off <= target and not training.completed
     best = None if is_sure else attempt(high)
-    if best is not None and max(best.report.error, round_off) > target:
+    if best is not None and max(best.error, round_off) > target:
         raise ValueError(
             f"target_error={target:g} cannot be met. "
-            f"The best is {max(best.report.error, round_off):.3g}, at rank {high}; the state size, "
+            f"The best is {max(best.error, round_off):.3g}, at rank {high}; the state size, "
             "the snapshots, their precision and the number of features allow no more. "
             "Raise the target, or change segments or n_features."
         )
     while low < high:
         middle = (low + high) // 2
         fitted = attempt(middle)
-        if fitted.report.error <= target:
+        if fitted.error <= target:
             high = middle
             best = fitted
         else:
             low = middle + 1
     best = best or attempt(high)
-    if best.report.error > target:  # only starts without POD as a fallback can miss it
+    if best.error > target:  # only starts without POD as a fallback can miss it
         raise ValueError(
-            f"target_error={target:g} was not met: the best is {best.report.error:.3g}, at rank "
+            f"target_error={target:g} was not met: the best is {best.error:.3g}, at rank "
             f'{high}. Use init="auto", or raise max_steps.'
         )
     return best

@@ -10,9 +10,9 @@ from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search.piecewise import rough_piecewise
 from grassgeo._fitting.search.single import SearchData, find_geodesic
 from grassgeo._fitting.training import TrainingSet
-from grassgeo._host.numpy_geodesic import NumpyGeodesic, segment_of
-from grassgeo._piecewise import AnyGeodesic
+from grassgeo._piecewise import AnyGeodesic, in_numpy
 from grassgeo._search.piecewise.search import FEW_SEGMENTS
+from grassgeo._segments import segment_of
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 _MOST_SEGMENTS = 512  # more could lower the error further, but time and stored modes grow with them
@@ -56,7 +56,7 @@ def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions
     data = SearchData.of(Y[:, fitted], tau[fitted], len(snapshots.train_order))
 
     def error(path: AnyGeodesic) -> float:
-        missed = Y[:, left_out] - NumpyGeodesic(path).project(Y[:, left_out], tau[left_out])
+        missed = Y[:, left_out] - in_numpy(path).project(Y[:, left_out], tau[left_out])
         return float(np.sqrt(np.sum(missed**2) + outside))
 
     def pod_error(modes: int) -> float:
@@ -111,7 +111,7 @@ def fewest_segments(
     fits: dict[int, FeatureModel] = {}
     if fewest == 1:
         fits[1] = fit_rank(training, rank, ONE_SEGMENT, options)
-        if round_off <= target >= fits[1].report.error:
+        if round_off <= target >= fits[1].error:
             return fits[1]
     if most > 1:
         knots_for = _knot_placement(training, rank, min(most, _PILOT_SEGMENTS), options)
@@ -123,17 +123,17 @@ def fewest_segments(
             even = even_knots(count, tau, rank, are_phases=training.has_phases)
             for knots in filter(None, [knots_for(count), even]):
                 found = fit_rank(training, rank, knots, options, padded_segments=padded_segments)
-                if count not in fits or found.report.error < fits[count].report.error:
+                if count not in fits or found.error < fits[count].error:
                     fits[count] = found
-                if found.report.error <= target:
+                if found.error <= target:
                     return True
             return False
 
         if round_off <= target and (count := _least_count(meets, max(fewest, 2), most)):
             return fits[count]
-    best = min((fit.report for fit in fits.values()), key=lambda report: report.error, default=None)
+    best = min(fits.values(), key=lambda fit: fit.error, default=None)
     reached = (
-        f"The best is {max(best.error, round_off):.3g}, with segments={best.segments}; the"
+        f"The best is {max(best.error, round_off):.3g}, with segments={best.report.segments}; the"
         if best
         else "The"
     )
@@ -176,7 +176,7 @@ def _knot_placement(
     Y = training.features.leading(training.search_size(rank, segments, options))[:, columns]
     tau = training.snapshots.tau[columns]
     grid = even_knots(segments, tau, rank) or ONE_SEGMENT
-    pilot = NumpyGeodesic(rough_piecewise(SearchData.of(Y, tau, len(tau)), grid, segments, options))
+    pilot = in_numpy(rough_piecewise(SearchData.of(Y, tau, len(tau)), grid, segments, options))
     Z = pilot.compress(Y, tau)
     segment = segment_of(grid, tau)
     # Columns count by their energy, since the faint ones turn at random.

@@ -8,13 +8,12 @@ the size of the file plus `_ALLOWANCE`, so a small file cannot claim a large mem
 import math
 import os
 import zipfile
+from collections.abc import Iterable
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-# `save` does not compress, and modes hardly can be. A larger factor would admit files that were
-# compressed more tightly by hand, and let a small file take more memory.
-_MOST_INFLATION = 20
+_MOST_INFLATION = 20  # `save` does not compress, and modes hardly can be
 _ALLOWANCE = 2**20  # bytes
 
 # For each axis a length, None for any, or the name of a size that must agree wherever it occurs.
@@ -43,6 +42,11 @@ class Archive:
 
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._zip.namelist()
+
+    def check_parts(self, names: list[str]) -> None:
+        """Raise unless the archive has a member for each of these `names`."""
+        if missing := [name for name in names if name not in self]:
+            raise ValueError(f"it lacks {', '.join(missing)}")
 
     def take(self, name: str, shape: Shape | None, kinds: str = "f", *, finite: bool = True) -> Any:
         """The array `name`, if it has this `shape` (None for any) and a dtype of these `kinds`."""
@@ -91,6 +95,11 @@ class Archive:
                 f"{name} would take {size:,} bytes, and a model may inflate to at most "
                 f"{_MOST_INFLATION} times its file"
             )
+
+
+def fields_of(record: object, prefix: str, names: Iterable[str]) -> dict[str, Any]:
+    """The inverse of `Archive.record`. Every value is None if the `record` is."""
+    return {prefix + name: getattr(record, name, None) for name in names}
 
 
 def require(is_possible: object, what: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from grassgeo._model.core import BasisCore
-from grassgeo._model.files.archive import Archive, Shapes, is_ascending, require
+from grassgeo._model.files.archive import Archive, Shapes, fields_of, is_ascending, require
 from grassgeo._model.prediction.clock_model import ClockModel
 from grassgeo._model.prediction.dynamics import Dynamics
 from grassgeo._model.prediction.known_runs import KnownRuns
@@ -61,19 +61,13 @@ _KNOWN_RUNS: Shapes = {
 
 def pack_dynamics(dynamics: Dynamics) -> dict[str, Any]:
     """The arrays of `dynamics`, by their names in the file. None marks one that is left out."""
-    records: list[tuple[str, Shapes, tuple[Any, ...] | None]] = [
-        (f"flow{index}_", _STEP_MODEL, model) for index, model in enumerate(dynamics.step_models)
-    ]
-    records += [
-        ("seen_", _TRAINING_RANGE, dynamics.training_range),
-        ("clock_", _CLOCK, dynamics.clock),
-        ("known_", _KNOWN_RUNS, dynamics.known_runs),
-    ]
     arrays = {
-        prefix + name: value
-        for prefix, names, record in records
-        for name, value in zip(names, record or ())
+        **fields_of(dynamics.training_range, "seen_", _TRAINING_RANGE),
+        **fields_of(dynamics.clock, "clock_", _CLOCK),
+        **fields_of(dynamics.known_runs, "known_", _KNOWN_RUNS),
     }
+    for index, model in enumerate(dynamics.step_models):
+        arrays |= {f"flow{index}_{name}": value for name, value in zip(_STEP_MODEL, model)}
     numbers = {name: value for name, value in vars(dynamics.report).items() if name != "run_errors"}
     names = dynamics.parameter_names
     return arrays | {
@@ -120,14 +114,8 @@ def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
     run_errors = None if known is None else archive.take("run_errors", ("runs",))
     report = DynamicsReport(**json.loads(archive.text("dynamics_report")), run_errors=run_errors)
     names = archive.optional("parameter_names", ("P",), "U")
-    return Dynamics(
-        models,
-        training_range,
-        report,
-        clock,
-        known,
-        None if names is None else tuple(names.tolist()),
-    )
+    names = None if names is None else tuple(names.tolist())
+    return Dynamics(models, training_range, report, clock, known, names)
 
 
 def _terms_agree(factors: np.ndarray, bounds: np.ndarray, weights: np.ndarray) -> bool:

@@ -18,12 +18,12 @@ from grassgeo._host.atomic import atomic_path
 from grassgeo._host.devices import library_settings, spans_hosts, to_host
 from grassgeo._host.signature import is_model
 from grassgeo._model.core import BasisCore
-from grassgeo._model.files.archive import Archive, Shapes, is_ascending, require
+from grassgeo._model.files.archive import Archive, Shapes, fields_of, is_ascending, require
 from grassgeo._model.files.dynamics import pack_dynamics, unpack_dynamics
 from grassgeo._model.prediction.dynamics import Dynamics
 from grassgeo._model.report import Report, scalars
 from grassgeo._optim.results import Restarts, Status
-from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic
+from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, drift_of
 from grassgeo._pod.encoding import Encoding
 from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
 from grassgeo._snapshots.geometry import Geometry, Mesh
@@ -31,9 +31,7 @@ from grassgeo._snapshots.labels import Labels
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.times import Window
 
-FORMAT_VERSION = 3
-# The arrays of a `PiecewiseGeodesic`. One geodesic stores only its angles: its frame is `modes`.
-_GEODESIC_ARRAYS = "start", "directions", "rotations", "angles", "knots"
+FORMAT_VERSION = 4
 # The shapes of the fields of two records. A name stands for a size that must agree wherever it
 # occurs.
 _STATISTICS_SHAPES: Shapes = {
@@ -75,6 +73,7 @@ def write(file: str | os.PathLike[str], core: BasisCore, dynamics: Dynamics | No
     """Save a model under exactly this name. Of several processes, the first writes."""
     packed = _pack_basis(core) | ({} if dynamics is None else pack_dynamics(dynamics))
     arrays = {name: to_host(value) for name, value in packed.items() if value is not None}
+    arrays["parts"] = np.array(list(arrays))
     is_shared = spans_hosts(core.modes)
     failure = None
     if not is_shared or jax.process_index() == 0:
@@ -103,6 +102,8 @@ def read(file: str | os.PathLike[str]) -> tuple[BasisCore, Dynamics | None]:
             with Archive(stream) as archive:
                 version = int(archive.take("format_version", (), "iu"))
                 if version <= FORMAT_VERSION:
+                    if version >= 4:
+                        archive.check_parts(archive.take("parts", (None,), "U").tolist())
                     core = _unpack_basis(archive)
                     return core, unpack_dynamics(archive, core)
         except _DAMAGE as error:
@@ -120,7 +121,6 @@ def _pack_basis(core: BasisCore) -> Arrays:
     encoding = core.encoding
     layout = core.layout
     report = core.report
-    statistics = {} if core.statistics is None else core.statistics._asdict()
     arrays = {
         "format_version": FORMAT_VERSION,
         "modes": core.modes,
@@ -128,11 +128,11 @@ def _pack_basis(core: BasisCore) -> Arrays:
         "kept": encoding.kept,
         "gain": encoding.gain,
         "fitted_runs": core.fitted_runs,
-        **{f"coordinate_{name}": value for name, value in statistics.items()},
-        **{f"alignment_{name}": getattr(core.alignment, name, None) for name in _ALIGNMENT_SHAPES},
+        **fields_of(core.statistics, "coordinate_", _STATISTICS_SHAPES),
+        **fields_of(core.alignment, "alignment_", _ALIGNMENT_SHAPES),
         "time_origin": core.window.origin,
-        **{name: getattr(core.geodesic, name, None) for name in _GEODESIC_ARRAYS},
-        **{f"restarts_{name}": value for name, value in report.restarts._asdict().items()},
+        **vars(core.geodesic),
+        **fields_of(report.restarts, "restarts_", Restarts._fields),
     }
     labels, label_arrays = _pack_labels(layout.labels)
     cells, cell_arrays = _pack_cells(layout.cells)
@@ -151,14 +151,11 @@ def _pack_basis(core: BasisCore) -> Arrays:
         "cells": cells,
         "time_units": layout.time_units,
         "runs_in_file": layout.runs_in_file,
+        "variable_count": core.variable_count,
         "report": scalars(report) | {"variable_errors": variable_errors},
     }
-    return (
-        arrays
-        | label_arrays
-        | cell_arrays
-        | {"header": json.dumps(header, default=np.generic.item)}
-    )
+    arrays["header"] = json.dumps(header, default=np.generic.item)
+    return arrays | label_arrays | cell_arrays
 
 
 def _unpack_basis(archive: Archive) -> BasisCore:
@@ -205,9 +202,8 @@ def _unpack_basis(archive: Archive) -> BasisCore:
         statistics = CoordinateStatistics(**archive.record("coordinate_", _STATISTICS_SHAPES))
     fitted_runs = archive.optional("fitted_runs", (None, "1 + r"))
     alignment = None if report.clock_degree is None else _unpack_alignment(archive)
-    return BasisCore(
-        modes, geodesic, encoding, window, layout, report, fitted_runs, statistics, alignment
-    )
+    optional = fitted_runs, statistics, alignment, int(header.get("variable_count", 0))
+    return BasisCore(modes, geodesic, encoding, window, layout, report, *optional)
 
 
 def _unpack_report(numbers: dict[str, Any], archive: Archive) -> Report:
@@ -240,15 +236,14 @@ def _unpack_geodesic(
             angles=archive.take("angles", (segments, rank)),
             knots=archive.take("knots", (segments + 1,), "fi"),
         )
-        frames = [geodesic.start, geodesic.directions, geodesic.rotations]
-        require(
-            all(np.allclose(x.mT @ x, np.eye(rank), atol=_ROUNDING) for x in frames), "its geodesic"
-        )
-        modes = archive.take("modes", (size, "p"))
     else:
         require(2 * rank <= size, "its rank")
-        modes = archive.take("modes", (size, 2 * rank))
-        geodesic = Geodesic(np.eye(2 * rank), archive.take("angles", (rank,)))  # type: ignore[arg-type]
+        # Before format 4 the frame is `modes` itself.
+        frame = archive.take("frame", ("p", 2 * rank)) if "frame" in archive else np.eye(2 * rank)
+        archive.sizes["p"] = len(frame)
+        geodesic = Geodesic(frame, archive.take("angles", (rank,)))  # type: ignore[arg-type]
+    require(drift_of(geodesic) <= _ROUNDING, "its geodesic")
+    modes = archive.take("modes", (size, "p"))
     norms = np.einsum("ij,ij->j", modes, modes, dtype=float)
     require(np.allclose(norms, 1, atol=_ROUNDING), "the norm of a mode")
     return modes, geodesic
@@ -300,7 +295,7 @@ def _pack_cells(cells: Cells) -> tuple[dict[str, Any], Arrays]:
             name: getattr(geometry, name) for name in ("names", "axes", "on_cells")
         }
         arrays |= {f"points_{index}": x for index, x in enumerate(geometry.coordinates)}
-        arrays |= {f"mesh_{name}": x for name, x in zip(Mesh._fields, geometry.mesh or ())}
+        arrays |= fields_of(geometry.mesh, "mesh_", Mesh._fields)
     return header, arrays
 
 
@@ -321,14 +316,10 @@ def _unpack_cells(header: dict[str, Any], archive: Archive, field_shape: tuple[i
             for index in range(len(names))
         )
         geometry = Geometry(coordinates, names, tuple(stored["axes"]), mesh, stored["on_cells"])
-        require(
-            geometry.size == math.prod(field_shape[axis] for axis in geometry.axes), "its geometry"
-        )
+        places = math.prod(field_shape[axis] for axis in geometry.axes)
         points = math.prod(geometry.shape)
-        require(
-            points <= max(geometry.size, *(x.size for x in coordinates), 8 * geometry.size),
-            "its geometry",
-        )
+        most_points = max(8 * places, *(x.size for x in coordinates))
+        require(geometry.size == places and points <= most_points, "its geometry")
         require(
             mesh is None or np.all((mesh.connectivity >= 0) & (mesh.connectivity < points)),
             "its mesh",

@@ -25,7 +25,7 @@ import numpy as np
 from jax import lax
 
 from grassgeo._host.arrays import is_jax
-from grassgeo._host.numpy_or_jax import Values, library
+from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.prediction.polynomial import Polynomial
 from grassgeo._model.prediction.step_model import (
     StepModel,

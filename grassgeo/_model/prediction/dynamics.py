@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from grassgeo._host.arrays import is_traced
 from grassgeo._host.notices import warn
-from grassgeo._host.numpy_or_jax import Values, library
+from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._model.prediction.clock_model import (
     ClockModel,
     aligned_roll_out,
@@ -23,8 +22,8 @@ from grassgeo._model.prediction.step_model import (
 from grassgeo._model.prediction.training_range import TrainingRange
 from grassgeo._model.report import DynamicsReport
 
-# How many steps a prediction may pass the fitted phases without a warning. Less would warn of the
-# fastest training run itself; more would hide a front that has stopped.
+# How many steps a prediction may pass the fitted phases without a warning, as the fastest
+# training run itself may.
 _PHASE_SLACK = 1
 
 
@@ -84,18 +83,13 @@ class Dynamics(NamedTuple):
         )
         return unit * Z, tau
 
-    def within_fitted_phases(self, tau: Values) -> Values:
-        """The `tau` (K,) of a roll-out, clipped to `grid`. Warns if that changes it visibly."""
-        if self.clock is None:
-            return tau
-        first, last = self.grid[[0, -1]].tolist()
-        if not is_traced(tau):
-            slack = _PHASE_SLACK * np.median(np.diff(self.grid))
-            is_outside = (np.asarray(tau) < first - slack) | (np.asarray(tau) > last + slack)
-            if is_outside.any():
-                warn(
-                    f"This run leaves the phases that were fitted, for {is_outside.mean():.0%} of "
-                    "its times. The prediction stays at the nearest fitted phase there. Predict a "
-                    "shorter time, or fit runs that go as far."
-                )
-        return library(tau).clip(tau, first, last)
+    def warn_of_phases(self, tau: np.ndarray) -> None:
+        """Warn if the `tau` (K,) of a roll-out with clocks visibly leave `grid`."""
+        slack = _PHASE_SLACK * np.median(np.diff(self.grid))
+        is_outside = (tau < self.grid[0] - slack) | (tau > self.grid[-1] + slack)
+        if is_outside.any():
+            warn(
+                f"This run leaves the phases that were fitted, for {is_outside.mean():.0%} of "
+                "its times. The prediction stays at the nearest fitted phase there. Predict a "
+                "shorter time, or fit runs that go as far."
+            )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._host.numpy_or_jax import Values, library
+from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.prediction.polynomial import Polynomial
 
 # The parameters determine the first state if they miss less than this share of its spread over the

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from grassgeo._host.arrays import LikeInput, is_traced
+from grassgeo._host.arrays import LikeInput, is_jax
 from grassgeo._host.notices import counted, warn
 from grassgeo._linalg.arithmetic import at_least_single
 from grassgeo._model.prediction.training_range import real_numbers
@@ -119,7 +119,10 @@ def without_labels(columns: Columns) -> tuple[list[np.ndarray], Columns]:
 
 
 def parameters_of_a_run(parameters: ParametersLike, names: Names, count: int) -> LikeInput:
-    """One run's `parameters` as a vector (count,), in the order of the model's `names`."""
+    """One run's `parameters` as a vector (count,), in the order of the model's `names`.
+
+    It is a JAX array if any of them is one, and its values are then not checked.
+    """
     wanted = counted(count, "parameter") + (f" ({_listed(names)})" if names else "")
     if parameters is None and count:
         raise ValueError(
@@ -139,7 +142,7 @@ def parameters_of_a_run(parameters: ParametersLike, names: Names, count: int) ->
         parameters = []
 
     values: LikeInput
-    if any(map(is_traced, jax.tree.leaves(parameters))):
+    if any(map(is_jax, jax.tree.leaves(parameters))):
         values = jnp.atleast_1d(at_least_single(parameters))
     else:
         values = np.atleast_1d(real_numbers(parameters, "parameters"))
@@ -162,7 +165,7 @@ def _named_values(parameters: ParametersLike) -> dict[str, Any] | None:
             "A prediction is of one run, so each parameter needs one value. Pick a row."
         )
     return {
-        str(name): value.reshape(()) if is_traced(value) else np.asarray(value).reshape(())
+        str(name): value.reshape(()) if is_jax(value) else np.asarray(value).reshape(())
         for name, value in given.items()
     }
 
@@ -176,7 +179,7 @@ def _in_order(given: dict[str, Any], names: tuple[str, ...]) -> list[Any]:
         own = name if name in names else by_spelling.get(_plain(name))
         if own is not None and own not in values:
             values[own] = value
-        elif own or not (counts_runs(name) or (not is_traced(value) and _is_text(value))):
+        elif own or not (counts_runs(name) or _is_text(value)):
             unknown.append(name)
     missing = [name for name in names if name not in values]
     if unknown or missing:

@@ -8,7 +8,7 @@ had in training. Every function here takes NumPy or JAX arrays, and answers in k
 
 from typing import NamedTuple
 
-from grassgeo._host.numpy_or_jax import Values, library, product
+from grassgeo._linalg.numpy_or_jax import Values, library, product
 
 
 class Polynomial(NamedTuple):

@@ -6,14 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
+from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax
 from grassgeo._host.notices import warn
-from grassgeo._host.numpy_or_jax import Values, library
+from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.dynamics import Dynamics
 from grassgeo._model.prediction.known_runs import KnownRuns, likely_error
-from grassgeo._model.prediction.parameters import ParametersLike, parameters_of_a_run
-from grassgeo._model.prediction.training_range import standardized
 from grassgeo._snapshots.layout import ModelInput
 from grassgeo._snapshots.times import as_text
 
@@ -45,17 +43,9 @@ class Predictor:
         """The root mean square norm of a training snapshot, about the reference."""
         return float(self.dynamics.training_range.typical)
 
-    def times(self, t: TimesLike) -> LikeInput:
-        """The times `t` (K,), normalised. They must run forward within the training runs'."""
-        if np.ndim(t) != 1 or not len(t):
-            raise ValueError(
-                f"t has the shape {np.shape(t)}, but must be a vector of times that begins with "
-                "that of the first state."
-            )
-        times = self.core.normalize(t)
-        if is_traced(t):
-            return times
-        t = np.asarray(t)
+    def check_times(self, t: np.ndarray) -> None:
+        """Raise unless the physical times `t` (K,) run forward within the training runs'."""
+        times = self.core.window.normalize(t)
         ends = self.dynamics.times[[0, -1]]
         slack = self.slack
         if t.dtype == np.float32:
@@ -72,17 +62,6 @@ class Predictor:
                 f"A prediction runs forward from its first state, at {as_text(t[0])}, but an "
                 "earlier time is asked for. Leave that out, or start from an earlier state."
             )
-        return times
-
-    def parameters(self, given: ParametersLike, *, warns: bool = True) -> LikeInput:
-        """A run's parameters (P,), checked, and scaled so that the training range is -1 to 1."""
-        training_range = self.dynamics.training_range
-        names = self.dynamics.parameter_names
-        low, high = training_range.parameters
-        values = parameters_of_a_run(given, names, len(low))
-        if warns and not is_traced(values):
-            training_range.warn_of_parameters(values, names)
-        return standardized(values, low, high)
 
     # The first state
 
@@ -103,28 +82,32 @@ class Predictor:
 
     def start_from_field(self, given: ModelInput, time: float) -> Start:
         """The state of the one snapshot in `given`, at this `time`."""
-        weights, (energy,) = self.core.on_host().overlap_and_energies(given)
+        weights, (energy,) = self.core.on_host().overlaps_and_energies(given)
         tau = self.core.tau_of_run(weights, np.array([time]))
-        z = self.core.numpy_geodesic.compress(weights, np.asarray(tau))[:, 0]
+        z = self.core.segments.compress(weights, np.asarray(tau))[:, 0]
         return Start(z, tau[0], max(energy - z @ z, 0) ** 0.5)
 
-    def start_from_parameters(self, parameters: Values, time: Values) -> Start:
-        """The state at this `time` of the run with these `parameters`."""
+    def check_start_from_parameters(self, time: float | None) -> None:
+        """Raise unless parameters give a run's state at this `time`, or for None at any."""
         known = self.known_runs("predict without a first state")
         if not known.determine_first_state(self.typical_norm):
             cause = "The runs had no parameters, and start from unlike states"
-            if len(parameters):
+            if known.parameters.size:
                 cause = (
                     "The parameters do not determine the first state: on left-out runs they miss "
                     f"{known.unexplained_share():.0%} of its variation"
                 )
             raise ValueError(f"{cause}. Give the first state.")
-        if not is_traced(time) and time < known.times[0] - self.slack:
+        if time is not None and time < known.times[0] - self.slack:
             raise ValueError(
                 "Not all runs had begun before "
                 f"{as_text(self.core.window.physical(known.times[0]))}, so parameters give no "
                 "earlier state. Start there, or give the first state."
             )
+
+    def start_from_parameters(self, parameters: Values, time: Values) -> Start:
+        """The state at this `time` of the run with these `parameters`."""
+        known = self.known_runs("predict without a first state")
         is_on_device = is_jax(parameters) or is_jax(time)
         parameters = jnp.asarray(parameters, float) if is_on_device else parameters
         state = known.first_state(parameters)
@@ -158,7 +141,7 @@ class Predictor:
         if self.dynamics.clock is None:
             distance = np.linalg.norm(start.z - implied.z)
         else:  # as fields, since phases a period apart give the same one
-            both = self.core.numpy_geodesic.decompress(
+            both = self.core.segments.decompress(
                 np.c_[start.z, implied.z], np.r_[start.tau, implied.tau]
             )
             distance = np.linalg.norm(both[:, 0] - both[:, 1])
@@ -169,11 +152,14 @@ class Predictor:
             allowed += 2 * self.dynamics.report.run_errors.max() * self.typical_norm
         return float(distance) if distance > allowed else 0.0
 
-    def warn_of_start(self, start: Start, time: float, parameters: Values) -> None:
-        """Warn if the basis does not hold the first field, or it does not suit the `parameters`."""
+    def warn_of_residual(self, start: Start) -> None:
+        """Warn if the basis does not hold the first field."""
         norm = float(np.hypot(np.linalg.norm(start.z), start.residual))
         self.dynamics.training_range.warn_of_residual(start.residual, norm)
-        if not is_traced(parameters) and (distance := self.mismatch(start, time, parameters)):
+
+    def warn_of_mismatch(self, start: Start, time: float, parameters: np.ndarray) -> None:
+        """Warn if the first field does not suit the `parameters`."""
+        if distance := self.mismatch(start, time, parameters):
             names = self.dynamics.parameter_names
             order = f"their order ({', '.join(names)})" if names else "their order"
             warn(

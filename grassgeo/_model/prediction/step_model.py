@@ -5,8 +5,8 @@
 
 x is the scaled deviation from a typical run and p holds the run's parameters. The row vector phi
 holds 1, x, p and products of their leading principal components. The matrix W(k) is a linear spline
-in the step number k. This is operator inference in discrete time (Peherstorfer and Willcox, 2016),
-with operators that vary in time. `_dynamics.regression` learns them.
+in the step number k. This is operator inference (Peherstorfer and Willcox, 2016), here in discrete
+time and with operators that vary in time. `_dynamics.regression` learns them.
 
 Every function here takes NumPy or JAX arrays, and answers in kind.
 """
@@ -15,17 +15,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
-from grassgeo._host.arrays import is_jax
-from grassgeo._host.numpy_or_jax import Values, library, product
+from grassgeo._linalg.numpy_or_jax import Values, library, product, scan
 from grassgeo._model.prediction.polynomial import polynomial_terms
 
 # A prediction may deviate from the centre by this many times the largest deviation in training, or
-# its own first one. Less would cut off sound extrapolations; more lets unstable models go further.
+# its own first one. That bounds an unstable model.
 _MAX_GROWTH = 4
 # To start between two times of the grid. Each gains a factor of about the angle by which the state
-# turns in a step, and makes the compiled program larger.
+# turns in a step.
 _START_ITERATIONS = 4
 
 
@@ -106,13 +104,7 @@ def roll_out(model: StepModel, z: Values, tau: Values, parameters: Values) -> Va
         state = model.bounded(index, xp.where(index <= first, before, stepped), max_deviation)
         return state, state
 
-    indices = xp.arange(last + 1, dtype=np.int32)
-    if is_jax(z):
-        states = lax.scan(step, z, indices)[1]
-    else:
-        states = np.empty((last + 1, len(z)))
-        for index in indices:
-            states[index] = step(states[index - 1] if index else z, index)[0]
+    states = scan(step, z, xp.arange(last + 1, dtype=np.int32))[1]
     # The first state is known, so the shrinkage sets in gradually over the first step.
     shrinkage = 1 - (1 - model.shrinkage) * xp.clip(position - position[0], 0, 1)[:, None]
     own = interpolate(states, model.grid, position)

@@ -17,47 +17,16 @@ from jax import Array, lax
 from grassgeo import loss
 from grassgeo._blocks import segment_count
 from grassgeo._geodesic import Geodesic
-from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._linalg.trees import take
+from grassgeo._linalg.tridiagonal import BlockCholesky
 from grassgeo._piecewise import PiecewiseGeodesic, segment_geodesics
 from grassgeo._search.piecewise.blocks import Blocks, into_blocks
 from grassgeo._search.piecewise.joints import Joints, Slerp, chebyshev_weights
 
-# The preconditioner adds this multiple of a segment's share of the cost to the curvature. With
-# less, weak coordinates take huge steps; with more, convergence slows.
+# The preconditioner adds this multiple of a segment's share of the cost to the curvature, so that
+# weak coordinates take no huge steps.
 _DAMPING = 0.3
-
-
-class Curvature(NamedTuple):
-    """The Cholesky factor L of the block-tridiagonal sum_j h_j h_j^T (x) z_j z_j^T.
-
-    h_j holds the weights of the knots in a linear interpolation to the time of snapshot j, z_j its
-    coordinates, and (x) is the Kronecker product. That sum is the
-    Gauss-Newton Hessian of the joints, for small angles.
-    """
-
-    inverses: Array  # (m + 1, r, r), of L's diagonal blocks
-    below: Array  # (m + 1, r, r), the blocks to their left; the first is zero
-
-    def forward(self, steps: Array) -> Array:
-        """L^-1 applied along the knots and the columns of `steps` (m + 1, n, r)."""
-
-        def solve(earlier: Array, row: tuple[Array, Curvature]) -> tuple[Array, Array]:
-            step, (inverse, below) = row
-            return (matmul(step - matmul(earlier, below.T), inverse.T),) * 2
-
-        return lax.scan(solve, 0 * steps[0], (steps, self))[1]
-
-    def backward(self, steps: Array) -> Array:
-        """L^-T applied along the knots and the columns of `steps` (m + 1, n, r)."""
-
-        def solve(later: Array, row: tuple[Array, Curvature]) -> tuple[Array, Array]:
-            step, (inverse, below) = row
-            solved = matmul(step - later, inverse)
-            return matmul(solved, below), solved
-
-        return lax.scan(solve, 0 * steps[0], (steps, self), reverse=True)[1]
 
 
 class ByJoints(NamedTuple):
@@ -102,8 +71,13 @@ class ByJoints(NamedTuple):
 
         return divide
 
-    def curvature(self, joints: Joints, damping: float) -> Curvature:
-        """The factored Hessian at `joints`, plus `damping` times a segment's share of the cost."""
+    def curvature(self, joints: Joints, damping: float) -> BlockCholesky:
+        """The factored Hessian at `joints`, plus `damping` times a segment's share of the cost.
+
+        It is Gauss-Newton's for small angles, sum_j h_j h_j^T (x) z_j z_j^T. Here h_j holds the
+        weights of the knots in a linear interpolation to the time of snapshot j, z_j its
+        coordinates, and (x) is the Kronecker product.
+        """
         blocks = self.blocks
         interpolant = Slerp.of(joints, blocks)
         Z = interpolant.compress(blocks.Y, self.weights)
@@ -121,14 +95,7 @@ class ByJoints(NamedTuple):
         round_off = 8 * epsilon(Z) * jnp.trace(diagonal, axis1=1, axis2=2)
         added = damping * cost / self.segments + round_off
         diagonal += added[:, None, None] * jnp.eye(rank, dtype=Z.dtype)[None]
-
-        def eliminate(inverse: Array, row: tuple[Array, Array]) -> tuple[Array, Curvature]:
-            """One block row of the Cholesky factorisation, from the row before."""
-            below = matmul(row[1], inverse.T)
-            inverse = lapack.inverse_cholesky(row[0] - matmul(below, below.T))
-            return inverse, Curvature(inverse, below)
-
-        return lax.scan(eliminate, 0 * diagonal[0], (diagonal, arriving[:, rank:, :rank]))[1]
+        return BlockCholesky.of(diagonal, arriving[:, rank:, :rank])
 
 
 class ByAngles(NamedTuple):

@@ -124,7 +124,7 @@ def geodesic_of(joints: Joints) -> PiecewiseGeodesic:
     # Then find the columns that turn in separate planes: the principal vectors of each pair.
     first = bases[:-1]
     last = bases[1:]
-    rotations = principal_axes(matmul((last - first).mT, last - first))
+    rotations = lapack.principal_axes(matmul((last - first).mT, last - first))
     first = matmul(first, rotations)
     last = matmul(last, rotations)
     # Where an angle is zero any direction will do, and the filler provides one.
@@ -133,23 +133,6 @@ def geodesic_of(joints: Joints) -> PiecewiseGeodesic:
     directions = orthonormalize(both)[..., rank:]
     angles = jnp.arctan2(jnp.sum(directions * last, axis=1), jnp.sum(first * last, axis=1))
     return PiecewiseGeodesic(bases[0], directions, rotations, angles, tuple(range(len(bases))))
-
-
-@jax.custom_jvp
-def principal_axes(gram: Array) -> Array:
-    """The eigenvectors of symmetric matrices (..., r, r), largest value first."""
-    return lapack.eigh(gram)[1][..., ::-1]
-
-
-@principal_axes.defjvp
-def _principal_axes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    axes = principal_axes(*primals)
-    values = jnp.sum(axes * matmul(primals[0], axes), axis=-2, keepdims=True)
-    gaps = values - values.mT
-    # Axes whose values tie to round-off are left where they are.
-    tied = jnp.abs(gaps) <= 16 * epsilon(axes) * (values[..., :1] + epsilon(axes))
-    change = matmul(axes.mT, matmul(tangents[0], axes))
-    return axes, matmul(axes, change * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gaps)))
 
 
 def _polar(matrices: Array, steps: int) -> Array:

@@ -18,6 +18,7 @@ from jax import Array, lax
 from grassgeo._blocks import segment_count
 from grassgeo._geodesic import Geodesic
 from grassgeo._linalg.arithmetic import epsilon, matmul, nonzero
+from grassgeo._linalg.lapack import principal_axes
 from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import select, take
 from grassgeo._optim.results import Result, Status
@@ -30,7 +31,7 @@ from grassgeo._piecewise import (
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.blocks import into_blocks
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints
-from grassgeo._search.piecewise.joints import Joints, geodesic_of, principal_axes
+from grassgeo._search.piecewise.joints import Joints, geodesic_of
 from grassgeo._search.piecewise.starts import joint_starts
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import (

@@ -1,4 +1,4 @@
-"""Tell Flax about the geodesic classes when a program imports it, and not before.
+"""Tell Flax about the geodesics and `Layer` when a program imports it, and not before.
 
 Importing Flax for that would slow down the many programs that never use it.
 """
@@ -9,10 +9,10 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-# Each module of Flax, and the function of `flax_support` that is called with it.
+# Each module of Flax, and the function of `support` that is called with it.
 _HOOKS = {
     "flax.serialization": "register_serialization",
-    "flax.nnx.training.optimizer": "keep_geodesics_in_optimiser_state",
+    "flax.nnx.training.optimizer": "keep_types_in_optimiser_state",
 }
 
 
@@ -43,6 +43,6 @@ class _AfterImport(importlib.abc.MetaPathFinder):
 
 
 def _run_hook(module: ModuleType) -> None:
-    from grassgeo._host import flax_support  # late, because it imports JAX
+    from grassgeo._flax import support  # late, because it imports JAX
 
-    getattr(flax_support, _HOOKS[module.__name__])(module)
+    getattr(support, _HOOKS[module.__name__])(module)

@@ -1,0 +1,128 @@
+"""From a model to its `Layer`, and from a trained layer back to a model.
+
+A model keeps a small geodesic within a few fixed modes. A layer holds that geodesic at the size of
+the state, so training can lead it out of their span, and the model that follows needs new modes.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from grassgeo._alignment.template import ShapeMap
+from grassgeo._host.devices import library_settings, to_host
+from grassgeo._linalg.numpy_or_jax import orthonormal, product
+from grassgeo._model.core import BasisCore
+from grassgeo._model.layer import Constants, Layer, PhaseFinder
+from grassgeo._model.report import unmeasured
+from grassgeo._piecewise import (
+    PiecewiseGeodesic,
+    change_coordinates,
+    drift_of,
+    in_own_modes,
+    made_orthonormal,
+    map_vectors,
+    spanning,
+    with_knots,
+)
+
+# How far a layer's frames may be from orthonormal. Rounding to float32 stays well below it.
+_ROUNDING = 1e-4
+
+
+def layer_of(core: BasisCore) -> Layer:
+    """The layer of a model: in its precision, as far as JAX's settings allow."""
+    dtype = jax.dtypes.canonicalize_dtype(core.modes.dtype)
+    with library_settings():
+        path = change_coordinates(core.geodesic, core.encoding.at_all_entries(core.modes))
+        if isinstance(path, PiecewiseGeodesic):
+            path = with_knots(path, range(len(path.knots)))
+        field = core.encoding.field_shape, core.encoding.is_complex
+        layer = Layer(path, constants_of(core), *field, core.window)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf.astype(dtype)), layer)
+
+
+def constants_of(core: BasisCore) -> Constants:
+    """What the layer of this model holds besides its basis."""
+    encoding = core.encoding.with_all_entries()
+    alignment = core.alignment
+    if alignment is None:
+        return Constants(core.segments.knots, encoding.offset, encoding.gain, None)
+    axes = alignment.compared_axes()
+    reduced = alignment.in_modes(axes, axes.shape[1])
+    # It ignores nothing more. A row of zeros says so, since Orbax cannot save an empty array.
+    shape_map = ShapeMap(reduced.mean, 0 * reduced.mean[None], np.array(reduced.typical_norm))
+    modes = core.encoding.at_all_entries(product(core.modes, axes))
+    knots = alignment.ends[0] + np.ptp(alignment.ends) * core.segments.knots
+    finder = PhaseFinder(modes, shape_map, reduced.template.spline)
+    return Constants(knots, encoding.offset, encoding.gain, finder)
+
+
+def with_layer(core: BasisCore, layer: Layer) -> BasisCore:
+    """The model `core` with the basis of `layer`, and without what was measured on the old one."""
+    if not isinstance(layer, Layer):
+        raise ValueError(
+            f"with_layer takes a Layer, as model.layer gives, not a {type(layer).__name__}. In "
+            "Flax NNX, take it out of its Param with get_value()."
+        )
+    own = layer_of(core)
+    if repr(layer) != repr(own):  # which names all shapes
+        raise ValueError(
+            f"Got a {layer}, but this model's is a {own}. Give the layer to the model that it came "
+            "from, and take one member out of a stack."
+        )
+    layer, own = jax.tree.map(to_host, (layer, own))
+    is_kept = core.encoding.rows >= 0
+    path = map_vectors(lambda vectors: vectors[..., is_kept, :].astype(float), layer._path)
+    if not (drift := drift_of(path)) <= _ROUNDING:
+        raise ValueError(
+            f"The layer's basis is no longer orthonormal: it is off by {drift:.2g}. Train it with "
+            "grassgeo.riemannian(optimiser) or riemannian_adam, which keep it so, and put that "
+            "last in any optax.chain."
+        )
+    if not np.isfinite(path.angles).all():
+        raise ValueError("The layer's angles are not finite. Its training has diverged.")
+    _check_constants(layer, own)
+
+    path = made_orthonormal(path)
+    if isinstance(core.geodesic, PiecewiseGeodesic):
+        path = with_knots(path, core.geodesic.knots)
+    alignment = core.alignment
+    if alignment is None:
+        modes, path = in_own_modes(path)
+    else:  # the modes that hold the template stay, and come first
+        axes = alignment.compared_axes()
+        modes = orthonormal(np.hstack([to_host(core.modes) @ axes, spanning(path)]))
+        path = change_coordinates(path, modes.T)
+        alignment = alignment.in_modes(axes, modes.shape[1])
+    return BasisCore(
+        modes.astype(core.modes.dtype),
+        path,
+        core.encoding.on_host(),
+        core.window,
+        core.layout,
+        unmeasured(core.report),
+        alignment=alignment,
+        variable_count=core.variable_count or len(core.report.variable_errors or ()),
+    )
+
+
+def _check_constants(layer: Layer, own: Layer) -> None:
+    """Raise unless `layer` differs from the model's `own` in nothing but its basis."""
+
+    def agree(theirs: np.ndarray, ours: np.ndarray) -> bool:
+        rounding = 10 * np.finfo(np.float32).eps * np.abs(ours).max()
+        return theirs.shape == ours.shape and np.allclose(theirs, ours, 0, rounding)
+
+    parts = "knots", "reference", "weights, scales or mask", "template"
+    different = [] if layer._window == own._window else ["times"]
+    for name, theirs, ours in zip(parts, layer._constants, own._constants):
+        if (theirs is None) != (ours is None) or not jax.tree.all(
+            jax.tree.map(agree, theirs, ours)
+        ):
+            different.append(name)
+    if different:
+        raise ValueError(
+            f"This {layer} has the shapes of the model's {own}, but differs in its "
+            f"{' and '.join(different)}. Give it to the model that it came from, and train it with "
+            "grassgeo.riemannian, which changes only the basis."
+        )

@@ -1,0 +1,157 @@
+"""Evaluate a basis of m geodesic segments, in NumPy or in JAX. One geodesic has m = 1.
+
+In segment j, between the knots tau_j and tau_(j+1), the basis (n, r) is
+
+    V(tau) = (A_j cos(s Theta_j) + B_j sin(s Theta_j)) R_j^T,
+    s = (tau - tau_j) / (tau_(j+1) - tau_j).
+
+The frame [A_j B_j] is orthonormal, Theta_j is diagonal, and the rotation R_j makes V continuous at
+the knots. The first and the last segment extend outwards. Each time is evaluated in its own segment
+only, so the cost is linear in the number of segments.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from grassgeo._blocks import BlockIndex, apply_by_blocks
+from grassgeo._linalg.arithmetic import common_float
+from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, product
+from grassgeo._linalg.trees import cast
+
+
+class Bases(NamedTuple):
+    """The basis at L times within one segment, in factors. Leading axes list such groups."""
+
+    frame: Values  # (..., n, 2r): [A B]
+    rotation: Values  # (..., r, r): R
+    cos: Values  # (..., L, r): of s Theta
+    sin: Values
+
+    def compress(self, Y: Values) -> Values:
+        """The coordinates (..., L, r) of the states `Y` (..., L, n)."""
+        first, second = library(Y).split(product(Y, self.frame), 2, axis=-1)
+        return product(self.cos * first + self.sin * second, self.rotation.mT)
+
+    def decompress(self, Z: Values) -> Values:
+        """The states (..., L, n) with the coordinates `Z` (..., L, r)."""
+        turning = product(Z, self.rotation)
+        in_frame = library(turning).concatenate([self.cos * turning, self.sin * turning], axis=-1)
+        return product(in_frame, self.frame.mT)
+
+    def project(self, Y: Values) -> Values:
+        """Each state in `Y` (..., L, n), projected on the basis at its own time."""
+        return self.decompress(self.compress(Y))
+
+
+Operation = Callable[[Bases, Values], Values]  # one of the three methods above
+
+
+class LocalBases(NamedTuple):
+    """Bases at k times within one frame: at the time `columns[j]`, V = frame @ mixing[j]."""
+
+    columns: np.ndarray  # (k,), indices of the times
+    frame: np.ndarray  # (n, w), orthonormal
+    mixing: np.ndarray  # (k, w, r)
+
+
+class Segments(NamedTuple):
+    """The basis above. Its methods answer in JAX if it or an argument holds a JAX array."""
+
+    frames: Values  # (m, n, 2r): [A_j B_j]
+    angles: Values  # (m, r): the diagonals of Theta_j
+    rotations: Values  # (m, r, r): R_j
+    knots: Values  # (m + 1,), ascending
+
+    def compress(self, Y: Values, tau: Values) -> Values:
+        """The coordinates (r, K) of `Y` (n, K): column k is V(tau[k])^T Y[:, k]."""
+        return self.apply(Bases.compress, Y, tau)
+
+    def decompress(self, Z: Values, tau: Values) -> Values:
+        """The states (n, K) with the coordinates `Z` (r, K): column k is V(tau[k]) Z[:, k]."""
+        return self.apply(Bases.decompress, Z, tau)
+
+    def project(self, Y: Values, tau: Values) -> Values:
+        """Each column of `Y` (n, K), projected on the basis at its own time."""
+        return self.apply(Bases.project, Y, tau)
+
+    def basis(self, tau: Values) -> Values:
+        """V (n, r) at the scalar time `tau`."""
+        rank = self.angles.shape[1]
+        return self.decompress(np.eye(rank), library(tau).full(rank, tau))
+
+    def derivative(self) -> "Segments":
+        """dV/dtau, which has the form of V too, with the frames [B Theta, -A Theta] / length."""
+        xp = library(self)
+        rates = (self.angles / xp.diff(self.knots)[:, None])[:, None]
+        first, second = xp.split(self.frames, 2, axis=2)
+        return self._replace(frames=xp.concatenate([rates * second, -rates * first], axis=2))
+
+    def at(self, segment: Values, fraction: Values) -> Bases:
+        """The bases at the `fraction`s s (..., L) of the segments with these indices (...)."""
+        cos, sin = cos_sin(product(fraction[..., None], self.angles[segment][..., None, :]))
+        return Bases(self.frames[segment], self.rotations[segment], cos, sin)
+
+    def fraction(self, segment: Values, tau: Values) -> Values:
+        """s for the times `tau`, in the segment with this index."""
+        return (tau - self.knots[segment]) / (self.knots[segment + 1] - self.knots[segment])
+
+    def apply(self, operation: Operation, columns: Values, tau: Values) -> Values:
+        """`operation` on each of the `columns` (rows, K), with the basis at its time in `tau` (K,).
+
+        JAX also takes a batch, (..., rows, K) with the times (..., 1, K).
+        """
+        if library(self, columns, tau) is jnp:
+            return self._apply_in_jax(operation, jnp.asarray(columns), jnp.asarray(tau))
+        no_columns = operation(self.at(0, tau[:0]), columns[:, :0].T)
+        result = np.empty((no_columns.shape[1], len(tau)))
+        for own, bases in self._by_segment(tau):
+            result[:, own] = operation(bases, columns[:, own].T).T
+        return result
+
+    def local_bases(self, tau: np.ndarray) -> Iterator[LocalBases]:
+        """The bases at the times `tau` (K,), segment by segment, in NumPy."""
+        for own, (frame, rotation, cos, sin) in self._by_segment(tau):
+            mixing = np.hstack([cos, sin])[:, :, None] * np.tile(rotation.T, (2, 1))
+            yield LocalBases(own, frame, mixing)
+
+    def _by_segment(self, tau: np.ndarray) -> Iterator[tuple[np.ndarray, Bases]]:
+        """For each segment that holds some of `tau`: their indices, and the bases at them."""
+        segments = segment_of(self.knots, tau)
+        order = np.argsort(segments, kind="stable")
+        used, firsts = np.unique(segments[order], return_index=True)
+        for segment, own in zip(used, np.split(order, firsts[1:])):
+            yield own, self.at(segment, self.fraction(segment, tau[own]))
+
+    def _apply_in_jax(self, operation: Operation, columns: Array, times: Array) -> Array:
+        """The times may be traced, so they are sorted into blocks of a fixed length."""
+        dtype: DTypeLike = common_float(columns.dtype)
+        # Cosines and sines are rounded to `dtype` last: a fast angle magnifies any earlier
+        # rounding.
+        wide = common_float(jax.dtypes.canonicalize_dtype(self.angles.dtype), times.dtype, dtype)
+        types = dtype, wide, dtype, wide
+        segments = Segments(*(jnp.asarray(*pair) for pair in zip(self, types)))
+        times = jnp.atleast_2d(times.astype(wide))
+        times = times.reshape((1,) * (columns.ndim - times.ndim) + times.shape)
+        if len(self.angles) == 1:
+            bases = segments.at(0, segments.fraction(0, times[..., 0, :]))
+            return operation(cast(bases, dtype), columns.mT).mT
+
+        def on_blocks(values: Array, index: BlockIndex) -> Array:
+            blocks, length, sequences, rows = values.shape
+            bases = segments.at(index.segment, jnp.repeat(index.local, sequences, axis=1))
+            results = operation(cast(bases, dtype), values.reshape(blocks, -1, rows))
+            return results.reshape(blocks, length, sequences, -1)
+
+        return apply_by_blocks(on_blocks, columns, times, segments.knots, self.angles.shape[1])
+
+
+def segment_of(knots: Values, tau: Values) -> Values:
+    """The index of the segment of each time. The first and last segments extend outwards."""
+    xp = library(knots, tau)
+    return xp.searchsorted(xp.asarray(knots)[1:-1], tau, side="right")
