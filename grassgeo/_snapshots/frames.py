@@ -6,7 +6,7 @@ import numpy as np
 
 from grassgeo._host.arrays import SnapshotsLike
 from grassgeo._host.notices import warn
-from grassgeo._snapshots.columns import REASONS, Role, clock_among, clock_of_titled, roles_of
+from grassgeo._snapshots.columns import REASONS, Columns, Role, clock_of_titled
 from grassgeo._snapshots.time_axis import Clock, Evidence, clock_of, evidence_of
 from grassgeo._snapshots.times import from_objects
 
@@ -27,29 +27,28 @@ def unpack_frame(frame: SnapshotsLike, time_axis: int | None) -> Frame:
     otherwise the columns are.
     """
     titles = [title if isinstance(title, str) else repr(title) for title in frame.columns]
-    columns = [_to_numpy(frame.iloc[:, index]) for index in range(len(titles))]
-    roles = roles_of(titles, columns)
-    clock = clock_among(titles, columns, roles) if time_axis != 1 else None
-    if clock is not None and len(np.unique(clock.values)) <= len(frame) // 2:
+    columns = Columns.of(titles, [_to_numpy(frame.iloc[:, index]) for index in range(len(titles))])
+    clock = columns.clock() if time_axis != 1 else None
+    if clock is not None and clock.distinct_count <= len(frame) // 2:
         raise ValueError(
             f"The column {clock.source} repeats each time, so this is a long table. Pivot it to "
             "one row for each time."
         )
     if time_axis is None:
         time_axis = 0 if clock or _holds_times(frame.index) else 1
-    if clock is None or (_holds_times(frame.index) and "time" not in roles):
+    if clock is None or (_holds_times(frame.index) and not columns.having("time")):
         clock = _clock_of_labels(frame.axes[time_axis])
 
     # With a row for each time, x, y and z are a state, as in the Lorenz system.
     field_roles: tuple[Role, ...] = ("field", "coordinate") if time_axis == 0 else ("field",)
-    if "field" not in roles:
+    if not columns.having("field"):
         field_roles = ("coordinate",)
-    kept = [index for index, role in enumerate(roles) if role in field_roles]
+    kept = columns.having(*field_roles)
     if not kept:
         raise ValueError("The DataFrame has no column of numbers to fit. Convert them to floats.")
     dropped = [
         f"{title} ({REASONS[role]})"
-        for title, role in zip(titles, roles)
+        for title, role in zip(titles, columns.roles)
         if role not in field_roles and role != "time" and not (clock and title == clock.source)
     ]
     if dropped:
@@ -58,9 +57,8 @@ def unpack_frame(frame: SnapshotsLike, time_axis: int | None) -> Frame:
         clock = _clock_of_labels(frame.columns[kept].infer_objects())
     cells = frame.columns[kept] if time_axis == 0 else frame.index
     are_named = not np.array_equal(cells, np.arange(len(cells)))
-    values = np.stack([columns[index] for index in kept], axis=1)
     cell_names = tuple(map(str, cells)) if are_named else ()
-    return Frame(values, time_axis, clock, cell_names)
+    return Frame(columns.matrix(kept), time_axis, clock, cell_names)
 
 
 def _to_numpy(labels: SnapshotsLike) -> np.ndarray:

@@ -44,6 +44,11 @@ class Clock(NamedTuple):
     units: str | None  # of numbers, if they are stated
     source: str  # the name of the coordinate or column that they came from, for messages
 
+    @property
+    def distinct_count(self) -> int:
+        """The number of different times."""
+        return len(np.unique(self.values))
+
 
 class Vector(NamedTuple):
     """Values that lie beside an array, and the axes of that array that they may run along."""

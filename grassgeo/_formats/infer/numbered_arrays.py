@@ -163,7 +163,7 @@ def _clock_for(name: str, numbers: np.ndarray, clocks: dict[str, Clock]) -> Cloc
     fitting = [
         key
         for key, clock in clocks.items()
-        if len(np.unique(clock.values)) == len(clock.values) == len(numbers)
+        if clock.distinct_count == len(clock.values) == len(numbers)
     ]
     if fitting:
         return clocks[min(fitting, key=lambda key: not name.startswith(key.rpartition("/")[0]))]

@@ -15,11 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Format, Hints, Variable, single_time
-from grassgeo._formats.tables.columns import Columns
 from grassgeo._formats.tables.entries import NUMBER, is_date, parse_column, to_float
 from grassgeo._formats.tables.long_layout import pivot_long_table, with_unnamed_places
 from grassgeo._formats.tables.parsing import Table, read_table
-from grassgeo._snapshots.columns import Role
+from grassgeo._snapshots.columns import Columns, Role
 from grassgeo._snapshots.names import is_run, without_unit
 from grassgeo._snapshots.time_axis import Clock, rises
 
@@ -43,7 +42,7 @@ def open_table(path: Path, hints: Hints) -> Contents:
 
 def table_contents(table: Table, hints: Hints) -> Contents:
     """Describe `table` by the first layout that fits its columns and the caller's `hints`."""
-    columns = Columns.of(table)
+    columns = Columns.of(table.titles, table.columns, table.notes)
     if hints.time_column is None:
         clock = columns.clock()
     else:
@@ -51,17 +50,17 @@ def table_contents(table: Table, hints: Hints) -> Contents:
         columns = columns.with_role(hints.time_column - 1, "time")
     if clock is not None and (runs := _split_by_run(table, columns, clock)):
         return Contents(runs=[table_contents(run, hints) for run in runs])
-    if clock is not None and len(np.unique(clock.values)) > 1:
-        times_repeat = len(np.unique(clock.values)) <= len(clock.values) // 2
+    if clock is not None and clock.distinct_count > 1:
+        times_repeat = clock.distinct_count <= len(clock.values) // 2
         if times_repeat and not columns.key_columns(clock):
             columns = with_unnamed_places(columns, clock)
         if times_repeat and columns.key_columns(clock):
             return pivot_long_table(columns, clock)
         # In one file of a series, a column T is more likely a temperature.
         if not hints.one_snapshot or (rises(clock.values) and clock.source != "T"):
-            return _row_per_time(columns, clock)
+            return _row_per_time(table, columns, clock)
     if hints.rows_are_times:
-        return _row_per_time(columns, None)
+        return _row_per_time(table, columns, None)
     if found := _times_in_titles(columns) or _times_as_titles(columns, hints):
         return found
     return table_as_one_snapshot(table) if hints.one_snapshot else _plain_matrix(columns, table)
@@ -88,14 +87,14 @@ def table_as_one_snapshot(table: Table) -> Contents:
 
     The time comes from a constant time column, or from a line above the table.
     """
-    columns = Columns.of(table)
+    columns = Columns.of(table.titles, table.columns, table.notes)
     if len(set(columns.titles)) < len(columns.titles):
         raise ValueError(
             f"Its header repeats a name: {', '.join(columns.titles)}. Rename the columns."
         )
     clock = columns.clock()
     time = None
-    if clock is not None and clock.source != "T" and len(np.unique(clock.values)) == 1:
+    if clock is not None and clock.source != "T" and clock.distinct_count == 1:
         time = clock._replace(values=clock.values[:1])
     elif stated := next(filter(None, map(_STATED_TIME.search, table.preamble)), None):
         time = single_time(to_float(stated["time"]), "the line above the table")
@@ -108,14 +107,14 @@ def table_as_one_snapshot(table: Table) -> Contents:
     return Contents(variables, table.notes, time=time, on_points=True)
 
 
-def _row_per_time(columns: Columns, clock: Clock | None) -> Contents:
+def _row_per_time(table: Table, columns: Columns, clock: Clock | None) -> Contents:
     """Describe a table with a row for each time as one variable "table", (K, columns).
 
     Columns x, y and z are then part of the state, as in the Lorenz system. Each column can also be
     read by its title.
     """
     kept = columns.having("field", "coordinate")
-    titles = tuple(columns.titles[index] for index in kept) if columns.has_header else ()
+    titles = tuple(columns.titles[index] for index in kept) if table.names else ()
     variables = {
         title: Variable(values, time_axis=0, clock=clock, role="alias")
         for title, values in zip(columns.titles, columns.values)

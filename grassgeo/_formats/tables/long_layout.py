@@ -3,7 +3,7 @@
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
-from grassgeo._formats.tables.columns import Columns
+from grassgeo._snapshots.columns import Columns
 from grassgeo._snapshots.time_axis import Clock
 
 # The least fraction of all (time, place) pairs that must have a row. A larger value refuses
@@ -26,7 +26,7 @@ def pivot_long_table(columns: Columns, clock: Clock) -> Contents:
         first_rows, place_of_row = _distinct_rows([columns.values[index] for index in chosen])
         pair_count = len(times) * len(first_rows)
         are_distinct = len(np.unique(time_of_row * len(first_rows) + place_of_row)) == row_count
-        if are_distinct and row_count >= _MIN_FILLED_FRACTION * len(times) * len(first_rows):
+        if are_distinct and row_count >= _MIN_FILLED_FRACTION * pair_count:
             break
     else:
         titles = ", ".join(columns.titles[index] for index in keys)

@@ -55,6 +55,11 @@ class Table(NamedTuple):
     preamble: Sequence[str] = ()
     group_size: int = 1
 
+    @property
+    def titles(self) -> list[str]:
+        """The `names`, or without a header column1, column2 and so on."""
+        return self.names or [f"column{index + 1}" for index in range(len(self.columns))]
+
 
 def read_table(path: Path) -> Table:
     """Find the encoding, the separator and the header, and parse every cell or name the bad one."""
