@@ -20,7 +20,7 @@ from grassgeo._cli.arguments import (
 from grassgeo._cli.options import Source
 from grassgeo._formats.contents import Contents
 from grassgeo._formats.filenames import expand
-from grassgeo._formats.infer.time_axis import TimeOptions
+from grassgeo._formats.infer.timing import TimeOptions
 from grassgeo._formats.infer.variables import fields_in, snapshots_in_file
 from grassgeo._formats.read import first_contents
 from grassgeo._host.arrays import TimesLike

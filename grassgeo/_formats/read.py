@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from grassgeo._formats.contents import Contents, Hints, Step
 from grassgeo._formats.filenames import PathLike, Paths, expand, runs_in
 from grassgeo._formats.infer.coordinates import with_coordinates
 from grassgeo._formats.infer.numbered_arrays import runs_within
-from grassgeo._formats.infer.time_axis import TimeOptions
+from grassgeo._formats.infer.timing import TimeOptions
 from grassgeo._formats.infer.variables import (
     FileSnapshots,
     snapshots_in_only_file,
@@ -111,8 +110,8 @@ def _runs_in_file(
 
 
 def _hints(options: TimeOptions, file_count: int) -> Hints:
-    column = int(options.times) if isinstance(options.times, int | np.integer) else None
-    return Hints(file_count > 1, rows_are_times=options.time_axis in (0, -2), time_column=column)
+    rows_are_times = options.time_axis in (0, -2)
+    return Hints(file_count > 1, rows_are_times, options.column)
 
 
 def _empty_files(files: list[Path], hints: Hints) -> list[Path]:

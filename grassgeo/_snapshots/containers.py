@@ -148,17 +148,18 @@ def sliceable(snapshots: SnapshotsLike) -> Sliceable:
     return snapshots
 
 
-def axis_index(axis: int | str, array: Sliceable, option: str) -> int:
-    """The index from zero of an `axis` of `array`, given by number or, for xarray, by name.
+def axis_index(axis: int | str, array: Sliceable, option: str, dims: tuple[str, ...] = ()) -> int:
+    """The index from zero of an `axis` of `array`, given by number or by name.
 
-    `option` is the name of the user's argument, for the error message.
+    The names are `dims`, or those of an xarray. `option` is the user's argument, for the error.
     """
-    dims = tuple(getattr(array, "dims", ()))
+    has_names = bool(dims) or is_labelled(array)
+    dims = dims or tuple(getattr(array, "dims", ()))
     count = len(array.shape)
     if isinstance(axis, str) and axis in dims:
         return dims.index(axis)
     if not isinstance(axis, int | np.integer) or not -count <= axis < count:
-        names = f" or one of {dims}" if is_labelled(array) else ""
+        names = f" or one of {dims}" if has_names else ""
         raise ValueError(
             f"{option} must be a number from {-count} to {count - 1}{names}, not {axis!r}."
         )

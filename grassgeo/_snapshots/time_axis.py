@@ -62,6 +62,10 @@ class Vector(NamedTuple):
         """How strongly it says that it is time."""
         return evidence_of(names.leaf(self.name), self.values, self.attrs)
 
+    def clock(self) -> Clock:
+        """Its values as times."""
+        return clock_of(self.name, self.values, self.attrs)
+
 
 class Finding(NamedTuple):
     """What speaks for time on the axes of one array."""

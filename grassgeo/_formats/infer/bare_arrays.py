@@ -13,7 +13,7 @@ from grassgeo._snapshots import names
 from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.geometry import Geometry, Mesh
 from grassgeo._snapshots.lazy import fetch, is_small
-from grassgeo._snapshots.time_axis import Clock, Evidence, Vector, clock_of, evidence_of, rises
+from grassgeo._snapshots.time_axis import Clock, Evidence, Vector, rises
 
 _POINTS_NAME = re.compile(
     r"points|coords?|coordinates|nodes|vertices|geometry|xyz?|cell_?cent(re|er)s"
@@ -126,12 +126,17 @@ def _along_axes(
 def clocks_in(contents: Contents) -> dict[str, Clock]:
     """The times in each vector or scalar of the file that is likely to hold them, by its path."""
     clocks = {}
-    for name, values, attrs, _ in vectors_beside(contents, ()):
-        if evidence_of(names.leaf(name), values, attrs) >= Evidence.LIKELY:
-            clock = clock_of(name, values, attrs)
+    for vector in vectors_beside(contents, ()):
+        if vector.evidence() >= Evidence.LIKELY:
+            clock = vector.clock()
             if clock.values.dtype.kind in "iufmM" or hasattr(clock.values[:1].item(), "calendar"):
-                clocks[name] = clock
+                clocks[vector.name] = clock
     return clocks
+
+
+def lengths_of_times(contents: Contents) -> set[int]:
+    """The lengths, other than 1, of the file's vectors of times."""
+    return {len(clock.values) for clock in clocks_in(contents).values()} - {1}
 
 
 def geometry_among(contents: Contents, field_shape: tuple[int, ...]) -> Geometry | None:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
-from grassgeo._formats.infer.bare_arrays import clocks_in, times_by_row
+from grassgeo._formats.infer.bare_arrays import clocks_in, lengths_of_times, times_by_row
 from grassgeo._snapshots import names
 from grassgeo._snapshots.lazy import picked, stacked
 from grassgeo._snapshots.time_axis import Clock
@@ -36,7 +36,7 @@ def with_steps_joined(contents: Contents) -> Contents:
 
     variables = dict(contents.variables)
     step_numbers = {}
-    time_lengths = {len(clock.values) for clock in clocks_in(contents).values()} - {1}
+    time_lengths = lengths_of_times(contents)
     # A path with two numbers is in two groups, of which the longer is tried first.
     for (name, word), group in sorted(groups.items(), key=lambda entry: -len(entry[1])):
         numbers, paths = zip(*group)
@@ -114,7 +114,7 @@ def _numbered_runs(contents: Contents, is_only_file: bool) -> list[Contents]:
         return any(item.long_axes > 1 or _NUMBERED_NAME.search(key) for key, item in own.items())
 
     def has_times(own: dict[str, Variable], run: Contents) -> bool:
-        lengths = {len(clock.values) for clock in clocks_in(run).values()} - {1}
+        lengths = lengths_of_times(run)
         timed = [x for x in own.values() if x.time_axis is not None or lengths & set(x.shape)]
         return len(own) > 1 and any(item.long_axes > 1 for item in timed)
 

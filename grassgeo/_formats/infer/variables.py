@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
-from grassgeo._formats.infer.bare_arrays import clocks_in, geometry_among, with_roles
+from grassgeo._formats.infer.bare_arrays import geometry_among, lengths_of_times, with_roles
 from grassgeo._formats.infer.numbered_arrays import with_steps_joined
-from grassgeo._formats.infer.time_axis import TimeOptions, Timing, infer_timing
+from grassgeo._formats.infer.timing import TimeOptions, Timing, infer_timing
 from grassgeo._formats.series.numbering import NUMBER
 from grassgeo._host.arrays import Sliceable
 from grassgeo._host.notices import warn
@@ -114,12 +114,11 @@ def default_names(
         )
     if contents.on_points:
         return fields, notes_on_non_fields(contents, fields)
-    lengths = {len(clock.values) for clock in clocks_in(contents).values()} - {1}
-    if options.times is not None and not isinstance(options.times, int | np.integer):
-        if isinstance(options.times, str):
-            lengths = {math.prod(contents.find(options.times, file_name).shape)}
-        else:
-            lengths = {np.size(options.times)}
+    lengths = lengths_of_times(contents)
+    if isinstance(options.times, str):
+        lengths = {math.prod(contents.find(options.times, file_name).shape)}
+    elif options.gives_vector:
+        lengths = {np.size(options.times)}
     with_time_axis = [name for name in fields if contents.variables[name].time_axis is not None]
     as_long_as_times = [name for name in fields if lengths & set(contents.variables[name].shape)]
     candidates = with_time_axis or as_long_as_times or fields

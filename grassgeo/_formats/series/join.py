@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Step, single_time
-from grassgeo._formats.infer.time_axis import TimeOptions, infer_timing
+from grassgeo._formats.infer.timing import TimeOptions, infer_timing
 from grassgeo._formats.infer.variables import (
     FileSnapshots,
     default_names,
@@ -128,7 +128,7 @@ def join(steps: Sequence[Step], names: Sequence[str], options: TimeOptions) -> F
 
     If `options.times` is an array, it holds one time for each snapshot, in the order of `steps`.
     """
-    if options.times is None or isinstance(options.times, str | int | np.integer):
+    if not options.gives_vector or isinstance(options.times, str):
         if steps[0].time is None:
             steps = sorted(steps, key=lambda step: natural_key(step.name))
         start = _first_step_with(steps, names)
