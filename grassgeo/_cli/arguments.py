@@ -129,7 +129,7 @@ def read_array(text: str) -> np.ndarray:
     # A table is read as one array, called "table", unless it is taken for a file in a series:
     # then each column is an array of its own.
     contents = open_file(path, Hints(one_snapshot=name not in ("", "table")))
-    names = [key for key, variable in contents.variables.items() if variable.role != "alias"]
+    names = list(contents.listed)
     if not name and len(names) != 1:
         raise ValueError(f"{path} holds {contents.listing()}. Name one, as in {path}:NAME.")
     variable = contents.find(name or names[0], path)

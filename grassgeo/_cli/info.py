@@ -37,11 +37,10 @@ def _describe_arrays(paths: list[Path]) -> tuple[JsonObject, list[str]]:
     one_snapshot = f", the first of {len(paths)} files," if len(paths) > 1 else ""
     lines = [f"{paths[0]}{one_snapshot} holds:"]
     arrays = {}
-    for name, variable in first_contents(paths).variables.items():
-        if variable.role != "alias":
-            dtype = str(variable.array.dtype)
-            arrays[name] = {"shape": variable.shape, "dtype": dtype}
-            lines.append(f"  {name}  {variable.shape}  {dtype}")
+    for name, variable in first_contents(paths).listed.items():
+        dtype = str(variable.array.dtype)
+        arrays[name] = {"shape": variable.shape, "dtype": dtype}
+        lines.append(f"  {name}  {variable.shape}  {dtype}")
     return {"kind": "snapshots", "files": len(paths), "arrays": arrays}, lines
 
 

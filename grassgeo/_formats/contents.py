@@ -6,7 +6,7 @@ Times are held in a `Clock`: their values, their units, and where they were foun
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
@@ -16,10 +16,10 @@ from grassgeo._host.arrays import Sliceable, TimesLike
 from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.labels import Coordinate
-from grassgeo._snapshots.names import leaf
+from grassgeo._snapshots.names import is_time, leaf
 from grassgeo._snapshots.time_axis import Clock
 
-_MAX_LISTED_NAMES = 30  # in an error message: more would bury the advice, fewer may hide a name
+_MAX_LISTED_NAMES = 30  # in an error message
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,10 +118,14 @@ class Contents:
         """A copy with some attributes changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
+    @property
+    def listed(self) -> dict[str, Variable]:
+        """The variables without the aliases."""
+        return {name: item for name, item in self.variables.items() if item.role != "alias"}
+
     def listing(self, names: Iterable[str] | None = None) -> str:
         """Text such as "u (50, 200), t (50,)" for `names`, by default for all but the aliases."""
-        if names is None:
-            names = [name for name, item in self.variables.items() if item.role != "alias"]
+        names = self.listed if names is None else names
         entries = [f"{name} {self.variables[name].shape}" for name in names]
         surplus = len(entries) - _MAX_LISTED_NAMES
         if surplus > 0:
@@ -194,3 +198,12 @@ class Format(NamedTuple):
 def single_time(time: TimesLike, source: str) -> Clock:
     """The clock of one snapshot. `source` says where `time` was found, for notes to the user."""
     return Clock(np.ravel(time), None, source)
+
+
+def stated_time(attrs: Mapping[str, Any], source: str) -> Clock | None:
+    """The first single number in `attrs` that is named like a time. `source` may use its {name}."""
+    for name in filter(is_time, attrs):
+        value = np.array(attrs[name])
+        if value.size == 1 and value.dtype.kind in "fiu":
+            return single_time(value, source.format(name=name))
+    return None

@@ -89,8 +89,7 @@ class Columns:
         """The time of each row, from the column with this `number`, counted from 1."""
         if not 1 <= number <= len(self.values):
             raise ValueError(f"times={number} must count a column, from 1 to {len(self.values)}.")
-        title = self.titles[number - 1]
-        clock = clock_of(title, self.values[number - 1], {"units": names.unit_in(title) or ""})
+        clock = clock_of_titled(self.titles[number - 1], self.values[number - 1])
         return clock._replace(source=f"column {number}")
 
     def key_columns(self, clock: Clock) -> list[int]:

@@ -107,8 +107,10 @@ class Geometry:
         """This geometry for a field with `count` more axes in front, or fewer if negative."""
         return self.replace(axes=tuple(axis + count for axis in self.axes))
 
-    def of_grid_cells(self) -> Self:
-        """The geometry of the centres of the cells between this grid's points."""
+    def of_cells(self) -> Self:
+        """The geometry of the cells between these points: of the mesh, or else of the grid."""
+        if self.mesh:
+            return self.replace(on_cells=True)
 
         def centres(array: np.ndarray) -> np.ndarray:
             for axis in np.flatnonzero(np.array(array.shape) > 1):

@@ -13,16 +13,14 @@ from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.memory import release_pages
 from grassgeo._snapshots.tiles import chunks_of, strides_of, working_dtype
 
-# An array of up to this many bytes is loaded at once. More takes more memory, and less keeps more
-# files open and reads them again in each pass.
-SMALL = 2**26
+SMALL = 2**26  # an array of up to this many bytes is loaded at once
 
 
 class LazyArray:
     """An array whose values come from `read(box)`. It supports indexing and `np.asarray`.
 
     `chunks` is the shape of the blocks in which it is stored. Of `strides`, only the order has a
-    meaning: the axis with the smallest varies fastest.
+    meaning: the axis with the smallest varies fastest. By default that is the last.
     """
 
     def __init__(
@@ -31,14 +29,14 @@ class LazyArray:
         shape: Sequence[int],
         dtype: Any,
         chunks: Sequence[int],
-        strides: Sequence[int],
+        strides: Sequence[int] = (),
     ) -> None:
         self._read = read
         self.shape = tuple(shape)
         self.ndim = len(shape)
         self.dtype = np.dtype(dtype)
         self.chunks = tuple(chunks)
-        self.strides = tuple(strides)
+        self.strides = tuple(strides or range(self.ndim, 0, -1))
 
     def __getitem__(self, index: Any) -> np.ndarray:
         """Read the smallest box around `index`. Advanced indexing reads the whole array."""

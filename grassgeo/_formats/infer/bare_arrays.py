@@ -94,8 +94,8 @@ def vectors_beside(contents: Contents, shape: tuple[int, ...]) -> list[Vector]:
     A matrix of times counts as its first row if all rows are alike. Raises if they differ, and fit.
     """
     vectors = []
-    for name, item in contents.variables.items():
-        if item.role == "alias" or not math.prod(item.shape):
+    for name, item in contents.listed.items():
+        if not math.prod(item.shape):
             continue
         if _are_points(names.leaf(name), item):
             vectors.append(_along_axes(name, np.empty(max(item.shape)), {"axis": "X"}, shape))
@@ -115,12 +115,8 @@ def _along_axes(
 ) -> Vector:
     """`values` (k,) with the axes of `shape` that have their length. A constant lies along none."""
     is_constant = len(values) < 2 or ("axis" not in attrs and np.all(values == values[0]))
-    return Vector(
-        name,
-        values,
-        attrs,
-        [axis for axis, size in enumerate(shape) if size == len(values) and not is_constant],
-    )
+    axes = [axis for axis, size in enumerate(shape) if size == len(values) and not is_constant]
+    return Vector(name, values, attrs, axes)
 
 
 def clocks_in(contents: Contents) -> dict[str, Clock]:

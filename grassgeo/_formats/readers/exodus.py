@@ -53,7 +53,7 @@ def with_field_names(stored: dict[str, Variable]) -> dict[str, Variable]:
                 concatenated([part.array for part in parts], 1),
                 time_axis=0,
                 clock=parts[0].clock,
-                geometry=geometry.replace(on_cells=True) if geometry and geometry.mesh else None,
+                geometry=geometry.of_cells() if geometry and geometry.mesh else None,
             )
     return {name: item.replace(role="alias") for name, item in stored.items()} | fields
 

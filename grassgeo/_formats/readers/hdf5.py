@@ -1,12 +1,10 @@
 """HDF5, with its links, dimension scales and virtual data sets."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from grassgeo._formats.contents import Contents, Format, Variable, single_time
+from grassgeo._formats.contents import Contents, Format, Variable, stated_time
 from grassgeo._formats.decoding.hdf5_values import values_of
 from grassgeo._formats.decoding.packing import unpacked
 from grassgeo._formats.readers import xdmf
@@ -50,7 +48,7 @@ def _data_sets(
     Links are followed, except back to `ancestors`, the ids of the groups above `group`.
     """
     h5py = require("h5py", "io")
-    time = _stated_time(group.attrs) or time
+    time = stated_time(group.attrs, "the attribute {name}") or time
     for name in group:
         item = group.get(name)
         if isinstance(item, h5py.Group):
@@ -59,17 +57,7 @@ def _data_sets(
         elif item is None:
             yield prefix + name, None, None
         elif isinstance(item, h5py.Dataset):
-            yield prefix + name, item, _stated_time(item.attrs) or time
-
-
-def _stated_time(attrs: Mapping[str, Any]) -> Clock | None:
-    """The number in an attribute that is named like a time."""
-    for name in attrs:
-        if names.is_time(name):
-            value = np.asarray(attrs[name])
-            if value.size == 1 and value.dtype.kind in "fiu":
-                return single_time(value, f"the attribute {name}")
-    return None
+            yield prefix + name, item, stated_time(item.attrs, "the attribute {name}") or time
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -83,22 +71,22 @@ def _variable(item: Any, time: Clock | None) -> Variable:
     attrs = _attributes(item)
     # A fill value of zero is HDF5's default, and does not mean that zeros are missing.
     fill = (item.fillvalue or None) if item.dtype.kind in "iuf" else None
-    array = unpacked(values_of(item), attrs, fill)
+    variable = Variable(unpacked(values_of(item), attrs, fill), clock=time, attrs=attrs)
     if _PART_OF in attrs:
-        return Variable(array, clock=time, attrs=attrs, role="alias")
+        return variable.replace(role="alias")
     if "DIMENSION_LIST" not in item.attrs and "DIMENSION_LABELS" not in item.attrs:
-        role: Any = "coordinate" if item.attrs.get("CLASS") == b"DIMENSION_SCALE" else "field"
-        return Variable(array, clock=time, attrs=attrs, role=role)
+        is_scale = item.attrs.get("CLASS") == b"DIMENSION_SCALE"
+        return variable.replace(role="coordinate") if is_scale else variable
 
     dims, coords = _dimensions(item)
     axes = time_axes(item.shape, dims, coords)
     if len(axes) != 1:
-        return Variable(array, clock=time, dims=dims, coords=coords, attrs=attrs)
+        return variable.replace(dims=dims, coords=coords)
     time_dim = dims[axes[0]]
     scales = [name for name, (scale_dims, _, _) in coords.items() if scale_dims == (time_dim,)]
     scales.sort(key=lambda name: not names.is_time(name))  # a time before, say, an iteration
     clock = clock_of(scales[0], *coords[scales[0]][1:]) if scales else None
-    return Variable(array, time_axis=axes[0], clock=clock, dims=dims, coords=coords, attrs=attrs)
+    return variable.replace(time_axis=axes[0], clock=clock, dims=dims, coords=coords)
 
 
 def _dimensions(item: Any) -> tuple[tuple[str, ...], dict[str, Coordinate]]:

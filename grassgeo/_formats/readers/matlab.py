@@ -94,9 +94,7 @@ def _element_path(name: str, number: int, count: int) -> str:
 def _lazily_dense(sparse: Any) -> Sliceable:
     """A view of `sparse` that is made dense slice by slice, since it may be a huge operator."""
     rows = sparse.tocsr()
-    return LazyArray(
-        lambda box: rows[box].toarray(), rows.shape, rows.dtype, chunks=(1, 1), strides=(2, 1)
-    )
+    return LazyArray(lambda box: rows[box].toarray(), rows.shape, rows.dtype, chunks=(1, 1))
 
 
 MATLAB = Format((".mat",), open_matlab, rb"MATLAB \d")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Format, Variable, single_time
+from grassgeo._formats.contents import Contents, Format, Variable, stated_time
 from grassgeo._formats.decoding import cf
 from grassgeo._formats.decoding.packing import PACKING_ATTRIBUTES, unpacked
 from grassgeo._formats.readers import exodus
@@ -16,10 +16,8 @@ from grassgeo._formats.readers.netcdf_length import check_length
 from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.notices import require
 from grassgeo._snapshots.lazy import LazyArray, fetch
-from grassgeo._snapshots.names import is_time
 
-# Arrays of up to this many values are read while the file is open anyway. A larger limit reads
-# more that is never used; a smaller one reopens the file for each coordinate.
+# Arrays of up to this many values, such as coordinates, are read while the file is open anyway.
 _MAX_EAGER_SIZE = 2**16
 
 
@@ -34,15 +32,10 @@ def open_netcdf(path: Path) -> Contents:
             for name, item in group.variables.items():
                 key = f"{group.path}/{name}".lstrip("/")
                 stored[key] = _variable(path.absolute(), key, item)
-        stated_times = [
-            value
-            for name, value in vars(file).items()  # the global attributes
-            if is_time(name) and np.size(value) == 1 and not isinstance(value, str)
-        ]
+        time = stated_time(vars(file), "its time attribute")  # among the global attributes
     variables = cf.apply_conventions(stored, unlimited)
     if exodus.is_exodus(variables):
         return Contents(exodus.with_field_names(variables))
-    time = single_time(stated_times[0], "its time attribute") if stated_times else None
     return Contents(variables, time=time)
 
 
@@ -99,14 +92,14 @@ def _variable(path: Path, key: str, item: Any) -> Variable:
         array = np.asarray(item[...])
     else:
         chunks = item.chunking() if isinstance(item.chunking(), list) else [1] * item.ndim
-        array = LazyArray(read, item.shape, item.dtype, chunks, range(item.ndim, 0, -1))
+        array = LazyArray(read, item.shape, item.dtype, chunks)
     # By the conventions, a byte has no default fill: it is too likely to be a value.
     fills = require("netCDF4", "io").default_fillvals
     default_fill = fills.get(item.dtype.str[1:]) if item.dtype.itemsize > 1 else None
+    # Unpacking gives floats, so integers in memory that need none are left as they are.
     if not isinstance(array, np.ndarray):
-        return Variable(unpacked(array, attrs, default_fill), dims=dims, attrs=attrs)
-    # Unpacking gives floats, so integers that need none are left as they are.
-    if set(PACKING_ATTRIBUTES) & set(attrs) or np.any(array == default_fill):
+        array = unpacked(array, attrs, default_fill)
+    elif set(PACKING_ATTRIBUTES) & set(attrs) or np.any(array == default_fill):
         array = fetch(unpacked(array, attrs, default_fill))
     return Variable(array, dims=dims, attrs=attrs)
 

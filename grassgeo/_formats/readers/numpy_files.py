@@ -15,8 +15,7 @@ from grassgeo._snapshots.lazy import LazyArray, transposed
 
 _NO_PICKLE = "It holds Python objects, which are never loaded. Save plain numeric arrays."
 # Uncompressed members of a .npz above this size are memory-mapped, and smaller ones are read
-# through the archive. A larger limit makes more slices read whole rows; a smaller one maps more
-# members, whose checksums then go unchecked.
+# through the archive, which checks their checksums.
 _MIN_MAPPED_BYTES = 2**26
 # A member of a zip file starts with a header of this size. Its last four bytes are the lengths of
 # the name and of the extra field, which lie between the header and the data.
@@ -91,9 +90,7 @@ def _npz_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
         block = np.frombuffer(data, dtype).reshape(-1, *stored_shape[1:])
         return block[(slice(None), *box[1:])].copy()
 
-    array = LazyArray(
-        read, stored_shape, dtype, (1, *stored_shape[1:]), range(len(stored_shape), 0, -1)
-    )
+    array = LazyArray(read, stored_shape, dtype, chunks=(1, *stored_shape[1:]))
     return array if order == "C" else transposed(array, range(len(shape))[::-1])
 
 

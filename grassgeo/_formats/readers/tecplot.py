@@ -192,9 +192,7 @@ def _zone_contents(titles: list[str], zone: _Zone) -> Contents:
             shaped = tuple(x.reshape(zone.grid or -1) for x in geometry.coordinates)
             geometry = geometry.replace(coordinates=shaped, mesh=zone.mesh)
             if item.shape != (geometry.size,):
-                geometry = (
-                    geometry.replace(on_cells=True) if zone.mesh else geometry.of_grid_cells()
-                )
+                geometry = geometry.of_cells()
         variables[name] = item.replace(geometry=geometry)
     time = contents.time if zone.time is None else single_time(zone.time, "SOLUTIONTIME")
     return contents.replace(variables=variables, time=time)

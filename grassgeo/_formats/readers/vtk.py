@@ -12,12 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from grassgeo._formats.contents import Contents, Format, Variable, single_time
+from grassgeo._formats.contents import Contents, Format, Variable, stated_time
 from grassgeo._host.notices import require
-from grassgeo._snapshots import names
 from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.geometry import Geometry, Mesh
-from grassgeo._snapshots.time_axis import Clock
 
 _DAMAGED = "VTK could not read a whole mesh from it; it may be truncated."
 # The bits of the array vtkGhostType that mark a point or a cell as hidden.
@@ -74,10 +72,10 @@ def contents_of(mesh: Any) -> Contents:
 
     Cell data that shares its name with point data is called cells/NAME.
     """
-    times = _stated_times(mesh)
+    time = stated_time(mesh.field_data, "{name}")  # such as TimeValue
     if not hasattr(mesh, "n_points"):  # a MultiBlock of several meshes
         mesh = mesh.combine()
-        times += _stated_times(mesh)
+        time = time or stated_time(mesh.field_data, "{name}")
     if mesh.n_points == 0:
         raise ValueError(_DAMAGED)
     of_points, of_cells = geometries_of(mesh)
@@ -98,13 +96,7 @@ def contents_of(mesh: Any) -> Contents:
                 array = np.where(hidden, np.nan, array.T).T
             key = f"cells/{name}" if name in variables else name
             variables[key] = Variable(array, role=role, geometry=geometry)
-    return Contents(variables, time=times[0] if times else None, on_points=True)
-
-
-def _stated_times(mesh: Any) -> list[Clock]:
-    """The single numbers in the mesh's field data that are named like a time, as TimeValue is."""
-    stated = [(name, np.array(x)) for name, x in mesh.field_data.items() if names.is_time(name)]
-    return [single_time(x, name) for name, x in stated if x.size == 1 and x.dtype.kind in "fiu"]
+    return Contents(variables, time=time, on_points=True)
 
 
 def geometries_of(mesh: Any) -> tuple[Geometry, Geometry]:
@@ -122,7 +114,7 @@ def geometries_of(mesh: Any) -> tuple[Geometry, Geometry]:
     lines = nodes[:1, :1, :, 0], nodes[:1, :, :1, 1], nodes[:, :1, :1, 2]
     if all(np.all(line == whole) for line, whole in zip(lines, corners.coordinates)):
         corners = corners.replace(coordinates=tuple(line.copy() for line in lines))
-    return corners, corners.of_grid_cells()
+    return corners, corners.of_cells()
 
 
 @contextlib.contextmanager

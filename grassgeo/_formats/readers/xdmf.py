@@ -30,9 +30,7 @@ FIXED_SIZE_CELLS = {
 # VTK's cell type for each code that is followed by a number of nodes. Code 1 is a set of points.
 VARIABLE_SIZE_CELLS = {1: 2, 2: POLY_LINE, 3: POLYGON}
 
-# Steps often share their meshes, so this many are cached. More take memory; fewer are read again
-# at each step of a mesh with many parts.
-_CACHED_GEOMETRIES = 8
+_CACHED_GEOMETRIES = 8  # steps often share their mesh, which may have several parts
 
 # Takes the Geometry and Topology elements of a grid.
 _GeometryReader = Callable[[Element | None, Element | None], Geometry | None]
@@ -154,9 +152,7 @@ def _grid_contents(document: Document, grid: Element, geometry_of: _GeometryRead
             array = picked(array, len(array.shape) - 1, 0)
         geometry = None if is_function else points
         if geometry and centre == "cell":
-            geometry = (
-                geometry.replace(on_cells=True) if geometry.mesh else geometry.of_grid_cells()
-            )
+            geometry = geometry.of_cells()
         if geometry:
             # The first one, two or three axes of the array run over the places.
             counts = [n for n in (1, 2, 3) if math.prod(array.shape[:n]) == geometry.size]

@@ -175,18 +175,14 @@ def _hyperslab(array: Sliceable, slab: np.ndarray, shape: tuple[int, ...]) -> Sl
         )
         return fetch(array, slices)
 
-    c_order = range(len(counts), 0, -1)
-    return _reshaped(LazyArray(read, counts, array.dtype, chunks=counts, strides=c_order), shape)
+    return _reshaped(LazyArray(read, counts, array.dtype, chunks=counts), shape)
 
 
 def _reshaped(array: Sliceable, shape: tuple[int, ...]) -> Sliceable:
     """`array` lazily reshaped to `shape`, or unchanged if that is empty or has another size."""
     if tuple(array.shape) == shape or math.prod(array.shape) != math.prod(shape) or not shape:
         return array
-    strides = range(len(shape), 0, -1)
-    return LazyArray(
-        lambda box: fetch(array).reshape(shape)[box], shape, array.dtype, shape, strides
-    )
+    return LazyArray(lambda box: fetch(array).reshape(shape)[box], shape, array.dtype, chunks=shape)
 
 
 def _lowercase_attribute(element: Element, *keys: str) -> str:
