@@ -8,6 +8,6 @@
 3. `infer/` decides what the file leaves open: the variable, the time axis and the coordinates.
 4. `series/` joins several files along time.
 
-`decoding/` holds what several readers share, and `writers/` the output formats. This package may
-import `_snapshots` and `_host`, but not the model.
+`decoding/` holds what several readers share, `numbering` reads the numbers in names, and `writers/`
+holds the output formats. This package may import `_snapshots` and `_host`, but not the model.
 """

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from grassgeo._formats.numbering import has_number, natural_key
 from grassgeo._formats.readers import images, openfoam, tecplot, xdmf
 from grassgeo._formats.registry import LISTING, format_of
-from grassgeo._formats.series.numbering import NUMBER, natural_key
 from grassgeo._formats.tables.layouts import TABLE
 from grassgeo._host.signature import is_model
 
@@ -78,7 +78,7 @@ def _in_folder(folder: Path, wanted: Sequence[str]) -> list[Path]:
     )
     # Beside numbered files, one without a number is probably a mesh or a text of notes. A single
     # numbered file is not enough to show that, unless the other is a text file.
-    numbered = [path for path in files if NUMBER.search(path.stem) or path.suffix[1:].isdigit()]
+    numbered = [path for path in files if has_number(path.stem) or path.suffix[1:].isdigit()]
     unnumbered = set(files) - set(numbered)
     if len(numbered) > 1 or any(formats.get(path) is TABLE for path in unnumbered):
         files = numbered or files

@@ -89,11 +89,6 @@ def hints_at_time(name: str) -> bool:
     return any(word in _TIME or _TIME_HINTS.fullmatch(word) for word in words_in(name))
 
 
-def is_date(name: str) -> bool:
-    """Whether numbers under this name may spell dates, as 20010131 does."""
-    return name.lower().startswith("date")
-
-
 def counts_steps(name: str) -> bool:
     """Whether whole numbers under this name count steps, as under "Time Step" or "frame_no"."""
     words = set(words_in(name))

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import grassgeo
 from grassgeo import GrassgeoWarning, read
-from grassgeo._formats.series.numbering import times_in_names
+from grassgeo._formats.numbering import times_in_names
 from grassgeo._snapshots import names
 from tests.helpers import T, python, waves
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import grassgeo
-from grassgeo._formats.series import numbering
+from grassgeo._formats import numbering
 from grassgeo._snapshots import lazy
 from tests.formats.samples import (
     GRID,

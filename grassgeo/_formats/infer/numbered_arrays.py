@@ -4,22 +4,19 @@ Steps such as u/0, u/1 or step_0/u, step_1/u are joined along time. Runs such as
 are split apart if runs are asked for.
 """
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
 from grassgeo._formats.infer.bare_arrays import clocks_in, lengths_of_times, times_by_row
+from grassgeo._formats.numbering import as_times, has_number, word_and_number
 from grassgeo._snapshots import names
 from grassgeo._snapshots.lazy import picked, stacked
 from grassgeo._snapshots.time_axis import Clock
-from grassgeo._snapshots.units import dates_in_digits
 
-# One part of a path, in three groups: the text before its number, the number, the text after.
-_NUMBERED_NAME = re.compile(r"(\D*?)((?:(?<![A-Za-z])-)?\d+(?:[._]\d+)?(?:[eE][-+]?\d+)?)(\D*)")
 # The fewest numbered arrays that count as steps, and the fewest if only their numbers suggest it.
-# Larger values miss short series; smaller ones take the components u1, u2, u3 for steps.
+# The components u1, u2, u3 are no steps.
 _MIN_STEPS = 3
 _MIN_STEPS_UNDER_ANY_NAME = 10
 
@@ -98,20 +95,20 @@ def _numbered_runs(contents: Contents, is_only_file: bool) -> list[Contents]:
     words = set()  # that stand before the numbers
     for path, item in contents.variables.items():
         parts = path.split("/")
-        match = next(filter(None, map(_NUMBERED_NAME.fullmatch, parts)), None)
-        if match is None:
+        numbered = _numbered_parts(parts)
+        if not numbered:
             shared[path] = item
             continue
-        word = match[1].strip(" _-=#:.")
+        index, word, number = numbered[0]
         words.add(word)
-        parts[parts.index(match[0])] = "" if names.is_run(word) else word
+        parts[index] = "" if names.is_run(word) else word
         name = "/".join(filter(None, parts)) or "run"
-        by_number.setdefault(float(match[2].replace("_", ".")), {})[name] = item
+        by_number.setdefault(number, {})[name] = item
     members = [by_number[number] for number in sorted(by_number)]
     runs = [Contents(shared | own, contents.notes) for own in members]
 
     def is_a_series(own: dict[str, Variable]) -> bool:
-        return any(item.long_axes > 1 or _NUMBERED_NAME.search(key) for key, item in own.items())
+        return any(item.long_axes > 1 or has_number(key) for key, item in own.items())
 
     def has_times(own: dict[str, Variable], run: Contents) -> bool:
         lengths = lengths_of_times(run)
@@ -124,6 +121,11 @@ def _numbered_runs(contents: Contents, is_only_file: bool) -> list[Contents]:
         return []
     is_meant = is_only_file or any(map(names.is_run, words)) or all(map(has_times, members, runs))
     return runs if is_meant else []
+
+
+def _numbered_parts(parts: list[str]) -> list[tuple[int, str, float]]:
+    """(index, word, number) for each of the `parts` of a path that is like step_12."""
+    return [(index, *found) for index, found in enumerate(map(word_and_number, parts)) if found]
 
 
 def _marks_a_step(word: str) -> bool:
@@ -144,10 +146,8 @@ def _numbered_groups(contents: Contents) -> dict[tuple[str, str], list[tuple[flo
     groups: dict[tuple[str, str], list[tuple[float, str]]] = {}
     for path, item in contents.variables.items():
         parts = path.split("/")
-        for index, match in enumerate(map(_NUMBERED_NAME.fullmatch, parts)):
-            if match and item.is_numeric and item.time_axis is None and item.role == "field":
-                word = match[1].strip(" _-=#:.")
-                number = float(match[2].replace("_", "."))
+        if item.is_numeric and item.time_axis is None and item.role == "field":
+            for index, word, number in _numbered_parts(parts):
                 stem = "" if _marks_a_step(word) else word
                 name = "/".join(filter(None, [*parts[:index], stem, *parts[index + 1 :]]))
                 groups.setdefault((name or "steps", word.lower()), []).append((number, path))
@@ -167,8 +167,7 @@ def _clock_for(name: str, numbers: np.ndarray, clocks: dict[str, Clock]) -> Cloc
     ]
     if fitting:
         return clocks[min(fitting, key=lambda key: not name.startswith(key.rpartition("/")[0]))]
-    dates = dates_in_digits(numbers)
-    return Clock(numbers if dates is None else dates, None, "the numbers of the steps")
+    return Clock(as_times(numbers), None, "the numbers of the steps")
 
 
 def _are_steps(

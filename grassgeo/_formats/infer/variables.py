@@ -10,7 +10,7 @@ from grassgeo._formats.contents import Contents, Variable
 from grassgeo._formats.infer.bare_arrays import geometry_among, lengths_of_times, with_roles
 from grassgeo._formats.infer.numbered_arrays import with_steps_joined
 from grassgeo._formats.infer.timing import TimeOptions, Timing, infer_timing
-from grassgeo._formats.series.numbering import NUMBER
+from grassgeo._formats.numbering import has_number
 from grassgeo._host.arrays import Sliceable
 from grassgeo._host.notices import warn
 from grassgeo._snapshots.cells import Cells
@@ -127,10 +127,9 @@ def default_names(
             f"{file_name} holds several arrays that could be the snapshots: "
             f"{contents.listing(candidates)}. Choose with variable= (--variable)."
             + " If they are runs, pass runs=True (--runs)."
-            * bool(NUMBER.search(candidates[0]))
+            * has_number(candidates[0])
         )
-    others = [name for name, item in contents.variables.items() if item.role != "alias"]
-    notes = [f"Chose the variable {candidates[0]}."] if len(others) > 1 else []
+    notes = [f"Chose the variable {candidates[0]}."] if len(contents.listed) > 1 else []
     return candidates, notes + notes_on_non_fields(contents, candidates, long_axes=2)
 
 

@@ -20,8 +20,8 @@ from grassgeo._formats.infer.variables import (
     snapshots_in_file,
     with_inferred_roles_and_steps,
 )
+from grassgeo._formats.numbering import natural_key, times_in_names
 from grassgeo._formats.series.merge_times import Timeline, merged_timeline
-from grassgeo._formats.series.numbering import natural_key, times_in_names
 from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.notices import progress, warn
 from grassgeo._snapshots.cells import Cells

@@ -1,4 +1,4 @@
-"""Order the files of a series, and find their times, by the numbers and dates in their names."""
+"""The numbers and dates in names of files and arrays, which order a series and give times."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,10 @@ import numpy as np
 from grassgeo._snapshots.units import dates_in_digits
 
 # A minus is a sign only where it cannot be a hyphen, as in t=-1 or t_-1 but not step-1.
-NUMBER = re.compile(r"((?:(?<![A-Za-z\d])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
+_NUMBER_PATTERN = r"((?:(?<![A-Za-z\d])-)?\d+(?:{point}\d+)?(?:[eE][-+]?\d+)?)"
+_NUMBER = re.compile(_NUMBER_PATTERN.format(point=r"\."))
+# The names of arrays are often identifiers, which write 0.5 as 0_5.
+_NUMBERED_ARRAY = re.compile(rf"(\D*?){_NUMBER_PATTERN.format(point='[._]')}\D*")
 _DAY = r"\d{4}[-_./]\d\d[-_./]\d\d"
 _DATES = [  # the finest first
     re.compile(rf"(?<!\d)({pattern})(?!\d)")
@@ -20,9 +23,26 @@ _DATES = [  # the finest first
 ]
 
 
+def has_number(name: str) -> bool:
+    """Whether there is a number anywhere in `name`."""
+    return _NUMBER.search(name) is not None
+
+
+def word_and_number(name: str) -> tuple[str, float] | None:
+    """("step", 12) for an array or a group called step_12. None unless it has just one number."""
+    match = _NUMBERED_ARRAY.fullmatch(name)
+    return (match[1].strip(" _-=#:."), float(match[2].replace("_", "."))) if match else None
+
+
+def as_times(numbers: np.ndarray) -> np.ndarray:
+    """The dates that `numbers` from names spell, as 20010131 does, or else the numbers."""
+    dates = dates_in_digits(numbers)
+    return numbers if dates is None else dates
+
+
 def natural_key(name: object) -> list[tuple[str, float]]:
     """A sort key that compares the numbers in a name by value, so that u_2 comes before u_10."""
-    parts = NUMBER.split(str(name))
+    parts = _NUMBER.split(str(name))
     texts = parts[::2]
     numbers = [*map(float, parts[1::2]), -np.inf]  # no number follows the last text
     return list(zip(texts, numbers))
@@ -35,7 +55,7 @@ def times_in_names(names: Sequence[str]) -> np.ndarray:
     """
     names = [re.sub(r"\.[A-Za-z]\w*$", "", name) for name in names]
     candidates = [
-        np.array(texts, float) for texts in _varying_matches(NUMBER, _with_decimal_points(names))
+        np.array(texts, float) for texts in _varying_matches(_NUMBER, _with_decimal_points(names))
     ]
     # A step and its time, as in u_0010_t0.5, order alike; the one with fractions is the time.
     if len(candidates) > 1 and len({tuple(np.argsort(values)) for values in candidates}) == 1:
@@ -55,8 +75,7 @@ def times_in_names(names: Sequence[str]) -> np.ndarray:
             "must differ in exactly one number, which never repeats. Narrow the pattern, or list "
             "the files in order and give their times."
         )
-    dates = dates_in_digits(numbers)
-    return numbers if dates is None else dates
+    return as_times(numbers)
 
 
 def _with_decimal_points(names: list[str]) -> list[str]:
