@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from pathlib import Path
-from typing import NamedTuple, NotRequired, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,35 +17,16 @@ from grassgeo._host.notices import GrassgeoWarning, counted, require
 from grassgeo._model.basis import DynamicBasis, core_of, model_of
 from grassgeo._model.prediction.parameters import parameter_table
 from grassgeo._model.reduced import ReducedModel, load_basis
+from grassgeo._search.defaults import FIT_DEFAULTS
 from grassgeo._snapshots.checked import held_out_runs
 from grassgeo._snapshots.containers import Snapshots, unpack
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.runs import run_labels, split_runs, within_a_run
 
-
-class _FitKeywords(TypedDict):
-    """The keywords to pass on to `grassgeo.fit` or `grassgeo.sweep`, which document them."""
-
-    segments: NotRequired[int | str | np.ndarray]
-    pieces: NotRequired[list[int]]  # in place of `segments`: several numbers for a sweep to compare
-    n_features: int | None
-    reference: str | np.ndarray
-    weights: np.ndarray | None
-    scale_axis: int | str | None
-    holdout: bool | str
-    gaps: str
-    align: bool
-    noise_guard: bool
-    seed: int
-    solver: str
-    init: str | DynamicBasis
-    restarts: int
-    max_steps: int
-    grad_tol: float
-    stall_tol: float
-    race: bool
-    effort: float
+# The options that `grassgeo.fit` and `grassgeo.sweep` take under the same names.
+_MODEL_OPTIONS = "n_features", "reference", "weights", "gaps", "align", "noise_guard", "seed"
+_SEARCH_OPTIONS = tuple(name for name in FIT_DEFAULTS if name != "history")
 
 
 class _Training(NamedTuple):
@@ -54,13 +35,13 @@ class _Training(NamedTuple):
     Attributes:
         runs: the snapshots of each run, with their times.
         run_names: the file or the label of each run, if they have any.
-        keywords: the options, with files read and text parsed.
+        keywords: those for `grassgeo.fit` or `grassgeo.sweep`, with files read and text parsed.
         notes: the choices that were made in reading the runs, as sentences.
     """
 
     runs: list[Snapshots]
     run_names: list[str] | None
-    keywords: _FitKeywords
+    keywords: dict[str, Any]
     notes: list[str]
 
 
@@ -213,37 +194,20 @@ def _prepare(
     return _Training(runs, run_names, keywords, notes)
 
 
-def _fit_keywords(options: TrainingOptions, run: Snapshots) -> _FitKeywords:
+def _fit_keywords(options: TrainingOptions, run: Snapshots) -> dict[str, Any]:
     """Parse `options` and read the files that they name, to suit the field and times of `run`."""
     field_shape = run.values.shape[:-1]
-    reference: str | np.ndarray = options.reference
+    keywords = {name: getattr(options, name) for name in _MODEL_OPTIONS + _SEARCH_OPTIONS}
     if arguments.named_file(options.reference):
-        reference = arguments.read_field(options.reference, field_shape)
-    weights = None
+        keywords["reference"] = arguments.read_field(options.reference, field_shape)
     if options.weights is not None:
-        weights = arguments.read_field(options.weights, field_shape)
-    init = load_basis(options.init) if arguments.named_file(options.init) else options.init
+        keywords["weights"] = arguments.read_field(options.weights, field_shape)
+    if arguments.named_file(options.init):
+        keywords["init"] = load_basis(options.init)
     if options.holdout and options.holdout_runs:
         raise ValueError("Give --holdout or --holdout-runs, not both.")
-    keywords = _FitKeywords(
-        n_features=options.n_features,
-        reference=reference,
-        weights=weights,
-        scale_axis=arguments.parse_field_axis(options.scale_axis),
-        holdout="runs" if options.holdout_runs else options.holdout,
-        gaps=options.gaps,
-        align=options.align,
-        noise_guard=options.noise_guard,
-        seed=options.seed,
-        solver=options.solver,
-        init=init,
-        restarts=options.restarts,
-        max_steps=options.max_steps,
-        grad_tol=options.grad_tol,
-        stall_tol=options.stall_tol,
-        race=options.race,
-        effort=options.effort,
-    )
+    keywords["holdout"] = "runs" if options.holdout_runs else options.holdout
+    keywords["scale_axis"] = arguments.parse_field_axis(options.scale_axis)
     if options.breakpoints is not None:
         if options.segments != "1":
             raise ValueError("Give --segments or --breakpoints, not both.")

@@ -5,7 +5,7 @@ Each field is one argument or option on the command line. Its annotation holds t
 as a number, a name or a file, stay text here, and `grassgeo._cli.arguments` parses them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated
 
@@ -35,6 +35,16 @@ class Source:
     coordinates: str | None = None
     shape: str | None = None
     runs: bool = False
+
+
+class _ReadsSnapshots:
+    """A base for the options of a command that reads snapshots."""
+
+    @property
+    def source(self) -> Source:
+        """Those of the options that `Source` has too."""
+        names = {field.name for field in fields(Source)}
+        return Source(**{name: value for name, value in vars(self).items() if name in names})
 
 
 # Arguments and options that several commands take.
@@ -83,7 +93,7 @@ class DemoOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class InfoOptions:
+class InfoOptions(_ReadsSnapshots):
     """The options of `grassgeo info`."""
 
     files: Files
@@ -92,14 +102,9 @@ class InfoOptions:
     time_axis: TimeAxis = None
     as_json: Json = False
 
-    @property
-    def source(self) -> Source:
-        """The snapshots to describe."""
-        return Source(self.files, self.variables, self.times, self.time_axis)
-
 
 @dataclass(frozen=True, kw_only=True)
-class TrainingOptions:
+class TrainingOptions(_ReadsSnapshots):
     """The options that `grassgeo fit` and `grassgeo sweep` share."""
 
     # Reading
@@ -160,19 +165,6 @@ class TrainingOptions:
     plot: Plot = None
     force: Force = False
     as_json: Json = False
-
-    @property
-    def source(self) -> Source:
-        """The snapshots to fit."""
-        return Source(
-            files=self.files,
-            variables=self.variables,
-            times=self.times,
-            time_axis=self.time_axis,
-            coordinates=self.coordinates,
-            shape=self.shape,
-            runs=self.runs,
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -238,7 +230,7 @@ class PredictOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompressOptions:
+class CompressOptions(_ReadsSnapshots):
     """The options of `grassgeo compress`."""
 
     model: ModelFile
@@ -250,11 +242,6 @@ class CompressOptions:
     time_axis: TimeAxis = None
     force: Force = False
     as_json: Json = False
-
-    @property
-    def source(self) -> Source:
-        """The snapshots to compress."""
-        return Source(self.files, self.variables, self.times, self.time_axis)
 
 
 @dataclass(frozen=True, kw_only=True)
