@@ -10,9 +10,7 @@ from pathlib import Path
 
 import platformdirs
 
-# A compiled solver takes about one MiB. A larger limit costs disk space; a smaller one makes a
-# user who alternates between many sizes of problem wait for compilations again.
-_MAX_BYTES = 200 * 2**20
+_MAX_BYTES = 200 * 2**20  # a compiled solver takes about one MiB
 
 # JAX's warning about an entry that it cannot read. The group is the name of the program.
 _DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")

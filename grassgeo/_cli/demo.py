@@ -10,7 +10,7 @@ from grassgeo._cli.reports import report_as_json
 from grassgeo._model.basis import core_of
 from grassgeo._model.report import table
 
-# The size of the model that predicts. More of either follows the pulse better, and fits slower.
+# The size of the model that predicts.
 _PREDICTION_RANK = 6
 _PREDICTION_SEGMENTS = 40
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 JsonObject = dict[str, object]  # what --json prints
 
-_PICTURE_DPI = 110  # more gives sharper pictures in larger files
+_PICTURE_DPI = 110
 
 
 def print_message(kind: Literal["note", "warning", "error"], message: str) -> None:

@@ -21,8 +21,7 @@ from grassgeo._formats.readers import (
 )
 from grassgeo._formats.tables.layouts import TABLE, open_table
 
-# How much of a file is searched for a signature. More slows the scan of a large folder; less
-# misses a Tecplot file whose first ZONE follows a long header.
+# How much of a file is searched for a signature. Tecplot's first ZONE may follow a long header.
 _SIGNATURE_BYTES = 8192
 
 

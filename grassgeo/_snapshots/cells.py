@@ -9,7 +9,6 @@ from grassgeo._host.notices import warn
 from grassgeo._snapshots.geometry import Geometry, float32_rounding
 
 # Points this close, relative to the extent of the grid, are the same; solvers print six digits.
-# More would accept another grid, and less would refuse one grid that was written twice.
 _POSITION_TOLERANCE = 1e-5
 
 

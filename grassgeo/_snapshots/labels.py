@@ -13,8 +13,7 @@ from grassgeo._snapshots.geometry import float32_rounding
 # Dimensions, values and attributes. A plain tuple, since that is how xarray takes a coordinate.
 Coordinate = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
 
-# Coordinates are the same if they agree to this share of their spacing. More would accept a shifted
-# grid, and less would refuse one that was printed with few digits.
+# Coordinates are the same if they agree to this share of their spacing: some have few digits.
 _GRID_TOLERANCE = 1e-2
 
 

@@ -141,8 +141,7 @@ def find_time(
     if best == _NO_RANK:
         return Finding([], Evidence.NONE, [], space)
 
-    # Rising is too weak for anything to break a tie, and gives the times only if it is all there
-    # is.
+    # Rising is too weak for anything to break a tie, and gives the times only if nothing else does.
     only_rises = best.evidence == Evidence.RISES
     axes = [axis for axis, rank in ranks.items() if rank == best or (only_rises and rank.evidence)]
     along = {vector.name: vector for axis in axes for vector in clocks[axis]}.values()

@@ -20,8 +20,7 @@ _SECONDS = {
     "h|hrs?|hours?": 3600.0,
     "d|days?": 86400.0,
 }
-# Digits are read as a date only if they start with one of these years. A wider range takes more
-# counters for dates, and a narrower one misses long climate records.
+# Digits are read as a date only if they start with one of these years.
 _YEARS = range(1800, 2300)
 
 

@@ -12,10 +12,8 @@ from grassgeo._snapshots.times import as_datetimes, as_numbers, as_text
 from grassgeo._snapshots.units import converted
 
 # Times closer than this fraction of the typical step count as one time, rounded differently.
-# A larger value merges distinct times of an adaptive solver; a smaller one keeps duplicates.
 _SAME_TIME_TOLERANCE = 1e-4
-# Two snapshots are the same if they agree to this share of their range. More would join runs that
-# differ little; less would refuse a repeated run that was rounded differently.
+# Two snapshots are the same if they agree to this share of their range.
 _SAME_VALUES = 1e-4
 
 

@@ -6,8 +6,8 @@ from grassgeo._formats.contents import Contents, Variable
 from grassgeo._snapshots.columns import Columns
 from grassgeo._snapshots.time_axis import Clock
 
-# The least fraction of all (time, place) pairs that must have a row. A larger value refuses
-# sparse measurements; a smaller one takes moving points for many fixed places, mostly missing.
+# The least fraction of all (time, place) pairs that must have a row. Points that move would
+# otherwise pass for many fixed places, mostly missing.
 _MIN_FILLED_FRACTION = 0.1
 
 

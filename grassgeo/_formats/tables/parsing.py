@@ -33,8 +33,7 @@ _ROW_OF_VECTORS = re.compile(r"[-+.\deE\s]*(\([-+.\deE\s]+\)\s*)+")  # 0.5 (1 0 
 _TITLE = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+(?:(?<=,) \S+=\S+)*)?")
 # Titles of a first column that names the rows.
 _LABEL_TITLES = "", "name", "label", "station", "sensor", "probe", "site", "location", "id"
-# The separator and the text columns are judged from this many rows at the end, far from any
-# header. More rows take longer and reach into the header; fewer are misled by gaps.
+# The separator and the text columns are judged from this many last rows, far from any header.
 _SAMPLE_ROWS = 20
 
 
