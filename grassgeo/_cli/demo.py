@@ -9,7 +9,7 @@ from grassgeo._cli.options import DemoOptions
 from grassgeo._cli.reports import report_as_json
 from grassgeo._model.report import table
 
-# The size of the model that predicts. More of either follows the pulse better, and fits slower.
+# The size of the model that predicts.
 _PREDICTION_RANK = 6
 _PREDICTION_SEGMENTS = 40
 

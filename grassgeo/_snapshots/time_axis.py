@@ -44,6 +44,11 @@ class Clock(NamedTuple):
     units: str | None  # of numbers, if they are stated
     source: str  # the name of the coordinate or column that they came from, for messages
 
+    @property
+    def distinct_count(self) -> int:
+        """The number of different times."""
+        return len(np.unique(self.values))
+
 
 class Vector(NamedTuple):
     """Values that lie beside an array, and the axes of that array that they may run along."""
@@ -56,6 +61,10 @@ class Vector(NamedTuple):
     def evidence(self) -> Evidence:
         """How strongly it says that it is time."""
         return evidence_of(names.leaf(self.name), self.values, self.attrs)
+
+    def clock(self) -> Clock:
+        """Its values as times."""
+        return clock_of(self.name, self.values, self.attrs)
 
 
 class Finding(NamedTuple):
@@ -132,8 +141,7 @@ def find_time(
     if best == _NO_RANK:
         return Finding([], Evidence.NONE, [], space)
 
-    # Rising is too weak for anything to break a tie, and gives the times only if it is all there
-    # is.
+    # Rising is too weak for anything to break a tie, and gives the times only if nothing else does.
     only_rises = best.evidence == Evidence.RISES
     axes = [axis for axis, rank in ranks.items() if rank == best or (only_rises and rank.evidence)]
     along = {vector.name: vector for axis in axes for vector in clocks[axis]}.values()

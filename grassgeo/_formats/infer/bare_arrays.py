@@ -13,7 +13,7 @@ from grassgeo._snapshots import names
 from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.geometry import Geometry, Mesh
 from grassgeo._snapshots.lazy import fetch, is_small
-from grassgeo._snapshots.time_axis import Clock, Evidence, Vector, clock_of, evidence_of, rises
+from grassgeo._snapshots.time_axis import Clock, Evidence, Vector, rises
 
 _POINTS_NAME = re.compile(
     r"points|coords?|coordinates|nodes|vertices|geometry|xyz?|cell_?cent(re|er)s"
@@ -94,8 +94,8 @@ def vectors_beside(contents: Contents, shape: tuple[int, ...]) -> list[Vector]:
     A matrix of times counts as its first row if all rows are alike. Raises if they differ, and fit.
     """
     vectors = []
-    for name, item in contents.variables.items():
-        if item.role == "alias" or not math.prod(item.shape):
+    for name, item in contents.listed.items():
+        if not math.prod(item.shape):
             continue
         if _are_points(names.leaf(name), item):
             vectors.append(_along_axes(name, np.empty(max(item.shape)), {"axis": "X"}, shape))
@@ -115,23 +115,24 @@ def _along_axes(
 ) -> Vector:
     """`values` (k,) with the axes of `shape` that have their length. A constant lies along none."""
     is_constant = len(values) < 2 or ("axis" not in attrs and np.all(values == values[0]))
-    return Vector(
-        name,
-        values,
-        attrs,
-        [axis for axis, size in enumerate(shape) if size == len(values) and not is_constant],
-    )
+    axes = [axis for axis, size in enumerate(shape) if size == len(values) and not is_constant]
+    return Vector(name, values, attrs, axes)
 
 
 def clocks_in(contents: Contents) -> dict[str, Clock]:
     """The times in each vector or scalar of the file that is likely to hold them, by its path."""
     clocks = {}
-    for name, values, attrs, _ in vectors_beside(contents, ()):
-        if evidence_of(names.leaf(name), values, attrs) >= Evidence.LIKELY:
-            clock = clock_of(name, values, attrs)
+    for vector in vectors_beside(contents, ()):
+        if vector.evidence() >= Evidence.LIKELY:
+            clock = vector.clock()
             if clock.values.dtype.kind in "iufmM" or hasattr(clock.values[:1].item(), "calendar"):
-                clocks[name] = clock
+                clocks[vector.name] = clock
     return clocks
+
+
+def lengths_of_times(contents: Contents) -> set[int]:
+    """The lengths, other than 1, of the file's vectors of times."""
+    return {len(clock.values) for clock in clocks_in(contents).values()} - {1}
 
 
 def geometry_among(contents: Contents, field_shape: tuple[int, ...]) -> Geometry | None:

@@ -33,8 +33,7 @@ _ROW_OF_VECTORS = re.compile(r"[-+.\deE\s]*(\([-+.\deE\s]+\)\s*)+")  # 0.5 (1 0 
 _TITLE = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+(?:(?<=,) \S+=\S+)*)?")
 # Titles of a first column that names the rows.
 _LABEL_TITLES = "", "name", "label", "station", "sensor", "probe", "site", "location", "id"
-# The separator and the text columns are judged from this many rows at the end, far from any
-# header. More rows take longer and reach into the header; fewer are misled by gaps.
+# The separator and the text columns are judged from this many last rows, far from any header.
 _SAMPLE_ROWS = 20
 
 
@@ -54,6 +53,11 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
     preamble: Sequence[str] = ()
     group_size: int = 1
+
+    @property
+    def titles(self) -> list[str]:
+        """The `names`, or without a header column1, column2 and so on."""
+        return self.names or [f"column{index + 1}" for index in range(len(self.columns))]
 
 
 def read_table(path: Path) -> Table:
