@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from grassgeo._dynamics.monomials import clip_bounds, monomial_factors
 from grassgeo._model.prediction.polynomial import Polynomial, polynomial_terms
 
 # The penalties that are tried, for inputs of about unit size. Longer lists fit more closely, and
@@ -18,10 +19,10 @@ from grassgeo._model.prediction.polynomial import Polynomial, polynomial_terms
 _LINEAR_PENALTIES = 1e-8, 1e-4, 1e-2, 1.0
 _PRODUCT_PENALTIES = 1e-6, 1e-3, 1e-1
 _EXCLUDED = 1e12  # the penalty of a term that takes no part
+# The sets of products that are tried: how many variables enter those of degree 2, and of degree 3.
+_OF_ONE_COMBINATION = (1, 0), (1, 1)
+_OF_LEADING_INPUTS = (1, 1), (2, 0), (3, 0), (2, 2), (3, 2)
 _PRODUCTS = 10  # the most that a candidate has: 6 of two factors and 4 of three
-# A factor is clipped at this many times its largest value in training. More would extrapolate
-# further, and let the products grow sooner.
-_CLIP_MARGIN = 1.5
 # Candidates are tried from simple to complex, and a later one must bring the error below this
 # share. Nearer to 1, one of the many would win by chance.
 _MARKED_FALL = 0.9
@@ -42,7 +43,7 @@ def best_polynomial(
     best = None
     least = np.inf
     for factors, penalties in _candidates(linear, targets, subsets):
-        bounds = _CLIP_MARGIN * np.abs(linear @ factors).max(axis=0)
+        bounds = clip_bounds(linear, factors)
         terms = polynomial_terms(inputs, factors, bounds)
         solver = np.linalg.solve(terms.T @ terms + np.diag(penalties), terms.T)
         weights = solver @ targets
@@ -79,24 +80,13 @@ def _products(linear: np.ndarray, targets: np.ndarray, subset: np.ndarray) -> It
     """Sets of products, as `Polynomial.factors`, of the inputs that a linear fit leans on most."""
     penalties = np.r_[0, np.where(subset, _LINEAR_PENALTIES[2], _EXCLUDED)]
     slopes = np.linalg.solve(linear.T @ linear + np.diag(penalties), linear.T @ targets)[1:]
-    one, *axes = np.eye(linear.shape[1])
     # Often the targets are a curved function of one combination of the inputs.
-    combination = np.r_[0, np.linalg.eigh(slopes @ slopes.T)[1][:, -1]]
+    combination = np.linalg.eigh(slopes @ slopes.T)[1][:, -1:]
     order = np.argsort(-np.linalg.norm(slopes, axis=1))
-    leading = [axes[index] for index in order if subset[index]]
-
-    def monomials(variables: list[np.ndarray], degree: int) -> list[tuple[np.ndarray, ...]]:
-        found = itertools.combinations_with_replacement(variables, degree)
-        return [(*factors, one)[:3] for factors in found]
-
-    for products in (
-        monomials([combination], 2),
-        monomials([combination], 2) + monomials([combination], 3),
-        monomials(leading[:1], 2) + monomials(leading[:1], 3),
-        monomials(leading[:2], 2),
-        monomials(leading[:3], 2),
-        monomials(leading[:2], 2) + monomials(leading[:2], 3),
-        monomials(leading[:3], 2) + monomials(leading[:2], 3),
-    ):
-        padded = np.pad(np.array(products), ((0, _PRODUCTS - len(products)), (0, 0), (0, 0)))
-        yield padded.transpose(2, 1, 0).reshape(linear.shape[1], -1)
+    leading = np.eye(len(subset))[:, order[subset[order]]]
+    for variables, choices in (combination, _OF_ONE_COMBINATION), (leading, _OF_LEADING_INPUTS):
+        for counts in choices:
+            factors = monomial_factors(variables, counts).reshape(linear.shape[1], 3, -1)
+            # Zero products give every candidate one shape.
+            padded = np.pad(factors, ((0, 0), (0, 0), (0, _PRODUCTS - factors.shape[2])))
+            yield padded.reshape(linear.shape[1], -1)

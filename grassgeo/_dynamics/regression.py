@@ -9,21 +9,18 @@ where W(k) interpolates linearly between its nodes W_j, and n_j is about the num
 node j. `_model.prediction.step_model` defines x, phi and the rest. This is ridge regression.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from grassgeo._dynamics.monomials import clip_bounds, monomial_factors
 from grassgeo._dynamics.trajectories import Trajectories
 from grassgeo._model.prediction.step_model import StepModel, spline_weights
 
 # How many principal components enter the products of two and of three factors. The number of terms
 # grows with their square and cube, and with it the time and the data that a regression needs.
-_MAX_FACTORS = {2: 8, 3: 3}
-# A factor is clipped at this many times its largest value in training. More would extrapolate
-# further, and let products grow without bound sooner.
-_CLIP_MARGIN = 1.5
+_MAX_FACTORS = 8, 3
 # The least scale of the deviations at one time, over their scale at all times. It keeps a time at
 # which all runs agree, such as a common start, from magnifying noise.
 _MIN_SIZE = 0.1
@@ -47,9 +44,8 @@ def regress(runs: Trajectories, form: Form, ridges: tuple[float, ...]) -> StepMo
     linear = model.terms(x, parameters)[runs.covered]
     counts = 1, x.shape[2], parameters.shape[2]
     is_input = np.repeat([False, form.uses_state, form.uses_parameters], counts)
-    factors = _product_factors(linear, is_input, form.degree)
-    bounds = _CLIP_MARGIN * np.abs(linear @ factors).max(axis=0)
-    model = model._replace(factors=factors, bounds=bounds)
+    factors = monomial_factors(_principal_axes(linear, is_input), _MAX_FACTORS[: form.degree - 1])
+    model = model._replace(factors=factors, bounds=clip_bounds(linear, factors))
     terms = model.terms(x[:, :-1], parameters[:, :-1]) * (runs.steps() * model.stride)[..., None]
     terms[..., np.flatnonzero(~is_input)[1:]] = 0
     changes = (np.diff(runs.Z, axis=1) - model.drift) / model.size[:-1, None]
@@ -87,25 +83,15 @@ def _without_operators(runs: Trajectories, form: Form) -> StepModel:
     )
 
 
-def _product_factors(linear: np.ndarray, is_input: np.ndarray, degree: int) -> np.ndarray:
-    """`StepModel.factors` for all monomials up to `degree` in the leading principal components.
+def _principal_axes(linear: np.ndarray, is_input: np.ndarray) -> np.ndarray:
+    """The principal axes (r + P, V) in (x, p) of the V entries that `is_input` marks, by energy.
 
-    `linear` (samples, 1 + r + P) holds the samples of (1, x, p). Only the entries that `is_input`
-    marks take part.
+    `linear` (samples, 1 + r + P) holds the samples of (1, x, p), and `is_input` masks its columns.
     """
     varying = linear[:, is_input]
-    components = np.linalg.eigh(varying.T @ varying)[1][:, ::-1]
-    axes = np.zeros((len(is_input), 1 + len(components)))
-    axes[is_input, 1:] = components
-    axes[0, 0] = 1  # column 0 is the constant 1, the third factor of a product of two
-    products = [
-        (*factors, 0)[:3]
-        for size in range(2, degree + 1)
-        for factors in itertools.combinations_with_replacement(
-            range(1, axes.shape[1])[: _MAX_FACTORS[size]], size
-        )
-    ]
-    return axes[:, np.array(products, int).T.ravel()]
+    axes = np.zeros((len(is_input), varying.shape[1]))
+    axes[is_input] = np.linalg.eigh(varying.T @ varying)[1][:, ::-1]
+    return axes[1:]
 
 
 def _spline_regression(
