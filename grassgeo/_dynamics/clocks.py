@@ -1,8 +1,19 @@
-"""Learn a `ClockModel`: how the phase of a run advances, from its parameters and its state.
+"""Learn a `ClockModel`, which predicts the phase of a run from its parameters and one state.
 
-For each of a few starting times s, every run gives two samples. The inputs are its parameters and
-its state at s: once as the run's own clock gives it, and once as that snapshot alone does. The
-target is the run's clock, less the phase in the input. `few_samples` fits a polynomial to those.
+In an aligned basis V(phase), each run has a clock: a rising map from its time to the phase. Clocks
+are regressed in terms of the progress g, a rising function of the phase. For each of S starting
+times s, a polynomial in
+
+    u = (parameters, g(phase) - its mean over the runs at s, z - its mean at that phase)
+
+maps a state (z, phase) at s to the progress at T even times t, counted from that of the state:
+
+    polynomial_s(u) ~ g(clock(t)) - g(phase).
+
+Its first output is the same difference at t = s. That corrects the phase of the state, which a
+prediction must estimate from a single snapshot.
+
+Shapes: R runs, P parameters, r coordinates, and G phases in the grid that the runs share.
 """
 
 from collections.abc import Sequence
@@ -17,25 +28,24 @@ from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.clock_model import ClockModel
 from grassgeo._model.prediction.polynomial import Polynomial
 
-# Clocks are smooth, so few times do. More of either would follow them more closely, in proportion
-# to the time of the fit and the size of the model.
-_STARTING_TIMES = 9
-_NODES_PER_START = 4  # times of a clock, from one starting time to the next
-# The distance moved is the progress if it brings the left-out error below this share. Nearer to 1,
-# it would win by chance.
-_MARKED_FALL = 0.7
-_SPEED_DEGREE = 4  # of its logarithm. A higher one would follow noise where few runs are
+_STARTING_TIMES = 9  # S. Clocks are smooth, so few do
+_NODES_PER_START = 4  # how many of the T times lie from one starting time up to the next
+_MARKED_FALL = 0.7  # the share of the phase's left-out error that the distance moved must beat
+_SPEED_DEGREE = 4  # of the polynomial for the logarithm of the speed
 _SLOWEST = 1e-3  # of the largest speed. It keeps the progress of a run at rest invertible
-# The scale of the runs' spread in phase is at least this share of the fitted phases. Less would
-# magnify noise at a time when all runs are at one phase.
+# The least scale of the progress in u, as a share of the fitted phases. It keeps a time at which
+# all runs are at one phase from magnifying noise.
 _LEAST_SPREAD = 0.02
-# A snapshot's phase is corrected by at most what moves a snapshot by this share of its norm. A
-# phase that is further off is no error, but another match, such as one period later.
+# The largest error of a phase that is learned, as the distance that it moves a snapshot over the
+# snapshot's norm. A phase that is further off is another match, such as one period later.
 _LARGEST_CORRECTION = 1.0
 
 
 def first_snapshots(core: BasisCore, run: ProjectedRun, times: np.ndarray) -> list[ProjectedRun]:
-    """The snapshots of `run` nearest to the starting times within `times`, each taken alone."""
+    """The S snapshots of `run` nearest to the starting times, which span `times` (K,) evenly.
+
+    The phase of each is estimated from that snapshot alone, as at the start of a prediction.
+    """
     starts = np.linspace(times[0], times[-1], _STARTING_TIMES)
     return [run.snapshot(core, int(np.argmin(np.abs(run.times - start)))) for start in starts]
 
@@ -46,33 +56,78 @@ def learn_clock(
     over_phase: Trajectories,
     times: np.ndarray,
 ) -> ClockModel:
-    """The model for `runs`, whose coordinates and parameters are `over_phase`.
+    """Choose the progress g, and fit the polynomial of each starting time.
 
-    `times` (K,) span all runs, and `snapshots` are the `first_snapshots` of each.
+    Args:
+        runs: the R training runs. The `tau` of each is its clock at its `times`.
+        snapshots: the `first_snapshots` of each run.
+        over_phase: the runs' coordinates (R, G, r) on the grid of phases, and their parameters.
+        times: (K,), ascending times that span all runs.
     """
-    candidates = [
-        _without_polynomials(runs, over_phase, times, progress)
-        for progress in (over_phase.grid, _distance_moved(runs, over_phase.grid))
-    ]
     parameters = over_phase.parameters
-    by_phase, by_distance = (
-        _polynomial_from(0, model, runs, snapshots, parameters)[1].mean() for model in candidates
-    )
-    model = candidates[int(by_distance < _MARKED_FALL * by_phase)]
-    polynomials = [
-        _polynomial_from(start, model, runs, snapshots, parameters)[0]
-        for start in range(_STARTING_TIMES)
-    ]
+    subsets = _input_subsets(parameters.shape[1], rank=over_phase.Z.shape[2])
+    typical_norm = np.sqrt(np.mean([run.energies.mean() for run in runs]))
+
+    def regress(model: ClockModel, start: int) -> tuple[Polynomial, np.ndarray]:
+        """The polynomial for starting time number `start`, and its left-out errors (R,)."""
+        clocks = _progress_over_time(model, runs)
+        advances = clocks - clocks[:, [start * _NODES_PER_START]]
+        inputs, targets = [], []
+        for run, own_snapshots, p, advance in zip(runs, snapshots, parameters, advances):
+            snapshot = own_snapshots[start]
+            Z, phases = _true_and_estimated_state(run, snapshot, typical_norm)
+            inputs.append([model.inputs(*state, snapshot.times[0], p) for state in zip(Z, phases)])
+            true, estimated = model.progress_at(phases)
+            targets.append([np.r_[error, error + advance] for error in (0, true - estimated)])
+        return best_polynomial(np.array(inputs), np.array(targets), subsets)
+
+    # The progress is the phase itself, unless the distance moved is clearly easier to predict from
+    # the first starting time. It is if the runs slow down.
+    by_phase = _input_scaling(runs, over_phase, times, over_phase.grid)
+    by_distance = _input_scaling(runs, over_phase, times, _distance_moved(runs, over_phase.grid))
+    _, phase_errors = regress(by_phase, 0)
+    _, distance_errors = regress(by_distance, 0)
+    model = by_distance if distance_errors.mean() < _MARKED_FALL * phase_errors.mean() else by_phase
+
+    polynomials = [regress(model, start)[0] for start in range(_STARTING_TIMES)]
     factors, bounds, weights = map(np.stack, zip(*polynomials))
     return model._replace(factors=factors, bounds=bounds, weights=weights)
 
 
-def _without_polynomials(
+def _input_subsets(parameter_count: int, rank: int) -> list[np.ndarray]:
+    """Masks (P + 1 + r,) of the parts of u that a polynomial may use, simplest first."""
+    sizes = parameter_count, 1, rank
+    is_parameter, is_progress, is_z = np.repeat(np.eye(3, dtype=bool), sizes, axis=1)
+    subsets = [is_parameter, is_parameter | is_progress, is_progress | is_z]
+    if parameter_count:
+        subsets.append(is_parameter | is_progress | is_z)
+    return subsets
+
+
+def _true_and_estimated_state(
+    run: ProjectedRun, snapshot: ProjectedRun, typical_norm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates (2, r) and phases (2,) of one `snapshot` of `run`: two training samples.
+
+    The first has the phase of the run's clock, and the second that estimated from the snapshot
+    alone. If that is too far off for snapshots of this `typical_norm`, the first is repeated.
+    """
+    index = np.searchsorted(run.times, snapshot.times[0])
+    distance = abs(run.tau[index] - snapshot.tau[0]) * speed_of([run])
+    if distance > _LARGEST_CORRECTION * typical_norm:
+        return run.Z.T[[index, index]], run.tau[[index, index]]
+    return np.stack([run.Z[:, index], snapshot.Z[:, 0]]), np.r_[run.tau[index], snapshot.tau]
+
+
+def _input_scaling(
     runs: Sequence[ProjectedRun], over_phase: Trajectories, times: np.ndarray, progress: np.ndarray
 ) -> ClockModel:
-    """The parts of a model that are plain statistics of the runs, for this `progress` (G,)."""
-    centre = _smooth_centre(over_phase)
-    squares = np.sum((over_phase.Z - centre) ** 2, axis=2)[over_phase.covered]
+    """A model without polynomials: the means and scales of u, for g = `progress` (G,)."""
+    # The plain mean of z would jump wherever a run begins or ends, so the mean steps are summed.
+    Z, covered = over_phase.Z, over_phase.covered
+    path = np.cumsum(np.pad(over_phase.mean_steps(), ((1, 0), (0, 0))), axis=0)
+    centre = path + (Z - path)[covered].mean(axis=0)
+    squares = np.sum((Z - centre) ** 2, axis=2)[covered]
     model = ClockModel(
         times=times,
         mean=None,
@@ -85,55 +140,24 @@ def _without_polynomials(
         bounds=None,
         weights=None,
     )
-    clocks = _clocks(model, runs)
+    clocks = _progress_over_time(model, runs)
     spread = np.maximum(clocks[:, ::_NODES_PER_START].std(axis=0), _LEAST_SPREAD)
     return model._replace(mean=clocks.mean(axis=0), spread=spread)
 
 
-def _clocks(model: ClockModel, runs: Sequence[ProjectedRun]) -> np.ndarray:
-    """The progress (R, T) of `runs` at even times over the window."""
+def _progress_over_time(model: ClockModel, runs: Sequence[ProjectedRun]) -> np.ndarray:
+    """g(clock(t)), (R, T), at even times t. A clock is extended linearly beyond its run."""
     count = (_STARTING_TIMES - 1) * _NODES_PER_START + 1
     nodes = np.linspace(model.times[0], model.times[-1], count)
     return np.array([at_all_times(model.progress_at(run.tau), run.times, nodes) for run in runs])
 
 
-def _polynomial_from(
-    start: int,
-    model: ClockModel,
-    runs: Sequence[ProjectedRun],
-    snapshots: Sequence[list[ProjectedRun]],
-    parameters: np.ndarray,
-) -> tuple[Polynomial, np.ndarray]:
-    """`best_polynomial` for the clocks from the starting time with the index `start`."""
-    typical_norm = np.sqrt(np.mean([run.energies.mean() for run in runs]))
-    inputs = []
-    corrections = np.zeros((len(runs), 2, 1))
-    for index, run in enumerate(runs):
-        alone = snapshots[index][start]
-        nearest = np.searchsorted(run.times, alone.times[0])
-        states = [(run.Z[:, nearest], run.tau[nearest]), (alone.Z[:, 0], alone.tau[0])]
-        moved = abs(run.tau[nearest] - alone.tau[0]) * speed_of([run])
-        if moved > _LARGEST_CORRECTION * typical_norm:
-            states[1] = states[0]
-        inputs.append([model.inputs(*x, alone.times[0], parameters[index]) for x in states])
-        progress = model.progress_at(np.array([phase for _, phase in states]))
-        corrections[index, 1] = progress[0] - progress[1]
-    clocks = _clocks(model, runs)
-    advances = clocks - clocks[:, [start * _NODES_PER_START]]
-    targets = np.concatenate([corrections, corrections + advances[:, None]], axis=2)
-
-    # The inputs are the parameters, then the lead in progress, then the coordinates.
-    place = np.arange(-parameters.shape[1], 1 + model.centre.shape[1])
-    subsets = [place < 0, place <= 0, place >= 0]
-    if parameters.size:
-        subsets.append(np.ones(len(place), bool))
-    return best_polynomial(np.array(inputs), targets, subsets)
-
-
 def _distance_moved(runs: Sequence[ProjectedRun], grid: np.ndarray) -> np.ndarray:
-    """How far a typical snapshot has moved at the phases `grid` (G,), scaled to their range.
+    """The arc length (G,) of a typical run up to the phases `grid` (G,), scaled to their range.
 
-    The logarithm of its speed is fitted as a polynomial in the phase, plus a constant for each run.
+    It is the integral of exp(f), where the polynomial f is fitted to the snapshots q of all runs:
+
+        log ||dq / dphase|| ~ f(phase) + a constant for each run.
     """
     rows = []
     for run in runs:
@@ -141,20 +165,10 @@ def _distance_moved(runs: Sequence[ProjectedRun], grid: np.ndarray) -> np.ndarra
         logarithms = np.log(speeds + _SLOWEST * speeds.max() + np.finfo(float).tiny)
         middles = (run.tau[1:] + run.tau[:-1]) / 2
         table = np.c_[np.vander(middles, _SPEED_DEGREE + 1), logarithms]
-        rows.append(table - table.mean(axis=0))
+        rows.append(table - table.mean(axis=0))  # eliminates the run's constant
     table = np.concatenate(rows)
     coefficients = np.linalg.lstsq(table[:, :-1], table[:, -1])[0]
     logarithms = np.polyval(coefficients, (grid[1:] + grid[:-1]) / 2)
     speeds = np.exp(logarithms - logarithms.max()) + _SLOWEST
     distance = np.r_[0, np.cumsum(speeds * np.diff(grid))]
     return grid[0] + np.ptp(grid) * distance / distance[-1]
-
-
-def _smooth_centre(runs: Trajectories) -> np.ndarray:
-    """The coordinates (G, r) of a typical run, as the sum of the runs' mean steps.
-
-    Their plain mean would jump wherever a run begins or ends.
-    """
-    steps = runs.average(np.diff(runs.Z, axis=1), runs.steps())
-    path = np.cumsum(np.pad(steps, ((1, 0), (0, 0))), axis=0)
-    return path + (runs.Z - path)[runs.covered].mean(axis=0)

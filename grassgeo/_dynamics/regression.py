@@ -63,7 +63,7 @@ def _without_operators(runs: Trajectories, form: Form) -> StepModel:
     if form.is_timed:
         size = np.sqrt(runs.average(squares[..., None], covered)[:, 0])
         size = np.maximum(size, _MIN_SIZE * overall_size)
-        drift = runs.average(np.diff(Z, axis=1), runs.steps())
+        drift = runs.mean_steps()
     else:
         size = np.full(len(mean), overall_size)
         drift = np.zeros_like(mean[1:])

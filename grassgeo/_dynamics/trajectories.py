@@ -72,6 +72,10 @@ class Trajectories(NamedTuple):
         """(R, K - 1): whether a run covers both ends of a step."""
         return self.covered[:, 1:] & self.covered[:, :-1]
 
+    def mean_steps(self) -> np.ndarray:
+        """(K - 1, r): z[k+1] - z[k], averaged over the runs that cover the step."""
+        return self.average(np.diff(self.Z, axis=1), self.steps())
+
     def at_the_edge(self) -> np.ndarray:
         """(R,): whether a run alone has the least or the largest of a parameter, start or end.
 
