@@ -9,8 +9,8 @@ where d is the search direction, g' the gradient at x', and P a preconditioner; 
 gives beta and the omitted term. `retract` makes the columns orthonormal again, and `transport`
 carries a tangent to x'.
 
-The step is accepted if it meets Armijo's condition, and else tried
-again with a shorter length. See Shanno, "Conjugate gradient methods with inexact searches" (1978).
+The step is accepted if it meets Armijo's condition, and else tried again with a shorter length. The
+direction is that of Shanno, "Conjugate gradient methods with inexact searches" (1978).
 
 Each solver is one compiled loop with one evaluation of the cost in each iteration. A rejected step
 is an iteration like any other, so restarts under `vmap` never wait for each other's line searches.

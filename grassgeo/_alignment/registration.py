@@ -6,7 +6,7 @@ norm. The template is the mean shape at each phase, and a mismatch a squared dis
 
 The run whose shapes trace the longest path is the first template. Then two steps alternate: fit
 each run's clock to the template, and average the runs at equal phases into a new template. This is
-Procrustes curve registration (Ramsay and Li, 1998). Each step is linear in the number of runs.
+curve registration (Ramsay and Li, 1998). Each step is linear in the number of runs.
 
 The degree of the clocks, and the number of directions that shapes ignore, start small. Each is
 raised as long as that makes the mismatch markedly smaller.

@@ -2,8 +2,8 @@
 
 Each candidate is a ridge regression, min ||Phi W - targets||^2 + sum_i penalty_i ||W_i||^2, on some
 of the inputs and on products of those that matter most. Its residuals on a left-out run are
-(I - H)^-1 times its ordinary ones, where H is that run's block of its hat matrix (Allen's PRESS,
-1974). So no run is refitted.
+(I - H)^-1 times its ordinary ones, where H is that run's block of its hat matrix. So no run is
+refitted. For one sample from each run these are the PRESS residuals (Allen, 1974).
 """
 
 import itertools
@@ -14,8 +14,7 @@ import numpy as np
 from grassgeo._dynamics.monomials import clip_bounds, monomial_factors
 from grassgeo._model.prediction.polynomial import Polynomial, polynomial_terms
 
-# The penalties that are tried, for inputs of about unit size. Longer lists fit more closely, and
-# win by chance more often.
+# The penalties that are tried, for inputs of about unit size.
 _LINEAR_PENALTIES = 1e-8, 1e-4, 1e-2, 1.0
 _PRODUCT_PENALTIES = 1e-6, 1e-3, 1e-1
 _EXCLUDED = 1e12  # the penalty of a term that takes no part
@@ -24,7 +23,7 @@ _OF_ONE_COMBINATION = (1, 0), (1, 1)
 _OF_LEADING_INPUTS = (1, 1), (2, 0), (3, 0), (2, 2), (3, 2)
 _PRODUCTS = 10  # the most that a candidate has: 6 of two factors and 4 of three
 # Candidates are tried from simple to complex, and a later one must bring the error below this
-# share. Nearer to 1, one of the many would win by chance.
+# share, so that none of the many wins by chance.
 _MARKED_FALL = 0.9
 
 

@@ -5,8 +5,9 @@ runs from their first states. The candidate with the least mean error wins. Runs
 range count little in that mean: they can only be extrapolated to, and would choose a model that is
 too timid for predictions inside the range.
 
-The error that is reported comes from nested cross-validation (Stone, 1974): each fold is predicted
-by the candidates that won on the other folds, since a run that helped to choose would flatter them.
+For the error that is reported, each fold is predicted by the candidates that won on the other
+folds, since a run that helped to choose would flatter them. Unlike in full nested cross-validation,
+the errors on those other folds are reused, so they come from models that were trained on this one.
 """
 
 import itertools
