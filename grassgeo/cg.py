@@ -38,12 +38,8 @@ _Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]
 _AdamMemory = tuple[PyTree, PyTree]  # the next point to evaluate, and the moments
 
 _RUNNING = -1  # the status until a rule stops the solver
-# A step must gain this share of what its slope predicts. A larger share rejects more steps, each of
-# which costs an evaluation; a smaller one accepts steps that gain next to nothing.
-_ARMIJO = 1e-4
-# The step length grows by this factor where the cost does not curve upwards. A larger factor leaves
-# a flat region sooner, and overshoots more often.
-_GROWTH = 3
+_ARMIJO = 1e-4  # a step must gain this share of what its slope predicts
+_GROWTH = 3  # the factor on the step length where the cost does not curve upwards
 
 
 class _Iterate(NamedTuple):
@@ -238,7 +234,7 @@ def adam(
 
 
 def _decaying_rate(step: ArrayLike) -> Array:
-    """The default rate. A larger or slower-falling one travels further, and settles later."""
+    """The default learning rate of `adam`."""
     return 0.05 / (1 + jnp.asarray(step, jnp.float32) / 200)
 
 

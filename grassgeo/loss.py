@@ -17,8 +17,7 @@ from grassgeo._linalg.arithmetic import at_least_single, epsilon, magnitude, non
 
 __all__ = ["relative_error"]
 
-# A squared error below this multiple of sqrt(epsilon) is computed from the residual. A larger value
-# spends a third matrix product more often; a smaller one leaves the line search fewer digits.
+# A squared error below this multiple of sqrt(epsilon) is computed from the residual.
 _CANCELLATION_LIMIT = 30
 
 

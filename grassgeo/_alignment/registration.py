@@ -23,19 +23,15 @@ from grassgeo._alignment.template import Run, ShapeMap, Template
 
 _DEGREES = 1, 2, 3, 5  # of the clocks that are tried. Higher ones bend to differences of shape
 _FIRST_DEGREES = 1, 3  # tried on the first matches: one for steady rates, and one for varying ones
-_MOST_IGNORED = 3  # directions. More would take away from what tells the phase
-# Ignoring more must keep this share of the template's rate of change with the phase. Less lowers
-# the mismatch, but leaves the phase less well determined.
+_MOST_IGNORED = 3  # directions that shapes may ignore
+# Ignoring more must keep this share of the template's rate of change, which determines the phase.
 _KEPT_SPEED = 0.7
 _ANY_START = 1.0  # how far a run may start from its own time: the whole window
-_CLOCK_STEPS = 2  # of Gauss-Newton in a round. More would fit a template that is about to change
-# A richer choice is taken if it brings the mismatch below this share. Nearer to 1 aligns more
-# closely, with clocks that are harder to predict.
-_MARKED_FALL = 0.8
+_CLOCK_STEPS = 2  # of Gauss-Newton in a round: few, since the template is about to change
+_MARKED_FALL = 0.8  # a richer choice is taken if it brings the mismatch below this share
 _NEGLIGIBLE_MISMATCH = 1e-5  # a smaller one is not worth a richer choice
-# A run with this many times the median mismatch may be wrongly matched. Less costs time.
-_OUTLIER_MISMATCH = 3
-_ROUNDS = 2  # of the two steps, for each choice. More gain little, and cost in proportion
+_OUTLIER_MISMATCH = 3  # a run with this many times the median mismatch may be wrongly matched
+_ROUNDS = 2  # of the two steps, for each choice
 
 
 class Registration(NamedTuple):

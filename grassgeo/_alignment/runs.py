@@ -17,25 +17,23 @@ from grassgeo._alignment.registration import Registration, register
 from grassgeo._alignment.template import Run, ShapeMap
 
 # Clocks are kept if they bring the groups' errors below this share, in the geometric mean over the
-# ranks up to the second number. Nearer to 1, runs that are almost in step would get clocks too.
+# ranks up to `_RANKS`.
 _WORTHWHILE_FALL = 0.45
 _RANKS = 4
 # What a group has beyond this many modes is taken for noise, which no clock removes.
 _NOISE_RANK = 8
-# Errors count as equal below this size, or this share of the noise. Less lets chance decide.
+# Errors count as equal below this size, or this share of the noise.
 _NEGLIGIBLE_ERROR = 3e-3
 _NEGLIGIBLE_NOISE = 0.2
 # Mean mismatches of runs that are plainly out of step, and of runs that are plainly the same but
-# for their clocks. The wider the gap, the surer it is that clocks which bridge it help.
+# for their clocks.
 _UNLIKE = 0.15
 _ALIKE = 0.04
-# Below this mean mismatch runs are in step, and a column or two holds their small shifts. Less
-# would give them clocks that gain little.
+# Below this mean mismatch runs are in step, and a column or two holds their small shifts.
 _IN_STEP = 0.02
-_LEAST_OVERLAP = 1.3  # runs at each phase, on average. More would refuse two runs of unlike pace
-_SMALLEST_GROUP = 16  # snapshots. Fewer would be held by so many modes anyway; more span more time
+_LEAST_OVERLAP = 1.3  # runs at each phase, on average. Two runs of unlike pace must pass
+_SMALLEST_GROUP = 16  # snapshots. A few modes would hold a smaller group with any clocks
 # Snapshots are skipped while those that remain are at least this many, and this close in shape.
-# Closer ones add time, and hardly any accuracy.
 _ENOUGH_SNAPSHOTS = 75
 _CLOSE_MISMATCH = 0.03
 

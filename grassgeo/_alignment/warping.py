@@ -13,13 +13,9 @@ import scipy
 
 from grassgeo._alignment.template import RunShapes, Template
 
-# How many nodes each snapshot is compared with. More allow larger offsets between long runs, at a
-# proportional cost.
-_WINDOW = 1024
-# A phase may pass this many times faster than time. More lets a path skip what it should match.
-_FASTEST_RATE = 6
+_WINDOW = 1024  # how many nodes each snapshot is compared with
+_FASTEST_RATE = 6  # a phase may pass this many times faster than time
 # The most that a snapshot costs at either end of the template, where it may lie beyond the end.
-# Less would push poor but true matches out of the template; more would force false ones in.
 _COST_BEYOND_THE_END = 0.8
 
 

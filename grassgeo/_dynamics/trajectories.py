@@ -12,7 +12,6 @@ import scipy
 
 _SAME_TIME = 1e-3  # of a step: times this close are one time, rounded differently
 # The union of the runs' times is the grid if it is at most so many times as dense as any one run.
-# A denser union would avoid interpolation errors, but multiply the work.
 _SHARED_GRID = 1.5
 
 

@@ -20,19 +20,14 @@ from grassgeo._dynamics.trajectories import Trajectories
 from grassgeo._host.notices import progress
 from grassgeo._model.prediction.step_model import StepModel
 
-# The candidates. Longer lists fit more closely, at a time in proportion to their length.
 _RIDGES = 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0  # for terms of about unit size
 _SHRINKAGES = 1.0, 0.8, 0.5, 0.0  # the last predicts the mean run
 _MAX_NODES = 256  # of the operators in time
-_FOLDS = 6  # more folds train on more runs each, and take longer
+_FOLDS = 6
 # The median of three forms predicts if the third best is within this factor of the least error.
-# A larger factor guards against one form going astray, but lets poor forms in.
 _COMPARABLE = 2
-# The runs at the edge together weigh at most this share of the others. Less leaves the choice to
-# very few runs, if there are few.
-_EDGE_SHARE = 0.2
-# The mean is of this power of the errors. Less would overlook models that fail on a few runs.
-_POWER = 0.5
+_EDGE_SHARE = 0.2  # the runs at the edge together weigh at most this share of the others
+_POWER = 0.5  # the mean is of this power of the errors
 
 
 class Candidate(NamedTuple):

@@ -20,19 +20,14 @@ from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.tiles import TiledArray, working_dtype
 
 _PEAK_BYTES_PER_VALUE = 14 * 8  # filling holds about 14 copies of the data in float64 at its peak
-# The factor model has three factors for each coordinate of the basis, within these bounds. More
-# factors fill finer detail, at a cost that grows with their square and cube.
+# The factor model has three factors for each coordinate of the basis, within these bounds.
 _MIN_FACTORS = 48
 _MAX_FACTORS = 96
-# The share of the measured values to withhold. More gives a steadier estimate of the error, but a
-# more pessimistic one, as less data is left.
-_WITHHELD_SHARE = 0.05
-# If copies of the real gaps hide less than this share, random values are withheld too. Those are
-# easier to fill than real gaps, while too few withheld values give a noisy estimate.
+_WITHHELD_SHARE = 0.05  # of the measured values
+# If copies of the real gaps hide less than this share, random values are withheld too. They are the
+# second choice, being easier to fill than real gaps.
 _MIN_WITHHELD_SHARE = 0.01
-# Values are withheld in some of this many blocks of time. Fewer, longer blocks keep the duration of
-# real gaps, and more sample the whole series better.
-_TIME_BLOCKS = 40
+_TIME_BLOCKS = 40  # values are withheld in whole blocks of time, to keep the duration of gaps
 
 
 class Completed(NamedTuple):

@@ -18,23 +18,17 @@ from grassgeo._gaps.timeline import RunTimes
 from grassgeo._host.notices import progress
 
 # EM stops after `_MAX_ROUNDS`, or after `_PATIENCE` rounds in a row that do not bring the error on
-# the withheld values below `_IMPROVEMENT` times its least so far. Larger values of each fill a
-# little better, and take longer.
+# the withheld values below `_IMPROVEMENT` times its least so far.
 _MAX_ROUNDS = 30
 _PATIENCE = 3
 _IMPROVEMENT = 0.99
-# Added to the variance of e in the first round, relative to the variance of the data. More shrinks
-# weak factors away, and less trusts the interpolated start too much.
+# Added to the variance of e in the first round, relative to the variance of the data, since the
+# start is only interpolated.
 _EXTRA_FIRST_NOISE = 0.01
-# F is fitted as if each factor added this many steps of white noise to the data. More shrinks F
-# towards zero, and less lets its equations become singular.
+# F is fitted as if each factor added this many steps of white noise, so its equations are regular.
 _PRIOR_STEPS = 1e-3
-# The least variance of e and of a loading, relative to the variance of the data. More blurs exact
-# data, and less worsens the condition of the posteriors.
-_MIN_VARIANCE = 1e-8
-# Values in the temporary arrays for one block of cells. More take more memory, and fewer more
-# calls.
-_BLOCK_VALUES = 2**21
+_MIN_VARIANCE = 1e-8  # of e and of a loading, relative to the variance of the data
+_BLOCK_VALUES = 2**21  # in the temporary arrays for one block of cells
 
 
 class _Factors(NamedTuple):

@@ -23,8 +23,7 @@ from grassgeo._snapshots.tiles import TiledArray, real_dtype
 # Between these norms of the data, float64 holds their squares and the squares of their round-off.
 _SMALLEST_NORM = 1e-140
 _LARGEST_NORM = 1e150
-# The round-off that the sums of the SVD add to a singular value, relative to the norm of A. More
-# would drop faint modes, and less would keep modes of noise.
+# The round-off that the sums of the SVD add to a singular value, relative to the norm of A.
 _ARITHMETIC_NOISE = 20 * EPS
 
 

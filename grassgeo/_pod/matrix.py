@@ -22,9 +22,7 @@ from grassgeo._snapshots.tiles import TiledArray, Whole
 
 Sums = TypeVar("Sums")
 
-# Rows of the modes that are orthonormalised at once. More need larger temporary copies, and fewer
-# need more calls to BLAS.
-_BLOCK_ROWS = 8192
+_BLOCK_ROWS = 8192  # rows of the modes that are orthonormalised at once
 
 
 class StreamedMatrix:

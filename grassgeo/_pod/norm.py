@@ -18,10 +18,9 @@ from grassgeo._snapshots.containers import axis_index
 from grassgeo._snapshots.labels import is_labelled
 
 # Replaces a weight of zero, relative to the largest weight, since decoding divides by its root.
-# More would let such cells steer the fit; less would magnify round-off in their reconstruction.
 _MIN_WEIGHT = 1e-20
 # A weight this far below zero, relative to the largest, is a rounded zero such as cos(90 degrees)
-# in float32. More would accept wrong weights, and less would refuse rounded ones.
+# in float32.
 _ROUNDED_ZERO = 1e-6
 
 

@@ -23,17 +23,10 @@ from grassgeo._pod.spectrum import (
 )
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
 
-# The fewest values for which float32 is tried. A smaller source takes under a second in float64, so
-# less would give up digits for no gain; more would leave larger sources slow.
-_MIN_VALUES = 2**25
-# With fewer rows for each snapshot, the trial on one block costs too large a share of the pass.
-# Asking for more would leave more sources slow.
-_MIN_ROWS_PER_SNAPSHOT = 10
-# The error of an eigenvalue from float32 products, relative to the largest. A larger value drops
-# real modes, and a smaller one keeps noise.
-_ROUNDING = 3e-7
-# The least energy in the tail, relative to the largest eigenvalue, that gives the reported errors
-# three digits. More falls back to float64 more often.
+_MIN_VALUES = 2**25  # for float32 to be tried. A smaller source takes under a second in float64
+_MIN_ROWS_PER_SNAPSHOT = 10  # with fewer, the trial on one block costs too much of the pass
+_ROUNDING = 3e-7  # the error of an eigenvalue from float32 products, relative to the largest
+# The least energy in the tail, over the largest eigenvalue, that gives the errors three digits.
 _MIN_TAIL = 1e3 * _ROUNDING
 # Mean squares between these leave float32 the range for faint modes and for long sums.
 _MIN_MEAN_SQUARE = 1e-24

@@ -29,16 +29,10 @@ EPS = float(np.finfo(np.float64).eps)
 # The most columns for the method of snapshots. Above it, the cubic cost of the eigendecomposition
 # outweighs the further passes of subspace iteration.
 GRAM_LIMIT = 3000
-# Subspace iteration: its extra vectors, and its passes over M. More of either make the last wanted
-# vectors more accurate, and take longer.
-_OVERSAMPLING = 16
-_PASSES = 4
-# An eigenvalue this many times its rounding error has three good digits. A larger margin takes the
-# second pass more often, and a smaller one reports errors with fewer good digits.
-_ACCURACY_MARGIN = 1e3
-# A combination of unit columns is dropped as dependent if its energy is below this. More would drop
-# real directions, and less would magnify round-off.
-_MIN_INDEPENDENT = 1e-12
+_OVERSAMPLING = 16  # the extra vectors of subspace iteration
+_PASSES = 4  # of subspace iteration over M
+_ACCURACY_MARGIN = 1e3  # an eigenvalue this many times its rounding error has three good digits
+_MIN_INDEPENDENT = 1e-12  # a combination of unit columns with less energy is dropped as dependent
 
 
 class Spectrum(NamedTuple):

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-# Smaller tolerances and more steps buy digits of the error that rarely matter, at a cost in time.
 GRAD_TOL = 1e-4
 STALL_TOL = 5e-4
 MAX_STEPS = 5000
-# One for each kind of start in `single/starts.py`. Time and memory grow with the number.
-RESTARTS = 5
+RESTARTS = 5  # one for each kind of start in `single/starts.py`
 
 # The options that `fit` passes on to the search. They are `solve`'s defaults, except `effort`.
 FIT_DEFAULTS: dict[str, Any] = {

@@ -22,9 +22,7 @@ from grassgeo._optim.space import Space
 
 LinearMap = Callable[[PyTree], PyTree]
 
-# The limit on the linear solve. Only a nearly singular Hessian reaches it: a higher limit would
-# then give a more accurate derivative, and take longer.
-_MAX_ITERATIONS = 3000
+_MAX_ITERATIONS = 3000  # of the linear solve. Only a nearly singular Hessian needs so many
 
 
 class _LinearState(NamedTuple):

@@ -20,8 +20,8 @@ from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.sharding import varying_like
 from grassgeo._linalg.trees import cast
 
-# The preconditioner adds this multiple of the cost to every curvature. With less, features of
-# little energy take huge steps; with more, the search slows towards that without a preconditioner.
+# The preconditioner adds this multiple of the cost to every curvature, so that features of little
+# energy take no huge steps.
 _DAMPING = 0.3
 # Up to this many features, the preconditioner forms the rotations between all pairs of them. That
 # is more exact, but its cost grows with the square of their number.

@@ -22,11 +22,8 @@ from grassgeo._linalg.trees import PyTree, select, take
 from grassgeo._optim.results import Result
 from grassgeo._search.options import SearchOptions
 
-# Over how many steps each solver's progress is judged. More steps cross longer plateaus, and waste
-# more time at the minimum.
-_STALL_STEPS = {"cg": 10, "adam": 100}
+_STALL_STEPS = {"cg": 10, "adam": 100}  # over how many steps a solver's progress is judged
 # The most working memory for one batch. A traced function cannot ask its device, so this is fixed.
-# More would keep longer series parallel, and exhaust small machines and GPUs.
 _BATCH_BYTES = 4 * 2**30
 
 Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]  # (point, cost, gradient) to a step

@@ -22,13 +22,10 @@ Artist = Any
 Update = Callable[[np.ndarray], object]  # puts new values into an artist, for an animation
 
 # A direction is flat if the points spread less along it than this share of their widest spread.
-# Files print about six digits: less would take rounding for depth, more would flatten thin domains.
+# Files print about six digits.
 _FLATNESS = 1e-5
-# A domain with a larger ratio of sides is stretched to fill its panel. A higher limit lets thin
-# domains shrink to a line; a lower one distorts more of them.
-_MAX_ASPECT_RATIO = 50
-# A grid whose steps agree to this share is drawn as an image, which is faster than a mesh of
-# rectangles. A larger tolerance would visibly misplace cells.
+_MAX_ASPECT_RATIO = 50  # a domain with a larger ratio of sides is stretched to fill its panel
+# A grid whose steps agree to this share is drawn as an image, which is faster than a mesh.
 _EVEN_STEP_TOLERANCE = 1e-2
 
 

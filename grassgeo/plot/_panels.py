@@ -9,13 +9,10 @@ from grassgeo._host.notices import require
 from grassgeo.plot._canvas import Artist, Axes, Line, Plane, Update
 from grassgeo.plot._view import View
 
-# If all values span so many times the range of the central 99 %, the rest are outliers, as PIV
-# data has, and the colours ignore them. Less would clip real peaks; more lets outliers wash out
-# the picture.
+# If all values span so many times the range of the central 99 %, the rest are outliers, as PIV data
+# has, and the colours ignore them.
 _OUTLIER_RATIO = 5
-# Panels with a larger ratio of width to height go above each other. With a higher limit, wide
-# panels side by side get too low to read; with a lower one, stacked panels get too narrow.
-_STACKING_RATIO = 3.5
+_STACKING_RATIO = 3.5  # panels with a larger ratio of width to height go above each other
 
 _MISSING_COLOR = "0.7"  # grey
 

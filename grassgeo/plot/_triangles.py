@@ -16,14 +16,9 @@ _POLYGON_TYPES = (5, 7, 9)  # triangle, polygon, quadrilateral
 _CORNERS_OF_QUADRATIC_TYPES = {22: 3, 34: 3, 23: 4, 28: 4}  # their other nodes follow the corners
 _FACE_TYPES = (*_STRIP_TYPES, *_POLYGON_TYPES, *_CORNERS_OF_QUADRATIC_TYPES)
 
-# Fewer points are taken for probes and drawn as dots. A lower limit would paint values between
-# probes, where nothing is known; a higher one would show coarse meshes as dots.
-_MIN_POINTS = 30
-# A triangle so many times longer than its neighbours spans a hole. A smaller ratio tears a graded
-# mesh apart; a larger one paints over small holes.
-_HOLE_RATIO = 3.5
-# How many positions sample the middle plane of a solid. More find a finer slice, and take longer.
-_MAX_QUERIES = 100_000
+_MIN_POINTS = 30  # fewer are taken for probes, with nothing known between them, and drawn as dots
+_HOLE_RATIO = 3.5  # a triangle so many times longer than its neighbours spans a hole
+_MAX_QUERIES = 100_000  # how many positions sample the middle plane of a solid
 
 
 def is_curve(mesh: Mesh) -> bool:

@@ -20,9 +20,8 @@ from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import map_restarts
 from grassgeo.loss import _missed_energy
 
-# The weight of the rough part when a geodesic is compared with POD(r). A larger one returns POD(r)
-# more often, also for real signals; a smaller one keeps more fits to noise. It is below 1 because
-# the same snapshots define the POD modes, which makes POD look better than it is.
+# The weight of the rough part when a geodesic is compared with POD(r). It is below 1 because the
+# same snapshots define the POD modes, which makes POD look better than it is.
 _ROUGH_WEIGHT = 0.75
 
 

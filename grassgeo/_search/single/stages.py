@@ -29,10 +29,9 @@ from grassgeo._search.single.rounds import RACE_STEPS, finalist_count, run_round
 from grassgeo._search.solution import Solution, solution_of
 
 # The final stage judges a stall over this share of the usual steps, since its restarts have stalled
-# once already. A larger share spends more of the expensive steps for digits that rarely matter.
+# once already.
 _FINAL_PATIENCE = 0.4
-# A restart enters the final stage if its error is within this factor of the leader's. A larger one
-# costs time, for restarts that hardly ever catch up.
+# A restart enters the final stage if its error is within this factor of the leader's.
 _CONTENDER_FACTOR = 1.01
 _FLOAT32_ERROR = 1e-3  # errors that differ by less cannot be told apart after the coarse stage
 # A coordinate counts as large from this share of its peak. Any value would do, except a round one,

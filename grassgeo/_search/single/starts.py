@@ -57,11 +57,9 @@ _RECIPES = (
 )
 MAX_TRIALS = len(_RECIPES[0])
 
-# How many planes each restart exchanges. More escape deeper minima, but keep less of what was good.
-_EXCHANGED = 2, 3, 3, 2, 4
+_EXCHANGED = 2, 3, 3, 2, 4  # how many planes each restart exchanges
 
-# How far the other restarts begin from a given start. Farther finds other minima more often, and
-# loses more of the start's lead.
+# How far the other restarts begin from a given start.
 _FRAME_NOISE = 0.02  # the norm of the noise on each column
 _ANGLE_NOISE = 0.1  # in radians
 
@@ -208,7 +206,7 @@ def _best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
     covered_time = matmul(jnp.diff(problem.tau), are_neighbours)
     steps_in_window = jnp.sum(are_neighbours) / nonzero(covered_time)  # 1 / the mean time step
     bins = jnp.clip(2 * jnp.round(steps_in_window), 2, len(tau) - 1)
-    # Zero padding to three times the length. More resolves the angle better, in a longer FFT.
+    # Zero padding to three times the length resolves the angle more finely.
     length = 2 ** math.ceil(math.log2(3 * (len(tau) - 1)))
     slots = jnp.round((tau + 0.5) * bins).astype(jnp.int32)
     binned = jnp.zeros((len(points), length), points.dtype).at[:, slots].add(points**2)
