@@ -33,7 +33,7 @@ from grassgeo._optim.space import Mask, Space
 __all__ = ["Result", "adam", "conjugate_gradient", "run_restarts"]
 
 _Cost = Callable[[PyTree], Array]
-_Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]
+_Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]  # (point, cost, gradient) to a step
 
 _AdamMemory = tuple[PyTree, PyTree]  # the next point to evaluate, and the moments
 

@@ -46,11 +46,6 @@ def _residual_energy(geodesic: _Projects, Y: Array, tau: ArrayLike) -> Array:
     return jnp.sum((Y - geodesic.project(Y, tau)) ** 2)
 
 
-def _missed_energy(geodesic: _Basis, Y: Array, tau: Array) -> Array:
-    """||Y - projection||^2 as ||Y||^2 - ||coordinates||^2: cheap, but less accurate."""
-    return jnp.sum(Y**2) - jnp.sum(geodesic.compress(Y, tau) ** 2)
-
-
 def _squared_error(
     geodesic: _Basis,
     Y: Array,

@@ -14,7 +14,7 @@ from grassgeo._gaps.timeline import RunTimes
 from grassgeo._host.memory import check_fits
 from grassgeo._host.notices import counted, warn
 from grassgeo._pod.encoding import Encoding
-from grassgeo._pod.nonfinite import NonFiniteCounter
+from grassgeo._pod.nonfinite import ALL_MISSING, NonFiniteCounter
 from grassgeo._pod.norm import Norm
 from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.tiles import TiledArray, working_dtype
@@ -61,7 +61,7 @@ def complete(
     order = snapshots.train_order
     kept = present[:, order].any(axis=1)  # the entries that are not masked
     if not kept.any():
-        raise ValueError("Every value of the snapshots is NaN or masked. Check how they were read.")
+        raise ValueError(ALL_MISSING)
     if np.array_equal(present, np.broadcast_to(kept[:, None], present.shape)):
         return None
     has_values = present.any(axis=0)

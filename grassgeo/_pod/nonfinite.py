@@ -15,6 +15,8 @@ from grassgeo._host.notices import counted
 from grassgeo._pod.encoding import cell_index, entries_of
 from grassgeo._snapshots.tiles import Tile
 
+ALL_MISSING = "Every value of the snapshots is NaN or masked. Check how they were read."
+
 
 class _Counts(NamedTuple):
     """Arrays (entries,), over the snapshots that were added so far."""
@@ -70,9 +72,7 @@ class NonFiniteCounter:
         """(entries,): False where every snapshot is NaN. Any other non-finite value raises."""
         kept = np.ones(self.size, bool) if self._counts is None else self._counts.nan < self.count
         if not kept.any():
-            raise ValueError(
-                "Every value of the snapshots is NaN or masked. Check how they were read."
-            )
+            raise ValueError(ALL_MISSING)
         self.raise_if_any(kept, "A mask must be the same in every snapshot")
         return kept
 

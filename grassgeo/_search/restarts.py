@@ -26,14 +26,12 @@ _STALL_STEPS = {"cg": 10, "adam": 100}  # over how many steps a solver's progres
 # The most working memory for one batch. A traced function cannot ask its device, so this is fixed.
 _BATCH_BYTES = 4 * 2**30
 
-Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]  # (point, cost, gradient) to a step
-
 
 class Objective(Protocol):
     """A squared relative error, with an estimate of its inverse Hessian near a start."""
 
     def cost(self, point: PyTree, /) -> Array: ...
-    def preconditioner(self, start: PyTree, /) -> Preconditioner | None: ...
+    def preconditioner(self, start: PyTree, /) -> cg._Preconditioner | None: ...
 
 
 def floats_of_a_restart(count: int, features: int, rank: int) -> int:

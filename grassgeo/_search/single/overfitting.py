@@ -18,7 +18,6 @@ from grassgeo._linalg.arithmetic import matmul
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import map_restarts
-from grassgeo.loss import _missed_energy
 
 # The weight of the rough part when a geodesic is compared with POD(r). It is below 1 because the
 # same snapshots define the POD modes, which makes POD look better than it is.
@@ -77,7 +76,8 @@ def _chance_gain(problem: Problem, rank: Array) -> Array:
 
 def _missed_averages(problem: Problem, geodesic: Geodesic) -> Array:
     """The energy that `geodesic` misses of the averages of neighbouring snapshots."""
-    return _missed_energy(geodesic, *problem.neighbour_averages())
+    averages, tau = problem.neighbour_averages()
+    return jnp.sum(averages**2) - jnp.sum(geodesic.compress(averages, tau) ** 2)
 
 
 def _roughness(problem: Problem) -> Array:
