@@ -17,8 +17,7 @@ from grassgeo._linalg.arithmetic import at_least_single, epsilon, magnitude, non
 
 __all__ = ["relative_error"]
 
-# A squared error below this multiple of sqrt(epsilon) is computed from the residual. A larger value
-# spends a third matrix product more often; a smaller one leaves the line search fewer digits.
+# A squared error below this multiple of sqrt(epsilon) is computed from the residual.
 _CANCELLATION_LIMIT = 30
 
 
@@ -45,11 +44,6 @@ def relative_error(geodesic: _Projects, Y: ArrayLike, tau: ArrayLike) -> Array:
 def _residual_energy(geodesic: _Projects, Y: Array, tau: ArrayLike) -> Array:
     """||Y - projection||^2, from the residual."""
     return jnp.sum((Y - geodesic.project(Y, tau)) ** 2)
-
-
-def _missed_energy(geodesic: _Basis, Y: Array, tau: Array) -> Array:
-    """||Y - projection||^2 as ||Y||^2 - ||coordinates||^2: cheap, but less accurate."""
-    return jnp.sum(Y**2) - jnp.sum(geodesic.compress(Y, tau) ** 2)
 
 
 def _squared_error(

@@ -12,7 +12,6 @@ import scipy
 
 _SAME_TIME = 1e-3  # of a step: times this close are one time, rounded differently
 # The union of the runs' times is the grid if it is at most so many times as dense as any one run.
-# A denser union would avoid interpolation errors, but multiply the work.
 _SHARED_GRID = 1.5
 
 
@@ -71,6 +70,10 @@ class Trajectories(NamedTuple):
     def steps(self) -> np.ndarray:
         """(R, K - 1): whether a run covers both ends of a step."""
         return self.covered[:, 1:] & self.covered[:, :-1]
+
+    def mean_steps(self) -> np.ndarray:
+        """(K - 1, r): z[k+1] - z[k], averaged over the runs that cover the step."""
+        return self.average(np.diff(self.Z, axis=1), self.steps())
 
     def at_the_edge(self) -> np.ndarray:
         """(R,): whether a run alone has the least or the largest of a parameter, start or end.

@@ -22,21 +22,16 @@ from grassgeo._linalg.trees import PyTree, select, take
 from grassgeo._optim.results import Result
 from grassgeo._search.options import SearchOptions
 
-# Over how many steps each solver's progress is judged. More steps cross longer plateaus, and waste
-# more time at the minimum.
-_STALL_STEPS = {"cg": 10, "adam": 100}
+_STALL_STEPS = {"cg": 10, "adam": 100}  # over how many steps a solver's progress is judged
 # The most working memory for one batch. A traced function cannot ask its device, so this is fixed.
-# More would keep longer series parallel, and exhaust small machines and GPUs.
 _BATCH_BYTES = 4 * 2**30
-
-Preconditioner = Callable[[PyTree, Array, PyTree], PyTree]  # (point, cost, gradient) to a step
 
 
 class Objective(Protocol):
     """A squared relative error, with an estimate of its inverse Hessian near a start."""
 
     def cost(self, point: PyTree, /) -> Array: ...
-    def preconditioner(self, start: PyTree, /) -> Preconditioner | None: ...
+    def preconditioner(self, start: PyTree, /) -> cg._Preconditioner | None: ...
 
 
 def floats_of_a_restart(count: int, features: int, rank: int) -> int:
