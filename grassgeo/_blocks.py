@@ -10,8 +10,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from grassgeo._linalg.numpy_or_jax import segment_sum
+from grassgeo._linalg.trees import library, with_member
 
 
 class BlockIndex(NamedTuple):
@@ -24,35 +26,34 @@ class BlockIndex(NamedTuple):
     slot: Array  # (K,): the slot of each time, as block * L + position
 
 
-def segment_count(knots: Array) -> Array:
-    """The number of segments. Infinite knots are padding, which lets fits share a compilation."""
-    return jnp.sum(jnp.isfinite(knots), dtype=jnp.int32) - 1
-
-
 def index_blocks(tau: Array, knots: Array, length: int) -> BlockIndex:
-    """Blocks of this `length` for the times `tau` (K,) between `knots` (m + 1,).
+    """Blocks of this `length` for the times `tau` (K,) between `knots` (m + 1,). NumPy or JAX.
 
     Times outside the knots belong to the first or last segment.
     """
+    xp = library(tau, knots)
     count = len(tau)
     segments = len(knots) - 1
     blocks = min((count + segments * (length - 1)) // length, count)
-    segment = jnp.minimum(_count_at_most(knots[1:-1], tau), segment_count(knots) - 1)
+    # Infinite knots are padding, which lets fits share a compilation.
+    segment = xp.minimum(
+        _count_at_most(knots[1:-1], tau), xp.isfinite(knots).sum(dtype="int32") - 2
+    )
     local = (tau - knots[segment]) / (knots[segment + 1] - knots[segment])
 
-    times_in = jnp.zeros(segments, jnp.int32).at[segment].add(1)  # for each segment
+    order = xp.argsort(segment, stable=True).astype(xp.int32)
+    place = xp.arange(count, dtype=xp.int32)
+    times_in = segment_sum(xp.ones_like(place), segment[order], segments)  # for each segment
     blocks_in = (times_in + length - 1) // length
     padding_in = blocks_in * length - times_in
     # In order of segment, a time's slot is its place plus the padding of all earlier segments.
-    order = jnp.argsort(segment, stable=True).astype(jnp.int32)
-    place = jnp.arange(count, dtype=jnp.int32)
-    sorted_slots = place + (jnp.cumsum(padding_in) - padding_in)[segment[order]]
-    slot = jnp.zeros_like(order).at[order].set(sorted_slots, unique_indices=True)
-    source = jnp.full(blocks * length, -1, jnp.int32).at[slot].set(place, unique_indices=True)
+    sorted_slots = place + (xp.cumsum(padding_in) - padding_in)[segment[order]]
+    slot = with_member(xp.zeros_like(order), order, sorted_slots)
+    source = with_member(xp.full(blocks * length, -1, xp.int32), slot, place)
     is_filled = source.reshape(blocks, length) >= 0
-    source = jnp.maximum(source, 0).reshape(blocks, length)
-    owner = _count_at_most(jnp.cumsum(blocks_in)[:-1], jnp.arange(blocks, dtype=jnp.int32))
-    return BlockIndex(owner, source, is_filled, jnp.where(is_filled, local[source], 0), slot)
+    source = xp.maximum(source, 0).reshape(blocks, length)
+    owner = _count_at_most(xp.cumsum(blocks_in)[:-1], xp.arange(blocks, dtype=xp.int32))
+    return BlockIndex(owner, source, is_filled, xp.where(is_filled, local[source], 0), slot)
 
 
 def apply_by_blocks(
@@ -106,4 +107,4 @@ def _block_length(times: int, sequences: int, segments: int, rank: int) -> int:
 
 def _count_at_most(bounds: Array, values: Array) -> Array:
     """For each of the `values`, how many of the ascending `bounds` are at most that."""
-    return jnp.searchsorted(bounds, values, side="right").astype(jnp.int32)
+    return library(bounds, values).searchsorted(bounds, values, side="right").astype("int32")

@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._columns import over_columns, scalar_time
-from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic, shift
+from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic
 from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, orthonormal, product, scan
 from grassgeo._linalg.sharding import on_local_columns, replicate_on_mesh_of
@@ -150,7 +150,8 @@ def segments_of(path: AnyGeodesic) -> Segments:
 
     def next_joint(joint: Array, segment: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         direction, of_joint, of_heading = segment
-        heading = orthonormal(direction - product(joint, product(joint.T, direction)))
+        outward = direction - product(joint, product(joint.T, direction))
+        heading = orthonormal(outward, is_well_conditioned=True)
         return product(joint, of_joint) + product(heading, of_heading), (joint, heading)
 
     joints, headings = scan(next_joint, start, of_segments)[1]
@@ -163,23 +164,20 @@ def in_numpy(path: AnyGeodesic) -> Segments:
     return segments_of(jax.tree.map(lambda leaf: np.asarray(leaf, float), path))
 
 
-def segment_geodesics(path: PiecewiseGeodesic) -> Geodesic:
-    """The m segments as a batch of geodesics over s, with frames [A R, B] (m, n, 2r)."""
-    return Geodesic(*segments_of(path)[:2])
-
-
 def split_into_segments(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:
     """`geodesic`, cut into m segments at `knots` (m + 1,).
 
     `knots` may be traced, while those of a `PiecewiseGeodesic` are static. So the result has the
     knots 0, 1, ..., m; give it the true ones with `with_knots`.
     """
-    bounds = jnp.asarray(knots, geodesic.frame.dtype)
-    frames = jax.vmap(lambda knot: shift(geodesic, knot).frame)(bounds[:-1])
-    joints, directions = jnp.split(frames, 2, axis=-1)
+    xp = library(geodesic, knots)
+    bounds = xp.asarray(knots, geodesic.frame.dtype)
+    first, second = xp.split(geodesic.frame[None], 2, axis=2)
+    cos, sin = cos_sin(xp.outer(bounds[:-1], geodesic.angles)[:, None])
+    joints, directions = first * cos + second * sin, second * cos - first * sin
     count, _, rank = directions.shape
-    unturned = jnp.broadcast_to(jnp.eye(rank, dtype=bounds.dtype), (count, rank, rank))
-    angles = jnp.outer(jnp.diff(bounds), geodesic.angles)
+    unturned = xp.broadcast_to(xp.eye(rank, dtype=bounds.dtype), (count, rank, rank))
+    angles = xp.outer(xp.diff(bounds), geodesic.angles)
     return PiecewiseGeodesic(joints[0], directions, unturned, angles, tuple(range(count + 1)))
 
 

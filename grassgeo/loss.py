@@ -7,7 +7,7 @@ but loses its digits when the error is small. `relative_error` is the public fun
 are the same objective as the solvers need it.
 """
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,11 +23,6 @@ _CANCELLATION_LIMIT = 30
 
 class _Projects(Protocol):
     def project(self, Y: ArrayLike, tau: ArrayLike) -> Array: ...
-
-
-class _Basis(Protocol):
-    def compress(self, Y: Array, tau: Array) -> Array: ...
-    def decompress(self, Z: Array, tau: Array) -> Array: ...
 
 
 def relative_error(geodesic: _Projects, Y: ArrayLike, tau: ArrayLike) -> Array:
@@ -47,30 +42,27 @@ def _residual_energy(geodesic: _Projects, Y: Array, tau: ArrayLike) -> Array:
 
 
 def _squared_error(
-    geodesic: _Basis,
-    Y: Array,
-    tau: Array,
-    outside: Array | float = 0.0,
-    use_residual: Array | None = None,
+    geodesic: Any, Y: Array, *tau: Array, outside: Array | float = 0.0, use_residual: Any = None
 ) -> Array:
     """The solver's cost: the squared relative error. With its gradient it takes two products.
 
     Args:
         geodesic: an orthonormal basis with `compress` and `decompress`.
         Y: (m, K), the leading features of data with unit norm.
-        tau: (K,).
+        tau: what those methods take after the array: the times (K,), or nothing.
         outside: the energy of the other features, 1 - ||Y||^2.
         use_residual: whether to take the value from the residual, for a third product, because
             1 - ||coordinates||^2 may cancel. By default the size of that difference decides.
     """
-    coordinates = geodesic.compress(Y, tau)
+    coordinates = geodesic.compress(Y, *tau)
     difference = 1 - jnp.sum(coordinates**2)
     constant_geodesic, constant_coordinates, constant_difference = lax.stop_gradient(
         (geodesic, coordinates, difference)
     )
 
     def from_residual() -> Array:
-        return outside + jnp.sum((Y - constant_geodesic.decompress(constant_coordinates, tau)) ** 2)
+        projection = constant_geodesic.decompress(constant_coordinates, *tau)
+        return outside + jnp.sum((Y - projection) ** 2)
 
     if use_residual is None:
         use_residual = _cancels(constant_difference)

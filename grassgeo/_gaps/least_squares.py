@@ -138,7 +138,7 @@ class NormalEquations:
         # Along the eigenvectors of G, the equations decouple. An eigenvalue is the share of its
         # direction's energy that lies in the cells seen.
         shares, axes = eigh(self.grams[order])
-        is_seen = shares > xp.maximum(_NEGLIGIBLE, round_off * shares[:, -1:])
+        is_seen = shares > xp.maximum(_NEGLIGIBLE, round_off * shares[:, :1])
         seen_count = is_seen.sum().astype(dtype)
         overlaps = _applied(axes.mT, self.overlaps[order])
         unregularised = xp.where(is_seen, overlaps / xp.where(is_seen, shares, 1), 0)

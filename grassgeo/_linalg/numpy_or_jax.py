@@ -5,7 +5,6 @@ Such a formula answers NumPy with NumPy, and so compiles nothing. By convention 
 """
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -14,21 +13,16 @@ import numpy as np
 from jax import lax
 
 from grassgeo._linalg import arithmetic, lapack
-from grassgeo._linalg.qr import cholesky_orthonormalize
+from grassgeo._linalg.qr import cholesky_orthonormalize, orthonormalize
 from grassgeo._linalg.sharding import varying_like
-from grassgeo._linalg.trees import PyTree, take
+from grassgeo._linalg.trees import PyTree, library, take
 
 Values = Any  # a NumPy or a JAX array
 
 
-def library(*trees: PyTree) -> ModuleType:
-    """`jax.numpy` if any array in these pytrees is a JAX array, and else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
 def product(left: Values, right: Values) -> Values:
     """`left @ right`, at full precision also on accelerators that would round it."""
-    return left @ right if library(left, right) is np else arithmetic.matmul(left, right)
+    return arithmetic.matmul(left, right) if library(left, right) is jnp else left @ right
 
 
 def cos_sin(phase: Values) -> tuple[Values, Values]:
@@ -36,20 +30,31 @@ def cos_sin(phase: Values) -> tuple[Values, Values]:
     return (np.cos(phase), np.sin(phase)) if library(phase) is np else arithmetic.cos_sin(phase)
 
 
-def orthonormal(matrix: Values) -> Values:
-    """The Q factor (..., n, p) of a well-conditioned `matrix`, with a positive diagonal in R."""
+def orthonormal(matrix: Values, *, is_well_conditioned: bool = False) -> Values:
+    """The Q factor (..., n, p) of `matrix`, made unique by a positive diagonal in R."""
     if library(matrix) is jnp:
-        return cholesky_orthonormalize(matrix)
+        return (cholesky_orthonormalize if is_well_conditioned else orthonormalize)(matrix)
     q, r = np.linalg.qr(matrix)
     return q * np.copysign(1, np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]
 
 
 def eigh(matrices: Values) -> tuple[Values, Values]:
-    """The ascending eigenvalues (..., r) and the eigenvectors of symmetric `matrices`."""
+    """The falling eigenvalues (..., r) and the eigenvectors of symmetric `matrices`."""
     if library(matrices) is np:
-        return np.linalg.eigh(matrices)
-    vectors = lapack.principal_axes(matrices)[..., ::-1]
+        rising = np.linalg.eigh(matrices)
+        return rising.eigenvalues[..., ::-1], rising.eigenvectors[..., ::-1]
+    vectors = lapack.principal_axes(matrices)
     return jnp.sum(vectors * product(matrices, vectors), axis=-2), vectors
+
+
+def segment_sum(values: Values, groups: Values, count: int) -> Values:
+    """The sums (count, ...) of `values` (k, ...) within the ascending `groups` (k,)."""
+    if library(values) is jnp:
+        return jax.ops.segment_sum(values, groups, count, indices_are_sorted=True)
+    sums = np.zeros((count, *values.shape[1:]), values.dtype)
+    used, firsts = np.unique(groups, return_index=True)
+    sums[used] = np.add.reduceat(values, firsts)
+    return sums
 
 
 def scan(

@@ -1,13 +1,25 @@
 """Pytrees as vectors, and batches of them."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 PyTree = Any
+
+
+def library(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if any array in these pytrees is a JAX array, and else `numpy`."""
+    for tree in trees:  # small NumPy loops spend much of their time here, so arrays come first
+        if not isinstance(tree, np.ndarray) and any(
+            isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)
+        ):
+            return jnp
+    return np
 
 
 def inner(left: PyTree, right: PyTree) -> Array:
@@ -29,8 +41,9 @@ def combine(*terms: tuple[Array | float, PyTree]) -> PyTree:
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    """One of two pytrees, by a traced scalar."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """One of two pytrees, by a scalar that may be traced."""
+    xp = library(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
@@ -40,6 +53,19 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     )
 
 
-def take(batch: PyTree, index: Array | int) -> PyTree:
-    """One member of a batch of pytrees."""
+def take(batch: PyTree, index: Any) -> PyTree:
+    """One member, or several, of a batch of pytrees."""
     return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def with_member(batch: PyTree, index: Any, member: PyTree) -> PyTree:
+    """The `batch`, with `member` in place of the one or several at `index`. NumPy or JAX."""
+
+    def replaced(every: Any, one: Any) -> Any:
+        if library(every, index, one) is jnp:
+            return jnp.asarray(every).at[index].set(one)
+        every = every.copy()
+        every[index] = one
+        return every
+
+    return jax.tree.map(replaced, batch, member)

@@ -18,7 +18,7 @@ from grassgeo._geodesic import Geodesic
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.sharding import varying_like
-from grassgeo._linalg.trees import cast
+from grassgeo._linalg.trees import cast, library
 
 # The preconditioner adds this multiple of the cost to every curvature, so that features of little
 # energy take no huge steps.
@@ -52,9 +52,10 @@ class Problem(NamedTuple):
     @classmethod
     def of(cls, Y: Array, tau: Array, rank: Array, count: Array | None = None) -> "Problem":
         """From features `Y` of unit norm, whose first `count` columns (or all) are snapshots."""
-        count = jnp.asarray(len(tau) if count is None else count, Y.dtype)
-        zero = varying_like(jnp.zeros((), Y.dtype), Y)
-        problem = cls(Y, tau, count, jnp.sum(Y**2, axis=1), zero, jnp.array(False))
+        xp = library(Y)
+        count = xp.asarray(len(tau) if count is None else count, Y.dtype)
+        zero = varying_like(xp.zeros((), Y.dtype), Y)
+        problem = cls(Y, tau, count, xp.sum(Y**2, axis=1), zero, xp.array(False))
         return problem._replace(use_residual=problem._cost_can_cancel(rank))
 
     def _cost_can_cancel(self, rank: Array) -> Array:
@@ -63,7 +64,7 @@ class Problem(NamedTuple):
 
     def are_neighbours(self) -> Array:
         """(K - 1,): 1 where a snapshot and the next belong to one run, and else 0."""
-        return (jnp.diff(self.tau) > 0).astype(self.Y.dtype)
+        return (self.tau[1:] > self.tau[:-1]).astype(self.Y.dtype)
 
     def neighbour_averages(self) -> tuple[Array, Array]:
         """The averages (m, K - 1) of neighbouring snapshots, and their times. Zero between runs."""
@@ -81,7 +82,9 @@ class Problem(NamedTuple):
 
     def cost(self, geodesic: Geodesic) -> Array:
         """The squared relative error."""
-        return loss._squared_error(geodesic, self.Y, self.tau, self.outside, self.use_residual)
+        return loss._squared_error(
+            geodesic, self.Y, self.tau, outside=self.outside, use_residual=self.use_residual
+        )
 
     def preconditioner(self, _: Geodesic) -> Callable[[Geodesic, Array, Geodesic], Geodesic]:
         """The preconditioner for conjugate gradient. It does not depend on the start."""
@@ -129,7 +132,8 @@ def angle_curvature(coordinates: Array, tau: Array) -> Array:
 
 def pod_energy(energies: Array, rank: Array) -> Array:
     """The energy that POD(rank) leaves out: the sum of `energies` past the first `rank`."""
-    return jnp.sum(jnp.where(jnp.arange(len(energies), dtype=rank.dtype) < rank, 0, energies))
+    xp = library(energies, rank)
+    return xp.sum(xp.where(xp.arange(len(energies), dtype=rank.dtype) < rank, 0, energies))
 
 
 def pod_coordinates(Y: Array, also_span: Array) -> tuple[Array, Array]:

@@ -14,12 +14,13 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from grassgeo import cg
+from grassgeo._linalg.numpy_or_jax import scan
 from grassgeo._linalg.sharding import while_loop
-from grassgeo._linalg.trees import PyTree, select, take
-from grassgeo._optim.results import Result
+from grassgeo._linalg.trees import PyTree, library, select, take, with_member
+from grassgeo._optim.results import Result, Status
 from grassgeo._search.options import SearchOptions
 
 _STALL_STEPS = {"cg": 10, "adam": 100}  # over how many steps a solver's progress is judged
@@ -56,20 +57,21 @@ def limited_by_memory(options: SearchOptions, Y: Array) -> SearchOptions:
 def map_restarts(
     function: Callable[..., PyTree], options: SearchOptions, *batches: PyTree
 ) -> PyTree:
-    """`jax.vmap(function)(*batches)`, but in turn if all restarts do not fit in one batch."""
-    if options.batch_size == options.restarts:
+    """`jax.vmap(function)(*batches)`, but in turn in NumPy or if memory is short."""
+    if options.batch_size == options.restarts and library(batches) is jnp:
         return jax.vmap(function)(*batches)
-    return lax.map(lambda members: function(*members), batches)
+    return scan(lambda _, members: (None, function(*members)), None, batches)[1]
 
 
 def as_results(points: PyTree, options: SearchOptions) -> Result:
     """A batch of starts in the form that `resume` takes: as results after no steps."""
     dtype = jax.tree.leaves(points)[0].dtype
-    zeros = jnp.zeros(options.restarts, dtype)
-    counts = jnp.zeros(options.restarts, jnp.int32)
+    xp = library(points)
+    zeros = xp.zeros(options.restarts, dtype)
+    counts = xp.zeros(options.restarts, xp.int32)
     history = None
     if options.history is not None:
-        history = jnp.zeros((options.restarts, options.history + 1), dtype)
+        history = xp.zeros((options.restarts, options.history + 1), dtype)
     return Result(points, zeros, zeros, counts, counts, history)
 
 
@@ -94,12 +96,12 @@ def resume(
     if chosen is None:
         chosen = jnp.ones(options.restarts, bool)
     if options.batch_size == options.restarts:
-        return _resume_in_parallel(objective, earlier, chosen, options, patience)
+        return resume_in_parallel(objective, earlier, chosen, options, patience)
 
     def next_batch(state: tuple[Array, Result]) -> tuple[Array, Result]:
         waiting, runs = state
         members = jnp.argsort(~waiting, stable=True)[: options.batch_size]
-        batch = _resume_in_parallel(
+        batch = resume_in_parallel(
             objective, take(runs, members), waiting[members], options, patience
         )
         return waiting.at[members].set(False), with_member(runs, members, batch)
@@ -107,10 +109,10 @@ def resume(
     return while_loop(lambda state: jnp.any(state[0]), next_batch, (chosen, earlier))[1]
 
 
-def _resume_in_parallel(
+def resume_in_parallel(
     objective: Objective, earlier: Result, chosen: Array, options: SearchOptions, patience: float
 ) -> Result:
-    """`resume` for one batch."""
+    """`resume` for restarts that all fit in one batch."""
     options = options.replace(stall_tol=patience * options.stall_tol)
     stall_steps = round(patience * _STALL_STEPS[options.solver])
 
@@ -136,23 +138,27 @@ def _resume_in_parallel(
 
 def mask_of(index: Array, runs: Result) -> Array:
     """(restarts,): True at `index` alone."""
-    return jnp.arange(len(runs.cost), dtype=index.dtype) == index
+    return library(index).arange(len(runs.cost), dtype=index.dtype) == index
 
 
 def argmin_finite(scores: Array) -> Array:
     """The index of the least score that is not NaN."""
-    return jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)
+    xp = library(scores)
+    return xp.argmin(xp.where(xp.isnan(scores), xp.inf, scores)).astype(xp.int32)
 
 
 def ranking(scores: Array) -> Array:
     """For each score, how many are lower. NaN comes last, and a tie goes to the first."""
-    scores = jnp.nan_to_num(scores, nan=jnp.inf)
-    index = jnp.arange(len(scores), dtype=jnp.int32)
+    xp = library(scores)
+    scores = xp.nan_to_num(scores, nan=xp.inf)
+    index = xp.arange(len(scores), dtype=xp.int32)
     is_lower = scores[None] < scores[:, None]
     wins_tie = (scores[None] == scores[:, None]) & (index[None] < index[:, None])
-    return jnp.sum(is_lower | wins_tie, axis=1, dtype=jnp.int32)
+    return xp.sum(is_lower | wins_tie, axis=1, dtype=xp.int32)
 
 
-def with_member(runs: PyTree, index: Array | int, run: PyTree) -> PyTree:
-    """The batch `runs`, with `run` in place of the member or members at `index`."""
-    return jax.tree.map(lambda every, one: every.at[index].set(one), runs, run)
+def mark_dropped(runs: Result, behind: Array) -> Result:
+    """`runs` with the status DROPPED where `behind` is True, unless they ended in NaN."""
+    xp = library(behind)
+    status = xp.where(behind & xp.isfinite(runs.cost), Status.DROPPED.value, runs.status)
+    return runs._replace(status=status)

@@ -6,6 +6,7 @@ derivative that the implicit function theorem gives it.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from grassgeo._geodesic import Geodesic, check_rank, shift
 from grassgeo._linalg.arithmetic import at_least_single, magnitude, nonzero, safe_sqrt
 from grassgeo._linalg.sharding import on_own_devices, replicated, varying_like
 from grassgeo._linalg.trees import cast
-from grassgeo._optim.results import Status
+from grassgeo._optim.results import Result, Status
 from grassgeo._piecewise import (
     AnyGeodesic,
     PiecewiseGeodesic,
@@ -30,11 +31,11 @@ from grassgeo._piecewise import (
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS, call, options_for
 from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL
 from grassgeo._search.options import SearchOptions
-from grassgeo._search.piecewise.blocks import into_blocks
 from grassgeo._search.piecewise.cost import ByAngles
 from grassgeo._search.piecewise.derivatives import with_piecewise_derivative
 from grassgeo._search.piecewise.search import search_piecewise
 from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
+from grassgeo._search.restarts import resume
 from grassgeo._search.single.derivatives import with_error_derivatives, with_implicit_derivative
 from grassgeo._search.single.stages import search_single
 from grassgeo._search.solution import Solution
@@ -184,9 +185,29 @@ def _search_in_pod_coordinates(
         assert not isinstance(start, PiecewiseGeodesic)
         solution, ends = search_single(key, problem, rank, start, options)
     else:
-        solution, ends = search_piecewise(key, problem, knots, start, options)
+        solution, ends = _search_piecewise(key, problem, knots, start, options)
     lift = functools.partial(change_coordinates, matrix=modes)
     return solution._replace(geodesic=lift(solution.geodesic)), jax.vmap(lift)(ends)
+
+
+def _search_piecewise(
+    key: Array, problem: Problem, knots: Array, start: AnyGeodesic | None, options: SearchOptions
+) -> tuple[Solution, PiecewiseGeodesic]:
+    """`search_piecewise` within one program. A stage that is not needed takes no step."""
+
+    def resume_here(kind: Any, *arguments: Any, **keywords: Any) -> Result:
+        return resume(kind.of(problem.Y, problem.tau, knots), *arguments, **keywords)
+
+    def one_geodesic(is_needed: Array) -> Any:
+        limits = options.replace(max_steps=jnp.where(is_needed, options.max_steps, 0))
+        assert not isinstance(start, PiecewiseGeodesic)
+        return search_single(key, problem, jnp.int32(rank), start, limits)[0].geodesic
+
+    rank = options.padded_rank
+    shape = options.restarts, len(knots), len(problem.Y), rank
+    noise = jax.random.normal(key, shape, problem.Y.dtype)
+    given = start if isinstance(start, PiecewiseGeodesic) else None
+    return search_piecewise(noise, problem, knots, given, options, resume_here, one_geodesic)
 
 
 def _with_single_derivatives(found: Solution, ends: Geodesic, Y: Array, tau: Array) -> Solution:
@@ -206,7 +227,7 @@ def _with_piecewise_derivatives(
     found: Solution, ends: PiecewiseGeodesic, Y: Array, tau: Array, knots: Array
 ) -> Solution:
     """`found`, differentiable in `Y` and `tau`. `ends` is the batch of the restarts' geodesics."""
-    objective = ByAngles(into_blocks(Y, tau, knots))
+    objective = ByAngles.of(Y, tau, knots)
 
     def error(path: PiecewiseGeodesic) -> Array:
         return safe_sqrt(objective.residual_energy(path) / nonzero(jnp.sum(Y**2)))

@@ -9,8 +9,7 @@ from scipy.linalg import subspace_angles
 
 from grassgeo import PiecewiseGeodesic, Status, solve
 from grassgeo._piecewise import in_numpy, with_knots
-from grassgeo._search.piecewise.blocks import into_blocks
-from grassgeo._search.piecewise.cost import ByJoints
+from grassgeo._search.piecewise.cost import Blocks, ByJoints
 from grassgeo._search.piecewise.joints import Joints, geodesic_of
 from tests.helpers import drift, error_by_hand, q_factor
 
@@ -67,7 +66,7 @@ def cost_by_joints(joints, Y, knots):
 def test_blocks_hold_each_snapshot_once_in_its_piece(seed):
     rng = np.random.default_rng(seed)
     tau, knots = rng.uniform(0, 1, 50) ** 3, np.r_[0, np.sort(rng.uniform(0, 1, 3)), 1, np.inf]
-    Y, local, piece = jax.device_get(jax.jit(into_blocks)(np.arange(1.0, 51)[None], tau, knots))
+    Y, local, piece = jax.device_get(jax.jit(Blocks.of)(np.arange(1.0, 51)[None], tau, knots))
     block, place = np.nonzero(Y[:, 0])
     columns = Y[block, 0, place].astype(int) - 1
     assert sorted(columns) == list(range(50)) and 0 <= local.min() <= local.max() <= 1

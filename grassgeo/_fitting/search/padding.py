@@ -7,23 +7,38 @@ snapshots or in the frame, and they do not change the cost.
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
 
-# Ranks are rounded up to a multiple of this. A larger step shares more, and wastes more in each
-# search.
-_RANK_STEP = 4
+_RANK_STEP = 4  # ranks are rounded up to a multiple of this
 _MOST_PADDED = 24  # past this rank, the padding costs as much time as a compilation
 # The work r^2 (K + 4r) of a search that takes as long as one compilation.
 _COMPILATION_WORK = 2e6
+_SMALL_SEARCH = 2e6  # the most work n r (K + m r) in a step of a piecewise search that is padded
 
 
 def padded_count(count: int) -> int:
     """`count` snapshots, rounded up to one of four sizes in each doubling."""
-    step = 2 ** max(count.bit_length() - 3, 3)
-    return -(-count // step) * step
+    return _rounded_up(count, 2 ** max(count.bit_length() - 3, 3))
+
+
+def padded_sizes(
+    segments: int, features: int, rank: int, padded_segments: int, count: int
+) -> tuple[int, int, int]:
+    """The segments, features and rank to compile a piecewise search of `count` snapshots for.
+
+    It has at least `padded_segments`. A large search is not padded further: compiling is cheaper.
+    """
+    segments = max(segments, padded_segments)
+    if features * rank * (count + segments * rank) > _SMALL_SEARCH:
+        return segments, features, rank
+    return _rounded_up(segments, 8), _rounded_up(features, 32), _rounded_up(rank, _RANK_STEP)
+
+
+def _rounded_up(number: int, step: int) -> int:
+    return -(-number // step) * step
 
 
 def choose_padded_rank(rank: int, available: int, options: FitOptions) -> int:
     """The rank to compile a fit for, if the data has `available` features. At least `rank`."""
-    padded_rank = -(-rank // _RANK_STEP) * _RANK_STEP
+    padded_rank = _rounded_up(rank, _RANK_STEP)
     features = min(available, options.n_features or available)
     is_cheap = _RANK_STEP < rank <= _MOST_PADDED and 2 * padded_rank <= features
     return padded_rank if is_cheap and _can_pad(options) else rank

@@ -1,47 +1,41 @@
 """Run the search for a piecewise geodesic on the features of a fit.
 
-`solve` compiles both stages of that search, by joints and by angles, as one program. Here the host
-looks at the first stage's result, so the second is compiled only when it is needed.
+That search runs in NumPy here, and only its solver is compiled. The solver works on arrays that are
+padded with zeros to common sizes, so that fits share its programs.
 """
 
+import dataclasses
+import functools
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from grassgeo._fitting.knots import Knots
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search import programs
-from grassgeo._fitting.search.single import SearchData, find_geodesic
-from grassgeo._linalg.trees import cast
-from grassgeo._piecewise import (
-    AnyGeodesic,
-    PiecewiseGeodesic,
-    in_numpy,
-    made_orthonormal,
-    split_into_segments,
-    with_knots,
-)
+from grassgeo._fitting.search.padding import padded_sizes
+from grassgeo._fitting.search.single import SearchData, find_geodesic, pod_path
+from grassgeo._linalg.numpy_or_jax import orthonormal
+from grassgeo._linalg.trees import cast, take, with_member
+from grassgeo._optim.results import Result, Status
+from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, made_orthonormal, with_knots
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS
 from grassgeo._search.defaults import GRAD_TOL
 from grassgeo._search.options import SearchOptions
-from grassgeo._search.piecewise.cost import ByJoints
-from grassgeo._search.piecewise.joints import Joints
-from grassgeo._search.piecewise.search import (
-    JointsResult,
-    converge_joints,
-    screen_joints,
-    search_angles,
-    skip_screening,
-)
+from grassgeo._search.piecewise.cost import Blocks, ByJoints
+from grassgeo._search.piecewise.joints import Joints, geodesic_of
+from grassgeo._search.piecewise.search import search_piecewise
+from grassgeo._search.piecewise.starts import joint_starts
+from grassgeo._search.restarts import as_results, resume_in_parallel
 from grassgeo._search.solution import Solution
 
-# The steps of a rough fit. More would rank close choices of knots better, at a cost for every
-# choice.
-_ROUGH_STEPS = 12
-# A search runs in float32, which is faster, and again in float64 if its error is below this. A
-# lower limit would trust errors that are mostly round-off.
+_ROUGH_STEPS = 12  # of a rough fit
+# The solver runs in float32, which is faster. Below this error, which is then partly round-off, its
+# best result goes on in float64.
 _FLOAT32_ERROR = 3e-4
+
+Point = Joints | PiecewiseGeodesic
 
 
 def find_piecewise(
@@ -52,125 +46,115 @@ def find_piecewise(
     options: FitOptions,
 ) -> Solution:
     """The best piecewise geodesic, in NumPy. Equal `padded_segments` share a compilation."""
-    search = options.search
-    if start is None and search.stall_tol > 0 and search.grad_tol >= GRAD_TOL:
-        solution = _both_stages(cast(data, np.float32), knots, None, padded_segments, options, data)
-        if solution.error > _FLOAT32_ERROR:
-            return _in_float64(solution, data)
-    return _both_stages(data, knots, start, padded_segments, options, data)
+    search = options.search.in_dtype(float)
+    rank = search.padded_rank
+    may_round = start is None and search.stall_tol > 0 and search.grad_tol >= GRAD_TOL
+    solver = _Solver(data, knots, padded_segments, np.float32 if may_round else np.float64)
+    given = with_knots(start, range(len(knots))) if isinstance(start, PiecewiseGeodesic) else None
+
+    def one_geodesic(is_needed: Any) -> Any:
+        assert not isinstance(start, PiecewiseGeodesic)
+        if is_needed:
+            return find_geodesic(data, rank, start, options).geodesic
+        return pod_path(len(data.Y), rank)
+
+    problem = data.problem(np.int32(rank))._replace(tau=data.tau)  # from 0 to 1, like the knots
+    noise = _noise(data, knots, options)
+    solution, _ = search_piecewise(
+        noise, problem, np.array(knots), given, search, solver.resume, one_geodesic
+    )
+    return solution._replace(geodesic=with_knots(solution.geodesic, knots))
 
 
 def rough_piecewise(
     data: SearchData, knots: Knots, padded_segments: int, options: FitOptions
-) -> AnyGeodesic:
+) -> PiecewiseGeodesic:
     """A fit from one start and few steps, good enough to compare sets of knots."""
-    brief = options.with_search(max_steps=min(int(options.search.max_steps), _ROUGH_STEPS))
-    solution = _first_stage(
-        cast(data, np.float32), knots, None, padded_segments, brief, screens=False
-    )[0]
-    if solution.error <= _FLOAT32_ERROR:
-        solution = _first_stage(data, knots, None, padded_segments, brief, screens=False)[0]
-    return made_orthonormal(with_knots(solution.geodesic, knots))
+    steps = min(int(options.search.max_steps), _ROUGH_STEPS)
+    options = options.with_search(max_steps=steps, restarts=1, batch_size=1)
+    blocks = Blocks.of(data.Y, data.tau, np.array(knots))
+    start = joint_starts(_noise(data, knots, options), blocks, None, options.search)
+    solver = _Solver(data, knots, padded_segments, np.float32)
+    run = solver.resume(ByJoints, as_results(start, options.search), options.search)
+    return with_knots(geodesic_of(take(run.point, 0)), knots)
 
 
-def _both_stages(
-    data: SearchData,
-    knots: Knots,
-    start: AnyGeodesic | None,
-    padded_segments: int,
-    options: FitOptions,
-    float64_data: SearchData,
-) -> Solution:
-    """Search by joints, and then by angles if that may gain, in the precision of `data`."""
-    dtype = data.Y.dtype
-    given = None
-    if isinstance(start, PiecewiseGeodesic):
-        given = with_knots(start, range(len(knots)))
-        start = None
-    solution, found = _first_stage(data, knots, given, padded_segments, options, screens=True)
-    if found.is_wide or found.is_behind:
-        if given is None and found.is_behind:
-            single = find_geodesic(float64_data, options.search.padded_rank, start, options)
-            given = programs.run(
-                split_into_segments, single.geodesic, np.array(knots), options=FOR_SMALL_PRODUCTS
+def _noise(data: SearchData, knots: Knots, options: FitOptions) -> Any:
+    shape = options.search.restarts, len(knots), len(data.Y), options.search.padded_rank
+    return np.random.default_rng(options.seed).normal(size=shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Solver:
+    """The compiled solver for one set of features and knots, with NumPy's float64 in and out."""
+
+    data: SearchData
+    knots: Knots
+    padded_segments: int
+    dtype: type
+
+    def resume(
+        self, kind: Any, runs: Result, options: SearchOptions, patience: int = 1, chosen: Any = None
+    ) -> Result:
+        """`restarts.resume` for the objective of this `kind`. Idle batches are not compiled."""
+        waiting = np.arange(options.restarts) if chosen is None else np.flatnonzero(chosen)
+        for first in range(0, len(waiting), options.batch_size):
+            members = waiting[first : first + options.batch_size]
+            runs = self._run(kind, runs, members, options, patience, self.dtype)
+        if len(waiting) and self.dtype is np.float32:
+            best = waiting[[np.argmin(runs.cost[waiting])]]
+            if runs.cost[best] < _FLOAT32_ERROR and runs.status[best] != Status.MAX_STEPS:
+                runs = self._run(kind, runs, best, options.in_batches_of(1), patience, np.float64)
+        return runs
+
+    def _run(
+        self,
+        kind: Any,
+        runs: Result,
+        members: np.ndarray,
+        options: SearchOptions,
+        patience: int,
+        dtype: type,
+    ) -> Result:
+        """`runs` after those with the indices `members` have gone on, as one batch in `dtype`."""
+        Y, tau, _ = self.data
+        sizes = len(self.knots) - 1, len(Y), options.padded_rank
+        segments, features, rank = padded_sizes(*sizes, self.padded_segments, len(tau))
+        knots = np.pad(self.knots, (0, segments - sizes[0]), constant_values=np.inf)
+        Y = np.pad(Y, ((0, features - len(Y)), (0, 0)))
+        objective = kind.of(*cast((Y, tau, knots), dtype))
+
+        batch = take(runs, np.resize(members, options.batch_size))
+        batch = cast(batch._replace(point=_resized(batch.point, segments, features, rank)), dtype)
+        is_member = np.arange(options.batch_size) < len(members)
+        options = options.replace(padded_rank=rank, restarts=options.batch_size).in_dtype(dtype)
+        arguments = objective, batch, is_member, programs.watched_if_long(options, Y.size)
+        batch = programs.run(_with_patience(patience), *arguments, options=FOR_SMALL_PRODUCTS)
+
+        batch = cast(take(batch, np.arange(len(members))), float)
+        point = _resized(batch.point, *sizes)
+        if isinstance(point, Joints):
+            return with_member(
+                runs, members, batch._replace(point=Joints(orthonormal(point.bases)))
             )
-        fallback = cast(given or solution.geodesic, dtype)  # used only if it is behind
-        arguments = data, np.array(knots, dtype), found, fallback, _search_options(options, data)
-        solution = programs.run(_by_angles, *arguments, options=FOR_SMALL_PRODUCTS)
-    return solution._replace(geodesic=with_knots(solution.geodesic, knots))
+        return with_member(runs, members, batch._replace(point=made_orthonormal(point)))
 
 
-def _first_stage(
-    data: SearchData,
-    knots: Knots,
-    start: PiecewiseGeodesic | None,
-    padded_segments: int,
-    options: FitOptions,
-    *,
-    screens: bool,
-) -> tuple[Solution, JointsResult]:
-    """Search by joints, from all restarts if it `screens` them and else from the first alone."""
-    count = len(knots) - 1
-    padding = 0, max(padded_segments - count, 0)
-    bounds = np.pad(np.array(knots, data.Y.dtype), padding, constant_values=np.inf)
-    arguments = np.int64(options.seed), data, bounds, start, np.bool_(screens)
-    solution, found = programs.run(
-        _by_joints, *arguments, _search_options(options, data), options=FOR_SMALL_PRODUCTS
-    )
-    padded = solution.geodesic
-    path = PiecewiseGeodesic(
-        padded.start,
-        padded.directions[:count],
-        padded.rotations[:count],
-        padded.angles[:count],
-        padded.knots[: count + 1],
-    )
-    runs = found.runs._replace(point=Joints(found.runs.point.bases[:, : count + 1]))
-    return solution._replace(geodesic=path), found._replace(runs=runs)
+@functools.cache
+def _with_patience(patience: int) -> Any:
+    """The function to compile: the same object each time, so that its programs are kept."""
+    return functools.partial(resume_in_parallel, patience=patience)
 
 
-def _search_options(options: FitOptions, data: SearchData) -> SearchOptions:
-    return programs.watched_if_long(options.search.in_dtype(data.Y.dtype), data.Y.size)
+def _resized(batch: Point, m: int, n: int, r: int) -> Point:
+    """A `batch` of points for m segments, n features and rank r: cut, or padded with zeros."""
 
+    def resized(array: Any, *shape: int) -> Any:
+        array = array[:, *map(slice, shape)]
+        return np.pad(array, [(0, 0), *((0, a - b) for a, b in zip(shape, array.shape[1:]))])
 
-def _by_joints(
-    seed: Array,
-    data: SearchData,
-    knots: Array,
-    start: PiecewiseGeodesic | None,
-    screens: Array,
-    options: SearchOptions,
-) -> tuple[Solution, JointsResult]:
-    """The program of the first stage. `screens` is traced, so that rough fits share it."""
-    problem = data.problem(jnp.int32(options.padded_rank))
-    knots = knots - 0.5
-    objective = ByJoints.of(problem.Y, problem.tau, knots)
-    arguments = jax.random.key(seed), problem, objective, knots, start, options
-    runs, scores = lax.cond(screens, screen_joints, skip_screening, *arguments)
-    return converge_joints(problem, objective, knots, runs, scores, start, options)
-
-
-def _by_angles(
-    data: SearchData,
-    knots: Array,
-    found: JointsResult,
-    fallback: PiecewiseGeodesic,
-    options: SearchOptions,
-) -> Solution:
-    """The program of the second stage."""
-    problem = data.problem(jnp.int32(options.padded_rank))
-    return search_angles(problem, knots - 0.5, found, fallback, options)[0]
-
-
-def _in_float64(solution: Solution, data: SearchData) -> Solution:
-    """A solution from float32, with its winner orthonormal and measured in float64."""
-    solution = cast(solution, float)
-    assert isinstance(solution.geodesic, PiecewiseGeodesic)
-    path = made_orthonormal(solution.geodesic)
-    error = np.linalg.norm(data.Y - in_numpy(path).project(data.Y, data.tau))
-    errors = np.where(
-        np.arange(len(solution.restarts.error)) == solution.best, error, solution.restarts.error
-    )
-    return solution._replace(
-        geodesic=path, error=error, restarts=solution.restarts._replace(error=errors)
-    )  # type: ignore[arg-type]
+    if isinstance(batch, Joints):
+        return Joints(resized(batch.bases, m + 1, n, r))
+    shapes = (n, r), (m, n, r), (m, r, r), (m, r)
+    arrays = (resized(leaf, *shape) for leaf, shape in zip(jax.tree.leaves(batch), shapes))
+    return PiecewiseGeodesic(*arrays, tuple(range(m + 1)))  # type: ignore[call-arg]

@@ -7,7 +7,6 @@ A fit's tau runs from 0 to 1 and the search's from -1/2 to 1/2, so results are s
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,8 @@ from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search import programs
 from grassgeo._fitting.search.padding import padded_count
 from grassgeo._geodesic import Geodesic, shift
+from grassgeo._linalg.numpy_or_jax import Values
+from grassgeo._linalg.trees import library
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.compile import FOR_A_SOLVER, FOR_FAST_COMPILATION, CompilerOptions
 from grassgeo._search.options import SearchOptions
@@ -27,9 +28,9 @@ from grassgeo._search.solution import Solution
 class SearchData(NamedTuple):
     """The features and times of the training snapshots, padded with columns of zeros."""
 
-    Y: np.ndarray  # (n_f, K), of unit norm
-    tau: np.ndarray  # (K,), from 0 to 1
-    size: np.ndarray  # how many of the columns are snapshots
+    Y: Values  # (n_f, K), of unit norm
+    tau: Values  # (K,), from 0 to 1
+    size: Values  # how many of the columns are snapshots
 
     @classmethod
     def of(cls, Y: np.ndarray, tau: np.ndarray, columns: int) -> "SearchData":
@@ -38,9 +39,9 @@ class SearchData(NamedTuple):
         Y = np.pad(Y / (np.linalg.norm(Y) or 1), ((0, 0), padding))
         return cls(Y, np.pad(tau, padding, mode="edge"), np.array(len(tau)))
 
-    def problem(self, rank: Array) -> Problem:
-        """The search's `Problem`, made inside the compiled program."""
-        Y, tau, size = map(jnp.asarray, self)
+    def problem(self, rank: Values) -> Problem:
+        """The search's `Problem`: in NumPy, or inside a compiled program in JAX."""
+        Y, tau, size = map(library(self).asarray, self)
         return Problem.of(Y, tau - 0.5, rank, size)
 
 
@@ -63,7 +64,7 @@ def find_geodesic(
         )
         by_chance = False
     if options.noise_guard and by_chance and solution.status != Status.POD_FALLBACK:
-        return solution._replace(geodesic=_pod_path(len(data.Y), rank), status=Status.POD_FALLBACK)
+        return solution._replace(geodesic=pod_path(len(data.Y), rank), status=Status.POD_FALLBACK)
     padded = solution.geodesic
     padded_rank = options.search.padded_rank
     unpadded = np.r_[:rank, padded_rank : padded_rank + rank]
@@ -117,6 +118,6 @@ def _search_from(
     return solution._replace(geodesic=shift(solution.geodesic, -0.5))
 
 
-def _pod_path(size: int, rank: int) -> Geodesic:
+def pod_path(size: int, rank: int) -> Geodesic:
     """POD(r) in POD coordinates."""
     return Geodesic(np.eye(size, 2 * rank), np.zeros(rank))  # type: ignore[arg-type]

@@ -7,26 +7,45 @@ Both take the snapshots in blocks of L, each within one of the m segments, and b
     1 - sum_j ||V(tau_j)^T y_j||^2    for features of unit norm.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import loss
-from grassgeo._blocks import segment_count
-from grassgeo._geodesic import Geodesic
+from grassgeo._blocks import index_blocks
 from grassgeo._linalg.arithmetic import epsilon, matmul
-from grassgeo._linalg.trees import take
+from grassgeo._linalg.numpy_or_jax import Values, product, segment_sum
+from grassgeo._linalg.trees import library
 from grassgeo._linalg.tridiagonal import BlockCholesky
-from grassgeo._piecewise import PiecewiseGeodesic, segment_geodesics
-from grassgeo._search.piecewise.blocks import Blocks, into_blocks
+from grassgeo._piecewise import PiecewiseGeodesic, segments_of
 from grassgeo._search.piecewise.joints import Joints, Slerp, chebyshev_weights
+from grassgeo._segments import Bases
 
 # The preconditioner adds this multiple of a segment's share of the cost to the curvature, so that
 # weak coordinates take no huge steps.
 _DAMPING = 0.3
+# The limits on L. Short blocks multiply slowly, and long ones hold more padding.
+_SHORTEST = 8
+_LONGEST = 128
+
+
+class Blocks(NamedTuple):
+    """Snapshots in blocks. The last block of a segment is filled up with columns of zeros."""
+
+    Y: Array  # (blocks, n, L)
+    local: Array  # (blocks, L), the time s along the segment
+    segment: Array  # (blocks,), the index of each block's segment
+
+    @classmethod
+    def of(cls, Y: Values, tau: Values, knots: Values) -> "Blocks":
+        """Features (n, K) at `tau` (K,), sorted into the segments between `knots` (m + 1,)."""
+        in_each_segment = math.ceil(len(tau) / (len(knots) - 1))
+        index = index_blocks(tau, knots, length=min(max(in_each_segment, _SHORTEST), _LONGEST))
+        values = library(Y).where(index.is_filled[..., None], Y.T[index.source], 0).mT
+        return cls(values, index.local, index.segment)
 
 
 class ByJoints(NamedTuple):
@@ -41,24 +60,22 @@ class ByJoints(NamedTuple):
     segments: Array  # their number, without the padding
 
     @classmethod
-    def of(cls, Y: Array, tau: Array, knots: Array) -> "ByJoints":
+    def of(cls, Y: Values, tau: Values, knots: Values) -> "ByJoints":
         """For features (n, K) of unit norm."""
-        blocks = into_blocks(Y, tau, knots)
-        return cls(blocks, chebyshev_weights(blocks.local), segment_count(knots).astype(Y.dtype))
+        blocks = Blocks.of(Y, tau, knots)
+        segments = library(knots).isfinite(knots[1:]).sum(dtype=Y.dtype)
+        return cls(blocks, chebyshev_weights(blocks.local), segments)
 
     def cost(self, joints: Joints) -> Array:
         """The squared relative error."""
-        interpolant = Slerp.of(joints, self.blocks)
-        Y = self.blocks.Y
-        return loss._squared_error(interpolant, Y, self.weights)
+        interpolant = Slerp.of(joints, self.blocks.segment)
+        return loss._squared_error(interpolant, self.blocks.Y, self.weights)
 
     def residual_energy(self, joints: Joints) -> Array:
         """The cost from the residual: slower, but its second derivatives keep their digits."""
-        interpolant = Slerp.of(joints, self.blocks)
-        Y = self.blocks.Y
-        return jnp.sum(
-            (Y - interpolant.decompress(interpolant.compress(Y, self.weights), self.weights)) ** 2
-        )
+        interpolant = Slerp.of(joints, self.blocks.segment)
+        Z = interpolant.compress(self.blocks.Y, self.weights)
+        return jnp.sum((self.blocks.Y - interpolant.decompress(Z, self.weights)) ** 2)
 
     def preconditioner(self, start: Joints) -> Callable[[Joints, Array, Joints], Joints]:
         """Divides a gradient by the curvature at `start`, which changes little on the way."""
@@ -79,14 +96,14 @@ class ByJoints(NamedTuple):
         coordinates, and (x) is the Kronecker product.
         """
         blocks = self.blocks
-        interpolant = Slerp.of(joints, blocks)
+        interpolant = Slerp.of(joints, blocks.segment)
         Z = interpolant.compress(blocks.Y, self.weights)
         rank = Z.shape[1]
         late = blocks.local[:, None]  # the weight of a segment's last joint
         weighted = jnp.concatenate(
             [(1 - late) * Z, late * matmul(interpolant.alignments[blocks.segment], Z)], axis=1
         )
-        sums = blocks.sum_by_segment(matmul(weighted, weighted.mT), len(interpolant.alignments))
+        sums = segment_sum(matmul(weighted, weighted.mT), blocks.segment, len(joints.bases) - 1)
         # For each joint, the sums of the segment that leaves it and of the one that arrives.
         leaving = jnp.pad(sums, ((0, 1), (0, 0), (0, 0)))
         arriving = jnp.pad(sums, ((1, 0), (0, 0), (0, 0)))
@@ -107,46 +124,36 @@ class ByAngles(NamedTuple):
 
     blocks: Blocks
 
+    @classmethod
+    def of(cls, Y: Values, tau: Values, knots: Values) -> "ByAngles":
+        """For features (n, K)."""
+        return cls(Blocks.of(Y, tau, knots))
+
     def preconditioner(self, _: PiecewiseGeodesic) -> None:
         """None: scaling by `column_energies` saves no steps."""
 
     def cost(self, path: PiecewiseGeodesic) -> Array:
         """The squared relative error."""
-        Y, local, _ = self.blocks
-        return loss._squared_error(self._block_geodesics(path), Y, local)
+        return loss._squared_error(self._bases(path), self.blocks.Y.mT)
 
     def residual_energy(self, path: PiecewiseGeodesic) -> Array:
         """The energy that `path` leaves out, whatever the norm of the blocks."""
-        Y, local, _ = self.blocks
-        geodesics = self._block_geodesics(path)
-        return jnp.sum((Y - geodesics.decompress(geodesics.compress(Y, local), local)) ** 2)
+        Y = self.blocks.Y.mT
+        return ((Y - self._bases(path).project(Y)) ** 2).sum()
 
     def column_energies(self, path: PiecewiseGeodesic) -> Array:
         """(m, r): the energy that each turning column moves, from its segment to the end."""
         Z = self.coordinates(path)
-        own = self.blocks.sum_by_segment(matmul(Z, Z.mT), len(path.angles))
+        own = segment_sum(product(Z.mT, Z), self.blocks.segment, len(path.angles))
         later = lax.cumsum(own, reverse=True) - 2 / 3 * own  # the mean of s^2 is 1/3
         return jnp.sum(path.rotations * matmul(later, path.rotations), axis=1)
 
     def coordinates(self, path: PiecewiseGeodesic) -> Array:
-        """The coordinates (blocks, r, L), in the columns of the continuous basis."""
-        Y, local, segment = self.blocks
-        return matmul(path.rotations[segment], self._block_geodesics(path).compress(Y, local))
+        """The coordinates (blocks, L, r)."""
+        return self._bases(path).compress(self.blocks.Y.mT)
 
-    def _block_geodesics(self, path: PiecewiseGeodesic) -> "_BlockGeodesics":
-        return _BlockGeodesics(take(segment_geodesics(path), self.blocks.segment))
-
-
-class _BlockGeodesics(NamedTuple):
-    """A geodesic for each block."""
-
-    segments: Geodesic
-
-    def compress(self, Y: Array, tau: Array) -> Array:
-        return jax.vmap(Geodesic.compress)(self.segments, Y, tau)
-
-    def decompress(self, Z: Array, tau: Array) -> Array:
-        return jax.vmap(Geodesic.decompress)(self.segments, Z, tau)
+    def _bases(self, path: PiecewiseGeodesic) -> Bases:
+        return segments_of(path).at(self.blocks.segment, self.blocks.local)
 
 
 def horizontal_part(joints: Joints, steps: Array) -> Array:

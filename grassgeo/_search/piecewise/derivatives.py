@@ -17,7 +17,6 @@ from grassgeo._linalg.trees import select
 from grassgeo._optim.space import Space
 from grassgeo._piecewise import PiecewiseGeodesic
 from grassgeo._search.implicit import change_of_optimum
-from grassgeo._search.piecewise.blocks import into_blocks
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints, horizontal_part
 from grassgeo._search.piecewise.joints import Joints, geodesic_of, joints_of
 from grassgeo._search.piecewise.search import canonical
@@ -49,7 +48,7 @@ def with_piecewise_derivative(
     )
     by_angles = _with_angle_derivative(optimum, *select(is_short, constant_data, data), knots)
     path = select(is_short, geodesic_of(by_joints), by_angles)
-    return canonical(path, ByAngles(into_blocks(Y, tau, knots)))
+    return canonical(path, ByAngles.of(Y, tau, knots))
 
 
 @jax.custom_jvp
@@ -92,9 +91,9 @@ def _with_angle_derivative_jvp(
     optimum = _with_angle_derivative(*primals)
 
     def energy(path: PiecewiseGeodesic, Y: Array, tau: Array) -> Array:
-        return ByAngles(into_blocks(Y, tau, knots)).residual_energy(path)
+        return ByAngles.of(Y, tau, knots).residual_energy(path)
 
-    frozen, objective = lax.stop_gradient((optimum, ByAngles(into_blocks(Y, tau, knots))))
+    frozen, objective = lax.stop_gradient((optimum, ByAngles.of(Y, tau, knots)))
     energies = objective.column_energies(frozen) + objective.residual_energy(frozen)
     scales = lax.rsqrt(energies + epsilon(Y) ** 0.5)
     direction_scales = lax.rsqrt(jnp.sin(frozen.angles) ** 2 + _LEAST_CURVATURE)

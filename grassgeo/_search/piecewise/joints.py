@@ -18,20 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from grassgeo._linalg import lapack
-from grassgeo._linalg.arithmetic import cos_sin, epsilon, matmul
-from grassgeo._linalg.qr import orthonormalize
+from grassgeo._linalg.arithmetic import epsilon, matmul
+from grassgeo._linalg.numpy_or_jax import cos_sin, eigh, orthonormal, product, scan
 from grassgeo._linalg.sharding import varying_like
-from grassgeo._piecewise import PiecewiseGeodesic, segment_geodesics
-from grassgeo._search.piecewise.blocks import Blocks
+from grassgeo._linalg.trees import library
+from grassgeo._piecewise import PiecewiseGeodesic, segments_of
 
-# Chebyshev terms of f. Each costs a small product and gains a factor of 5.8; these reach 1e-11 and
-# 1e-7.
+# Chebyshev terms of f. Each gains a factor of 5.8; these reach 1e-11 and 1e-7.
 _FLOAT64_TERMS = 14
 _FLOAT32_TERMS = 9
-# Newton-Schulz steps in each evaluation of the cost. More would be slower and align wider angles;
-# these reach 1.55. Past that V(s) comes out too short, which raises the cost and keeps the search
-# away.
+# Newton-Schulz steps in each evaluation of the cost, which align angles up to 1.55. Past that V(s)
+# comes out too short, which raises the cost and keeps the search away.
 _ALIGNING_STEPS = 14
 _STEPS_FOR_ANY_ANGLE = 90  # used once, after the search
 # Up to this many rows, elementwise products across a batch are faster than batched matrix products:
@@ -60,8 +57,8 @@ class Slerp(NamedTuple):
     alignments: Array  # (m, r, r): B is the next joint times this
 
     @classmethod
-    def of(cls, joints: Joints, blocks: Blocks) -> "Slerp":
-        """The segments between `joints`, one for each block."""
+    def of(cls, joints: Joints, segment: Array) -> "Slerp":
+        """The geodesics between `joints`, for blocks in the segments with these indices."""
         first = joints.bases[:-1]
         last = joints.bases[1:]
         overlap = matmul(last.mT, first)
@@ -76,7 +73,7 @@ class Slerp(NamedTuple):
         powers = lax.scan(recur, (_batch_last(identity), shifted), length=_terms(overlap))[1]
         powers = powers.transpose(3, 1, 0, 2).reshape(*overlap.shape[:2], -1)
         ends = jnp.concatenate([first, matmul(last, alignments)], axis=2)
-        return cls(ends[blocks.segment], powers[blocks.segment], alignments)
+        return cls(ends[segment], powers[segment], alignments)
 
     def compress(self, Y: Array, weights: Array) -> Array:
         """The coordinates (blocks, r, L) of `Y` (blocks, n, L), in the columns of each A."""
@@ -97,41 +94,43 @@ def chebyshev_weights(local: Array) -> Array:
     nodes = np.polynomial.chebyshev.chebpts1(terms)
     angles = np.arccos((nodes + 1) / 2)
     fit = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, terms - 1)) / np.sin(angles)
-    times = jnp.stack([1 - local, local])[:, :, None]
+    times = library(local).stack([1 - local, local])[:, :, None]
     sines = cos_sin(angles.astype(local.dtype)[None, None, :, None] * times)[1]
-    return matmul(jnp.asarray(fit, local.dtype)[None, None], sines)
+    return product(fit.astype(local.dtype)[None, None], sines)
 
 
 def joints_of(path: PiecewiseGeodesic) -> Joints:
     """The bases at the knots. They determine `path` if no angle exceeds pi / 2."""
-    segments = segment_geodesics(path)
-    last = jax.tree.map(lambda leaf: leaf[-1], segments).basis(1.0)
-    return Joints(jnp.concatenate([segments.frame[..., : last.shape[1]], last[None]]))
+    xp = library(path)
+    frames, angles, *_ = segments_of(path)
+    first, second = xp.split(frames, 2, axis=2)
+    cos, sin = cos_sin(angles[-1:, None])
+    return Joints(xp.concatenate([first, first[-1:] * cos + second[-1:] * sin]))
 
 
 def geodesic_of(joints: Joints) -> PiecewiseGeodesic:
-    """The piecewise geodesic through `joints`, with its knots numbered 0 to m."""
+    """The piecewise geodesic through `joints`, with its knots numbered 0 to m. NumPy or JAX."""
     bases = joints.bases
+    xp = library(bases)
     rank = bases.shape[2]
     # First align each basis with the one before it.
-    overlap = matmul(bases[1:].mT, bases[:-1])
+    overlap = product(bases[1:].mT, bases[:-1])
     # The identity decides the sense of a turn by exactly pi / 2.
     turns = _polar(overlap + epsilon(bases) * _identities(overlap), _STEPS_FOR_ANY_ANGLE)
-    identity = _identities(overlap)[0]
-    turns = lax.scan(lambda so_far, turn: (matmul(turn, so_far),) * 2, identity, turns)[1]
-    bases = jnp.concatenate([bases[:1], matmul(bases[1:], turns)])
+    turns = scan(lambda so_far, turn: (product(turn, so_far),) * 2, _identities(turns)[0], turns)[1]
+    bases = xp.concatenate([bases[:1], product(bases[1:], turns)])
 
     # Then find the columns that turn in separate planes: the principal vectors of each pair.
     first = bases[:-1]
     last = bases[1:]
-    rotations = lapack.principal_axes(matmul((last - first).mT, last - first))
-    first = matmul(first, rotations)
-    last = matmul(last, rotations)
+    rotations = eigh(product((last - first).mT, last - first))[1]
+    first = product(first, rotations)
+    last = product(last, rotations)
     # Where an angle is zero any direction will do, and the filler provides one.
-    filler = jnp.cos(jnp.arange(first[0].size, dtype=bases.dtype) ** 2).reshape(first[:1].shape)
-    both = jnp.concatenate([first, last - first + epsilon(bases) * filler], axis=2)
-    directions = orthonormalize(both)[..., rank:]
-    angles = jnp.arctan2(jnp.sum(directions * last, axis=1), jnp.sum(first * last, axis=1))
+    filler = xp.cos(xp.arange(first[0].size, dtype=bases.dtype) ** 2).reshape(first[:1].shape)
+    both = xp.concatenate([first, last - first + epsilon(bases) * filler], axis=2)
+    directions = orthonormal(both)[..., rank:]
+    angles = xp.arctan2(xp.sum(directions * last, axis=1), xp.sum(first * last, axis=1))
     return PiecewiseGeodesic(bases[0], directions, rotations, angles, tuple(range(len(bases))))
 
 
@@ -141,23 +140,24 @@ def _polar(matrices: Array, steps: int) -> Array:
     def step(x: Array, _: None) -> tuple[Array, None]:
         return 1.5 * x - 0.5 * _products(x, _products(x.swapaxes(0, 1), x)), None
 
-    return jnp.moveaxis(lax.scan(step, _batch_last(matrices), length=steps)[0], -1, 0)
+    return scan(step, _batch_last(matrices), np.arange(steps))[0].transpose(2, 0, 1)
 
 
 def _batch_last(matrices: Array) -> Array:
     """(m, r, r) as (r, r, m), the layout of `_products`."""
-    return jnp.moveaxis(matrices, 0, -1)
+    return matrices.transpose(1, 2, 0)
 
 
 def _products(left: Array, right: Array) -> Array:
     """The products of two batches of matrices (r, r, m), with the batch on the last axis."""
-    if len(left) > _TINY_MATRIX:
-        return _batch_last(matmul(jnp.moveaxis(left, -1, 0), jnp.moveaxis(right, -1, 0)))
+    if len(left) > _TINY_MATRIX or library(left) is np:
+        return _batch_last(product(left.transpose(2, 0, 1), right.transpose(2, 0, 1)))
     return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
 def _identities(like: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+    xp = library(like)
+    identity = xp.broadcast_to(xp.eye(like.shape[-1], dtype=like.dtype), like.shape)
     return varying_like(identity, like)
 
 

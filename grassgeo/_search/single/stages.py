@@ -12,7 +12,7 @@ from jax import Array
 
 from grassgeo._geodesic import Geodesic
 from grassgeo._linalg.arithmetic import epsilon, nonzero
-from grassgeo._linalg.trees import cast, select, take
+from grassgeo._linalg.trees import cast, select, take, with_member
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, leading_count, pod_energy
@@ -20,9 +20,9 @@ from grassgeo._search.restarts import (
     argmin_finite,
     as_results,
     limited_by_memory,
+    mark_dropped,
     mask_of,
     resume,
-    with_member,
 )
 from grassgeo._search.single import overfitting, starts
 from grassgeo._search.single.rounds import RACE_STEPS, finalist_count, run_rounds
@@ -87,7 +87,7 @@ def final_stage(
     limits = _for_centred_time(options).in_batches_of(finalist_count(options))
     patience = 1 if options.race else _FINAL_PATIENCE
     runs = resume(problem, coarse, limits, patience=patience, chosen=chosen)
-    runs = _mark_dropped(runs, ~chosen & (options.race | ~has_stopped))
+    runs = mark_dropped(runs, ~chosen & (options.race | ~has_stopped))
     return _solution(*_winner_or_pod(runs, problem, rank, options), problem)
 
 
@@ -132,7 +132,7 @@ def _search_from(batch: Geodesic, problem: Problem, options: SearchOptions) -> t
     best = argmin_finite(runs.cost)
     is_best = mask_of(best, runs)
     runs = resume(problem, runs, options.in_batches_of(1), chosen=is_best)
-    return _mark_dropped(runs, ~is_best), best
+    return mark_dropped(runs, ~is_best), best
 
 
 def _pod_geodesic(size: int, rank: Array, padded_rank: int, dtype: jnp.dtype) -> Geodesic:
@@ -140,12 +140,6 @@ def _pod_geodesic(size: int, rank: Array, padded_rank: int, dtype: jnp.dtype) ->
     plane = jnp.arange(padded_rank, dtype=rank.dtype)
     mode = jnp.concatenate([jnp.where(plane < rank, plane + offset, -1) for offset in (0, rank)])
     return Geodesic(jax.nn.one_hot(mode, size, dtype=dtype).T, jnp.zeros(padded_rank, dtype))
-
-
-def _mark_dropped(runs: Result, behind: Array) -> Result:
-    """`runs` with the status DROPPED where `behind` is True, unless they ended in NaN."""
-    status = jnp.where(behind & jnp.isfinite(runs.cost), Status.DROPPED.value, runs.status)
-    return runs._replace(status=status)
 
 
 def _pad_features(batch: Geodesic, size: int) -> Geodesic:
