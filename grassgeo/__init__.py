@@ -21,37 +21,11 @@ if _TYPE_CHECKING:
     from grassgeo._optim.results import Status
     from grassgeo._optim.riemannian import riemannian
     from grassgeo._piecewise import PiecewiseGeodesic
-    from grassgeo._search.solution import Solution
+    from grassgeo._search.restarts import Solution
     from grassgeo._search.solve import solve
     from grassgeo._snapshots.containers import Snapshots
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "DynamicBasis",
-    "Geodesic",
-    "GrassgeoWarning",
-    "Layer",
-    "PiecewiseGeodesic",
-    "ReducedModel",
-    "Report",
-    "Snapshots",
-    "Solution",
-    "Status",
-    "cg",
-    "examples",
-    "fit",
-    "fit_dynamics",
-    "load",
-    "loss",
-    "manifold",
-    "plot",
-    "read",
-    "riemannian",
-    "riemannian_adam",
-    "solve",
-    "sweep",
-]
 
 # Each name is imported when it is first used, so that reading a file or --help needs no JAX.
 _HOMES = {
@@ -63,7 +37,7 @@ _HOMES = {
     "ReducedModel": "_model.reduced",
     "Report": "_model.report",
     "Snapshots": "_snapshots.containers",
-    "Solution": "_search.solution",
+    "Solution": "_search.restarts",
     "Status": "_optim.results",
     "fit": "_fitting.fit",
     "fit_dynamics": "_dynamics.fit",
@@ -73,7 +47,10 @@ _HOMES = {
     "riemannian_adam": "_optim.adam",
     "solve": "_search.solve",
     "sweep": "_fitting.fit",
-    # Users get these inside results and never make one, so only pickles need their names.
+}
+__all__ = sorted([*_HOMES, "cg", "examples", "loss", "manifold", "plot"])
+# Users get these inside results and never make one, so only pickles need their names.
+_HOMES |= {
     "DynamicsReport": "_model.report",
     "Restarts": "_optim.results",
     "Sweep": "_model.report",

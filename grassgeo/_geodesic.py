@@ -17,7 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._columns import over_columns, scalar_time
 from grassgeo._linalg.arithmetic import CosSin, at_least_single, common_float, cos_sin, matmul
-from grassgeo._linalg.qr import orthonormalize
+from grassgeo._linalg.lapack import orthonormalize
 from grassgeo._linalg.sharding import replicate_on_mesh_of
 from grassgeo._public import public_in
 

@@ -16,7 +16,7 @@ _NEW_MODULES = {
     "_layout": "_snapshots.layout",
     "_plan": "_optim.results",
     "_report": "_model.report",
-    "_solve": "_search.solution",
+    "_solve": "_search.restarts",
     "_status": "_optim.results",
     "_times": "_snapshots.times",
     "_model.flow": "_model.prediction.step_model",

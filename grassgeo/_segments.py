@@ -52,14 +52,6 @@ class Bases(NamedTuple):
 Operation = Callable[[Bases, Values], Values]  # one of the three methods above
 
 
-class LocalBases(NamedTuple):
-    """Bases at k times within one frame: at the time `columns[j]`, V = frame @ mixing[j]."""
-
-    columns: np.ndarray  # (k,), indices of the times
-    frame: np.ndarray  # (n, w), orthonormal
-    mixing: np.ndarray  # (k, w, r)
-
-
 class Segments(NamedTuple):
     """The basis above. Its methods answer in JAX if it or an argument holds a JAX array."""
 
@@ -67,6 +59,14 @@ class Segments(NamedTuple):
     angles: Values  # (m, r): the diagonals of Theta_j
     rotations: Values  # (m, r, r): R_j
     knots: Values  # (m + 1,), ascending
+
+    @classmethod
+    def constant(cls, bases: np.ndarray) -> "Segments":
+        """A basis that is one of the m `bases` (m, n, r) in each of m equal parts of [0, 1]."""
+        count, _, rank = bases.shape
+        frames = np.concatenate([bases, 0 * bases], axis=2)
+        unturned = np.broadcast_to(np.eye(rank), (count, rank, rank))
+        return cls(frames, np.zeros((count, rank)), unturned, np.linspace(0, 1, count + 1))
 
     def compress(self, Y: Values, tau: Values) -> Values:
         """The coordinates (r, K) of `Y` (n, K): column k is V(tau[k])^T Y[:, k]."""
@@ -110,18 +110,12 @@ class Segments(NamedTuple):
             return self._apply_in_jax(operation, jnp.asarray(columns), jnp.asarray(tau))
         no_columns = operation(self.at(0, tau[:0]), columns[:, :0].T)
         result = np.empty((no_columns.shape[1], len(tau)))
-        for own, bases in self._by_segment(tau):
+        for own, bases in self.by_segment(tau):
             result[:, own] = operation(bases, columns[:, own].T).T
         return result
 
-    def local_bases(self, tau: np.ndarray) -> Iterator[LocalBases]:
-        """The bases at the times `tau` (K,), segment by segment, in NumPy."""
-        for own, (frame, rotation, cos, sin) in self._by_segment(tau):
-            mixing = np.hstack([cos, sin])[:, :, None] * np.tile(rotation.T, (2, 1))
-            yield LocalBases(own, frame, mixing)
-
-    def _by_segment(self, tau: np.ndarray) -> Iterator[tuple[np.ndarray, Bases]]:
-        """For each segment that holds some of `tau`: their indices, and the bases at them."""
+    def by_segment(self, tau: np.ndarray) -> Iterator[tuple[np.ndarray, Bases]]:
+        """For each segment that holds some of `tau`: their indices, and the bases there. NumPy."""
         segments = segment_of(self.knots, tau)
         order = np.argsort(segments, kind="stable")
         used, firsts = np.unique(segments[order], return_index=True)

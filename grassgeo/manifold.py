@@ -17,7 +17,7 @@ import jax
 from jax import Array
 
 from grassgeo._linalg.arithmetic import matmul
-from grassgeo._linalg.qr import cholesky_orthonormalize, orthonormalize
+from grassgeo._linalg.lapack import cholesky_orthonormalize, orthonormalize
 
 __all__ = ["project", "retract", "transport"]
 

@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from grassgeo._formats.writers import pvd, xdmf
 from grassgeo._formats.writers.netcdf import netcdf_array
 from grassgeo._formats.writers.scene import Scene, arrays_by_variable
 from grassgeo._host.arrays import TimesLike
-from grassgeo._host.atomic import atomic_path
+from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import progress, require
 from grassgeo._model.basis import DynamicBasis, core_of, model_of
 from grassgeo._snapshots.cells import Cells
@@ -34,20 +34,11 @@ PARAVIEW_WRITERS = {".xdmf": xdmf, ".pvd": pvd}
 # Coordinates
 
 
-class _CoordinatesFile(TypedDict):
-    """The arrays in the .npz that `grassgeo compress` writes."""
-
-    Z: np.ndarray  # (r, K)
-    times: np.ndarray  # (K,)
-    model_checksum: int  # tells which model the coordinates belong to
-    calendar: NotRequired[str]  # for dates that NumPy cannot hold, such as those of "360_day"
-
-
 def write_coordinates(path: Path, model: DynamicBasis, Z: np.ndarray, times: TimesLike) -> None:
     """Save the coordinates `Z` (r, K) that `model` gave, and their `times` (K,), as a .npz."""
     times, calendar = without_calendar(times)
-    arrays = _CoordinatesFile(Z=Z, times=times, model_checksum=_checksum(model))
-    if calendar:
+    arrays: dict[str, Any] = {"Z": Z, "times": times, "model_checksum": _checksum(model)}
+    if calendar:  # of dates that NumPy cannot hold, such as those of "360_day"
         arrays["calendar"] = calendar
     with atomic_path(path) as draft, open(draft, "wb") as file:
         np.savez(file, **arrays)

@@ -7,7 +7,7 @@ from grassgeo._cli.options import InfoOptions
 from grassgeo._cli.output import JsonObject, print_result
 from grassgeo._formats.filenames import expand
 from grassgeo._formats.read import first_contents
-from grassgeo._host.signature import is_model
+from grassgeo._host.files import is_model
 
 
 def run_info(options: InfoOptions) -> None:

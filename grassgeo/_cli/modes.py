@@ -7,13 +7,12 @@ import numpy as np
 from grassgeo import plot
 from grassgeo._cli import arguments, files, output
 from grassgeo._cli.options import ModesOptions
-from grassgeo._host.atomic import atomic_path
+from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import counted, require
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import load_basis
 
-# The default number of frames. More give a smoother film, but a larger file and a longer wait.
-_FRAMES_PER_TURN = 16
+_FRAMES_PER_TURN = 16  # by default, within the two limits below
 _MIN_FRAMES = 40
 _MAX_FRAMES = 400
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from grassgeo._host.atomic import atomic_path, check_writable
+from grassgeo._host.files import atomic_path, check_writable
 from grassgeo._host.notices import require
 
 if TYPE_CHECKING:

@@ -17,8 +17,7 @@ from grassgeo._model.prediction.parameters import ParametersLike, ParameterTable
 from grassgeo._model.reduced import ReducedModel, load, predicted_coordinates, predictor_of
 from grassgeo._snapshots.containers import Snapshots
 
-# Two times are the same if they differ by less than this share of the fitted time span. People type
-# about six digits: less would tell a rounded time from its original, and more would merge steps.
+# Times this close, as a share of the fitted span, are the same: people type about six digits.
 _SAME_TIME_TOLERANCE = 1e-6
 
 

@@ -13,7 +13,7 @@ from grassgeo._dynamics.projected import ProjectedRun
 from grassgeo._dynamics.trajectories import Trajectories
 from grassgeo._dynamics.validation import Validation
 from grassgeo._model.core import BasisCore
-from grassgeo._model.prediction.clock_model import aligned_roll_out
+from grassgeo._model.prediction.clock_model import roll_out_run
 from grassgeo._model.prediction.step_model import median_roll_out
 from grassgeo._model.prediction.training_range import may_be_among, run_signature
 from grassgeo._model.report import DynamicsReport
@@ -66,7 +66,7 @@ def errors_with_clocks(
             first = run.snapshot(core, 0)
             z = first.Z[:, 0]
             parameters = over_phase.parameters[index]
-            Z, tau = aligned_roll_out(clock, models, z, first.tau[0], run.times, parameters)
+            Z, tau = roll_out_run(clock, models, z, first.tau[0], run.times, parameters)
             missed = run.squared_errors(core, Z, np.clip(tau, *ends))
             errors.of_dynamics[index] = to_whole_run * missed.sum()
             tau = np.clip(clock.phases_at(clock.at(clock.mean, run.times)), *ends)

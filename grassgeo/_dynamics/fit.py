@@ -1,18 +1,22 @@
 """`fit_dynamics`: from a basis and several runs to a model that predicts another."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from grassgeo._dynamics.clocks import first_snapshots, learn_clock
 from grassgeo._dynamics.errors import dynamics_report, errors_over_time, errors_with_clocks
-from grassgeo._dynamics.first_states import known_runs
-from grassgeo._dynamics.projected import ProjectedRun
+from grassgeo._dynamics.few_samples import best_polynomial
+from grassgeo._dynamics.projected import ProjectedRun, speed_of
 from grassgeo._dynamics.trajectories import Trajectories, common_grid
 from grassgeo._dynamics.validation import learn, validate
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
 from grassgeo._host.notices import counted, progress, warn
 from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.dynamics import Dynamics
+from grassgeo._model.prediction.known_runs import KnownRuns
 from grassgeo._model.prediction.parameters import ParametersLike, parameter_table
 from grassgeo._model.prediction.training_range import (
     TrainingRange,
@@ -24,6 +28,7 @@ from grassgeo._snapshots.runs import run_labels, split_runs, times_by_run
 from grassgeo._snapshots.times import checked_times, time_order, warn_if_outside
 
 _CLEAR_WIN = 0.99  # of the mean run's error; a smaller gain may be luck
+_MOST_TIMES = 256  # at which the runs' states are kept
 FEWEST_RUNS = 3  # one to leave out, and two to learn from
 
 
@@ -98,7 +103,7 @@ def fit_dynamics(
         projected, trajectories, validation.winners[0].form.is_timed, low, high
     )
     step_models = tuple(learn(trajectories, winner) for winner in validation.winners)
-    known = known_runs(core, projected, trajectories.parameters)
+    known = _known_runs(core, projected, trajectories.parameters)
     dynamics = Dynamics(step_models, training_range, report, clock, known, table.names)
     return reduced_model_of(model, dynamics)
 
@@ -142,3 +147,23 @@ def _training_range(
     energies = np.concatenate([run.energies for run in runs])
     worst = max(run.missed().max() for run in runs)
     return TrainingRange(box, np.stack([low, high]), np.sqrt(worst), np.sqrt(energies.mean()))
+
+
+def _known_runs(core: BasisCore, runs: Sequence[ProjectedRun], parameters: np.ndarray) -> KnownRuns:
+    """From the training `runs` and their standardised `parameters` (R, P)."""
+    grid = common_grid([run.times for run in runs])
+    start = max(run.times[0] for run in runs)
+    times = np.r_[start, grid[grid > start]]
+    times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
+    # A change of phase moves a snapshot by about this much, which makes it comparable with z.
+    phase_scale = speed_of(runs)
+
+    def states_of(run: ProjectedRun) -> np.ndarray:
+        rows = [*run.Z, phase_scale * run.tau] if core.has_clocks else run.Z
+        return np.stack([np.interp(times, run.times, row) for row in rows], axis=1)
+
+    states = np.stack([states_of(run) for run in runs], axis=1)
+    polynomial, errors = best_polynomial(
+        parameters[:, None], states[0][:, None], [np.ones(parameters.shape[1], bool)]
+    )
+    return KnownRuns(parameters, times, states, np.array(phase_scale), *polynomial, errors)

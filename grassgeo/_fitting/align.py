@@ -17,8 +17,7 @@ from grassgeo._fitting.training import TrainingClocks, TrainingSet
 from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.times import phase_window
 
-# Shapes are compared in the features that hold all but this share of the energy, and in no more
-# than the second number. More resolve sharper fronts, at a proportional cost.
+# Shapes are compared in the features that hold all but this share of the energy, up to so many.
 _UNRESOLVED = 1e-5
 _MOST_FEATURES = 160
 

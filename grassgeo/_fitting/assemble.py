@@ -13,9 +13,9 @@ from grassgeo._fitting.one_rank import FeatureModel
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._fitting.variables import errors_of, variables_of
-from grassgeo._gaps.least_squares import NormalEquations
+from grassgeo._gaps.errors import weights_with_gaps
 from grassgeo._gaps.prior import CoordinateStatistics, RunTimes
-from grassgeo._model.basis import DynamicBasis, core_of, model_of
+from grassgeo._model.basis import DynamicBasis, model_of
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.training_range import run_signature
 from grassgeo._piecewise import in_numpy, in_own_modes
@@ -46,45 +46,33 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     modes = features.modes(frame, snapshots.dtype)
     encoding = features.matrix.encoding
     stored = dataclasses.replace(encoding, offset=encoding.offset.astype(snapshots.dtype))
-    model = model_of(
-        BasisCore(
-            modes,
-            features.matrix.same_on_all_hosts(path),
-            stored,
-            window,
-            snapshots.layout,
-            fitted.report,
-            signatures,
-            statistics,
-            alignment,
-        )
-    )
+    path = features.matrix.same_on_all_hosts(path)
+    fields = modes, path, stored, window, snapshots.layout, fitted.report
+    core = BasisCore(*fields, signatures, statistics, alignment)
 
     if variables := variables_of(snapshots, options.scale_axis):
-        by_row = _energies_by_row(training, model, Z)
+        by_row = _energies_by_row(training, core, Z)
         errors = errors_of(variables, by_row, encoding, is_scaled=options.scale_axis is not None)
-        report = dataclasses.replace(model.report, variable_errors=errors)
-        model = model_of(dataclasses.replace(core_of(model), report=report))
-    return model
+        report = dataclasses.replace(core.report, variable_errors=errors)
+        core = dataclasses.replace(core, report=report)
+    return model_of(core)
 
 
-def _energies_by_row(training: TrainingSet, model: DynamicBasis, Z: np.ndarray) -> np.ndarray:
-    """(2, n): for each row of the state, the energy that `model` misses, and the whole energy.
+def _energies_by_row(training: TrainingSet, core: BasisCore, Z: np.ndarray) -> np.ndarray:
+    """(2, n): for each row of the state, the energy that the model misses, and the whole energy.
 
     Both are sums over the training snapshots, whose coordinates are `Z` (r, K).
     """
     snapshots = training.snapshots
     matrix = training.features.matrix
-    core = core_of(model)
     if training.completed is None:
         weights = core.segments.decompress(Z, snapshots.tau)
         return matrix.energies_by_row(core.modes, weights, snapshots.train)
 
     # With gaps, only the measured values count, and the coordinates come from those alone.
     states = training.completed.states(matrix.encoding)
-    equations = NormalEquations(len(snapshots.tau), model.rank, len(states))
-    equations.add(np.asarray(core.modes), core.segments.local_bases(snapshots.tau), states)
-    by_run = np.lexsort([snapshots.tau, snapshots.run])
-    Z = equations.coordinates(snapshots.tau, by_run, core.statistics)
-    missed = states - core.modes @ core.segments.decompress(Z, snapshots.tau)
+    modes = np.asarray(core.modes)
+    missed = states - modes @ weights_with_gaps(
+        snapshots, core.segments, modes, states, core.statistics
+    )
     return np.stack([np.nansum(each[:, snapshots.train] ** 2, axis=1) for each in (missed, states)])

@@ -1,12 +1,13 @@
 """Fit a geodesic of one given rank, with given knots, to a training set, and measure its errors."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from grassgeo._fitting.knots import ONE_SEGMENT, Knots
-from grassgeo._fitting.options import MOST_FEATURES, FitOptions
+from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search.piecewise import find_piecewise
 from grassgeo._fitting.search.single import SearchData, find_geodesic
 from grassgeo._fitting.sizes import warn_if_few_snapshots
@@ -16,7 +17,7 @@ from grassgeo._host.notices import warn
 from grassgeo._model.report import Report
 from grassgeo._optim.results import Restarts, Status
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, in_numpy
-from grassgeo._search.solution import Solution
+from grassgeo._search.restarts import Solution
 
 
 class FeatureModel(NamedTuple):
@@ -57,7 +58,7 @@ def fit_rank(
     count = training.search_size(padded_rank, padded_segments or segments, options)
     Y = features.leading(count)[:, columns]
     tau = training.snapshots.tau[columns]
-    inside = float(np.linalg.norm(Y))
+    inside = float(np.sum(Y**2))
     data = SearchData.of(Y, tau, len(tau))
     options = options.with_search(padded_rank=padded_rank)
     if segments == 1 and not isinstance(start, PiecewiseGeodesic):
@@ -69,12 +70,14 @@ def fit_rank(
 
     outside = np.sum(features.Y[count:, columns] ** 2) + features.outside[columns].sum()
     errors = _errors(training, solution.geodesic, count)
-    restarts = _over_whole_state(solution.restarts, inside**2, outside)
+    # The search's errors are over its features alone.
+    share, rest = np.array([inside, outside]) / (inside + outside)
+    restarts = _mapped(solution.restarts, lambda error: (share * error**2 + rest) ** 0.5)
     if options.fills_gaps:
         errors["gap_share"] = training.completed.gap_share() if training.completed else 0.0
     if training.completed and (searched := restarts.error[solution.best]):
         # The search saw filled values too. The winner's error must be the one that is reported.
-        restarts = _scaled(restarts, errors["error"] / searched)
+        restarts = _mapped(restarts, lambda error: errors["error"] / searched * error)
     report = Report(
         rank=rank,
         segments=segments,
@@ -123,10 +126,8 @@ def _errors(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, A
         return _measure(training, path, count)
     is_trial = training.completed.withheld is not None  # of which only the withheld errors are kept
     segments, rank = np.atleast_2d(path.angles).shape
-    windows = training.windowed_modes(rank, segments + 1)
-    errors = measure_with_gaps(
-        training.completed, training.features, path, windows, max(MOST_FEATURES, 6 * rank)
-    )
+    windows = training.windowed_pod(rank, segments + 1)
+    errors = measure_with_gaps(training.completed, training.features, in_numpy(path), windows)
     return (_measure(training, path, count) if is_trial else {}) | errors
 
 
@@ -160,9 +161,10 @@ def _measure(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, 
     }
 
 
-def _scaled(restarts: Restarts, factor: float) -> Restarts:
-    history = None if restarts.history is None else factor * restarts.history
-    return restarts._replace(error=factor * restarts.error, history=history)
+def _mapped(restarts: Restarts, function: Callable[[Any], Any]) -> Restarts:
+    """`restarts`, with `function` applied to their errors and to any history of those."""
+    history = None if restarts.history is None else function(restarts.history)
+    return restarts._replace(error=function(restarts.error), history=history)
 
 
 def _ran_out_of_steps(solution: Solution, options: FitOptions) -> bool:
@@ -170,15 +172,3 @@ def _ran_out_of_steps(solution: Solution, options: FitOptions) -> bool:
     if restarts.status[best] == Status.POD_FALLBACK:  # which hides why that restart stopped
         return bool(restarts.steps[best] >= options.search.max_steps)
     return bool(restarts.status[best] == Status.MAX_STEPS)
-
-
-def _over_whole_state(restarts: Restarts, inside: float, outside: float) -> Restarts:
-    """`restarts` with errors over the whole state, where they were over the searched features.
-
-    Those features hold the energy `inside`, and the rest of the state the energy `outside`.
-    """
-    share = inside / (inside + outside)
-    rest = outside / (inside + outside)
-    error = (share * restarts.error**2 + rest) ** 0.5
-    history = None if restarts.history is None else (share * restarts.history**2 + rest) ** 0.5
-    return restarts._replace(error=error, history=history)

@@ -12,8 +12,7 @@ from grassgeo._search.restarts import batch_size_in_memory, floats_of_a_restart
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 _FLOAT = 8  # bytes
-# Estimates of peak memory. Larger ones refuse fits that would have fitted; smaller ones let the
-# system kill the process.
+# Estimates of peak memory.
 _COPIES = 5  # of its input, that a decomposition or a search holds
 _BYTES_FOR_EACH_ENTRY = 6 * _FLOAT  # of the state: its reference, scale and row number, twice each
 

@@ -5,7 +5,6 @@ search of a fit works on Y, so its cost does not depend on the size of the state
 """
 
 import dataclasses
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +15,14 @@ from grassgeo._gaps.complete import Completed, complete
 from grassgeo._geodesic import check_rank
 from grassgeo._pod.features import Features, pod_features
 from grassgeo._pod.norm import Norm, norm_of
-from grassgeo._segments import segment_of
+from grassgeo._segments import Segments, segment_of
 from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.times import Window
 
 # The search leaves out the weakest features, up to this share of the squared error of windowed POD
-# (a separate POD(r) for each of m + 1 equal parts of the time). A larger share makes the search
-# faster and adds to its squared error, which is rarely below a tenth of windowed POD's.
+# (a POD(r) for each of m + 1 equal parts of the time). The fit's is rarely below a tenth of that.
 _NEGLIGIBLE = 0.003
-# Numbers of features are rounded up to a multiple of this. A larger step lets more fits share a
-# compilation, and makes each search a little slower.
-_FEATURE_STEP = 16
+_FEATURE_STEP = 16  # their number is rounded up to a multiple of this, to share compilations
 
 
 class TrainingClocks(NamedTuple):
@@ -67,23 +63,19 @@ class TrainingSet:
 
     def windowed_residuals(self, rank: int, windows: int) -> np.ndarray:
         """(K,): the energy in the features outside the POD(r) of each of so many equal windows."""
-        Y = self.features.Y[: max(MOST_FEATURES, 6 * rank)]
-        residuals = np.sum(self.features.Y[len(Y) :] ** 2, axis=0)
-        for columns, modes in self.windowed_modes(rank, windows):
-            members = Y[:, columns]
-            residuals[columns] += np.sum((members - modes @ (modes.T @ members)) ** 2, axis=0)
-        return residuals
+        basis = self.windowed_pod(rank, windows)
+        Y, rest = np.split(self.features.Y, [basis.frames.shape[1]])
+        return np.sum((Y - basis.project(Y, self.snapshots.tau)) ** 2, axis=0) + np.sum(rest**2, 0)
 
-    def windowed_modes(self, rank: int, windows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The indices of each window's snapshots, and its POD(r) in the leading features."""
+    def windowed_pod(self, rank: int, windows: int) -> Segments:
+        """The POD(r) of each of so many equal windows, in the leading features."""
         Y = self.features.Y[: max(MOST_FEATURES, 6 * rank)]
-        train = self.snapshots.train
         window = segment_of(np.linspace(0, 1, windows + 1), self.snapshots.tau)
-        for index in np.unique(window):
-            yield (
-                np.flatnonzero(window == index),
-                _leading_vectors(Y[:, (window == index) & train], rank),
-            )
+        bases = np.zeros((windows, len(Y), rank))
+        for index, basis in enumerate(bases):
+            vectors = _leading_vectors(Y[:, (window == index) & self.snapshots.train], rank)
+            basis[:, : vectors.shape[1]] = vectors
+        return Segments.constant(bases)
 
     def pod_errors(self) -> np.ndarray:
         """(q + 1,): the training errors of POD(0), POD(1), ..., POD(q)."""

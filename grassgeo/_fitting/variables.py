@@ -16,9 +16,8 @@ from grassgeo._pod.norm import field_axis
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 # Without labels, a first axis up to this long, before much longer ones, is taken to list variables.
-# A larger limit would mistake more coarse grids for variables.
 _MOST_UNNAMED = 9
-# A variable is drowned if all three hold. Looser limits would warn of harmless cases.
+# A variable is drowned if all three hold.
 _DROWNED_SHARE = 0.01  # it holds less than this share of the energy
 _DROWNED_ERROR = 0.01  # its own relative error is above this
 _TIMES_THE_WHOLE = 5  # and above this multiple of the error of the whole state

@@ -10,7 +10,7 @@ from grassgeo._formats.numbering import has_number, natural_key
 from grassgeo._formats.readers import images, openfoam, tecplot, xdmf
 from grassgeo._formats.registry import LISTING, format_of
 from grassgeo._formats.tables.layouts import TABLE
-from grassgeo._host.signature import is_model
+from grassgeo._host.files import is_model
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]

@@ -6,29 +6,21 @@ Filled values count in no error. The coordinates z come from regularised least s
 measured values, as when a model projects snapshots with gaps.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from grassgeo._gaps.complete import Completed
 from grassgeo._gaps.least_squares import NormalEquations
 from grassgeo._gaps.prior import CoordinateStatistics, RunTimes
-from grassgeo._piecewise import AnyGeodesic, in_numpy
 from grassgeo._pod.features import Features
-from grassgeo._segments import LocalBases
+from grassgeo._segments import Segments
 from grassgeo._snapshots.checked import CheckedSnapshots
 
-# A POD baseline of higher rank takes its coordinates from the filled snapshots. A larger limit
-# treats more baselines exactly like the model, at a cost that grows with the cube of the rank.
+# A POD baseline of higher rank takes its coordinates from the filled snapshots, which is cheaper.
 _MAX_LEAST_SQUARES_RANK = 64
 
 
 def measure_with_gaps(
-    completed: Completed,
-    features: Features,
-    path: AnyGeodesic,
-    windowed_modes: Iterable[tuple[np.ndarray, np.ndarray]],
-    max_features: int,
+    completed: Completed, features: Features, geodesic: Segments, windowed_pod: Segments
 ) -> dict[str, float]:
     """The errors of a `Report`, by the names of its fields.
 
@@ -37,16 +29,13 @@ def measure_with_gaps(
     Args:
         completed: the filled snapshots, with the values that were measured.
         features: the POD features of the filled snapshots.
-        path: the fitted geodesic, in the leading features.
-        windowed_modes: for windowed POD, each window's snapshot indices and its modes in the
-            features.
-        max_features: how many features the POD baselines may use.
+        geodesic: the fitted basis, in the leading features.
+        windowed_pod: in the leading features too. The other POD baselines use no more of them.
     """
     snapshots = completed.snapshots
     encoding = features.matrix.encoding
-    geodesic = in_numpy(path)
     segments, rank = geodesic.angles.shape
-    feature_count = max(len(geodesic.frames[0]), min(len(features.Y), max_features))
+    feature_count = max(geodesic.frames.shape[1], windowed_pod.frames.shape[1])
     Y = features.leading(feature_count)
     modes = np.asarray(features.modes(np.eye(feature_count), np.dtype(float)))
 
@@ -62,23 +51,29 @@ def measure_with_gaps(
         subsets = {"withheld_": snapshots.train}
     energies = np.nansum(judged**2, axis=0)
 
-    def pod(pod_rank: int) -> list[LocalBases]:
-        pod_rank = min(pod_rank, feature_count)
-        return [_constant_basis(np.arange(Y.shape[1]), np.eye(feature_count, pod_rank), pod_rank)]
+    def pod(modes: int) -> Segments:
+        return Segments.constant(np.eye(feature_count, min(modes, feature_count))[None])
 
-    bases_by_name = {
-        "error": list(geodesic.local_bases(snapshots.tau)),
+    bases = {
+        "error": geodesic,
         "pod_error": pod(rank),
         "pod_2r_error": pod(2 * rank),
         "pod_bound_error": pod((segments + 1) * rank),
-        "windowed_pod_error": [
-            _constant_basis(columns, frame, rank) for columns, frame in windowed_modes if frame.size
-        ],
+        "windowed_pod_error": windowed_pod,
     }
     errors = {}
-    for name, bases in bases_by_name.items():
-        padded = [_padded(local, feature_count) for local in bases]
-        projections = _projections(snapshots, padded, Y, modes, known)
+    for name, basis in bases.items():
+        missing_rows = 0, feature_count - basis.frames.shape[1]
+        basis = basis._replace(frames=np.pad(basis.frames, ((0, 0), missing_rows, (0, 0))))
+        # The filled snapshots give the prior on z.
+        Z = basis.compress(Y, snapshots.tau)
+        if name == "error" or len(Z) <= _MAX_LEAST_SQUARES_RANK:
+            train = snapshots.train_order
+            times = RunTimes.of(snapshots.tau[train])
+            prior = CoordinateStatistics.of(Z[:, train], times, np.sum(Y**2) - np.sum(Z**2))
+            projections = weights_with_gaps(snapshots, basis, modes, known, prior)
+        else:
+            projections = basis.decompress(Z, snapshots.tau)
         missed = np.nansum((judged - modes @ projections) ** 2, axis=0)
         for prefix, subset in subsets.items():
             total = energies[subset].sum()
@@ -87,48 +82,16 @@ def measure_with_gaps(
     return errors
 
 
-def _constant_basis(columns: np.ndarray, frame: np.ndarray, rank: int) -> LocalBases:
-    """`frame` as the basis at all the times `columns`, with zero columns added up to `rank`."""
-    mixing = np.eye(frame.shape[1], rank)
-    return LocalBases(columns, frame, np.broadcast_to(mixing, (len(columns), *mixing.shape)))
-
-
-def _padded(bases: LocalBases, feature_count: int) -> LocalBases:
-    """`bases` in `feature_count` features, with zeros in those that they do not use."""
-    missing = feature_count - len(bases.frame)
-    return bases._replace(frame=np.pad(bases.frame, ((0, missing), (0, 0))))
-
-
-def _projections(
+def weights_with_gaps(
     snapshots: CheckedSnapshots,
-    bases: list[LocalBases],
-    Y: np.ndarray,
+    basis: Segments,
     modes: np.ndarray,
     states: np.ndarray,
+    prior: CoordinateStatistics | None,
 ) -> np.ndarray:
-    """The features (q, K) of V z, where z is fitted to the values that `states` has.
-
-    Args:
-        snapshots: gives the times, the runs and the training split.
-        bases: V at every time, in the features.
-        Y: (q, K), the features of the filled snapshots. They give the prior on z.
-        modes: (n, q), the POD modes of those features.
-        states: (n, K), with NaN in the gaps.
-    """
-    _, frame_width, rank = bases[0].mixing.shape
-    Z = np.zeros((rank, Y.shape[1]))
-    for columns, frame, mixing in bases:
-        Z[:, columns] = np.einsum("kwr,wk->rk", mixing, frame.T @ Y[:, columns])
-    is_moving = frame_width > rank
-    if is_moving or rank <= _MAX_LEAST_SQUARES_RANK:
-        train = snapshots.train_order
-        missed = np.sum(Y**2) - np.sum(Z**2)
-        prior = CoordinateStatistics.of(Z[:, train], RunTimes.of(snapshots.tau[train]), missed)
-        equations = NormalEquations(Y.shape[1], rank, len(modes))
-        equations.add(modes, bases, states)
-        by_run_and_time = np.lexsort([snapshots.tau, snapshots.run])
-        Z = equations.coordinates(snapshots.tau, by_run_and_time, prior)
-    projections = np.zeros(Y.shape)
-    for columns, frame, mixing in bases:
-        projections[:, columns] = frame @ np.einsum("kwr,rk->wk", mixing, Z[:, columns])
-    return projections
+    """V z (p, K) in the `modes` (n, p), with z fitted to the values that `states` (n, K) has."""
+    equations = NormalEquations(len(snapshots.tau), basis.angles.shape[1], len(modes))
+    equations.add(modes, basis, snapshots.tau, states)
+    by_run_and_time = np.lexsort([snapshots.tau, snapshots.run])
+    Z = equations.coordinates(snapshots.tau, by_run_and_time, prior)
+    return basis.decompress(Z, snapshots.tau)

@@ -11,8 +11,6 @@ autoregression in time, with the size and roughness that it had in the fit. The 
 all snapshots together solves one banded system, and s is chosen by the marginal likelihood.
 """
 
-from collections.abc import Iterable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +21,7 @@ from grassgeo._host.notices import counted, warn
 from grassgeo._linalg.arithmetic import magnitude
 from grassgeo._linalg.numpy_or_jax import Values, eigh, library, product, scan
 from grassgeo._linalg.tridiagonal import BlockCholesky
-from grassgeo._segments import LocalBases
+from grassgeo._segments import Segments
 
 # The candidates for s, as multiples of one cell's variance: neighbouring cells err together, so s
 # may be far larger.
@@ -77,25 +75,27 @@ class NormalEquations:
         return equations
 
     def add(
-        self, modes: np.ndarray, bases: Iterable[LocalBases], states: np.ndarray, first: int = 0
+        self, modes: Values, basis: Segments, tau: Values, states: Values, first: int = 0
     ) -> None:
         """Add c cells of k consecutive snapshots to the sums, in NumPy.
 
         Args:
             modes: (c, p), the rows of the modes at these cells.
-            bases: the basis at the k times, in the coordinates of the p modes.
+            basis: in the coordinates of the p modes.
+            tau: (k,), the times of the snapshots.
             states: (c, k), with NaN in the gaps.
             first: the index of the first of the k snapshots among all K.
         """
-        for columns, frame, mixing in bases:
-            # Sum in the frame, which all these times share, and mix only the sums.
-            width = frame.shape[1]
+        for columns, (frame, rotation, cos, sin) in basis.by_segment(tau):
+            # V = frame @ mixing. Sum in the frame, which these times share, and mix only the sums.
+            width = frame.shape[1] if sin.any() else len(rotation)
+            mixing = (np.hstack([cos, sin])[:, :, None] * np.tile(rotation.T, (2, 1)))[:, :width]
             snapshots = first + columns
             frame_grams = np.zeros((len(columns), width**2))
             frame_overlaps = np.zeros((len(columns), width))
             step = max(_BLOCK_VALUES // max(width**2, len(columns)), 1)
             for start in range(0, len(modes), step):
-                rows = modes[start : start + step] @ frame
+                rows = modes[start : start + step] @ frame[:, :width]
                 values = states[start : start + step, columns]
                 seen = ~np.isnan(values)
                 values = np.nan_to_num(values)

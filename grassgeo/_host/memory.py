@@ -7,9 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-# Requests of up to this many bytes are not checked. A larger value lets more pass unchecked, and a
-# smaller one makes small calls pay for asking the system.
-_UNCHECKED_BYTES = 2**26
+_UNCHECKED_BYTES = 2**26  # smaller requests do not pay for asking the system
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
 

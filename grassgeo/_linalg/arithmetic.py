@@ -13,7 +13,6 @@ Columns = TypeVar("Columns", Array, np.ndarray)
 CosSin = tuple[Array, Array]  # cosines and sines
 
 # How many terms the Taylor series of cosine and sine need to reach round-off for |x| <= pi / 2.
-# Fewer would lose digits, and more would only cost time.
 _FLOAT64_TERMS = 11
 _FLOAT32_TERMS = 7
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from grassgeo._linalg.arithmetic import epsilon, matmul
+from grassgeo._linalg.arithmetic import at_least_single, epsilon, matmul
 
 Factors = TypeVar("Factors")
 
@@ -180,3 +180,25 @@ def _principal_axes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     tied = jnp.abs(gaps) <= 16 * epsilon(axes) * (values[..., :1] + epsilon(axes))
     change = matmul(axes.mT, matmul(tangents[0], axes))
     return axes, matmul(axes, change * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gaps)))
+
+
+def orthonormalize(matrix: Array) -> Array:
+    """The Q factor (n, p) of any `matrix` (n, p)."""
+    return _in_dtype_of(matrix, q_factor(at_least_single(matrix)))
+
+
+def cholesky_orthonormalize(matrix: Array) -> Array:
+    """`orthonormalize` at about half the cost, for a well-conditioned `matrix` (n, p).
+
+    With the Cholesky factor L of A^T A, it is Q = A L^-T. Columns of zeros stay zero, so a frame
+    may be padded with them to the shape of a wider one.
+    """
+    wide = at_least_single(matrix)
+    gram = matmul(wide.mT, wide)
+    diagonal = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=bool), gram.shape)
+    inverse = inverse_cholesky(jnp.where(diagonal & (gram == 0), 1, gram))
+    return _in_dtype_of(matrix, matmul(wide, inverse.mT))
+
+
+def _in_dtype_of(matrix: Array, factor: Array) -> Array:
+    return factor.astype(matrix.dtype) if jnp.issubdtype(matrix.dtype, jnp.floating) else factor

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from grassgeo._linalg import arithmetic, lapack
-from grassgeo._linalg.qr import cholesky_orthonormalize, orthonormalize
+from grassgeo._linalg.lapack import cholesky_orthonormalize, orthonormalize
 from grassgeo._linalg.sharding import varying_like
 from grassgeo._linalg.trees import PyTree, library, take
 

@@ -79,8 +79,7 @@ class Modes(NamedTuple):
             return NormalEquations.in_jax(bases.T, self._whole(given), size)
         equations = NormalEquations(len(tau), rank, size)
         for rows, columns, states in self._tiles(given, "compressing"):
-            bases = segments.local_bases(tau[columns])
-            equations.add(self.vectors[rows], bases, states, columns.start)
+            equations.add(self.vectors[rows], segments, tau[columns], states, columns.start)
         return equations
 
     def relative_residual(self, given: ModelInput, weights: Values) -> Values:

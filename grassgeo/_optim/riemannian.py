@@ -17,13 +17,12 @@ from jax import Array
 
 from grassgeo import manifold
 from grassgeo._linalg.arithmetic import epsilon
-from grassgeo._linalg.qr import cholesky_orthonormalize
+from grassgeo._linalg.lapack import cholesky_orthonormalize
 from grassgeo._linalg.trees import PyTree
 from grassgeo._optim.space import Mask, Role, Space, roles_of
 
-# A frame's step is shortened to a norm of this over sqrt(epsilon): about 290 in float32, where a
-# norm of 1 can already turn a column by 45 degrees. A longer step could make the Cholesky factor
-# fail.
+# A frame's step is shortened to a norm of this over sqrt(epsilon), about 290 in float32, lest the
+# Cholesky factor fail. A norm of 1 can already turn a column by 45 degrees.
 _LONGEST_STEP = 0.1
 
 

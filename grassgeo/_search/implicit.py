@@ -8,8 +8,9 @@ where H is the Riemannian Hessian. Linear conjugate gradient solves that system 
 so memory depends neither on the size of H nor on the steps that the fit took.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,28 +36,39 @@ class _LinearState(NamedTuple):
     steps: Array
 
 
-def change_of_optimum(
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_implicit_derivative(
+    energy: Callable[..., Array],
+    scales_at: Callable[..., tuple[LinearMap, ...]],
     optimum: PyTree,
-    energy: Callable[[PyTree, Array, Array], Array],
-    scales: tuple[LinearMap, LinearMap],
-    data: tuple[Array, ...],
-    change: tuple[Array, ...],
+    data: tuple[Array, Array],
+    constant: Array,
 ) -> PyTree:
-    """The tangent vector dx by which `optimum` moves when the data change.
+    """`optimum` itself, with the derivative that it has as a function of `data`.
 
     Args:
+        energy: the cost, as a function of (point, Y, tau, constant).
+        scales_at: from the same arguments, a preconditioner S that maps onto the tangent space, and
+            its transpose. The eigenvalues of S^T H S should be at most about 1.
         optimum: a minimiser of `energy`.
-        energy: the cost, as a function of (point, Y, tau).
-        scales: a preconditioner S, which maps onto the tangent space, and its transpose. The
-            eigenvalues of S^T H S should be at most about 1.
-        data: (Y, tau).
-        change: (dY, dtau).
+        data: Y (n, K), with a norm near 1, and tau (K,), from about -1/2 to 1/2.
+        constant: whatever else those two functions need. It gets no derivative.
     """
+    return optimum
+
+
+@with_implicit_derivative.defjvp
+def _change_of_optimum(
+    energy: Callable[..., Array], scales_at: Callable[..., Any], primals: Any, tangents: Any
+) -> tuple[PyTree, PyTree]:
+    # Through the function itself, so that higher derivatives follow the data too.
+    optimum = with_implicit_derivative(energy, scales_at, *primals)
+    _, data, constant = primals
     space = Space.of(optimum)
-    scale, transposed = scales
+    scale, transposed = scales_at(optimum, *data, constant)
 
     def gradient(point: PyTree, Y: Array, tau: Array) -> PyTree:
-        return space.project(point, jax.grad(energy)(point, Y, tau))
+        return space.project(point, jax.grad(energy)(point, Y, tau, constant))
 
     slope, hessian = jax.linearize(lambda point: gradient(point, *data), optimum)
     # Zero or repeated angles make H singular. And the solver stopped short of the optimum, so H is
@@ -67,11 +79,11 @@ def change_of_optimum(
     def damped_hessian(u: PyTree) -> PyTree:
         return combine((1, transposed(hessian(scale(u)))), (damping, u))
 
-    gradient_change = jax.jvp(lambda Y, tau: gradient(optimum, Y, tau), data, change)[1]
+    gradient_change = jax.jvp(lambda Y, tau: gradient(optimum, Y, tau), data, tangents[1])[1]
     u = lax.custom_linear_solve(
         damped_hessian, transposed(gradient_change), _linear_cg, symmetric=True
     )
-    return combine((-1, scale(u)))
+    return optimum, combine((-1, scale(u)))
 
 
 def _linear_cg(operator: LinearMap, target: PyTree) -> PyTree:

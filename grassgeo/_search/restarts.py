@@ -10,7 +10,7 @@ in turn, in the largest batches that stay below it. The results are the same.
 
 import functools
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,9 @@ from grassgeo import cg
 from grassgeo._linalg.numpy_or_jax import scan
 from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, library, select, take, with_member
-from grassgeo._optim.results import Result, Status
+from grassgeo._optim.results import Restarts, Result, Status
+from grassgeo._piecewise import AnyGeodesic
+from grassgeo._public import public_in
 from grassgeo._search.options import SearchOptions
 
 _STALL_STEPS = {"cg": 10, "adam": 100}  # over how many steps a solver's progress is judged
@@ -162,3 +164,19 @@ def mark_dropped(runs: Result, behind: Array) -> Result:
     xp = library(behind)
     status = xp.where(behind & xp.isfinite(runs.cost), Status.DROPPED.value, runs.status)
     return runs._replace(status=status)
+
+
+@public_in("grassgeo")
+class Solution(NamedTuple):
+    """The best geodesic that a search found."""
+
+    geodesic: AnyGeodesic
+    error: Array  # its relative error
+    status: Array  # a `Status` code: why the winning restart stopped
+    restarts: Restarts  # where every restart stopped
+    best: Array  # the winner's index among the restarts
+
+
+def solution_of(winner: AnyGeodesic, runs: Result, best: Array) -> Solution:
+    """The solution `winner`, found by the restart with the index `best` in the batch `runs`."""
+    return Solution(winner, runs.cost[best], runs.status[best], Restarts.of(runs), best)

@@ -31,14 +31,12 @@ from grassgeo._piecewise import (
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS, call, options_for
 from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL
 from grassgeo._search.options import SearchOptions
-from grassgeo._search.piecewise.cost import ByAngles
-from grassgeo._search.piecewise.derivatives import with_piecewise_derivative
+from grassgeo._search.piecewise.derivatives import angle_energy, with_piecewise_derivative
 from grassgeo._search.piecewise.search import search_piecewise
 from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
-from grassgeo._search.restarts import resume
-from grassgeo._search.single.derivatives import with_error_derivatives, with_implicit_derivative
+from grassgeo._search.restarts import Solution, resume
+from grassgeo._search.single.derivatives import with_single_derivative
 from grassgeo._search.single.stages import search_single
-from grassgeo._search.solution import Solution
 
 
 def solve(
@@ -119,7 +117,7 @@ def _solve(
     key: Array,
     Y: Array,
     tau: Array,
-    knots: Array | None,
+    knots: Any,
     start: AnyGeodesic | None,
     options: SearchOptions,
 ) -> Solution:
@@ -144,19 +142,28 @@ def _solve(
     clean = jnp.where(valid, Y, 0), jnp.where(valid, tau, 0)
     frozen = lax.stop_gradient((*clean, knots, start, options))
     found, ends = on_own_devices(_search_in_pod_coordinates)(key, *frozen)
-    if knots is None:
-        found = _with_single_derivatives(found, ends, Y, tau)
-        assert isinstance(found.geodesic, Geodesic)
-        found = found._replace(geodesic=shift(found.geodesic, -middle / span, 1 / span))
-    else:
-        found = _with_piecewise_derivatives(found, ends, Y, tau, knots)
 
+    def error(path: Any) -> Array:
+        if knots is None:
+            return loss.relative_error(path, Y, tau)
+        return safe_sqrt(angle_energy(path, Y, tau, knots) / nonzero(jnp.sum(Y**2)))
+
+    winner = found.geodesic
+    if isinstance(winner, Geodesic):
+        winner = with_single_derivative(winner, Y, tau, found.status == Status.POD_FALLBACK.value)
+    else:
+        winner = with_piecewise_derivative(winner, Y, tau, knots)
+    least = error(winner)
+    if isinstance(winner, Geodesic):
+        winner = shift(winner, -middle / span, 1 / span)
+
+    # At an optimum the error is stationary in the geodesic, so `ends` needs no derivative.
     is_best = jnp.arange(options.restarts, dtype=found.best.dtype) == found.best
-    errors = jnp.where(valid, jnp.where(is_best, found.error, found.restarts.error), jnp.nan)
+    errors = jnp.where(valid, jnp.where(is_best, least, jax.vmap(error)(ends)), jnp.nan)
     status = jnp.where(valid, found.restarts.status, Status.BAD_INPUT.value)
     return Solution(
-        jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), found.geodesic),
-        found.error * jnp.where(valid, 1, jnp.nan),
+        jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), winner),
+        least * jnp.where(valid, 1, jnp.nan),
         jnp.where(valid, found.status, Status.BAD_INPUT.value),
         found.restarts._replace(error=errors, status=status),
         found.best,
@@ -208,35 +215,6 @@ def _search_piecewise(
     noise = jax.random.normal(key, shape, problem.Y.dtype)
     given = start if isinstance(start, PiecewiseGeodesic) else None
     return search_piecewise(noise, problem, knots, given, options, resume_here, one_geodesic)
-
-
-def _with_single_derivatives(found: Solution, ends: Geodesic, Y: Array, tau: Array) -> Solution:
-    """`found`, differentiable in `Y` and `tau`. `ends` is the batch of the restarts' geodesics."""
-    assert isinstance(found.geodesic, Geodesic)
-    angles_are_free = (found.status != Status.POD_FALLBACK.value).astype(Y.dtype)
-    winner = with_implicit_derivative(found.geodesic, Y, tau, angles_are_free)
-    restarts = found.restarts._replace(
-        error=with_error_derivatives(found.restarts.error, ends, Y, tau)
-    )
-    return found._replace(
-        geodesic=winner, error=loss.relative_error(winner, Y, tau), restarts=restarts
-    )
-
-
-def _with_piecewise_derivatives(
-    found: Solution, ends: PiecewiseGeodesic, Y: Array, tau: Array, knots: Array
-) -> Solution:
-    """`found`, differentiable in `Y` and `tau`. `ends` is the batch of the restarts' geodesics."""
-    objective = ByAngles.of(Y, tau, knots)
-
-    def error(path: PiecewiseGeodesic) -> Array:
-        return safe_sqrt(objective.residual_energy(path) / nonzero(jnp.sum(Y**2)))
-
-    assert isinstance(found.geodesic, PiecewiseGeodesic)
-    winner = with_piecewise_derivative(found.geodesic, Y, tau, knots)
-    # At an optimum the error is stationary in the geodesic, so `ends` needs no derivative.
-    restarts = found.restarts._replace(error=jax.vmap(error)(ends))
-    return found._replace(geodesic=winner, error=error(winner), restarts=restarts)
 
 
 def _checked_knots(

@@ -16,8 +16,7 @@ from grassgeo._snapshots.labels import Coordinate, Labels
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.names import direction_of, is_space, leaf, unit_in
 
-# An axis without coordinates runs over space if it is at least this long. A larger value takes
-# coarse grids for components, and a smaller one takes the nine components of a tensor for space.
+# An axis without coordinates runs over space from this length on: a tensor has nine components.
 _MIN_SPACE_LENGTH = 10
 _INDEX = " index"  # ends the name of a coordinate that only counts cells
 

@@ -22,8 +22,7 @@ from grassgeo._host.notices import progress
 # What each tile must hold in full: all times of its cells, all cells of its times, or neither.
 Whole = Literal["times", "cells", None]
 
-# A tile holds an eighth of the array, within these numbers of values. Larger tiles take more
-# memory, and smaller ones more reads and less efficient matrix products.
+# A tile holds an eighth of the array, within these numbers of values.
 _SMALLEST_TILE = 2**16
 _LARGEST_TILE = 2**22
 

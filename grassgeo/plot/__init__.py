@@ -25,7 +25,7 @@ from grassgeo._model.reduced import ReducedModel
 from grassgeo._model.report import Report, error_titles
 from grassgeo._pod.features import leading_modes
 from grassgeo._pod.matrix import StreamedMatrix
-from grassgeo._search.solution import Solution
+from grassgeo._search.restarts import Solution
 from grassgeo._snapshots.tiles import TiledArray, read_box, working_dtype
 from grassgeo.plot._canvas import Axes, Line
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title

@@ -10,7 +10,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 from grassgeo import PiecewiseGeodesic, loss, riemannian_adam, solve
-from grassgeo._linalg.qr import cholesky_orthonormalize, orthonormalize
+from grassgeo._linalg.lapack import cholesky_orthonormalize, orthonormalize
 from tests.helpers import features, q_factor
 
 

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from grassgeo._host import memory
-from grassgeo._host.atomic import atomic_path
+from grassgeo._host.files import atomic_path
 
 
 def test_a_protected_file_is_kept(tmp_path):

@@ -27,8 +27,7 @@ from grassgeo._search.piecewise.cost import Blocks, ByJoints
 from grassgeo._search.piecewise.joints import Joints, geodesic_of
 from grassgeo._search.piecewise.search import search_piecewise
 from grassgeo._search.piecewise.starts import joint_starts
-from grassgeo._search.restarts import as_results, resume_in_parallel
-from grassgeo._search.solution import Solution
+from grassgeo._search.restarts import Solution, as_results, resume_in_parallel
 
 _ROUGH_STEPS = 12  # of a rough fit
 # The solver runs in float32, which is faster. Below this error, which is then partly round-off, its

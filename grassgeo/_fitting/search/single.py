@@ -20,9 +20,9 @@ from grassgeo._optim.results import Result, Status
 from grassgeo._search.compile import FOR_A_SOLVER, FOR_FAST_COMPILATION, CompilerOptions
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem
+from grassgeo._search.restarts import Solution
 from grassgeo._search.single.overfitting import wins_by_chance
 from grassgeo._search.single.stages import coarse_stage, final_stage, search_single
-from grassgeo._search.solution import Solution
 
 
 class SearchData(NamedTuple):

@@ -8,6 +8,8 @@ So
 and the answer lies between the ranks at which those two meet the target.
 """
 
+import bisect
+import functools
 import math
 
 import numpy as np
@@ -41,6 +43,7 @@ def smallest_rank(
     spread = np.unique(np.linspace(low, high, 4).astype(int)).tolist()
     padded_ranks = shared_padded_ranks(training, spread, segments, options)
 
+    @functools.cache
     def attempt(rank: int) -> FeatureModel:
         compiled = min(each for each in padded_ranks.values() if each >= rank)
         padded = shared_padded_ranks(training, [rank, compiled], segments, options)[rank]
@@ -56,15 +59,8 @@ def smallest_rank(
             "the snapshots, their precision and the number of features allow no more. "
             "Raise the target, or change segments or n_features."
         )
-    while low < high:
-        middle = (low + high) // 2
-        fitted = attempt(middle)
-        if fitted.error <= target:
-            high = middle
-            best = fitted
-        else:
-            low = middle + 1
-    best = best or attempt(high)
+    high = bisect.bisect_left(range(high), True, low, key=lambda x: attempt(x).error <= target)
+    best = attempt(high)
     if best.error > target:  # only starts without POD as a fallback can miss it
         raise ValueError(
             f"target_error={target:g} was not met: the best is {best.error:.3g}, at rank "

@@ -1,5 +1,6 @@
 """`segments="auto"`: choose the segments by left-out snapshots, or for a target error."""
 
+import bisect
 from collections.abc import Callable
 
 import numpy as np
@@ -15,13 +16,10 @@ from grassgeo._search.piecewise.search import FEW_SEGMENTS
 from grassgeo._segments import segment_of
 from grassgeo._snapshots.checked import CheckedSnapshots
 
-_MOST_SEGMENTS = 512  # more could lower the error further, but time and stored modes grow with them
-# More segments are taken if they bring the error on left-out snapshots below this share. Nearer to
-# 1 it would pay many more stored modes for small gains, and for gains by chance.
+_MOST_SEGMENTS = 512
+# More segments are taken if they bring the error on left-out snapshots below this share.
 _MARKED_FALL = 0.9
-# The most segments of the rough fit that measures where the subspace turns. More place the knots
-# more finely, and take longer.
-_PILOT_SEGMENTS = 64
+_PILOT_SEGMENTS = 64  # at most, in the rough fit that measures where the subspace turns
 # The share of the knots that are spread evenly, whatever the turning. The next larger one is tried
 # if a segment would hold too few snapshots.
 _EVEN_SHARES = 0.15, 0.4, 0.7
@@ -155,13 +153,7 @@ def _least_count(meets: Callable[[int], bool], low: int, most: int) -> int | Non
             return None
         low = high + 1
         high = min(2 * high, most)
-    while low < high:
-        middle = (low + high) // 2
-        if meets(middle):
-            high = middle
-        else:
-            low = middle + 1
-    return high
+    return bisect.bisect_left(range(high), True, low, key=meets)
 
 
 def _knot_placement(

@@ -10,7 +10,7 @@ import numpy as np
 
 from grassgeo._formats.contents import Contents, Format, Variable
 from grassgeo._host.arrays import Box
-from grassgeo._host.signature import is_model
+from grassgeo._host.files import is_model
 from grassgeo._snapshots.lazy import LazyArray, transposed
 
 _NO_PICKLE = "It holds Python objects, which are never loaded. Save plain numeric arrays."

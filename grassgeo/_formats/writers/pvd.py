@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from grassgeo._formats.writers.scene import Scene, write_xml
-from grassgeo._host.atomic import atomic_pair
+from grassgeo._host.files import atomic_pair
 
 _FILE_ATTRIBUTES = {"version": "1.0", "byte_order": "LittleEndian"}
 _COMPRESSION_ATTRIBUTES = {"header_type": "UInt64", "compressor": "vtkZLibDataCompressor"}

@@ -10,7 +10,7 @@ import numpy as np
 
 from grassgeo._formats.readers.xdmf import FIXED_SIZE_CELLS, VARIABLE_SIZE_CELLS
 from grassgeo._formats.writers.scene import Arrays, Scene, write_xml
-from grassgeo._host.atomic import atomic_pair
+from grassgeo._host.files import atomic_pair
 from grassgeo._host.notices import require
 from grassgeo._snapshots.geometry import CELL_TYPES, Mesh
 

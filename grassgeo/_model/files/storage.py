@@ -14,9 +14,8 @@ from jax.experimental import multihost_utils
 from grassgeo._alignment.alignment import Alignment
 from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._geodesic import Geodesic
-from grassgeo._host.atomic import atomic_path
 from grassgeo._host.devices import library_settings, spans_hosts, to_host
-from grassgeo._host.signature import is_model
+from grassgeo._host.files import atomic_path, is_model
 from grassgeo._model.core import BasisCore
 from grassgeo._model.files.archive import Archive, Shapes, fields_of, is_ascending, require
 from grassgeo._model.files.dynamics import pack_dynamics, unpack_dynamics

@@ -20,11 +20,9 @@ takes NumPy or JAX arrays, and answers in kind.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 
-from grassgeo._host.arrays import is_jax
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.prediction.polynomial import Polynomial
 from grassgeo._model.prediction.step_model import (
@@ -78,7 +76,7 @@ class ClockModel(NamedTuple):
         )
         values = (1 - share) * before + share * after
         correction, clock = values[0], values[1:]
-        clock = lax.cummax(clock) if is_jax(clock) else np.maximum.accumulate(clock)
+        clock = lax.cummax(clock) if xp is not np else np.maximum.accumulate(clock)
         advance = self.at(clock, times)
         start = self.progress_at(phase[None]) + correction
         return self.phases_at(start + xp.maximum(advance - advance[0], 0))
@@ -105,8 +103,8 @@ def _piecewise_linear(x: Values, nodes: Values, values: Values) -> Values:
     return values[left] + slope * (x - nodes[left])
 
 
-def aligned_roll_out(
-    clock: ClockModel,
+def roll_out_run(
+    clock: ClockModel | None,
     models: tuple[StepModel, ...],
     z: Values,
     phase: Values,
@@ -115,13 +113,13 @@ def aligned_roll_out(
 ) -> tuple[Values, Values]:
     """The coordinates (r, k) and phases (k,) at `times`, from `z` and `phase` at the first.
 
-    The phases may leave the range of `models`, at whose end the coordinates then stay.
+    The phases may leave the range of `models`, at whose end the coordinates then stay. Without
+    a `clock` they are the times.
     """
+    if clock is None:
+        return median_roll_out(models, z, times, parameters), times
     phases = clock.phases(z, phase, times, parameters)
     Z = median_roll_out(models, z, phases, parameters)
     # The first state is returned as it was given, and no later phase lies before it.
     xp = library(z)
     return Z, xp.where(times <= times[0], phase, xp.maximum(phases, phase))
-
-
-compiled_aligned_roll_out = jax.jit(aligned_roll_out)

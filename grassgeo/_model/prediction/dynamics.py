@@ -8,23 +8,17 @@ import numpy as np
 
 from grassgeo._host.notices import warn
 from grassgeo._linalg.numpy_or_jax import Values
-from grassgeo._model.prediction.clock_model import (
-    ClockModel,
-    aligned_roll_out,
-    compiled_aligned_roll_out,
-)
+from grassgeo._model.prediction.clock_model import ClockModel, roll_out_run
 from grassgeo._model.prediction.known_runs import KnownRuns
-from grassgeo._model.prediction.step_model import (
-    StepModel,
-    compiled_median_roll_out,
-    median_roll_out,
-)
+from grassgeo._model.prediction.step_model import StepModel
 from grassgeo._model.prediction.training_range import TrainingRange
 from grassgeo._model.report import DynamicsReport
 
 # How many steps a prediction may pass the fitted phases without a warning, as the fastest
 # training run itself may.
 _PHASE_SLACK = 1
+
+_compiled_roll_out = jax.jit(roll_out_run)
 
 
 class Dynamics(NamedTuple):
@@ -60,28 +54,17 @@ class Dynamics(NamedTuple):
         `first_tau` is the tau of `z`, and the `parameters` (P,) are standardised. With a `dtype` it
         runs in JAX, and any argument may be traced; without one, in NumPy.
         """
-        if dtype is None and self.clock is None:
-            return median_roll_out(self.step_models, z, times, parameters), times
         if dtype is None:
-            assert self.clock is not None
-            phase = np.asarray(first_tau)
-            return aligned_roll_out(self.clock, self.step_models, z, phase, times, parameters)
-
+            return roll_out_run(
+                self.clock, self.step_models, z, np.asarray(first_tau), times, parameters
+            )
         # In units of a typical state, so that squares stay within float32's range.
         unit = float(self.step_models[0].radius)
         models = tuple(model.in_units(unit) for model in self.step_models)
-
-        def on_device(*arguments: Values) -> Values:
-            return jax.tree.map(lambda x: jnp.asarray(x, dtype), arguments)
-
-        if self.clock is None:
-            Z = compiled_median_roll_out(*on_device(models, z / unit, times, parameters))
-            return unit * Z, times
-        clock = self.clock.in_units(unit)
-        Z, tau = compiled_aligned_roll_out(
-            *on_device(clock, models, z / unit, first_tau, times, parameters)
-        )
-        return unit * Z, tau
+        clock = self.clock and self.clock.in_units(unit)
+        arguments = clock, models, z / unit, first_tau, times, parameters
+        Z, tau = _compiled_roll_out(*jax.tree.map(lambda x: jnp.asarray(x, dtype), arguments))
+        return unit * Z, times if clock is None else tau
 
     def warn_of_phases(self, tau: np.ndarray) -> None:
         """Warn if the `tau` (K,) of a roll-out with clocks visibly leave `grid`."""

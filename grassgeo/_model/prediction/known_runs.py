@@ -17,11 +17,11 @@ from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.prediction.polynomial import Polynomial
 
 # The parameters determine the first state if they miss less than this share of its spread over the
-# runs, or less than the second share of a typical state. Looser limits would predict from a guess.
+# runs, or less than the second share of a typical state.
 _DETERMINED_SHARE = 0.35
 _NEGLIGIBLE = 0.02
-# A first state may lie this many times further from what its parameters imply than that of any
-# training run did. Less would warn of ordinary runs; more would miss swapped parameters.
+# A first state may lie this many times further than a training run's from what its parameters
+# imply.
 _MISMATCH_MARGIN = 2.5
 
 

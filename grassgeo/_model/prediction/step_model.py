@@ -13,7 +13,6 @@ Every function here takes NumPy or JAX arrays, and answers in kind.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from grassgeo._linalg.numpy_or_jax import Values, library, product, scan
@@ -137,9 +136,6 @@ def median_roll_out(
     xp = library(z)
     first, *others = [roll_out(model, z, tau, parameters) for model in models]
     return xp.clip(first, xp.minimum(*others), xp.maximum(*others)) if others else first
-
-
-compiled_median_roll_out = jax.jit(median_roll_out)
 
 
 def whole_and_fraction(position: Values, last: int) -> tuple[Values, Values]:

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from grassgeo._host.notices import warn
 
-# The margins below trade false warnings against missed ones.
 _STATE_MARGIN = 0.25  # of the runs' half range: a few runs never show all of it
 _PARAMETER_MARGIN = 0.01  # of a parameter's range
 _RESIDUAL_MARGIN = 3  # times the most that the basis missed of any training snapshot

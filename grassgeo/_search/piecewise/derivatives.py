@@ -1,14 +1,11 @@
 """The derivative of a fitted piecewise geodesic with respect to its data (Y, tau).
 
-The search is not differentiated. The functions here return what it found, with a `custom_jvp` rule
-that solves H dx = -(dg/dY dY + dg/dtau dtau) for the change dx of the optimum, where g is the
-Riemannian gradient of the squared error and H its Hessian. The unknowns x are the joints (the
-subspaces at the knots), or else the directions and angles.
+The unknowns of `implicit` are the joints (the subspaces at the knots), or else the directions and
+angles.
 """
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,19 +13,14 @@ from grassgeo._linalg.arithmetic import epsilon
 from grassgeo._linalg.trees import select
 from grassgeo._optim.space import Space
 from grassgeo._piecewise import PiecewiseGeodesic
-from grassgeo._search.implicit import change_of_optimum
+from grassgeo._search.implicit import LinearMap, with_implicit_derivative
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints, horizontal_part
 from grassgeo._search.piecewise.joints import Joints, geodesic_of, joints_of
 from grassgeo._search.piecewise.search import canonical
 
-_ByJoints = tuple[Joints, Array, Array, Array]
-_ByAngles = tuple[PiecewiseGeodesic, Array, Array, Array]
-
-# Below this angle the joints serve as unknowns. Nearer to pi / 2 they determine the geodesic less
-# and less smoothly; a lower limit would use the slower system of the angles more often.
+# Below this angle the joints serve as unknowns. At pi / 2 they no longer determine the geodesic.
 _SHORT_TURN = 1.5
-# The preconditioner takes a direction's curvature as sin(angle)^2 plus this, times its energy. It
-# affects only the number of iterations: less overweights directions with small angles.
+# The preconditioner takes a direction's curvature as sin(angle)^2 plus this, times its energy.
 _LEAST_CURVATURE = 0.3
 
 
@@ -43,27 +35,24 @@ def with_piecewise_derivative(
     is_short = jnp.all(jnp.abs(optimum.angles) < _SHORT_TURN)
     data = Y, tau
     constant_data = lax.stop_gradient(data)
-    by_joints = _with_joint_derivative(
-        joints_of(optimum), *select(is_short, data, constant_data), knots
-    )
-    by_angles = _with_angle_derivative(optimum, *select(is_short, constant_data, data), knots)
+    of_joints, of_angles = select(is_short, (data, constant_data), (constant_data, data))
+    joints = joints_of(optimum)
+    by_joints = with_implicit_derivative(_joint_energy, _joint_scales, joints, of_joints, knots)
+    by_angles = with_implicit_derivative(angle_energy, _angle_scales, optimum, of_angles, knots)
     path = select(is_short, geodesic_of(by_joints), by_angles)
     return canonical(path, ByAngles.of(Y, tau, knots))
 
 
-@jax.custom_jvp
-def _with_joint_derivative(optimum: Joints, Y: Array, tau: Array, knots: Array) -> Joints:
-    return optimum
+def _joint_energy(joints: Joints, Y: Array, tau: Array, knots: Array) -> Array:
+    return ByJoints.of(Y, tau, knots).residual_energy(joints)
 
 
-@_with_joint_derivative.defjvp
-def _with_joint_derivative_jvp(primals: _ByJoints, tangents: _ByJoints) -> tuple[Joints, Joints]:
-    _, Y, tau, knots = primals
-    optimum = _with_joint_derivative(*primals)  # so that higher derivatives follow the data too
+def angle_energy(path: PiecewiseGeodesic, Y: Array, tau: Array, knots: Array) -> Array:
+    """The squared norm of what `path`, between these `knots`, leaves out of `Y`."""
+    return ByAngles.of(Y, tau, knots).residual_energy(path)
 
-    def energy(joints: Joints, Y: Array, tau: Array) -> Array:
-        return ByJoints.of(Y, tau, knots).residual_energy(joints)
 
+def _joint_scales(optimum: Joints, Y: Array, tau: Array, knots: Array) -> tuple[LinearMap, ...]:
     frozen, objective = lax.stop_gradient((optimum, ByJoints.of(Y, tau, knots)))
     curvature = objective.curvature(frozen, 1.0)
 
@@ -73,26 +62,12 @@ def _with_joint_derivative_jvp(primals: _ByJoints, tangents: _ByJoints) -> tuple
     def transposed(slope: Joints) -> Joints:
         return Joints(curvature.forward(horizontal_part(optimum, slope.bases)))
 
-    return optimum, change_of_optimum(optimum, energy, (scale, transposed), (Y, tau), tangents[1:3])
+    return scale, transposed
 
 
-@jax.custom_jvp
-def _with_angle_derivative(
+def _angle_scales(
     optimum: PiecewiseGeodesic, Y: Array, tau: Array, knots: Array
-) -> PiecewiseGeodesic:
-    return optimum
-
-
-@_with_angle_derivative.defjvp
-def _with_angle_derivative_jvp(
-    primals: _ByAngles, tangents: _ByAngles
-) -> tuple[PiecewiseGeodesic, PiecewiseGeodesic]:
-    _, Y, tau, knots = primals
-    optimum = _with_angle_derivative(*primals)
-
-    def energy(path: PiecewiseGeodesic, Y: Array, tau: Array) -> Array:
-        return ByAngles.of(Y, tau, knots).residual_energy(path)
-
+) -> tuple[LinearMap, ...]:
     frozen, objective = lax.stop_gradient((optimum, ByAngles.of(Y, tau, knots)))
     energies = objective.column_energies(frozen) + objective.residual_energy(frozen)
     scales = lax.rsqrt(energies + epsilon(Y) ** 0.5)
@@ -109,4 +84,4 @@ def _with_angle_derivative_jvp(
         )
         return space.project(optimum, scaled)
 
-    return optimum, change_of_optimum(optimum, energy, (scale, scale), (Y, tau), tangents[1:3])
+    return scale, scale

@@ -26,6 +26,7 @@ from grassgeo._search.piecewise.joints import geodesic_of
 from grassgeo._search.piecewise.starts import joint_starts
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import (
+    Solution,
     argmin_finite,
     as_results,
     limited_by_memory,
@@ -33,8 +34,8 @@ from grassgeo._search.restarts import (
     mark_dropped,
     mask_of,
     ranking,
+    solution_of,
 )
-from grassgeo._search.solution import Solution, solution_of
 
 FEW_SEGMENTS = 16  # the most for the second stage. With more it takes long, and gains little
 _WIDE_ANGLE = 1.2  # the second stage runs if a segment turns further than this

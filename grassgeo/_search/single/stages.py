@@ -17,16 +17,17 @@ from grassgeo._optim.results import Result, Status
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, leading_count, pod_energy
 from grassgeo._search.restarts import (
+    Solution,
     argmin_finite,
     as_results,
     limited_by_memory,
     mark_dropped,
     mask_of,
     resume,
+    solution_of,
 )
 from grassgeo._search.single import overfitting, starts
 from grassgeo._search.single.rounds import RACE_STEPS, finalist_count, run_rounds
-from grassgeo._search.solution import Solution, solution_of
 
 # The final stage judges a stall over this share of the usual steps, since its restarts have stalled
 # once already.

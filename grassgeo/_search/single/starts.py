@@ -23,7 +23,7 @@ from jax import Array, lax
 from grassgeo._geodesic import Geodesic, shift
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
-from grassgeo._linalg.qr import orthonormalize
+from grassgeo._linalg.lapack import orthonormalize
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem
 from grassgeo._search.restarts import map_restarts

@@ -1,10 +1,11 @@
-"""Write files atomically: a failure leaves the old contents, and never a partial file."""
+"""Write files atomically, so that a failure leaves the old contents, and recognise a model's."""
 
 import contextlib
 import os
 import shutil
 import tempfile
 import uuid
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -68,3 +69,12 @@ def check_writable(path: Path) -> None:
         raise PermissionError(f"{path} is write-protected. Lift that, or choose another name.")
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"The folder {path.parent} is not writable. Choose another.")
+
+
+def is_model(file: str | os.PathLike[str]) -> bool:
+    """Whether `file` is a zip archive with a model's version and header. Reads neither."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return {"format_version.npy", "header.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
