@@ -1,7 +1,8 @@
 """A training step of a geodesic layer, beside that of a dense layer with as many columns.
 
 A step is the projection of a batch, the gradient of its squared error, and the optimiser's update,
-in one `jit`. The dense layer is `X @ W @ W.T` with W of (n, 2r), under `optax.adam`.
+in one `jit`. The dense layer is `X @ W @ W.T` with W of (n, 2r), under `optax.adam`. A fitted
+model's `Layer` is timed beside the bare geodesic of that model.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import grassgeo
@@ -38,15 +40,24 @@ def training_step(
     else:
         layer = grassgeo.PiecewiseGeodesic.random(layer_key, size, RANK, segments)
 
+    return step_of(optimiser), (layer, optimiser.init(layer), X, tau)
+
+
+def step_of(optimiser: optax.GradientTransformation) -> Callable[..., Any]:
+    """A training step for any of the layers."""
+
     def loss(layer: Any, X: jax.Array, tau: jax.Array) -> jax.Array:
-        projected = X @ layer @ layer.T if segments is None else layer.project(X, tau, time_axis=-2)
+        if isinstance(layer, grassgeo.Layer):
+            return jnp.nanmean((layer.project(X, tau) - X) ** 2)
+        is_dense = isinstance(layer, jax.Array)
+        projected = X @ layer @ layer.T if is_dense else layer.project(X, tau, time_axis=-2)
         return jnp.mean((projected - X) ** 2)
 
     def step(layer: Any, state: Any, X: jax.Array, tau: jax.Array) -> tuple[Any, Any]:
         updates, state = optimiser.update(jax.grad(loss)(layer, X, tau), state, layer)
         return optax.apply_updates(layer, updates), state
 
-    return step, (layer, optimiser.init(layer), X, tau)
+    return step
 
 
 @contextlib.contextmanager
@@ -89,12 +100,46 @@ def compare(results: common.Results, size: int, counts: list[int], repeats: int)
             results.add("a training step", row | {"compile s": compiling})
 
 
+def fitted(results: common.Results, size: int, repeats: int) -> None:
+    """The `Layer` of each kind of model in turn with its bare geodesic, on a batch of 256."""
+    x, t = np.linspace(0, 1, size)[:, None], np.linspace(0, 0.5, 101)
+    runs = np.stack([np.exp(-(((x - 0.15 - c * t) / 0.03) ** 2)) for c in np.linspace(0.7, 1.3, 7)])
+    runs = runs.astype(np.float32)
+    masked = np.where(x < 0.05, np.nan, runs).astype(np.float32)
+    kinds = {
+        "one geodesic": (runs, {}),
+        "weights and a mask": (masked, {"weights": 1 + x[:, 0]}),
+        "16 segments": (runs, {"segments": 16}),
+        "16 segments, aligned": (runs, {"segments": 16, "align": True}),
+    }
+    optimiser = grassgeo.riemannian_adam(1e-3)
+    step = jax.jit(step_of(optimiser))
+    for kind, (data, options) in kinds.items():
+        model = grassgeo.fit(data, t, run_axis=0, rank=8, max_steps=200, **options)
+        X = jnp.asarray(np.hstack(data).T[:256])
+        times = jnp.asarray(np.tile(t, 3)[:256])
+        geodesic = jax.tree.map(jnp.asarray, model.geodesic)
+        states = X[:, ~np.isnan(data[0, :, 0])]
+        ours = model.layer, optimiser.init(model.layer), X, times
+        bare = geodesic, optimiser.init(geodesic), states, times / t[-1]
+        pairs = [
+            [common.timed(step, *each)[0] for each in (ours, bare)] for _ in range(repeats + 1)
+        ]
+        layer_s, bare_s = np.median(pairs[1:], axis=0).tolist()
+        row = {"n": size, "model": kind, "ms": 1e3 * layer_s, "bare ms": 1e3 * bare_s}
+        results.add("a fitted layer", row | {"ratio": layer_s / bare_s, "compile s": pairs[0][0]})
+
+
 def main() -> None:
-    options = common.arguments(__doc__).parse_args()
+    parser = common.arguments(__doc__)
+    parser.add_argument("--only", choices=["dense", "fitted"], help="one of the two comparisons")
+    options = parser.parse_args()
     results = common.Results()
-    compare(results, 1024, [1, 16, 64], repeats=30)
-    if not options.quick:
-        compare(results, 16_384, [1, 16, 64], repeats=5)
+    for size, repeats in [(1024, 30), (16_384, 5)][: 1 if options.quick else 2]:
+        if options.only != "fitted":
+            compare(results, size, [1, 16, 64], repeats)
+        if options.only != "dense":
+            fitted(results, size, 3 * repeats)
     results.finish(options.json)
 
 

@@ -11,10 +11,9 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 
 from grassgeo._alignment.clock import clock_of, refined_clock, rising
-from grassgeo._alignment.matching import NEWTON_STEPS, Spline, converged
+from grassgeo._alignment.matching import NEWTON_STEPS, converged
 from grassgeo._alignment.runs import at_all_times, thinned
 from grassgeo._alignment.template import Run, ShapeMap, Template
 from grassgeo._linalg.numpy_or_jax import Values, library
@@ -152,13 +151,6 @@ class Alignment:
         return xp.where(gain > _CLEARLY_BETTER * self.usual_mismatch, anywhere, usual)
 
     def _usual_at(self, times: Values) -> Values:
-        """(3, k): the least, mean and largest phase of the fitted runs at `times`.
-
-        Beyond the window they go on at the rates that they have at its ends.
-        """
-        xp = library(times)
+        """(3, k): the least, mean and largest phase of the fitted runs at `times`."""
         grid = np.linspace(0, 1, self.usual_phases.shape[1])
-        within = Spline.of(scipy.interpolate.PchipInterpolator(grid, self.usual_phases.T)).at(times)
-        rates = xp.asarray(np.diff(self.usual_phases)[:, [0, -1]] / grid[1], times.dtype)
-        before, after = xp.where(times < 0, times, 0), xp.where(times > 1, times - 1, 0)
-        return within.T + rates[:, :1] * before[None] + rates[:, 1:] * after[None]
+        return at_all_times(self.usual_phases.T, grid, times).T

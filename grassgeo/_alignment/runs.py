@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from grassgeo._alignment.matching import Spline
 from grassgeo._alignment.registration import Registration, register
 from grassgeo._alignment.template import Run, ShapeMap
+from grassgeo._linalg.numpy_or_jax import Values, library
 
 # Clocks are kept if they bring the groups' errors below this share, in the geometric mean over the
 # ranks up to `_RANKS`.
@@ -81,18 +83,25 @@ def thinned(run: Run, shape_map: ShapeMap) -> Run:
     return Run(run.times[kept], run.vectors[kept])
 
 
-def at_all_times(phases: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The clock with these `phases` at the ascending `times`, at the `wanted` times.
+def at_all_times(phases: np.ndarray, times: np.ndarray, wanted: Values) -> Values:
+    """The clock with these `phases` (k,) at the ascending `times`, at the `wanted` times.
 
     A monotone cubic interpolates it. Beyond its ends it goes on at the rate that it has there.
+    `phases` (k, c) are several clocks, and `wanted` may be a JAX array.
     """
     if len(times) == 1:
         return phases + wanted - times
-    first_rate, last_rate = (np.diff(phases) / np.diff(times))[[0, -1]]
-    before = first_rate * np.minimum(wanted - times[0], 0)
-    after = last_rate * np.maximum(wanted - times[-1], 0)
-    cubic = scipy.interpolate.PchipInterpolator(times, phases)
-    return cubic(np.clip(wanted, times[0], times[-1])) + before + after
+    xp = library(wanted)
+    columns = phases.reshape(len(times), -1)
+    first_rate, last_rate = xp.asarray(
+        (np.diff(columns.T) / np.diff(times)).T[[0, -1]], wanted.dtype
+    )
+    before, after = (wanted - end for end in times[[0, -1]].tolist())
+    result = Spline.of(scipy.interpolate.PchipInterpolator(times, columns)).at(wanted)
+    result += xp.outer(xp.where(before < 0, before, 0), first_rate)
+    return (result + xp.outer(xp.where(after > 0, after, 0), last_rate)).reshape(
+        -1, *phases.shape[1:]
+    )
 
 
 def _mismatch_at_equal_times(runs: Sequence[Run], plain: ShapeMap) -> float:

@@ -71,7 +71,7 @@ def fit(
         rank: r, the number of coordinates.
         target_error: in place of `rank`, find the smallest one with at most this training error.
         segments: the number of geodesic segments of equal duration, or the times between them.
-            "auto" adds segments while the error on left-out snapshots or runs falls markedly; with
+            "auto" takes as many as markedly lower the error on left-out snapshots or runs; with
             both `rank` and `target_error`, it finds the fewest that meet the target.
         n_features: how many POD modes to search in. By default max(64, 6r), and with segments
             as many more as the data needs.

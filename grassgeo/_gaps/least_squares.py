@@ -19,7 +19,7 @@ import scipy  # which loads its parts when they are used
 from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._host.notices import counted, warn
 from grassgeo._linalg.arithmetic import magnitude
-from grassgeo._linalg.numpy_or_jax import Values, eigh, library, product, scan
+from grassgeo._linalg.numpy_or_jax import Values, eigh, library, orthonormal, product, scan
 from grassgeo._linalg.tridiagonal import BlockCholesky
 from grassgeo._segments import Segments
 
@@ -27,10 +27,8 @@ from grassgeo._segments import Segments
 # may be far larger.
 _INFLATIONS = 1, 3, 10, 30, 100, 300, 1000
 _BLOCK_VALUES = 2**21  # in the temporary arrays for one block of cells
-# An eigenvalue of G, or a relative variance, counts as round-off below the first number, or below
-# the second times the machine epsilon.
-_NEGLIGIBLE = 1e-10
-_ROUND_OFF = 30
+_NEGLIGIBLE = 1e-10  # an eigenvalue of G, or a relative variance, below this is round-off
+_ROUND_OFF = 8  # and so is one below this many machine epsilons of the largest
 # A direction counts as undetermined if the cells seen hold less than this share of what they hold
 # of an evenly spread one.
 _UNDETERMINED = 1e-3
@@ -59,6 +57,7 @@ class NormalEquations:
         self.cells: Values = np.zeros(count)
         self.size = size
         self.unit: Values = 1.0
+        self._samples: tuple[Values, Values] | None = None  # V_s and q, if they are at hand
 
     @classmethod
     def in_jax(cls, bases: jax.Array, states: jax.Array, size: int) -> "NormalEquations":
@@ -68,7 +67,9 @@ class NormalEquations:
         values = jnp.where(seen, states.T, 0)
         equations.unit = magnitude(values)  # keeps squares within float32's range
         values /= equations.unit
-        equations.grams = product(jnp.where(seen[:, :, None], bases, 0).mT, bases)
+        bases = jnp.where(seen[:, :, None], bases, 0)
+        equations._samples = bases, values
+        equations.grams = product(bases.mT, bases)
         equations.overlaps = _applied(bases.mT, values)
         equations.energies = jnp.sum(values**2, axis=1)
         equations.cells = jnp.sum(seen, axis=1).astype(values.dtype)
@@ -108,6 +109,12 @@ class NormalEquations:
             self.grams[snapshots] += mixing.swapaxes(1, 2) @ frame_grams @ mixing
             self.overlaps[snapshots] += np.einsum("kw,kwr->kr", frame_overlaps, mixing)
 
+    def missed(self, Z: Values) -> Values:
+        """(K,): ||q - V_s z||^2 for the coordinates `Z` (K, r). Sums lose it in float32."""
+        if self._samples is not None:
+            return ((self._samples[1] - _applied(self._samples[0], Z)) ** 2).sum(axis=1)
+        return self.energies - np.sum(Z * (2 * self.overlaps - _applied(self.grams, Z)), axis=1)
+
     def scaled_prior(self, prior: CoordinateStatistics | None) -> CoordinateStatistics:
         """`prior` in the unit of the sums. None gives a guess from the values seen.
 
@@ -133,12 +140,11 @@ class NormalEquations:
         """
         xp = library(self.grams)
         dtype = self.grams.dtype
-        round_off = _ROUND_OFF * float(np.finfo(dtype).eps)
-        negligible = max(_NEGLIGIBLE, round_off)
         # Along the eigenvectors of G, the equations decouple. An eigenvalue is the share of its
         # direction's energy that lies in the cells seen.
         shares, axes = eigh(self.grams[order])
-        is_seen = shares > xp.maximum(_NEGLIGIBLE, round_off * shares[:, :1])
+        round_off = _ROUND_OFF * float(np.finfo(dtype).eps) * shares[:, :1]
+        is_seen = shares > xp.maximum(_NEGLIGIBLE, round_off)
         seen_count = is_seen.sum().astype(dtype)
         overlaps = _applied(axes.mT, self.overlaps[order])
         unregularised = xp.where(is_seen, overlaps / xp.where(is_seen, shares, 1), 0)
@@ -146,35 +152,33 @@ class NormalEquations:
         prior = self.scaled_prior(prior)
         sizes = prior.prior_sizes()[None]
         spare_values = self.cells.sum() - seen_count
-        missed = self.energies.sum() - xp.sum(unregularised * overlaps)
+        missed = self.missed(_applied(axes, unregularised)[xp.argsort(order)]).sum()
         measured, fitted = missed / xp.maximum(spare_values, 1), prior.residual**2 / self.size
         cell_variance = xp.where(spare_values >= MIN_SPARE_VALUES, measured, fitted)
-        cell_variance = xp.maximum(cell_variance, negligible * sizes.max() ** 2 / self.size)
+        cell_variance = xp.maximum(cell_variance, _NEGLIGIBLE * sizes.max() ** 2 / self.size)
         # The inverse variances of `unregularised`, if s is one cell's variance.
-        unseen = xp.maximum(1 - shares, 0) + max(_MIN_UNSEEN, round_off)
+        unseen = xp.maximum(1 - shares, 0) + _MIN_UNSEEN
         weights = xp.where(is_seen, shares, 0) / unseen / cell_variance
 
-        # From here on, z is in units of `sizes`, so that its prior has unit variance. The unknown
-        # is its difference from b, which keeps round-off out of directions that are fully seen.
-        axes = axes * sizes[:, :, None]
-        guess = self.overlaps[order] / sizes
-        precision = product(axes * weights[:, None], axes.mT)
-        information = _applied(axes, weights * (unregularised - overlaps))
+        # The unknown is y, with z = sizes * (Q y) for the QR factors of sizes * axes. Its prior has
+        # unit variance, and no round-off passes from a direction that is well known to one that is
+        # not. Along the axes, z is R^T y.
+        Q = orthonormal(axes * sizes[:, :, None])
+        R = xp.triu(product(Q.mT, axes * sizes[:, :, None]))
+        precision = product(R * weights[:, None], R.mT)
         times = xp.asarray(tau, dtype)[order]
         diagonal, off_diagonal = _prior_precision(times, prior.roughness[None] / sizes)
-
-        def pull_of_prior(z: Values) -> Values:
-            from_earlier = xp.pad(off_diagonal * z[:-1], ((1, 0), (0, 0)))
-            return diagonal * z + from_earlier + xp.pad(off_diagonal * z[1:], ((0, 1), (0, 0)))
+        within = product(Q.mT * diagonal[:, None], Q)
+        between = product(Q[1:].mT * off_diagonal[:, None], Q[:-1])
 
         def solve(_: None, inflation: Values) -> tuple[None, tuple[Values, Values]]:
-            """-2 log(marginal likelihood) up to a constant, and the posterior mean z (K, r)."""
-            target = information / inflation - pull_of_prior(guess)
-            change, log_determinant = _solve(precision / inflation, diagonal, off_diagonal, target)
-            z = guess + change
-            residual = _applied(axes.mT, change) + overlaps - unregularised
-            misfit = xp.sum(weights * residual**2) / inflation + xp.sum(z * pull_of_prior(z))
-            return None, (misfit + log_determinant + seen_count * xp.log(inflation), z)
+            """-2 log(marginal likelihood) up to a constant, and the posterior mean z / sizes."""
+            information = _applied(R, weights * unregularised) / inflation
+            y, log_determinant = _solve(within + precision / inflation, between, information)
+            z = _applied(Q, y)
+            misfit = xp.sum(weights * (_applied(R.mT, y) - unregularised) ** 2) / inflation
+            penalty = xp.sum(diagonal * z**2) + 2 * xp.sum(off_diagonal * z[1:] * z[:-1])
+            return None, (misfit + penalty + log_determinant + seen_count * xp.log(inflation), z)
 
         scores, means = scan(solve, None, xp.asarray(_INFLATIONS, dtype))[1]
         Z = (sizes * means[xp.argmin(scores)])[xp.argsort(order)]
@@ -217,29 +221,20 @@ def _prior_precision(tau: Values, roughness: Values) -> tuple[Values, Values]:
     return diagonal, -coupling
 
 
-def _solve(
-    blocks: Values, diagonal: Values, off_diagonal: Values, target: Values
-) -> tuple[Values, Values]:
-    """H^-1 `target` (K, r) and log det H, for the precision H (K r, K r) of all coordinates.
+def _solve(diagonal: Values, below: Values, target: Values) -> tuple[Values, Values]:
+    """H^-1 `target` (K, r) and log det H, for a positive definite H that is block tridiagonal.
 
-    H has `blocks` (K, r, r) plus `diagonal` (K, r) on its diagonal, and `off_diagonal` (K - 1, r)
-    between each coordinate and itself at the next time.
+    It has the blocks `diagonal` (K, r, r), and `below` (K - 1, r, r) under them.
     """
-    xp = library(blocks)
-    count, rank, _ = blocks.shape
-    identity = xp.eye(rank, dtype=blocks.dtype)[None]
-    # Round-off in the best known direction must not outweigh the prior in the least known.
-    ridge = max(1e-14, float(np.finfo(blocks.dtype).eps)) * rank
-    blocks = blocks + identity * (diagonal[:, None] + ridge * blocks)
-    if xp is jnp:
-        below = identity * jnp.pad(off_diagonal, ((1, 0), (0, 0)))[:, None]
-        factor = BlockCholesky.of(blocks, below)
+    count, rank = target.shape
+    if library(diagonal) is jnp:
+        factor = BlockCholesky.of(diagonal, jnp.pad(below, ((1, 0), (0, 0), (0, 0))))
         log_determinant = -2 * jnp.log(jnp.diagonal(factor.inverses, 0, 1, 2)).sum()
         return factor.backward(factor.forward(target[:, None]))[:, 0], log_determinant
-    band = np.zeros((rank + 1, count, rank))  # LAPACK's storage: a row for each lower diagonal
-    for offset in range(rank):
-        band[offset, :, : rank - offset] = np.diagonal(blocks, -offset, 1, 2)
-    band[rank, :-1] = off_diagonal
-    lower = scipy.linalg.cholesky_banded(band.reshape(rank + 1, -1)[: count * rank], lower=True)
+    # LAPACK's band storage: row d holds the d-th diagonal below the main one.
+    columns = np.hstack([diagonal, np.pad(below, ((0, 1), (0, rank), (0, 0)))])
+    band = columns[:, np.arange(2 * rank)[:, None] + np.arange(rank), np.arange(rank)]
+    band = band.swapaxes(0, 1).reshape(2 * rank, -1)
+    lower = scipy.linalg.cholesky_banded(band[: count * rank], lower=True)
     solution = scipy.linalg.cho_solve_banded((lower, True), target.ravel())
     return solution.reshape(count, rank), 2 * np.log(lower[0]).sum()

@@ -83,8 +83,8 @@ class DynamicsReport:
 
     Attributes:
         runs: how many the dynamics were learned from.
-        error: of predicting each run from its first state, by dynamics that were fitted and chosen
-            without it.
+        error: of predicting each run from its first state, by dynamics that were fitted without it,
+            and chosen by the errors on the other runs.
         projection_error: of the basis alone, which no prediction beats.
         mean_run_error: of the mean of the other runs, in the basis.
         basis_saw_runs: whether the basis was fitted to any of them. `error` is then optimistic.

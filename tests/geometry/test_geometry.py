@@ -99,7 +99,7 @@ def test_solver_cost_matches_autodiff_of_the_residual(tiny):
     rng = np.random.default_rng(1)
     path, Y, tau = single(rng), rng.normal(size=(9, 20)), rng.uniform(size=20)
     Y /= np.linalg.norm(Y)
-    value, fast = jax.value_and_grad(loss._squared_error)(path, Y, tau, 0.0, tiny)
+    value, fast = jax.value_and_grad(loss._squared_error)(path, Y, tau, use_residual=tiny)
     expected, slow = jax.value_and_grad(lambda p: loss.relative_error(p, Y, tau) ** 2)(path)
     assert_allclose(value, expected)
     assert_allclose(fast.angles, slow.angles, atol=1e-13)

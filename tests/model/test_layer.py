@@ -50,7 +50,8 @@ def as_fitted(fields):
 
 def loss(layer, q, t):
     missed = layer.project(q, t) - q
-    return jnp.nanmean(missed.real**2 + missed.imag**2)
+    missed = jnp.where(jnp.isnan(missed), 0, missed)
+    return jnp.mean(missed.real**2 + missed.imag**2)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -64,7 +65,7 @@ def trained(optimiser, layer, q, t):
 
 
 every_kind = pytest.mark.parametrize("kind", ["plain", "mixed", "aligned"])
-DECAYING = grassgeo.riemannian(optax.adamw(2e-3, weight_decay=0.1))
+DECAYING = grassgeo.riemannian(optax.adamw(optax.linear_schedule(2e-3, 0, 30), weight_decay=0.01))
 
 
 @every_kind
@@ -174,7 +175,8 @@ def test_training_moves_only_the_basis_and_gives_a_model(kind, tmp_path):
     phases = Z[-1] if kind == "aligned" else T
     assert_allclose(Z[: model.rank].T, layer.compress(other, phases), atol=2e-4)
     assert_allclose(again.layer.compress(other, phases), Z[: model.rank].T, atol=2e-4)
-    before, after = (each.projection_error(as_fitted(other), T) for each in (model, again))
+    missed = [each.project(as_fitted(other), T) - as_fitted(other) for each in (model, again)]
+    before, after = np.sqrt([np.nansum(np.abs(each) ** 2) for each in missed])
     assert after < 0.97 * before
     assert_array_equal(again.reference, model.reference)
     if kind == "aligned":
@@ -216,7 +218,7 @@ def test_inside_flax_nnx():
     class Network(nnx.Module):
         def __init__(self):
             self.basis = nnx.Param(model.layer)
-            self.scale = nnx.Param(jnp.array(1.5))
+            self.scale = nnx.Param(jnp.float32(1.5))
 
     @nnx.jit
     def step(network, trainer):

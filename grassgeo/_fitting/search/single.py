@@ -17,7 +17,7 @@ from grassgeo._geodesic import Geodesic, shift
 from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._linalg.trees import library
 from grassgeo._optim.results import Result, Status
-from grassgeo._search.compile import FOR_A_SOLVER, FOR_FAST_COMPILATION, CompilerOptions
+from grassgeo._search.compile import FOR_A_SOLVER, FOR_FAST_COMPILATION
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem
 from grassgeo._search.restarts import Solution
@@ -51,13 +51,16 @@ def find_geodesic(
     """The best single geodesic, or POD(r) if that gains only by chance."""
     seed = np.int64(options.seed)
     true_rank = np.int32(rank)
-    search, for_final = _settings(data, options)
+    search = programs.watched_if_long(options.search.in_dtype(float), data.Y.size)
     if start is None and search.guided:
-        prepare_search(data, options)
-        coarse = programs.run(_coarse_search, seed, true_rank, data, search, options=FOR_A_SOLVER)
-        solution, by_chance = programs.run(
-            _final_search, coarse, true_rank, data, search, options=for_final
-        )
+        # The final stage mostly takes so few steps that compiling it fast gains more.
+        is_brief = search.step_callback is None and search.solver == "cg" and search.stall_tol > 0
+        for_final = FOR_FAST_COMPILATION if is_brief else FOR_A_SOLVER
+        rest = true_rank, data, search
+        shapes = programs.prepare(_coarse_search, seed, *rest, options=FOR_A_SOLVER).outputs
+        programs.prepare(_final_search, shapes, *rest, options=for_final)
+        coarse = programs.run(_coarse_search, seed, *rest, options=FOR_A_SOLVER)
+        solution, by_chance = programs.run(_final_search, coarse, *rest, options=for_final)
     else:
         solution = programs.run(
             _search_from, seed, true_rank, data, start, search, options=FOR_A_SOLVER
@@ -69,27 +72,6 @@ def find_geodesic(
     padded_rank = options.search.padded_rank
     unpadded = np.r_[:rank, padded_rank : padded_rank + rank]
     return solution._replace(geodesic=Geodesic(padded.frame[:, unpadded], padded.angles[:rank]))
-
-
-def prepare_search(data: SearchData, options: FitOptions) -> None:
-    """Begin to compile both stages of a guided search side by side, for samples of this shape."""
-    search, for_final = _settings(data, options)
-    seed = np.int64(0)  # only the shapes and dtypes matter here
-    rank = np.int32(0)
-    coarse = programs.prepare(
-        _coarse_search, seed, rank, data, search, options=FOR_A_SOLVER
-    ).outputs
-    programs.prepare(_final_search, coarse, rank, data, search, options=for_final)
-
-
-def _settings(data: SearchData, options: FitOptions) -> tuple[SearchOptions, CompilerOptions]:
-    """The search's options, and the compiler's for the final stage.
-
-    That stage mostly takes so few steps that compiling it fast gains more than running it fast.
-    """
-    search = programs.watched_if_long(options.search.in_dtype(float), data.Y.size)
-    is_brief = search.step_callback is None and search.solver == "cg" and search.stall_tol > 0
-    return search, FOR_FAST_COMPILATION if is_brief else FOR_A_SOLVER
 
 
 def _coarse_search(seed: Array, rank: Array, data: SearchData, options: SearchOptions) -> Result:

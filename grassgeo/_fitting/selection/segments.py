@@ -35,7 +35,7 @@ def most_segments(snapshots: CheckedSnapshots, fitted: np.ndarray, rank: int) ->
 
 
 def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions) -> FeatureModel:
-    """Double the segments while the error on left-out runs, or else snapshots, falls markedly."""
+    """Compare rough fits of doubling counts on left-out runs, or else snapshots, and fit one."""
     snapshots = training.snapshots
     options = options.with_search(padded_rank=rank)
     fitted, left_out = snapshots.validation_split()
