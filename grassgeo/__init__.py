@@ -11,6 +11,7 @@ if _TYPE_CHECKING:
     from grassgeo._dynamics.fit import fit_dynamics
     from grassgeo._fitting.fit import fit, sweep
     from grassgeo._formats.read import read
+    from grassgeo._galerkin.model import GalerkinModel, galerkin
     from grassgeo._geodesic import Geodesic
     from grassgeo._host.notices import GrassgeoWarning
     from grassgeo._model.basis import DynamicBasis
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 # Each name is imported when it is first used, so that reading a file or --help needs no JAX.
 _HOMES = {
     "DynamicBasis": "_model.basis",
+    "GalerkinModel": "_galerkin.model",
     "Geodesic": "_geodesic",
     "GrassgeoWarning": "_host.notices",
     "Layer": "_model.layer",
@@ -41,6 +43,7 @@ _HOMES = {
     "Status": "_optim.results",
     "fit": "_fitting.fit",
     "fit_dynamics": "_dynamics.fit",
+    "galerkin": "_galerkin.model",
     "load": "_model.reduced",
     "read": "_formats.read",
     "riemannian": "_optim.riemannian",

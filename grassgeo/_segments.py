@@ -33,23 +33,30 @@ class Bases(NamedTuple):
     cos: Values  # (..., L, r): of s Theta
     sin: Values
 
+    def in_frame(self, Z: Values) -> Values:
+        """The weights (..., L, 2r) of the frame's columns, for the coordinates `Z` (..., L, r)."""
+        turning = product(Z, self.rotation)
+        return library(turning).concatenate([self.cos * turning, self.sin * turning], axis=-1)
+
+    def from_frame(self, weights: Values) -> Values:
+        """The transpose of `in_frame`."""
+        first, second = library(weights).split(weights, 2, axis=-1)
+        return product(self.cos * first + self.sin * second, self.rotation.mT)
+
     def compress(self, Y: Values) -> Values:
         """The coordinates (..., L, r) of the states `Y` (..., L, n)."""
-        first, second = library(Y).split(product(Y, self.frame), 2, axis=-1)
-        return product(self.cos * first + self.sin * second, self.rotation.mT)
+        return self.from_frame(product(Y, self.frame))
 
     def decompress(self, Z: Values) -> Values:
         """The states (..., L, n) with the coordinates `Z` (..., L, r)."""
-        turning = product(Z, self.rotation)
-        in_frame = library(turning).concatenate([self.cos * turning, self.sin * turning], axis=-1)
-        return product(in_frame, self.frame.mT)
+        return product(self.in_frame(Z), self.frame.mT)
 
     def project(self, Y: Values) -> Values:
         """Each state in `Y` (..., L, n), projected on the basis at its own time."""
         return self.decompress(self.compress(Y))
 
 
-Operation = Callable[[Bases, Values], Values]  # one of the three methods above
+Operation = Callable[[Bases, Values], Values]  # `compress`, `decompress` or `project`
 
 
 class Segments(NamedTuple):

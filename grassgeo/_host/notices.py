@@ -31,9 +31,9 @@ def warn(message: str) -> None:
     warnings.warn(message, GrassgeoWarning, stacklevel=level)
 
 
-def progress(blocks: Sequence[Item], label: str) -> Iterable[Item]:
+def progress(blocks: Sequence[Item], label: str, unit: str = "block") -> Iterable[Item]:
     """Iterate over `blocks` with a progress bar, if stderr is a terminal and tqdm is installed."""
-    bar = _bar(iterable=blocks, desc=label, unit="block")
+    bar = _bar(iterable=blocks, desc=label, unit=unit)
     return blocks if bar is None else bar
 
 

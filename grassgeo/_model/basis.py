@@ -223,7 +223,7 @@ class DynamicBasis:
             fields = modes.snapshots(weights, time_axis if np.ndim(t) else None, out)
         if is_jax(fields) or points is not None or out is not None:
             return fields
-        return layout.present(fields, t, layout.labels if layout.container == "xarray" else None)
+        return layout.present(fields, t)
 
     @on_any_mesh
     def project(
@@ -239,7 +239,7 @@ class DynamicBasis:
             fields = modes.snapshots(weights, given.time_axis if np.ndim(given.times) else None)
         if given.labels is not None:
             return _labelled_like(snapshots, given, fields, keeps_own_times=t is None)
-        return fields if is_jax(fields) else self._core.layout.present(fields, given.times, None)
+        return fields if is_jax(fields) else self._core.layout.present(fields, t, labelled=False)
 
     @on_any_mesh
     def projection_error(

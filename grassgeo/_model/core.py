@@ -142,6 +142,29 @@ class BasisCore:
             self.check_unaligned('gaps="fill"')
         return given._replace(times=known(given.times), has_gaps=fills_gaps(gaps))
 
+    def accept_first(self, first: SnapshotsLike, t: TimesLike) -> ModelInput:
+        """`first`, checked to be the one field at `t[0]`. None of its values is read."""
+        try:
+            return self.accept(first, t[0])
+        except ValueError as error:
+            try:
+                run = self.accept(first, None, numbered=True)
+            except ValueError:
+                raise error from None
+        index = ":, " * run.time_axis + "0"
+        raise ValueError(
+            f"first is a whole run of {len(run.times)} snapshots, but must be the one field at "
+            f"t[0]. Pass its first snapshot, such as run[{index}]."
+        )
+
+    def check_one_state(self, z: Values) -> None:
+        """Raise unless `z` has the shape of the coordinates of one snapshot."""
+        if np.shape(z) != (self.coordinate_count,):
+            raise ValueError(
+                f"z has the shape {np.shape(z)}, but must be one state, "
+                f"({self.coordinate_count},). Use jax.vmap for a batch."
+            )
+
     def check_unaligned(self, option: str) -> None:
         """Raise if the model is aligned, and so cannot work from parts of snapshots by `option`."""
         if self.alignment is not None:

@@ -20,6 +20,7 @@ from grassgeo._model.prediction.training_range import TrainingRange, real_number
 from grassgeo._model.report import DynamicsReport
 from grassgeo._public import public_in
 from grassgeo._snapshots.tiles import real_dtype
+from grassgeo._snapshots.times import check_run_times
 
 
 @public_in("grassgeo")
@@ -83,11 +84,7 @@ class ReducedModel:
         core = predictor.core
         times = _checked_times(predictor, t)
         values = checked_parameters(predictor, parameters)
-        if np.shape(z) != (core.coordinate_count,):
-            raise ValueError(
-                f"z has the shape {np.shape(z)}, but must be one state, "
-                f"({core.coordinate_count},). Use jax.vmap for a batch."
-            )
+        core.check_one_state(z)
         state = at_least_single(z) if is_traced(z) else real_numbers(z, "z")
         tau = times[0] if self._dynamics.clock is None else core.basis_tau(state[-1])
         is_on_device = any(map(is_jax, (z, t, *jax.tree.leaves(parameters))))
@@ -113,7 +110,7 @@ class ReducedModel:
             predictor.check_start_from_parameters(times[0])
             start = predictor.start_from_parameters(values, times[0])
         else:
-            start = predictor.start_from_field(predictor.accept_first(first, t), times[0])
+            start = predictor.start_from_field(predictor.core.accept_first(first, t), times[0])
         return predictor.likely_error(start, times, values)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -162,7 +159,7 @@ def predicted_coordinates(
     """The coordinates of `rom.predict(first, t, parameters=parameters)`."""
     predictor = predictor_of(rom)
     times = _checked_times(predictor, t)
-    given = None if first is None else predictor.accept_first(first, t)
+    given = None if first is None else predictor.core.accept_first(first, t)
     if given is not None and (is_traced(given.array) or is_traced(t)):
         return rom.advance(rom.basis.compress(first, t[0]), t, parameters=parameters)
     values = checked_parameters(predictor, parameters)
@@ -199,11 +196,7 @@ def checked_parameters(
 
 def _checked_times(predictor: Predictor, t: TimesLike) -> LikeInput:
     """The times `t` (K,) of a prediction, normalised."""
-    if np.ndim(t) != 1 or not len(t):
-        raise ValueError(
-            f"t has the shape {np.shape(t)}, but must be a vector of times that begins with "
-            "that of the first state."
-        )
+    check_run_times(t)
     if not is_traced(t):
         predictor.check_times(np.asarray(t))
     return predictor.core.window.normalize(known(t))

@@ -105,30 +105,31 @@ class Encoding:
         offset, gain = (self.at_all_entries(x[:, None])[:, 0] for x in (self.offset, gain))
         return dataclasses.replace(self, kept=None, offset=offset, gain=gain)
 
-    def encode(self, fields: SameKind, dtype: DTypeLike) -> SameKind:
+    def encode(self, fields: SameKind, dtype: DTypeLike, *, with_offset: bool = True) -> SameKind:
         """The states (n, K) of NumPy or JAX `fields` of shape (*field_shape, K)."""
         states = entries_of(fields, self.is_complex).astype(dtype)
         if self.kept is not None:
             states = states[np.flatnonzero(self.kept)]
-        states = states - self.offset.astype(dtype)[:, None]
+        if with_offset:
+            states = states - self.offset.astype(dtype)[:, None]
         if self.gain is None:
             return states
         gain = self.gain.astype(dtype)[:, None]
         return gain * library(states).where(gain > 0, states, 0)
 
-    def to_fields(self, states: SameKind, *, with_offset: bool) -> SameKind:
-        """Physical fields (*field_shape, K) from NumPy or JAX `states` (n, K); NaN where masked.
+    def to_fields(self, states: SameKind, *, with_offset: bool, masked: float = np.nan) -> SameKind:
+        """Physical fields (*field_shape, K) from NumPy or JAX `states` (n, K).
 
-        Modes and differences of states are decoded without the offset.
+        Masked cells get the value `masked`. Modes and rates of change have no offset.
         """
         xp = library(states)
         if self.gain is not None:
             # No division by zero, which would put NaN into a gradient.
             gain = self.gain.astype(states.dtype)[:, None]
-            states = xp.where(gain > 0, states / xp.where(gain > 0, gain, 1), np.nan)
+            states = xp.where(gain > 0, states / xp.where(gain > 0, gain, 1), masked)
         if with_offset:
             states = states + self.offset.astype(states.dtype)[:, None]
-        states = self.at_all_entries(states, np.nan)
+        states = self.at_all_entries(states, masked)
         if self.is_complex:
             half = len(states) // 2
             as_complex = np.result_type(states.dtype, np.complex64)

@@ -207,14 +207,14 @@ class Layout:
         with_time = array if time_dim in array.dims else array.expand_dims(time_dim, time_axis)
         return ModelInput(array, time_axis, t, Labels.of(with_time, time_axis))
 
-    def present(self, fields: np.ndarray, t: TimesLike, labels: Labels | None) -> SnapshotsLike:
-        """`fields` at the times `t`, in the container that the user expects.
+    def present(self, fields: np.ndarray, t: TimesLike, *, labelled: bool = True) -> SnapshotsLike:
+        """`fields` at the times `t`, in the container that was fitted.
 
-        That is a DataArray if there are `labels`, a masked array if one was fitted, and else NumPy.
-        The axes of `fields` must be in the fitted order already.
+        That is a DataArray only if it may be `labelled`. The axes of `fields` must be in the fitted
+        order already.
         """
-        if labels is not None:
-            return labels.attach(fields, np.asarray(t), self.time_axis, self.time_units)
+        if labelled and self.labels and self.container == "xarray":
+            return self.labels.attach(fields, np.asarray(t), self.time_axis, self.time_units)
         return np.ma.masked_invalid(fields, copy=False) if self.container == "masked" else fields
 
 

@@ -97,6 +97,18 @@ class Window:
         )
         return self.normalize(times) * self.span if is_dated else times
 
+    def check_covers(self, t: np.ndarray, ends: np.ndarray, slack: float) -> None:
+        """Raise unless the times `t` (K,) lie between the `ends` in tau, give or take `slack`."""
+        if t.dtype == np.float32:
+            slack += np.spacing(np.abs(t).max()) / self.span
+        tau = self.numeric.normalize(self.in_numbers(t))
+        if np.any(is_outside := (tau < ends[0] - slack) | (tau > ends[1] + slack)):
+            first, last = map(as_text, self.physical(ends))
+            raise ValueError(
+                f"The time {as_text(t[is_outside][0])} lies outside the window of the runs, "
+                f"{first} to {last}. Predict within it, or fit runs that cover that time."
+            )
+
     def physical(self, tau: ArrayLike) -> np.ndarray:
         """The times origin + tau * span, of the kind that was fitted."""
         elapsed = np.asarray(tau, float) * self.span
@@ -128,6 +140,24 @@ def warn_if_outside(tau: np.ndarray) -> None:
         warn(
             f"A time lies outside the fitted window, by {beyond:.0%} of its length. The basis "
             "keeps turning there, but nothing ties it to the data; fit a window that covers it."
+        )
+
+
+def check_run_times(t: TimesLike) -> None:
+    """Raise unless `t` has the shape of the times of a prediction."""
+    if np.ndim(t) != 1 or not len(t):
+        raise ValueError(
+            f"t has the shape {np.shape(t)}, but must be a vector of times that begins with "
+            "that of the first state."
+        )
+
+
+def check_forward(t: np.ndarray, tau: np.ndarray, slack: float) -> None:
+    """Raise if any of the times `t`, at `tau`, lies more than `slack` before the first."""
+    if np.any(tau < tau[0] - slack):
+        raise ValueError(
+            f"A prediction runs forward from its first state, at {as_text(t[0])}, but an "
+            "earlier time is asked for. Leave that out, or start from an earlier state."
         )
 
 

@@ -1,7 +1,7 @@
 """Pictures of a fit, with Matplotlib (the `plot` extra).
 
 Each function draws into `ax`, or a new figure, and returns the axes, unless it says otherwise. A
-`ReducedModel` stands for its basis. Of a complex field the real part is shown.
+`ReducedModel` or `GalerkinModel` stands for its basis. Of a complex field the real part is shown.
 
 `part` chooses what to show of a field, by default its first component:
 
@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from grassgeo._galerkin.model import GalerkinModel
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import counted, require
 from grassgeo._model.basis import DynamicBasis, core_of
@@ -55,7 +56,7 @@ __all__ = [
 # an eighth of a period. Over the whole window it would be caught at arbitrary points of its cycle.
 _ANGLE_BETWEEN_PANELS = np.pi / 4
 
-AnyModel = DynamicBasis | ReducedModel
+AnyModel = DynamicBasis | ReducedModel | GalerkinModel
 
 
 def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
@@ -269,22 +270,27 @@ def summary(
 
 
 def prediction(
-    rom: ReducedModel,
+    rom: ReducedModel | GalerkinModel,
     run: SnapshotsLike | None,
     t: TimesLike = None,
     *,
     parameters: ParametersLike = None,
+    args: Any = None,
     part: Part = None,
 ) -> Any:
     """One page on a prediction: its fields and coordinates, and its place among the known runs.
 
     `run` is a true run at the times `t`, which is predicted from its first snapshot and drawn too,
     with the error over time beside the estimate. Or it is only the first field, or None for one
-    from the `parameters`. Returns the Matplotlib figure.
+    from the `parameters`. A `GalerkinModel` takes `args` in their place, and has neither known runs
+    nor an estimate. Returns the Matplotlib figure.
     """
-    if not isinstance(rom, ReducedModel):
-        raise ValueError("A prediction needs dynamics. Pass the model that fit_dynamics returns.")
-    return prediction_page(rom, run, t, parameters, part)
+    if not isinstance(rom, ReducedModel | GalerkinModel):
+        raise ValueError("A prediction needs dynamics. Pass what fit_dynamics or galerkin returns.")
+    inputs, other = (args, parameters) if isinstance(rom, GalerkinModel) else (parameters, args)
+    if other is not None:
+        raise ValueError("A model from fit_dynamics takes parameters, and one from galerkin args.")
+    return prediction_page(rom, run, t, inputs, part)
 
 
 def _draw_error_bars(ax: Axes, report: Report) -> None:
@@ -361,7 +367,7 @@ def _pod_mode(
 
 
 def _basis_of(model: AnyModel) -> DynamicBasis:
-    return model.basis if isinstance(model, ReducedModel) else model
+    return model if isinstance(model, DynamicBasis) else model.basis
 
 
 def _basis_title(model: DynamicBasis, time: TimesLike) -> str:

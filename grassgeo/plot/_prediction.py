@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grassgeo._dynamics.projected import ProjectedRun
+from grassgeo._galerkin.model import GalerkinModel, solved_coordinates
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import require
+from grassgeo._model.basis import core_of
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.parameters import ParametersLike
 from grassgeo._model.reduced import (
@@ -33,37 +35,40 @@ class _Truth(NamedTuple):
 
 
 def prediction_page(
-    rom: ReducedModel,
+    rom: ReducedModel | GalerkinModel,
     run: SnapshotsLike | None,
     t: TimesLike,
-    parameters: ParametersLike,
+    inputs: Any,
     part: Part,
 ) -> Any:
-    """The figure of `plot.prediction`, which documents the arguments."""
-    predictor = predictor_of(rom)
-    core = predictor.core
-    given = _as_run(rom, run, t)
-    if given is None:
-        times = predictor.default_times(None) if t is None else np.asarray(t)
-        first = run
-    else:
+    """The figure of `plot.prediction`. `inputs` are its `parameters` or its `args`."""
+    core = core_of(rom.basis)
+    given = _as_run(core, run, t)
+    first = run
+    if given is not None:
         order = np.argsort(core.window.normalize(given.times))
-        times = np.asarray(given.times)[order]
+        t = np.asarray(given.times)[order]
         first = snapshot_at(given, order[0])
-    Z = np.asarray(predicted_coordinates(rom, first, times, parameters))
     estimate = None
-    if rom.report.run_errors is not None:
-        estimate = rom.estimate_error(first, times, parameters=parameters)
+    if isinstance(rom, GalerkinModel):
+        times = np.asarray(t)
+        Z = solved_coordinates(rom, first, times, inputs)
+    else:
+        times = predictor_of(rom).default_times(None) if t is None else np.asarray(t)
+        Z = np.asarray(predicted_coordinates(rom, first, times, inputs))
+        if rom.report.run_errors is not None:
+            estimate = rom.estimate_error(first, times, parameters=inputs)
 
     view = View(rom.basis, part)
     field_rows = ["fields"] if given is None else ["middle", "end"]
-    charts = (
-        [["coordinates", "runs"]] if given is None else [["error", "runs"], ["coordinates"] * 2]
-    )
-    if core.alignment is not None:
-        charts = (
-            [*charts, ["phase"] * 2] if given is None else [charts[0], ["coordinates", "phase"]]
-        )
+    panels = {
+        "error": given is not None,
+        "runs": isinstance(rom, ReducedModel),
+        "coordinates": True,
+        "phase": core.alignment is not None,
+    }
+    names = [name for name, is_drawn in panels.items() if is_drawn]
+    charts = [(2 * names[start : start + 2])[:2] for start in range(0, len(names), 2)]
     heights = [comparison_height(view)] * len(field_rows) + [2.8] * len(charts)  # in inches
     figure = require("matplotlib.figure", "plot").Figure(
         (11, 0.5 + sum(heights)), layout="constrained"
@@ -98,16 +103,16 @@ def prediction_page(
             draw_comparison(axes[row], view, fields, heading, view.unit, last="error")
         truth = _compare(core, given, Z, times)
         title += f", true error {np.sqrt(np.mean(truth.errors**2)):.2g}"
-        _draw_errors(axes["error"], rom, times, truth, estimate)
-    _draw_coordinates(axes, rom, times, Z, truth)
-    _draw_runs(axes["runs"], rom, Z[:, 0], times[0], parameters)
+        _draw_errors(axes["error"], core, times, truth, estimate)
+    _draw_coordinates(axes, core, times, Z, truth)
+    if isinstance(rom, ReducedModel):
+        _draw_runs(axes["runs"], rom, Z[:, 0], times[0], inputs)
     figure.suptitle(title)
     return figure
 
 
-def _as_run(rom: ReducedModel, run: SnapshotsLike | None, t: TimesLike) -> ModelInput | None:
+def _as_run(core: BasisCore, run: SnapshotsLike | None, t: TimesLike) -> ModelInput | None:
     """`run` with its times if it is a whole run, and None if it is one field or nothing."""
-    core = predictor_of(rom).core
     shape = tuple(getattr(getattr(run, "values", run), "shape", ()))
     if run is None or np.prod(shape) == np.prod(core.encoding.field_shape):
         return None
@@ -122,10 +127,9 @@ def _compare(core: BasisCore, given: ModelInput, Z: np.ndarray, times: np.ndarra
 
 
 def _draw_errors(
-    ax: Axes, rom: ReducedModel, times: np.ndarray, truth: _Truth, estimate: float | None
+    ax: Axes, core: BasisCore, times: np.ndarray, truth: _Truth, estimate: float | None
 ) -> None:
-    window = predictor_of(rom).core.window
-    positions = time_positions(window, times)
+    positions = time_positions(core.window, times)
     ax.plot(positions, truth.errors, "C3", label="prediction")
     ax.plot(positions, truth.projection_errors, "0.6", label="basis alone")
     if estimate is not None:
@@ -136,10 +140,9 @@ def _draw_errors(
 
 
 def _draw_coordinates(
-    axes: dict[str, Axes], rom: ReducedModel, times: np.ndarray, Z: np.ndarray, truth: _Truth | None
+    axes: dict[str, Axes], core: BasisCore, times: np.ndarray, Z: np.ndarray, truth: _Truth | None
 ) -> None:
     """The predicted coordinates, and any phase, as lines over the true ones as wide pale bands."""
-    core = predictor_of(rom).core
     positions = time_positions(core.window, times)
     rows = [
         ("coordinates", row, f"$z_{{{row}}}$") for row in range(min(core.rank, _MOST_COORDINATES))

@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,10 @@ from grassgeo._snapshots.checked import CheckedSnapshots
 _MOST_SEGMENTS = 512
 # More segments are taken if they bring the error on left-out snapshots below this share.
 _MARKED_FALL = 0.9
+# Or if they bring that on the fitted runs below this share, and that on left-out runs stays below
+# the second.
+_CONVERGING_FALL = 0.6
+_HIDDEN_RISE = 1.5
 _PILOT_SEGMENTS = 64  # at most, in the rough fit that measures where the subspace turns
 # The share of the knots that are spread evenly, whatever the turning. The next larger one is tried
 # if a segment would hold too few snapshots.
@@ -39,6 +44,7 @@ def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions
     snapshots = training.snapshots
     options = options.with_search(padded_rank=rank)
     fitted, left_out = snapshots.validation_split()
+    has_runs = snapshots.run[left_out[0]] not in snapshots.run[fitted] if len(left_out) else False
     most = most_segments(snapshots, fitted, rank)
     if most == 1:
         return fit_rank(training, rank, ONE_SEGMENT, options)
@@ -65,9 +71,13 @@ def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions
         even_knots(segments, tau[fitted], rank, are_phases=training.has_phases)
         for segments in reversed(counts)
     ]
-    errors = {
-        knots: error(rough_piecewise(data, knots, most, options)) for knots in candidates if knots
-    }
+    errors = {}
+    for knots in filter(None, candidates):
+        path = rough_piecewise(data, knots, most, options)
+        # Divided by the share of the snapshots that the new modes leave free, as for a variance.
+        free = 1 - (len(knots) - 1) * rank / len(fitted)
+        missed = np.linalg.norm(data.Y - in_numpy(path).project(data.Y, data.tau))
+        errors[knots] = _Errors(error(path), missed / free**0.5 if has_runs else np.inf)
     # The error of one geodesic lies between those of POD(r) and POD(2r). It is fitted only if the
     # two bounds lead to different choices.
     knots = _last_marked_fall(errors, pod_error(rank))
@@ -82,14 +92,26 @@ def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions
     return fit_rank(training, rank, knots, options, padded_segments=most if is_shared else 0)
 
 
-def _last_marked_fall(errors: dict[Knots, float], single: float) -> Knots:
-    """The last knots in `errors` that gain markedly on the best before, starting from `single`."""
+class _Errors(NamedTuple):
+    """Of one rough fit."""
+
+    left_out: float
+    fitted: float  # infinite unless whole runs are left out
+
+
+def _last_marked_fall(errors: dict[Knots, _Errors], single: float) -> Knots:
+    """The last knots in `errors` that gain markedly on the best before, starting from `single`.
+
+    A left-out run differs from the others in ways that no segment mends, and that can hide what
+    finer segments gain. Galerkin projection needs that gain, so the fitted runs may show it too.
+    """
     best = ONE_SEGMENT
-    least = single
-    for knots, error in errors.items():
-        if error < _MARKED_FALL * least:
+    least, of_best = single, 0.0
+    for knots, (left_out, fitted) in errors.items():
+        still_converges = fitted < _CONVERGING_FALL * of_best and left_out < _HIDDEN_RISE * least
+        if left_out < _MARKED_FALL * least or still_converges:
             best = knots
-            least = error
+            least, of_best = min(left_out, least), fitted
     return best
 
 

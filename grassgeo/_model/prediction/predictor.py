@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax
+from grassgeo._host.arrays import TimesLike, is_jax
 from grassgeo._host.notices import warn
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.dynamics import Dynamics
 from grassgeo._model.prediction.known_runs import KnownRuns, likely_error
 from grassgeo._snapshots.layout import ModelInput
-from grassgeo._snapshots.times import as_text
+from grassgeo._snapshots.times import as_text, check_forward
 
 _ROUNDING = 1e-3  # of a step: a time this far outside the window is its end
 
@@ -45,40 +45,11 @@ class Predictor:
 
     def check_times(self, t: np.ndarray) -> None:
         """Raise unless the physical times `t` (K,) run forward within the training runs'."""
-        times = self.core.window.normalize(t)
-        ends = self.dynamics.times[[0, -1]]
-        slack = self.slack
-        if t.dtype == np.float32:
-            slack += np.spacing(np.abs(t).max()) / self.core.window.span
-        is_outside = (times < ends[0] - slack) | (times > ends[1] + slack)
-        if is_outside.any():
-            first, last = map(as_text, self.core.window.physical(ends))
-            raise ValueError(
-                f"The time {as_text(t[is_outside][0])} lies outside the window of the runs, "
-                f"{first} to {last}. Predict within it, or fit runs that cover that time."
-            )
-        if np.any(times < times[0] - slack):
-            raise ValueError(
-                f"A prediction runs forward from its first state, at {as_text(t[0])}, but an "
-                "earlier time is asked for. Leave that out, or start from an earlier state."
-            )
+        window = self.core.window
+        window.check_covers(t, self.dynamics.times[[0, -1]], self.slack)
+        check_forward(t, window.normalize(t), self.slack)
 
     # The first state
-
-    def accept_first(self, first: SnapshotsLike, t: TimesLike) -> ModelInput:
-        """`first`, checked to be one field of the model. None of its values is read."""
-        try:
-            return self.core.accept(first, t[0])
-        except ValueError as error:
-            try:
-                run = self.core.accept(first, None, numbered=True)
-            except ValueError:
-                raise error from None
-        index = ":, " * run.time_axis + "0"
-        raise ValueError(
-            f"first is a whole run of {len(run.times)} snapshots, but must be the one field at "
-            f"t[0]. Pass its first snapshot, such as run[{index}]."
-        )
 
     def start_from_field(self, given: ModelInput, time: float) -> Start:
         """The state of the one snapshot in `given`, at this `time`."""

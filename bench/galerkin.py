@@ -1,0 +1,138 @@
+"""`galerkin` beside POD-Galerkin in error and time, and beside the full model on `plume`.
+
+POD-Galerkin is the same function on a basis that does not turn, so both sides have the same
+operators and the same Runge-Kutta steps.
+"""
+
+import dataclasses
+import statistics
+import warnings
+
+import jax
+import numpy as np
+
+import grassgeo
+from bench import common, equations
+from grassgeo._model.basis import core_of, model_of
+
+POD_RANKS = 10, 15, 20, 30, 40, 60, 80, 120
+FAMILIES = "pulse", "burgers", "speeds", "gusts", "shocks", "humps"
+
+
+def fitted(problem):
+    options = {"run_axis": 0, "rank": 6, "segments": "auto", "align": problem.align}
+    return grassgeo.fit(problem.train, problem.times, **options)
+
+
+def pod_basis(model, modes, rank):
+    """`model` with the first `rank` of the POD `modes` as a basis that stands still."""
+    core = core_of(model)
+    geodesic = grassgeo.Geodesic(np.eye(2 * rank), np.zeros(rank))
+    changes = {"geodesic": geodesic, "alignment": None, "statistics": None}
+    return model_of(dataclasses.replace(core, modes=modes[:, : 2 * rank], **changes))
+
+
+def error(model, fields, run):
+    return float(np.linalg.norm(fields - run) / np.linalg.norm(run - model.reference[..., None]))
+
+
+def warm_seconds(function, *arguments, repeats=15):
+    return statistics.median(
+        [common.timed(function, *arguments)[0] for _ in range(repeats + 1)][1:]
+    )
+
+
+def measure(model, problem, degree):
+    """The worst error of `predict` over the unseen runs, and the warm time of one `advance`."""
+    rom = grassgeo.galerkin(model, problem.rhs, degree=degree, args=problem.test_args[0])
+    times = problem.times
+    errors = [
+        error(model, rom.predict(run[..., 0], times, args), run)
+        for run, args in zip(problem.test, problem.test_args)
+    ]
+    z = model.compress(problem.test[0, ..., 0], times[0])
+    return max(errors), warm_seconds(jax.jit(lambda z: rom.advance(z, times)), z)
+
+
+def beside_pod(results, name, seeds):
+    problem = equations.PROBLEMS[name](seeds[0])
+    model = fitted(problem)
+    ours, seconds = measure(model, problem, problem.degree)
+    others = [equations.PROBLEMS[name](seed) for seed in seeds[1:]]
+    worst = [ours, *(measure(fitted(other), other, other.degree)[0] for other in others)]
+    row = {"problem": name, "errors": ", ".join(f"{x:.2g}" for x in worst), "ms": 1e3 * seconds}
+
+    centred = np.hstack(problem.train) - model.reference[:, None]
+    modes = np.linalg.svd(centred, full_matrices=False).U
+
+    def pod(rank):
+        # Quadratic operators of many modes cost more than these small full models do.
+        degree = problem.degree if problem.degree == 1 or rank <= 10 else None
+        with warnings.catch_warnings(action="ignore"):
+            return measure(pod_basis(model, modes, rank), problem, degree)
+
+    same, same_seconds = pod(6 + problem.align)
+    row |= {"POD, as many": same, "its ms": 1e3 * same_seconds}
+    for rank in POD_RANKS:
+        theirs, their_seconds = pod(rank)
+        if theirs <= ours:
+            break
+    row |= {"modes to match": rank, "their error": theirs, "their ms": 1e3 * their_seconds}
+    results.add("beside POD-Galerkin", row)
+
+
+def beside_the_full_model(results, n):
+    problem = equations.plume(n=n)
+    times, run, args = problem.times, problem.test[0], problem.test_args[0]
+    fitting, model = common.timed(fitted, problem)
+    fitting_warm = common.timed(fitted, problem)[0]
+    problem = problem._replace(train=None)
+    before = _reset_peak()
+    building, rom = common.timed(grassgeo.galerkin, model, problem.rhs, degree=2, args=args)
+    peak = _peak() - before
+    z = model.compress(run[..., 0], times[0])
+    first = common.timed(rom.advance, z, times, args)[0]
+    substeps = equations.plume_substeps(n)
+    full = jax.jit(lambda q: equations.simulate(problem.rhs, q, times, args, substeps))
+    ours, theirs = (
+        warm_seconds(rom.advance, z, times, args),
+        warm_seconds(full, run[..., 0], repeats=3),
+    )
+    errors = []
+    for run, args in zip(problem.test, problem.test_args):
+        Z = rom.advance(model.compress(run[..., 0], times[0]), times, args)
+        errors.append(error(model, model.decompress(np.asarray(Z), times), run))
+    row = {"n": n, "fit s": fitting, "warm fit s": fitting_warm, "operators s": building}
+    row |= {"operators GiB": peak / 2**20, "compile s": first - ours, "advance ms": 1e3 * ours}
+    row |= {"full ms": 1e3 * theirs, "ratio": theirs / ours, "error": max(errors)}
+    results.add("beside the full model", row)
+
+
+def _reset_peak():
+    """On Linux, let the peak memory start again from the present use. Returns it, in KiB."""
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")
+    return _peak()
+
+
+def _peak():
+    with open("/proc/self/status") as file:
+        return int(file.read().split("VmHWM:")[1].split()[0])
+
+
+def main():
+    parser = common.arguments(__doc__)
+    parser.add_argument("--only", choices=["pod", "plume"], help="one of the two comparisons")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of the runs")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    results = common.Results()
+    for name in () if options.only == "plume" else FAMILIES[: 2 if options.quick else None]:
+        beside_pod(results, name, options.seeds[: 1 if options.quick else None])
+    for n in () if options.only == "pod" else (128,) if options.quick else (128, 256):
+        beside_the_full_model(results, n)
+    results.finish(options.json)
+
+
+if __name__ == "__main__":
+    main()

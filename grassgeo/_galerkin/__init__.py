@@ -1,0 +1,1 @@
+"""`galerkin`: the user's own equations, projected on a fitted basis."""

@@ -1,0 +1,274 @@
+"""`galerkin` and its `GalerkinModel`, which check their input and work in the user's units."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from grassgeo._galerkin import solving
+from grassgeo._galerkin.equations import STATIC, Equations, Opaque, Projection, Rhs, args_at
+from grassgeo._galerkin.operators import Operators, Sampler, reduced_operators
+from grassgeo._galerkin.system import System
+from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
+from grassgeo._host.devices import known, to_host
+from grassgeo._host.memory import check_fits
+from grassgeo._linalg.trees import PyTree
+from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.phases import phase_dtype
+from grassgeo._model.prediction.training_range import real_numbers
+from grassgeo._model.training import constants_of
+from grassgeo._public import public_in
+from grassgeo._snapshots.times import check_forward, check_run_times
+
+_ROUNDING = 1e-6  # of the window: a time this far outside it is its end
+
+
+def galerkin(
+    model: DynamicBasis, rhs: Rhs, *, degree: int | None = None, args: Any = None
+) -> "GalerkinModel":
+    """Project dq/dt = rhs(t, q, args) on the basis of `model`: dz/dt = V^T rhs(t, q, args).
+
+    Here q = reference + V z, and V^T is taken in the fitted inner product. So for M dq/dt = g with
+    a diagonal mass matrix M, fit with `weights=M`, and give g / M as `rhs`.
+
+    Args:
+        model: the basis, best from `fit` with `segments="auto"`. If it is aligned, its phase
+            follows the solution, which may then speed up, stop or turn back.
+        rhs: a function that JAX can trace, from one field to one field in physical units. It sees
+            zeros at masked cells. For a model with dates, t is the seconds since the first.
+        degree: 1, 2 or 3 if `rhs` is a polynomial of that degree in q, is affine in `args`, and
+            does not use t. Its reduced operators are then computed now, and checked, and no later
+            step has the size of the field. Without it, every step evaluates `rhs`.
+        args: the default for the methods: a pytree of arrays, or a function of the time that gives
+            one. With `degree`, all later `args` must have its shape.
+    """
+    if not isinstance(model, DynamicBasis):
+        raise ValueError(f"model must be a basis from fit, not a {type(model).__name__}.")
+    if not callable(rhs):
+        raise ValueError(f"rhs must be a function rhs(t, q, args), not a {type(rhs).__name__}.")
+    if isinstance(degree, bool) or degree not in (None, 1, 2, 3):
+        raise ValueError(f"degree must be 1, 2, 3 or None, not {degree!r}.")
+    core = core_of(model)
+    knots, offset, gain, finder = jax.tree.map(to_host, constants_of(core))
+    equations = Equations(
+        offset, gain, Opaque(rhs), core.encoding.field_shape, core.encoding.is_complex
+    )
+    example = _example(args, float(core.window.numeric.origin))
+    if args is not None or degree:
+        equations.checked_dtype(example)
+    else:
+        _check_if_args_are_not_needed(equations)
+
+    segments = core.segments
+    modes = core.encoding.at_all_entries(to_host(core.modes))
+    projected: Projection | Operators
+    if degree:
+        example = jax.device_get(example)
+        projected = reduced_operators(core, Sampler.of(equations, example), int(degree), example)
+    else:
+        shape = len(segments.frames), len(modes), 2 * core.rank
+        check_fits(16 * math.prod(shape), f"A basis of shape {shape}", "Fit fewer segments.")
+        projected = Projection(equations, modes @ segments.frames)
+    if core.has_clocks:
+        finder = finder._replace(modes=finder.modes.T @ modes @ segments.frames)
+    without_frames = segments._replace(frames=segments.frames[:, :1], knots=knots)
+    system = System(
+        projected, without_frames, finder if core.has_clocks else None, core.window.numeric
+    )
+    system = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), system)
+    host = _Host(model, equations, args if callable(args) else None, _shapes(example))
+    return GalerkinModel(system, None if callable(args) else args, host)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Host:
+    """What a `GalerkinModel` holds that is not traced."""
+
+    model: DynamicBasis
+    equations: Equations
+    args: Any  # the default, if it is a function
+    args_shapes: PyTree
+
+
+@public_in("grassgeo")
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GalerkinModel:
+    """The user's equations on a turning basis. A pytree, made by `galerkin`.
+
+    In all methods `args` is a pytree of arrays, or a function of the time that gives one. None
+    stands for those given to `galerkin`. Without clocks, the times must lie within the fitted ones.
+    """
+
+    _system: System
+    _args: PyTree
+    _host: _Host = dataclasses.field(metadata=STATIC)
+
+    @property
+    def basis(self) -> DynamicBasis:
+        """The model whose coordinates evolve."""
+        return self._host.model
+
+    def predict(self, first: SnapshotsLike, t: TimesLike, args: Any = None) -> LikeInput:
+        """The fields at the times `t` (K,), from the field `first` at `t[0]`, laid out as fitted.
+
+        It chooses its own steps, so it cannot be traced. It warns if the solution leaves the basis
+        or the fitted phases, and raises a `FloatingPointError` if it blows up or is too stiff.
+        """
+        core = core_of(self.basis)
+        Z, basis_tau = core.split_phase(solved_coordinates(self, first, t, args), t)
+        fields = core.on_host().snapshots(
+            core.segments.decompress(Z, basis_tau), core.layout.time_axis
+        )
+        return jnp.asarray(fields) if is_jax(first) else core.layout.present(fields, t)
+
+    def advance(self, z: ArrayLike, t: TimesLike, args: Any = None, *, substeps: int = 4) -> Array:
+        """The coordinates (r, K) at the times `t` (K,), from `z` (r,) at `t[0]`. Pure JAX.
+
+        For an aligned model both have the phase as one more row. From each time to the next it
+        takes `substeps` classical Runge-Kutta steps, and nothing checks that they are short enough.
+        A blow-up raises a `FloatingPointError`, or if traced gives NaN.
+        """
+        if isinstance(substeps, bool) or not isinstance(substeps, numbers.Integral) or substeps < 1:
+            raise ValueError(f"substeps must be a positive integer, not traced, not {substeps!r}.")
+        tau = self._checked_tau(t)
+        args = self._checked_args(args)
+        x = self._state(z)
+        shares = (np.arange(substeps)[:, None] + np.array([0, 0.5, 1])) / substeps
+        steps = (
+            tau[:-1, None, None]
+            + (tau[1:] - tau[:-1])[:, None, None] * shares.astype(tau.dtype)[None]
+        )
+        if args_vary := callable(args):
+            window = self._system.window
+            args = args_at(args, jnp.asarray(float(window.origin) + window.span * steps.ravel()))
+            args = jax.tree.map(lambda leaf: leaf.reshape(*steps.shape, *leaf.shape[1:]), args)
+        X = self._system.runge_kutta(x, steps.astype(x.dtype), args, args_vary=args_vary)
+        if not is_traced(X):
+            self._check_bounded(np.asarray(X), tau)
+        return self._coordinates(X, tau)
+
+    def vector_field(self, t: ArrayLike, z: ArrayLike, args: Any = None) -> Array:
+        """dz/dt (r,), for a solver of your own. For an aligned model, the phase comes last."""
+        window = self._system.window
+        args = self._checked_args(args)
+        x = self._state(z)
+        tau = jnp.asarray(window.normalize(known(t)), x.dtype)
+        slope = self._system.slope(tau, x, args(t) if callable(args) else args)
+        core = core_of(self.basis)
+        pace = slope[core.rank :] if core.has_clocks else jnp.ones(np.size(z) - len(x), x.dtype)
+        return jnp.concatenate([slope[: core.rank] / window.span, pace])
+
+    def __repr__(self) -> str:
+        operators = self._system.projected
+        degree = operators.degrees[0] if isinstance(operators, Operators) else None
+        return f"GalerkinModel({repr(self.basis).partition(chr(10))[0]}, degree={degree})"
+
+    def _state(self, z: Any) -> Any:
+        """The state of the system for the coordinates `z`. Only clocks need their phase."""
+        core = core_of(self.basis)
+        core.check_one_state(z)
+        z = z if is_traced(z) else real_numbers(z, "z")
+        dtype = self._system.segments.angles.dtype
+        if not core.has_clocks:
+            return z[: core.rank].astype(dtype)
+        xp = jnp if is_traced(z) else np
+        return xp.append(z[:-1], self._system.window.normalize(z[-1])).astype(dtype)
+
+    def _coordinates(self, X: Any, tau: Any) -> Any:
+        """The inverse of `_state`, for the states `X` (., K) at the times `tau`."""
+        core = core_of(self.basis)
+        if core.alignment is None:
+            return X
+        window = self._system.window
+        xp = jnp if is_jax(X) else np
+        phase_dtype(window, X)
+        phases = float(window.origin) + window.span * (X[-1] if core.has_clocks else tau)
+        return xp.concatenate([X[: core.rank], xp.asarray(phases, X.dtype)[None]])
+
+    def _checked_tau(self, t: TimesLike) -> Any:
+        """The times `t` (K,) in units of the window."""
+        core = core_of(self.basis)
+        check_run_times(t)
+        if not is_traced(t):
+            t = np.asarray(t)
+            if not core.has_clocks:
+                core.window.check_covers(t, np.array([0.0, 1.0]), _ROUNDING)
+        return core.window.numeric.normalize(core.window.in_numbers(t))
+
+    def _checked_args(self, args: Any) -> Any:
+        """`args` or the default, if `rhs` or the operators can take them."""
+        host = self._host
+        args = (host.args or self._args) if args is None else args
+        example = _example(args, float(self._system.window.origin))
+        if _shapes(example) == host.args_shapes and example is not None:
+            return args
+        if not isinstance(self._system.projected, Operators):
+            host.equations.checked_dtype(example)
+        elif _shapes(example) != host.args_shapes:
+            raise ValueError(
+                f"args has the shapes {_shapes(example)}, but the operators were computed for "
+                f"{host.args_shapes}. Give args like those of galerkin, or call it with these."
+            )
+        return args
+
+    def _check_bounded(self, X: np.ndarray, tau: Any) -> None:
+        core = core_of(self.basis)
+        Z = X[: core.rank]
+        is_bounded = np.abs(Z).max(axis=0) < solving.BLOWN_UP * solving.typical_norm(core, Z[:, 0])
+        if not is_bounded.all():
+            raise FloatingPointError(
+                f"The solution blows up before {solving.time_text(core, tau[is_bounded.argmin()])}."
+                " The steps may be too long for a stiff system: raise substeps, or use predict."
+            )
+
+
+def solved_coordinates(
+    rom: GalerkinModel, first: SnapshotsLike, t: TimesLike, args: Any
+) -> np.ndarray:
+    """The coordinates (r, K) of `rom.predict(first, t, args)`, with any phases as a last row."""
+    if any(map(is_traced, [first, t, *jax.tree.leaves((rom, args))])):
+        raise ValueError("predict cannot be traced. Use advance under jit, vmap and grad.")
+    core = core_of(rom.basis)
+    t = np.asarray(t)
+    tau = rom._checked_tau(t)
+    check_forward(t, tau, _ROUNDING)
+    args = rom._checked_args(args)
+    given = core.accept_first(first, t)
+    weights, (energy,) = core.on_host().overlaps_and_energies(given)
+    basis_tau = core.tau_of_run(weights, tau[:1])
+    z = core.segments.compress(weights, basis_tau)[:, 0]
+    solving.warn_of_first_state(core, z, energy, tau[0])
+
+    knots = np.asarray(rom._system.segments.knots, float)
+    x = np.r_[z, knots[0] + np.ptp(knots) * basis_tau] if core.has_clocks else z
+    solution = solving.solve(core, rom._system, x, tau[0], tau.max(), args)
+    checked = np.linspace(tau[0], tau.max(), solving.CHECKED_TIMES)
+    sampler = Sampler.of(rom._host.equations, _example(args, float(core.window.numeric.origin)))
+    solving.judge(core, rom._system, sampler, checked, solution(checked), args)
+    return rom._coordinates(solution(tau), tau)
+
+
+def _example(args: Any, t: float) -> PyTree:
+    """`args` as `rhs` gets them at the time `t`."""
+    return jax.tree.map(lambda x: x[0], args_at(args, jnp.full(1, t))) if callable(args) else args
+
+
+def _shapes(args: PyTree) -> PyTree:
+    """The shape of each leaf, and whether it is complex, as text."""
+    return jax.tree.map(lambda x: f"{'complex ' * np.iscomplexobj(x)}{np.shape(x)}", args)
+
+
+def _check_if_args_are_not_needed(equations: Equations) -> None:
+    """Check `rhs` without args, unless it stumbles over their absence: they may be given later."""
+    try:
+        equations.checked_dtype(None)
+    except ValueError as error:
+        if error.__cause__ is None or "None" not in str(error.__cause__):
+            raise

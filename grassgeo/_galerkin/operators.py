@@ -1,0 +1,228 @@
+"""Reduced operators: the projected equations of each segment, as one small polynomial.
+
+Within a segment the state is frame @ y, with only 2r numbers y. If F is a polynomial in the state
+and affine in args, then so is frame^T F in y and args:
+
+    frame^T F = sum_i d_i p_i(y),    d_0 = 1,    d_i = (args_i - centre_i) / step_i.
+
+Each p_i is interpolated from as many values of F as it has coefficients, which is exact. The result
+is then compared with F at other states and args.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from grassgeo._galerkin.equations import STATIC, Equations
+from grassgeo._host.memory import check_fits
+from grassgeo._host.notices import progress
+from grassgeo._linalg.numpy_or_jax import Values, library
+from grassgeo._linalg.trees import PyTree
+from grassgeo._model.core import BasisCore
+
+# A monomial is interpolated at the point whose entries are these, by their powers in it. Any
+# distinct numbers would determine the polynomial.
+_NODES = 0.0, 1.0, -1.0, 0.5
+_BATCH = 16  # states of full size that are held at once
+_CHECKED_SIZES = 0.1, 1.0, 3.0  # of the random states of the check, over those of the fit
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Operators:
+    """The polynomials above, for m segments and A real numbers in args. A pytree."""
+
+    coefficients: Values  # (m, 2r, terms): those of p_0, then of p_1, ..., for y / unit
+    unit: Values  # the norm of a typical state
+    centre: Values  # (A,)
+    step: Values  # (A,)
+    degrees: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # of p_0, ..., p_A
+
+    def rate(self, segment: Values, t: Values, y: Values, args: PyTree) -> Values:
+        """frame^T F(t, frame y, args), (2r,), for the frame of this `segment`. NumPy or JAX."""
+        xp = library(y)
+        one = xp.ones(1, y.dtype)
+        inputs = xp.concatenate([one, y / self.unit])
+        weights = xp.concatenate([one, (flat_args(args, y) - self.centre) / self.step])
+        of_args, of_inputs = _terms(len(y), self.degrees)
+        terms = math.prod([inputs[factor] for factor in of_inputs.T], start=weights[of_args])
+        return xp.sum(self.coefficients[segment] * terms[None], axis=1)
+
+
+def flat_args(args: PyTree, like: Values) -> Values:
+    """The real numbers (A,) in `args`, in the library and the dtype of `like`."""
+    xp = library(like)
+    leaves = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(args)]
+    parts = [part for x in leaves for part in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
+    return xp.concatenate([xp.zeros(0, like.dtype), *(part.astype(like.dtype) for part in parts)])
+
+
+def _args_like(args: PyTree, flat: np.ndarray) -> PyTree:
+    """The inverse of `flat_args` for each row of `flat` (k, A): `args` with a first axis of k."""
+    rest = [flat]
+
+    def take(leaf: Any) -> np.ndarray:
+        taken, rest[0] = np.split(rest[0], [np.size(leaf)], axis=1)
+        return taken.reshape(len(flat), *np.shape(leaf))
+
+    return jax.tree.map(lambda x: take(x) + 1j * take(x) if np.iscomplexobj(x) else take(x), args)
+
+
+@functools.cache
+def _terms(size: int, degrees: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For each term: the i of its polynomial, and its factors as indices into (1, y).
+
+    Monomials are in lexical order, so those of a lower degree come first.
+    """
+    factors = itertools.combinations_with_replacement(range(size + 1), degrees[0])
+    monomials = np.array(list(factors), np.int32)
+    counts = [math.comb(size + degree, degree) for degree in degrees]
+    of_args = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    return of_args, np.vstack([monomials[:count] for count in counts])
+
+
+def _interpolation(size: int, degree: int) -> tuple[np.ndarray, Any]:
+    """A point y (N, size) for each monomial, and the monomials there as a sparse matrix (N, N)."""
+    monomials = [tuple(row) for row in _terms(size, (degree,))[1].tolist()]
+    column = {monomial: index for index, monomial in enumerate(monomials)}
+    points = np.array([np.take(_NODES, np.bincount(x, minlength=size + 1)) for x in monomials])
+    points[:, 0] = 1
+    matrix = scipy.sparse.lil_array((len(points), len(points)))
+    for row, monomial in enumerate(monomials):
+        for other in itertools.combinations_with_replacement(sorted({0, *monomial}), degree):
+            matrix[row, column[other]] = np.prod(points[row, list(other)])
+    return points[:, 1:], matrix.tocsc()
+
+
+class Sampler(NamedTuple):
+    """Evaluates F on the host's behalf, in float64 if `rhs` allows it."""
+
+    equations: Equations
+    is_double: bool
+    tolerance: float  # the relative difference from F that round-off may explain
+
+    @classmethod
+    def of(cls, equations: Equations, args: PyTree) -> "Sampler":
+        """For an `rhs` that JAX can trace with these `args` under the caller's settings."""
+        with contextlib.suppress(ValueError), jax.enable_x64(True):
+            if np.finfo(equations.checked_dtype(args)).bits == 64:
+                return cls(equations, True, 1e-5)
+        return cls(equations, jax.config.values["jax_enable_x64"], 1e-3)
+
+    def rates(self, times: np.ndarray, states: np.ndarray, args: PyTree) -> np.ndarray:
+        """F (k, n) for k `times`, `states` and `args`. All k up to `_BATCH` share one program."""
+        filled = np.minimum(np.arange(_BATCH), len(times) - 1)
+        batch = jax.tree.map(lambda x: x if len(x) == _BATCH else x[filled], (times, states, args))
+        with jax.enable_x64(self.is_double):
+            return np.asarray(self.equations.rates(*batch))[: len(times)]
+
+
+def batches(count: int) -> Iterator[slice]:
+    """Parts of so many states that `Sampler.rates` takes at once."""
+    return (slice(start, start + _BATCH) for start in range(0, count, _BATCH))
+
+
+def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTree) -> Operators:
+    """The operators of a model, about these `args`. Raises if `degree` is false or too costly."""
+    segments = core.segments
+    size = 2 * core.rank
+    centre = flat_args(args, np.zeros(0))
+    step = np.maximum(np.abs(centre), 1)
+    shape = len(segments.angles), size, (1 + len(centre)) * math.comb(size + degree, degree)
+    check_fits(
+        8 * math.prod(shape) * 3,  # on the host and on the device, with the points
+        f"Computing operators of shape {shape}, for degree {degree} and {len(centre)} args,",
+        "Lower the rank or the segments, give fewer args, or leave out degree.",
+    )
+    _check_autonomous(sampler.equations, args)
+    modes = core.on_host()
+    rng = np.random.default_rng(0)
+    sizes = np.ones(core.rank) if core.statistics is None else core.statistics.size
+    unit = float(np.linalg.norm(sizes)) or 1.0
+
+    def full(weights: np.ndarray) -> np.ndarray:
+        return modes.encoding.at_all_entries(modes.vectors @ weights.astype(modes.vectors.dtype))
+
+    def rates(states: np.ndarray, flat: np.ndarray) -> np.ndarray:
+        return sampler.rates(np.zeros(len(states)), states.astype(float), _args_like(args, flat))
+
+    def moved(indices: np.ndarray) -> np.ndarray:
+        """The flat args at which d_i is 1 for each of these i, and all other d are 0."""
+        return centre + step * (indices[:, None] == np.arange(1, 1 + len(centre)))
+
+    # An argument often multiplies a term of lower degree, as a viscosity does. Differences along a
+    # random line of states show that, and it saves most of the work on its polynomial.
+    direction = rng.normal(size=(segments.frames.shape[1], 1))
+    line = np.arange(degree + 1)[:, None] * full(unit / np.linalg.norm(direction) * direction).T
+    at_centre = rates(line, moved(np.zeros(degree + 1)))
+    degrees = [degree]
+    for index in range(1, 1 + len(centre)):
+        change = rates(line, moved(np.full(degree + 1, index))) - at_centre
+        norms = [np.linalg.norm(np.diff(change, k, axis=0)) for k in range(degree + 1)]
+        degrees.append(max([0, *np.flatnonzero(np.array(norms) > 1e-11 * norms[0]).tolist()]))
+
+    points, matrix = _interpolation(size, degree)
+    counts = [math.comb(size + each, each) for each in degrees]
+    solvers = {count: scipy.sparse.linalg.splu(matrix[:count, :count]) for count in set(counts)}
+    of_args = _terms(size, tuple(degrees))[0]
+    samples = unit * np.vstack([points[:count] for count in counts])
+    coefficients = np.empty((*shape[:2], len(samples)))
+    operators = Operators(coefficients, np.array(unit), centre, step, tuple(degrees))
+    for segment in progress(range(len(coefficients)), "reduced operators", "segment"):
+        frame = full(segments.frames[segment]).astype(float)
+        parts = batches(len(samples))
+        values = np.vstack([rates(samples[x] @ frame.T, moved(of_args[x])) @ frame for x in parts])
+        base, *others = np.split(values, np.cumsum(counts)[:-1])
+        changes = [base, *(other - base[: len(other)] for other in others)]
+        coefficients[segment] = np.vstack([solvers[len(x)].solve(x) for x in changes]).T
+
+        # Compare with F at states like those of the fit: at these args, near them and far off.
+        z = np.outer(np.tile(_CHECKED_SIZES, 3), sizes) * rng.normal(size=(9, core.rank))
+        y = segments.at(segment, rng.random(9)).in_frame(z)
+        spread = np.repeat([0 * step, np.abs(centre) / 2, 2 * step], 3, axis=0)
+        flat = centre + spread * rng.normal(size=spread.shape)
+        true = rates(y @ frame.T, flat) @ frame
+        found = [operators.rate(segment, 0, *each) for each in zip(y, flat)]
+        for part, cause in zip(np.split(np.arange(9), 3), _CAUSES):
+            check_agreement(np.array(found)[part], true[part], sampler, cause.format(degree))
+    return operators
+
+
+_CAUSES = (
+    "It is no polynomial of degree {} in q",
+    *["It is not affine in args, or one of them multiplies a term of more than degree {}"] * 2,
+)
+
+
+def check_agreement(found: np.ndarray, true: np.ndarray, sampler: Sampler, cause: str) -> None:
+    """Raise, with this `cause`, unless the rates that were `found` are the `true` ones."""
+    difference, size = np.linalg.norm(found - true), np.linalg.norm(true)
+    if not difference <= sampler.tolerance * size:
+        raise ValueError(
+            f"The reduced operators differ from rhs, by {difference / (size or 1):.2g} of its "
+            f"size. {cause}. Correct degree, pass what is not affine as args of its own, or leave "
+            "out degree."
+        )
+
+
+def _check_autonomous(equations: Equations, args: PyTree) -> None:
+    """Raise if the time enters `rhs`. Its program shows that, where samples could miss it."""
+    state = jax.ShapeDtypeStruct(equations.offset.shape, jnp.result_type(float))
+    jaxpr = jax.make_jaxpr(lambda t, *x: Equations.rate(x[0], t, *x[1:]))(
+        0.0, equations, state, args
+    ).jaxpr
+    if dce_jaxpr(jaxpr, [True])[1][0]:
+        raise ValueError(
+            "rhs depends on the time t, but with degree its operators are computed once. Move what "
+            "varies into args, which may be a function of the time, or leave out degree."
+        )

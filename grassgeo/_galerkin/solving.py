@@ -1,0 +1,158 @@
+"""Solve the reduced system with adaptive steps, and judge the solution against the full equations.
+
+Times here are in units of the model's window.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy
+
+from grassgeo._galerkin.equations import args_at
+from grassgeo._galerkin.operators import Operators, Sampler, batches, check_agreement
+from grassgeo._galerkin.system import System
+from grassgeo._host.notices import counter, warn
+from grassgeo._model.core import BasisCore
+from grassgeo._snapshots.times import as_text
+
+_TOLERANCE = 1e-6  # of a step, relative to a typical state
+_LONGEST_STEP = 0.005  # of the window, so that a short change of args is not stepped over
+# A system is too stiff if, at the pace of its last so many steps, the window would take the second
+# number of them.
+_JUDGED_STEPS = 400
+_MOST_STEPS = 30_000
+BLOWN_UP = 1e6  # times a typical state
+_GROWN = 100  # tiny steps count as a blow-up, and not as stiffness, from this many typical states
+CHECKED_TIMES = 96  # evenly spaced ones, at which the solution is compared with the full equations
+# The solution has left the basis if the residual passes this share of the rate of change at so
+# many of those times in a row, or if the basis misses this share of the first state.
+_LARGE_RESIDUAL = 0.25
+_IN_A_ROW = 3
+_PHASE_SLACK = 0.02  # of the fitted phases: how far a solution may pass them without a warning
+
+
+def time_text(core: BasisCore, tau: float) -> str:
+    """The physical time at `tau`, for a message."""
+    time = core.window.physical(tau)
+    digits = 3 - int(np.floor(np.log10(core.window.span)))
+    return f"t = {as_text(np.round(time, digits) if time.dtype.kind == 'f' else time)}"
+
+
+def typical_norm(core: BasisCore, z: np.ndarray) -> float:
+    """The larger of the norms of the first coordinates `z` and of those of the fit."""
+    fitted = 0.0 if core.statistics is None else np.linalg.norm(core.statistics.size)
+    return float(max(np.linalg.norm(z), fitted)) or 1.0
+
+
+def solve(
+    core: BasisCore, system: System, x: np.ndarray, first: float, last: float, args: Any
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The solution from `x` at the time `first` to `last`, as a function from times (K,) to (., K).
+
+    It is Dormand and Prince's method, with its own interpolation between the steps.
+    """
+    numeric = core.window.numeric
+    dtype = system.segments.angles.dtype
+    typical = typical_norm(core, x[: core.rank])
+
+    def slope(tau: float, x: np.ndarray) -> np.ndarray:
+        now = args(numeric.physical(tau)[()]) if callable(args) else args
+        return np.asarray(system.slope(dtype.type(tau), x.astype(dtype), now), float)
+
+    if not np.isfinite(slope(first, x)).all():
+        raise ValueError(f"rhs is not finite at the first state, {time_text(core, first)}.")
+    if last == first:
+        return lambda tau: np.repeat(x[:, None], len(tau), axis=1)
+    scales = np.where(np.arange(len(x)) < core.rank, typical, 1)
+    tolerances = {"rtol": _TOLERANCE, "atol": _TOLERANCE * scales}
+    stepper = scipy.integrate.RK45(slope, first, x, last, _LONGEST_STEP, **tolerances)
+    times, pieces = [first], []
+    with counter("solving", "steps") as show, np.errstate(all="ignore"):
+        while stepper.status == "running":
+            stepper.step()
+            size = np.linalg.norm(stepper.y[: core.rank]) / typical
+            recent = stepper.t - times[-_JUDGED_STEPS] if len(times) >= _JUDGED_STEPS else np.inf
+            is_stuck = stepper.status == "failed" or recent < _JUDGED_STEPS / _MOST_STEPS
+            if not size < (_GROWN if is_stuck else BLOWN_UP):
+                raise FloatingPointError(
+                    f"The solution blows up at {time_text(core, stepper.t)}, where it is "
+                    f"{size:.2g} times a typical state. Check the signs in rhs and its args, or "
+                    "stop earlier."
+                )
+            if is_stuck:
+                raise FloatingPointError(
+                    f"The reduced equations are too stiff at {time_text(core, stepper.t)}, or rhs "
+                    "is not finite there: the steps have become tiny. Check rhs and its args, or "
+                    "give vector_field to an implicit solver, such as Diffrax's Kvaerno5."
+                )
+            times.append(stepper.t)
+            pieces.append(stepper.dense_output())
+            show(len(pieces))
+    return scipy.integrate.OdeSolution(times, pieces)
+
+
+def judge(
+    core: BasisCore, system: System, sampler: Sampler, tau: np.ndarray, X: np.ndarray, args: Any
+) -> None:
+    """Warn if the solution `X` (., k) at the times `tau` (k,) leaves the basis or its phases.
+
+    Raises if reduced operators disagree with the full equations along it.
+    """
+    times = core.window.numeric.physical(tau)
+    each_args = jax.device_get(args_at(args, jax.numpy.asarray(times)))
+    motion = jax.device_get(_motions(system, tau, X.T, each_args))
+    modes = core.on_host()
+    frames = core.segments.frames[motion.segment]  # (k, p, 2r)
+    weights = np.einsum("kpa,ka->pk", frames, motion.y).astype(modes.vectors.dtype)
+    squares = np.empty(len(tau))
+    in_frames = np.empty(motion.y.shape)
+    for part in batches(len(tau)):
+        states = modes.encoding.at_all_entries(modes.vectors @ weights[:, part]).T.astype(float)
+        own_args = jax.tree.map(lambda x, part=part: x[part], each_args)
+        rates = core.window.span * sampler.rates(times[part], states, own_args)
+        squares[part] = np.einsum("kn,kn->k", rates, rates, dtype=float)
+        overlaps = rates[:, modes.encoding.rows >= 0].astype(weights.dtype) @ modes.vectors
+        in_frames[part] = np.einsum("kp,kpa->ka", overlaps, frames[part])
+    if isinstance(system.projected, Operators):
+        lenient = sampler._replace(tolerance=1e-3)  # the solution may be in float32
+        cause = "Along this solution it is not the polynomial that it was at the states tried first"
+        check_agreement(motion.rate, in_frames, lenient, cause)
+
+    # Near a steady state the rate itself is all residual, so it is compared with a typical one.
+    outside = np.maximum(squares - np.sum(in_frames**2, axis=1), 0)
+    residuals = np.sqrt(outside + np.sum((in_frames - motion.followed) ** 2, axis=1))
+    least = max(np.sqrt(squares.mean()), typical_norm(core, X[: core.rank, 0]))
+    shares = residuals / np.maximum(np.sqrt(squares), least)
+    lasts = np.lib.stride_tricks.sliding_window_view(shares, _IN_A_ROW).min(axis=1)
+    if np.any(is_large := lasts > _LARGE_RESIDUAL):
+        warn(
+            f"The solution leaves the basis from {time_text(core, tau[is_large.argmax()])} on: the "
+            f"residual of the equations reaches {shares.max():.0%} of their rate. The prediction "
+            "may be far off. Fit runs like this one, with more segments or a higher rank, and with "
+            "align=True if its pace differs."
+        )
+    if core.has_clocks:
+        low, high = np.asarray(system.segments.knots)[[0, -1]]
+        is_outside = np.abs(X[-1] - np.clip(X[-1], low, high)) > _PHASE_SLACK * (high - low)
+        if is_outside.any():
+            warn(
+                f"From {time_text(core, tau[is_outside.argmax()])} the solution leaves the fitted "
+                "phases, and nothing ties the basis to the data there. Stop earlier, or fit runs "
+                "that go as far."
+            )
+
+
+def warn_of_first_state(core: BasisCore, z: np.ndarray, energy: float, tau: float) -> None:
+    """Warn if the coordinates `z` hold too little of a first state with this squared norm."""
+    missed = max(energy - z @ z, 0) ** 0.5
+    if missed > _LARGE_RESIDUAL * typical_norm(core, z):
+        warn(
+            f"The solution is outside the basis from its start, {time_text(core, tau)}: the basis "
+            f"misses {missed / energy**0.5:.0%} of the first state. Check the first time, or fit "
+            "runs like this one."
+        )
+
+
+_motions = jax.jit(jax.vmap(System.motion, (None, 0, 0, 0)))
