@@ -138,15 +138,13 @@ class Alignment:
         nodes = xp.asarray(template.phases, shape.dtype)
         least, mean, largest = self._usual_at(run.times)[:, 0]
 
-        def best_of(phases: Values, costs: Values) -> Values:
-            start = phases[xp.argmin(template.mismatch(shape, phases) + costs)]
-            return converged(template.spline, shape, start[None])
-
         # Of matches that are about equally good, such as those a period apart, take the most usual.
         candidates = xp.clip(nodes, least, largest)
         distances = xp.abs(candidates - mean) / (abs(largest - least) + template.step)
-        usual = xp.clip(best_of(candidates, 2 * self.usual_mismatch * distances), least, largest)
-        anywhere = xp.clip(best_of(nodes, 0), *self.ends.tolist())
+        costs = template.mismatch(shape, candidates) + 2 * self.usual_mismatch * distances
+        starts = candidates[xp.argmin(costs)], nodes[xp.argmin(template.mismatch(shape, nodes))]
+        usual, anywhere = converged(template.spline, shape, xp.stack(starts))[:, None]
+        usual, anywhere = xp.clip(usual, least, largest), xp.clip(anywhere, *self.ends.tolist())
         gain = template.mismatch(shape, usual) - template.mismatch(shape, anywhere)
         return xp.where(gain > _CLEARLY_BETTER * self.usual_mismatch, anywhere, usual)
 

@@ -122,7 +122,7 @@ class Template:
         """T, as a pytree."""
         return Spline.of(scipy.interpolate.CubicSpline(self.phases, self.shapes))
 
-    @property
+    @functools.cached_property
     def step(self) -> float:
         """The usual distance between two nodes."""
         return float(np.median(np.diff(self.phases)))

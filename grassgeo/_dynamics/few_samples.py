@@ -39,40 +39,42 @@ def best_polynomial(
     inputs = inputs.reshape(runs * samples, -1)
     targets = targets.reshape(runs * samples, -1)
     linear = np.c_[np.ones(len(inputs)), inputs]
-    best = None
-    least = np.inf
-    for factors, penalties in _candidates(linear, targets, subsets):
-        bounds = clip_bounds(linear, factors)
-        terms = polynomial_terms(inputs, factors, bounds)
-        solver = np.linalg.solve(terms.T @ terms + np.diag(penalties), terms.T)
-        weights = solver @ targets
-        hats = terms.reshape(runs, samples, -1) @ solver.T.reshape(runs, samples, -1).mT
-        residuals = (targets - terms @ weights).reshape(runs, samples, -1)
-        left_out = np.linalg.solve((1 + 1e-12) * np.eye(samples) - hats, residuals)
-        errors = np.linalg.norm(left_out, axis=(1, 2))
-        if best is None or errors.mean() < _MARKED_FALL * least:
-            best = Polynomial(factors, bounds, weights), errors
-            least = errors.mean()
-    assert best is not None
-    return best
+    # All C candidates at once, along a first axis.
+    factors, penalties = map(np.array, zip(*_candidates(linear, targets, subsets)))
+    bounds = clip_bounds(linear, factors)
+    count = len(factors)
+    terms = polynomial_terms(np.tile(inputs, (count, 1, 1)), factors, bounds[:, None])
+    grams = terms.mT @ terms + penalties[:, None] * np.eye(terms.shape[2])
+    solvers = np.linalg.solve(grams, terms.mT)
+    weights = solvers @ targets
+    by_run = count, runs, samples, -1
+    hats = terms.reshape(by_run) @ solvers.mT.reshape(by_run).mT
+    residuals = (targets - terms @ weights).reshape(by_run)
+    left_out = np.linalg.inv((1 + 1e-12) * np.eye(samples) - hats) @ residuals
+    errors = np.linalg.norm(left_out, axis=(2, 3))
+    best = 0
+    for index, mean in enumerate(means := errors.mean(axis=1)):
+        best = index if mean < _MARKED_FALL * means[best] else best
+    return Polynomial(factors[best], bounds[best], weights[best]), errors[best]
 
 
 def _candidates(
     linear: np.ndarray, targets: np.ndarray, subsets: Sequence[np.ndarray]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[np.ndarray, list[float]]]:
     """The `factors` of each candidate, and the penalties on its terms. The first is constant."""
     width = linear.shape[1]
     no_products = np.zeros((width, 3 * _PRODUCTS))
-    yield no_products, np.r_[0, np.full(width - 1 + _PRODUCTS, _EXCLUDED)]
+
+    def penalties(subset: np.ndarray, of_linear: float, of_products: float) -> list[float]:
+        return [0, *np.where(subset, of_linear, _EXCLUDED).tolist(), *[of_products] * _PRODUCTS]
+
+    yield no_products, penalties(np.zeros(width - 1, bool), _EXCLUDED, _EXCLUDED)
     for subset in filter(np.any, subsets):
         for penalty in reversed(_LINEAR_PENALTIES):
-            yield no_products, np.r_[0, np.where(subset, penalty, _EXCLUDED), np.ones(_PRODUCTS)]
-        for factors in _products(linear, targets, subset):
-            for of_products, of_linear in itertools.product(
-                _PRODUCT_PENALTIES[::-1], _LINEAR_PENALTIES[1::-1]
-            ):
-                of_inputs = np.where(subset, of_linear, _EXCLUDED)
-                yield factors, np.r_[0, of_inputs, np.full(_PRODUCTS, of_products)]
+            yield no_products, penalties(subset, penalty, 1)
+        pairs = itertools.product(_PRODUCT_PENALTIES[::-1], _LINEAR_PENALTIES[1::-1])
+        choices = [penalties(subset, of_linear, of_products) for of_products, of_linear in pairs]
+        yield from itertools.product(_products(linear, targets, subset), choices)
 
 
 def _products(linear: np.ndarray, targets: np.ndarray, subset: np.ndarray) -> Iterator[np.ndarray]:

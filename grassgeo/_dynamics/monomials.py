@@ -32,5 +32,5 @@ def monomial_factors(variables: np.ndarray, counts: Sequence[int]) -> np.ndarray
 
 
 def clip_bounds(linear: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """The bounds (3 q,) of `factors`, from the training samples `linear` (samples, 1 + F)."""
-    return _CLIP_MARGIN * np.abs(linear @ factors).max(axis=0)
+    """The bounds (..., 3 q) of `factors`, from the training samples `linear` (samples, 1 + F)."""
+    return _CLIP_MARGIN * np.abs(linear @ factors).max(axis=-2)

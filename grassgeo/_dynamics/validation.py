@@ -10,7 +10,7 @@ folds, since a run that helped to choose would flatter them. Unlike in full nest
 the errors on those other folds are reused, so they come from models that were trained on this one.
 """
 
-import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,11 +56,12 @@ def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
     fold_of_run = np.arange(len(runs.Z)) % _FOLDS
     folds = [fold_of_run == fold for fold in np.unique(fold_of_run)]
     errors = np.empty((len(forms), len(_RIDGES), len(_SHRINKAGES), len(runs.Z)))
-    for left_out, index in progress(list(itertools.product(folds, range(len(forms)))), "dynamics"):
-        model = regress(runs.only(~left_out), forms[index], _RIDGES)
-        predicted, true = _deviations(model, runs.within_the_others(left_out))
-        for place, shrinkage in enumerate(_SHRINKAGES):
-            errors[index, :, place][:, left_out] = _squared_norms(shrinkage * predicted - true)
+    judged = [runs.within_the_others(left_out) for left_out in folds]
+    for index, form in enumerate(progress(forms, "validating", "model")):
+        models = [regress(runs.only(~left_out), form, _RIDGES) for left_out in folds]
+        for left_out, (predicted, true) in zip(folds, _deviations(models, judged)):
+            for place, shrinkage in enumerate(_SHRINKAGES):
+                errors[index, :, place][:, left_out] = _squared_norms(shrinkage * predicted - true)
     is_edge = runs.at_the_edge()
     edge_weight = min(_EDGE_SHARE * max(np.sum(~is_edge), 1) / max(is_edge.sum(), 1), 1)
     # A low power of the errors keeps one poor run from deciding alone.
@@ -73,7 +74,7 @@ def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
         models = []
         for form, ridge, shrinkage in _winners(forms, totals[..., ~left_out]):
             model = regress(runs.only(~left_out), form, (ridge,))
-            predicted, true = _deviations(model, runs.only(left_out))
+            ((predicted, true),) = _deviations([model], [runs.only(left_out)])
             predictions.append(shrinkage * predicted)
             models.append(_alone(model, shrinkage))
         learned_without.append((left_out, tuple(models)))
@@ -128,26 +129,44 @@ def _winners(forms: list[Form], errors: np.ndarray) -> list[Candidate]:
     return winners
 
 
-def _deviations(model: StepModel, runs: Trajectories) -> tuple[np.ndarray, np.ndarray]:
-    """The deviations of `runs` from the model's mean run: predicted from first states, and true.
+def _deviations(
+    models: list[StepModel], folds: list[Trajectories]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each fold's runs and its model: their deviations from its mean run, predicted and true.
 
     They are (K, ridges, R, r) and (K, 1, R, r), and zero at times that a run does not predict.
+    The models have one form, so all F folds take each step together, as (F, ridges, R, r).
     """
-    count, times, rank = runs.Z.shape
-    ridges = model.operators.shape[1]
-    first = runs.covered.argmax(axis=1)
-    parameters = np.broadcast_to(runs.parameters, (ridges, *runs.parameters.shape))
-    max_deviation = model.max_deviation(first, runs.Z[np.arange(count), first])
-    states = np.empty((times, ridges, count, rank))
-    states[0] = runs.Z[:, 0]
-    for step in range(times - 1):
-        moved = states[step] + model.change(step, states[step], parameters)
+    count = max(len(runs.Z) for runs in folds)
+    padded = [runs.only(np.resize(np.arange(len(runs.Z)), count)) for runs in folds]
+    Z = np.stack([runs.Z for runs in padded])[:, None]
+    first = np.stack([runs.covered.argmax(axis=1) for runs in padded])
+    starts = np.take_along_axis(Z[:, 0], first[..., None, None], axis=2)[:, :, 0]
+    max_deviation = np.stack(list(map(StepModel.max_deviation, models, first, starts)))[:, None]
+
+    def stacked(name: str, axis: int, new_axes: tuple[int, ...]) -> np.ndarray:
+        return np.expand_dims(np.stack([getattr(x, name) for x in models], axis), new_axes)
+
+    model = models[0]._replace(
+        centre=stacked("centre", 1, (2, 3)),
+        size=stacked("size", 1, (2, 3, 4)),
+        drift=stacked("drift", 1, (2, 3)),
+        factors=stacked("factors", 0, (1,)),
+        bounds=stacked("bounds", 0, (1, 2)),
+        operators=stacked("operators", 1, ()),
+    )
+    ridges = model.operators.shape[2]
+    parameters = np.stack([runs.parameters for runs in padded])[:, None].repeat(ridges, axis=1)
+    states = [Z[..., 0, :].repeat(ridges, axis=1)]
+    for step in range(len(model.drift)):
+        moved = states[-1] + model.change(step, states[-1], parameters)
         moved = model.bounded(step + 1, moved, max_deviation)
-        states[step + 1] = np.where((step < first)[:, None], runs.Z[:, step + 1], moved)
-    is_predicted = (runs.covered & (np.arange(times) > first[:, None])).T[:, None, :, None]
-    predicted = (states - model.mean[:, None, None]) * is_predicted
-    true = (runs.Z - model.mean).swapaxes(0, 1)[:, None] * is_predicted
-    return predicted, true
+        states.append(np.where((step < first)[:, None, :, None], Z[..., step + 1, :], moved))
+
+    for own, runs, predicted in zip(models, folds, np.stack(states, axis=1)):
+        is_predicted = (runs.covered & (runs.covered.cumsum(axis=1) > 1)).T[:, None, :, None]
+        true = (runs.Z - own.mean).swapaxes(0, 1)[:, None] * is_predicted
+        yield (predicted[:, :, : len(runs.Z)] - own.mean[:, None, None]) * is_predicted, true
 
 
 def _squared_norms(errors: np.ndarray) -> np.ndarray:

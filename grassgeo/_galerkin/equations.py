@@ -1,21 +1,23 @@
 """The user's dq/dt = rhs(t, q, args), as the rate of change F of the layer's flat real state."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from grassgeo._linalg.numpy_or_jax import Values, product
-from grassgeo._linalg.trees import PyTree
+from grassgeo._linalg.trees import PyTree, take
 from grassgeo._pod.encoding import Encoding
 
 Rhs = Callable[[Array, Array, PyTree], Array]
 
 STATIC = {"static": True}
+_STATES_AT_ONCE = 16  # of the size of the field
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,9 +49,21 @@ class Equations:
         return encoding.encode(rate[..., None], state.dtype, with_offset=False)[:, 0]
 
     @jax.jit
-    def rates(self, times: Array, states: Array, args: PyTree) -> Array:
-        """F (k, n) for `states` (k, n), each with its own time and `args`, one after the other."""
-        return jax.lax.map(lambda each: self.rate(*each), (times, states, args))
+    def projected_rates(
+        self, modes: Array, times: Array, weights: Array, args: PyTree
+    ) -> tuple[Array, Array]:
+        """modes^T F (k, p) and ||F||^2 (k,), at k `times`, states `modes @ w` and `args`."""
+        count = len(times)
+        groups = math.ceil(count / _STATES_AT_ONCE)
+        members = np.resize(np.arange(count, dtype=np.int32), (groups, math.ceil(count / groups)))
+
+        def of_group(own: Array) -> tuple[Array, Array]:
+            states = product(weights[own], modes.T)
+            rates = lax.map(lambda x: self.rate(*x), (times[own], states, take(args, own)))
+            return product(rates, modes), jnp.sum(rates**2, axis=1)
+
+        overlaps, squares = lax.map(of_group, members)
+        return overlaps.reshape(members.size, -1)[:count], squares.ravel()[:count]
 
     def checked_dtype(self, args: PyTree) -> np.dtype:
         """The dtype that `rhs` returns for `args`. Raises unless JAX traces it to one field."""

@@ -14,7 +14,6 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +23,7 @@ import scipy
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from grassgeo._galerkin.equations import STATIC, Equations
+from grassgeo._host.devices import to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.notices import progress
 from grassgeo._linalg.numpy_or_jax import Values, library
@@ -33,7 +33,6 @@ from grassgeo._model.core import BasisCore
 # A monomial is interpolated at the point whose entries are these, by their powers in it. Any
 # distinct numbers would determine the polynomial.
 _NODES = 0.0, 1.0, -1.0, 0.5
-_BATCH = 16  # states of full size that are held at once
 _CHECKED_SIZES = 0.1, 1.0, 3.0  # of the random states of the check, over those of the fit
 
 
@@ -119,17 +118,10 @@ class Sampler(NamedTuple):
                 return cls(equations, True, 1e-5)
         return cls(equations, jax.config.values["jax_enable_x64"], 1e-3)
 
-    def rates(self, times: np.ndarray, states: np.ndarray, args: PyTree) -> np.ndarray:
-        """F (k, n) for k `times`, `states` and `args`. All k up to `_BATCH` share one program."""
-        filled = np.minimum(np.arange(_BATCH), len(times) - 1)
-        batch = jax.tree.map(lambda x: x if len(x) == _BATCH else x[filled], (times, states, args))
+    def rates(self, modes: Values, times: Values, weights: Values, args: PyTree) -> Any:
+        """`Equations.projected_rates`, in NumPy."""
         with jax.enable_x64(self.is_double):
-            return np.asarray(self.equations.rates(*batch))[: len(times)]
-
-
-def batches(count: int) -> Iterator[slice]:
-    """Parts of so many states that `Sampler.rates` takes at once."""
-    return (slice(start, start + _BATCH) for start in range(0, count, _BATCH))
+            return jax.device_get(self.equations.projected_rates(modes, times, weights, args))
 
 
 def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTree) -> Operators:
@@ -140,21 +132,18 @@ def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTr
     step = np.maximum(np.abs(centre), 1)
     shape = len(segments.angles), size, (1 + len(centre)) * math.comb(size + degree, degree)
     check_fits(
-        8 * math.prod(shape) * 3,  # on the host and on the device, with the points
+        8 * 2 * (math.prod(shape) + shape[2] * len(centre)),  # with the args of each sample
         f"Computing operators of shape {shape}, for degree {degree} and {len(centre)} args,",
         "Lower the rank or the segments, give fewer args, or leave out degree.",
     )
     _check_autonomous(sampler.equations, args)
-    modes = core.on_host()
+    modes = core.encoding.at_all_entries(to_host(core.modes))
     rng = np.random.default_rng(0)
     sizes = np.ones(core.rank) if core.statistics is None else core.statistics.size
     unit = float(np.linalg.norm(sizes)) or 1.0
 
-    def full(weights: np.ndarray) -> np.ndarray:
-        return modes.encoding.at_all_entries(modes.vectors @ weights.astype(modes.vectors.dtype))
-
-    def rates(states: np.ndarray, flat: np.ndarray) -> np.ndarray:
-        return sampler.rates(np.zeros(len(states)), states.astype(float), _args_like(args, flat))
+    def rates(frame: np.ndarray, y: np.ndarray, flat: np.ndarray) -> np.ndarray:
+        return sampler.rates(frame, np.zeros(len(y)), y, _args_like(args, flat))[0].astype(float)
 
     def moved(indices: np.ndarray) -> np.ndarray:
         """The flat args at which d_i is 1 for each of these i, and all other d are 0."""
@@ -162,12 +151,12 @@ def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTr
 
     # An argument often multiplies a term of lower degree, as a viscosity does. Differences along a
     # random line of states show that, and it saves most of the work on its polynomial.
-    direction = rng.normal(size=(segments.frames.shape[1], 1))
-    line = np.arange(degree + 1)[:, None] * full(unit / np.linalg.norm(direction) * direction).T
-    at_centre = rates(line, moved(np.zeros(degree + 1)))
+    mixtures = modes @ rng.normal(size=(modes.shape[1], size)) / modes.shape[1] ** 0.5
+    line = np.outer(np.arange(degree + 1), unit * np.eye(size)[0])
+    at_centre = rates(mixtures, line, moved(np.zeros(degree + 1)))
     degrees = [degree]
     for index in range(1, 1 + len(centre)):
-        change = rates(line, moved(np.full(degree + 1, index))) - at_centre
+        change = rates(mixtures, line, moved(np.full(degree + 1, index))) - at_centre
         norms = [np.linalg.norm(np.diff(change, k, axis=0)) for k in range(degree + 1)]
         degrees.append(max([0, *np.flatnonzero(np.array(norms) > 1e-11 * norms[0]).tolist()]))
 
@@ -179,19 +168,17 @@ def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTr
     coefficients = np.empty((*shape[:2], len(samples)))
     operators = Operators(coefficients, np.array(unit), centre, step, tuple(degrees))
     for segment in progress(range(len(coefficients)), "reduced operators", "segment"):
-        frame = full(segments.frames[segment]).astype(float)
-        parts = batches(len(samples))
-        values = np.vstack([rates(samples[x] @ frame.T, moved(of_args[x])) @ frame for x in parts])
-        base, *others = np.split(values, np.cumsum(counts)[:-1])
-        changes = [base, *(other - base[: len(other)] for other in others)]
-        coefficients[segment] = np.vstack([solvers[len(x)].solve(x) for x in changes]).T
-
-        # Compare with F at states like those of the fit: at these args, near them and far off.
+        # F is also taken at states like those of the fit: at these args, near them and far off.
         z = np.outer(np.tile(_CHECKED_SIZES, 3), sizes) * rng.normal(size=(9, core.rank))
         y = segments.at(segment, rng.random(9)).in_frame(z)
         spread = np.repeat([0 * step, np.abs(centre) / 2, 2 * step], 3, axis=0)
         flat = centre + spread * rng.normal(size=spread.shape)
-        true = rates(y @ frame.T, flat) @ frame
+        frame = np.asarray(modes @ segments.frames[segment].astype(modes.dtype), float)
+        values = rates(frame, np.vstack([samples, y]), np.vstack([moved(of_args), flat]))
+
+        base, *others, true = np.split(values, np.cumsum(counts))
+        changes = [base, *(other - base[: len(other)] for other in others)]
+        coefficients[segment] = np.vstack([solvers[len(x)].solve(x) for x in changes]).T
         found = [operators.rate(segment, 0, *each) for each in zip(y, flat)]
         for part, cause in zip(np.split(np.arange(9), 3), _CAUSES):
             check_agreement(np.array(found)[part], true[part], sampler, cause.format(degree))

@@ -11,8 +11,9 @@ import numpy as np
 import scipy
 
 from grassgeo._galerkin.equations import args_at
-from grassgeo._galerkin.operators import Operators, Sampler, batches, check_agreement
+from grassgeo._galerkin.operators import Operators, Sampler, check_agreement
 from grassgeo._galerkin.system import System
+from grassgeo._host.devices import to_host
 from grassgeo._host.notices import counter, warn
 from grassgeo._model.core import BasisCore
 from grassgeo._snapshots.times import as_text
@@ -103,18 +104,12 @@ def judge(
     times = core.window.numeric.physical(tau)
     each_args = jax.device_get(args_at(args, jax.numpy.asarray(times)))
     motion = jax.device_get(_motions(system, tau, X.T, each_args))
-    modes = core.on_host()
+    modes = np.asarray(core.encoding.at_all_entries(to_host(core.modes)), float)
     frames = core.segments.frames[motion.segment]  # (k, p, 2r)
-    weights = np.einsum("kpa,ka->pk", frames, motion.y).astype(modes.vectors.dtype)
-    squares = np.empty(len(tau))
-    in_frames = np.empty(motion.y.shape)
-    for part in batches(len(tau)):
-        states = modes.encoding.at_all_entries(modes.vectors @ weights[:, part]).T.astype(float)
-        own_args = jax.tree.map(lambda x, part=part: x[part], each_args)
-        rates = core.window.span * sampler.rates(times[part], states, own_args)
-        squares[part] = np.einsum("kn,kn->k", rates, rates, dtype=float)
-        overlaps = rates[:, modes.encoding.rows >= 0].astype(weights.dtype) @ modes.vectors
-        in_frames[part] = np.einsum("kp,kpa->ka", overlaps, frames[part])
+    weights = np.einsum("kpa,ka->kp", frames, motion.y)
+    overlaps, squares = sampler.rates(modes, times, weights, each_args)
+    in_frames = core.window.span * np.einsum("kp,kpa->ka", overlaps, frames)
+    squares = core.window.span**2 * squares.astype(float)
     if isinstance(system.projected, Operators):
         lenient = sampler._replace(tolerance=1e-3)  # the solution may be in float32
         cause = "Along this solution it is not the polynomial that it was at the states tried first"

@@ -28,8 +28,8 @@ def polynomial_terms(inputs: Values, factors: Values, bounds: Values) -> Values:
     xp = library(inputs)
     linear = xp.concatenate([xp.ones((*inputs.shape[:-1], 1), inputs.dtype), inputs], axis=-1)
     values = product(linear, factors)
-    limits = xp.broadcast_to(bounds, values.shape)
+    limits = bounds.reshape((1,) * (values.ndim - bounds.ndim) + bounds.shape)
     values = xp.minimum(xp.maximum(values, -limits), limits)
-    q = len(bounds) // 3
+    q = bounds.shape[-1] // 3
     products = values[..., :q] * values[..., q : 2 * q] * values[..., 2 * q :]
     return xp.concatenate([linear, products], axis=-1)
