@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grassgeo._alignment.matching import best_match
+from grassgeo._alignment.template import Run
 from grassgeo._dynamics.projected import ProjectedRun
 from grassgeo._galerkin.model import GalerkinModel, solved_coordinates
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
@@ -101,7 +103,7 @@ def prediction_page(
             }
             heading = time_title(core.window, times[index])
             draw_comparison(axes[row], view, fields, heading, view.unit, last="error")
-        truth = _compare(core, given, Z, times)
+        truth = _compare(core, given, Z, times, any_pace=isinstance(rom, GalerkinModel))
         title += f", true error {np.sqrt(np.mean(truth.errors**2)):.2g}"
         _draw_errors(axes["error"], core, times, truth, estimate)
     _draw_coordinates(axes, core, times, Z, truth)
@@ -119,9 +121,20 @@ def _as_run(core: BasisCore, run: SnapshotsLike | None, t: TimesLike) -> ModelIn
     return core.accept(run, t)
 
 
-def _compare(core: BasisCore, given: ModelInput, Z: np.ndarray, times: np.ndarray) -> _Truth:
-    """The run `given`, against the coordinates `Z` that were predicted at its ascending `times`."""
+def _compare(
+    core: BasisCore, given: ModelInput, Z: np.ndarray, times: np.ndarray, any_pace: bool
+) -> _Truth:
+    """The run `given`, against the coordinates `Z` that were predicted at its ascending `times`.
+
+    A run that may have `any_pace` fits no rising clock, so each snapshot is matched alone.
+    """
     run = ProjectedRun.of(core, given)
+    if any_pace and core.alignment and core.has_clocks:
+        shapes = core.alignment.shape_map.apply(Run(None, run.weights.T)).shapes
+        near = core.window.numeric.normalize(Z[-1])
+        phases = best_match(core.alignment.template.spline, shapes, near)
+        tau = core.basis_tau(core.window.numeric.physical(phases))
+        run = run._replace(tau=tau, Z=core.segments.compress(run.weights, tau))
     squares = np.array([run.squared_errors(core, *core.split_phase(Z, times)), run.missed()])
     return _Truth(core.with_phase(run.Z, run.tau), *np.sqrt(squares / (run.energies.mean() or 1)))
 

@@ -259,7 +259,10 @@ def test_blow_ups_and_stiffness_raise(rhs, message):
 
 
 def test_the_picture():
-    figure = plot.prediction(carried("aligned"), moving_bump(1.0, 1.3), T, args=1.3)
+    truth = np.exp(-(((X[:, None] - 1 - 3 * np.sin(T - 2)) / 0.5) ** 2))
+    figure = plot.prediction(carried("aligned"), truth, T, args=lambda t: 3 * jnp.cos(t - 2))
+    predicted, true, _ = next(ax for ax in figure.axes if ax.get_ylabel() == "phase").lines
+    assert_allclose(true.get_ydata(), predicted.get_ydata(), atol=0.03)
     assert "true error 0.0" in figure.get_suptitle()
     assert "error" not in plot.prediction(carried("one run"), NEW[:, 0], T).get_suptitle()
 
