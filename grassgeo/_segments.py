@@ -139,7 +139,7 @@ class Segments(NamedTuple):
         segments = Segments(*(jnp.asarray(*pair) for pair in zip(self, types)))
         times = jnp.atleast_2d(times.astype(wide))
         times = times.reshape((1,) * (columns.ndim - times.ndim) + times.shape)
-        if len(self.angles) == 1:
+        if len(self.angles) == 1 or not columns.size:
             bases = segments.at(0, segments.fraction(0, times[..., 0, :]))
             return operation(cast(bases, dtype), columns.mT).mT
 

@@ -39,7 +39,7 @@ def of_runs(
 ) -> ParameterTable:
     """The parameters of the `count` runs of `source`, which are called `run_names`."""
     given = _in_file(text) if arguments.named_file(text) else _numbers(text)
-    if given is None:  # values from a run's own file need no pairing by `run_names`
+    if given is None:  # the text names variables in each run's own file, which need no pairing
         return parameter_table(_in_snapshot_files(text, source, count), count)
     if isinstance(given, np.ndarray) and given.shape == (1, count):
         given = given.T  # as MATLAB stores a vector
@@ -169,7 +169,7 @@ def _of_one_run_in_table(
     """
     labels, numbers = without_labels(columns)
     first = next(iter(numbers.values()), np.empty(0))
-    # If its one column of numbers is not called like a parameter, the rows are like "speed, 1.2".
+    # Rows such as "speed, 1.2": a column of labels, and one of numbers that names no parameter.
     lists_parameters = labels and len(numbers) == 1 and names and not set(numbers) <= set(names)
     if lists_parameters and len(first):
         values = dict(zip(map(str, labels[0]), first))

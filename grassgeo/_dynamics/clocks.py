@@ -1,8 +1,8 @@
 """Learn a `ClockModel`, which predicts the phase of a run from its parameters and one state.
 
 In an aligned basis V(phase), each run has a clock: a rising map from its time to the phase. Clocks
-are regressed in terms of the progress g, a rising function of the phase. For each of S starting
-times s, a polynomial in
+are regressed in terms of the progress g, a rising function of the phase. A prediction may start at
+any time, so there are S starting times s. For each, a polynomial in
 
     u = (parameters, g(phase) - its mean over the runs at s, z - its mean at that phase)
 
@@ -10,8 +10,8 @@ maps a state (z, phase) at s to the progress at T even times t, counted from tha
 
     polynomial_s(u) ~ g(clock(t)) - g(phase).
 
-Its first output is the same difference at t = s. That corrects the phase of the state, which a
-prediction must estimate from a single snapshot.
+The state's phase is only an estimate, from a single snapshot. So that difference is not zero even
+at t = s. There it is the polynomial's first output, and corrects the estimate.
 
 Shapes: R runs, P parameters, r coordinates, and G phases in the grid that the runs share.
 """
@@ -30,7 +30,7 @@ from grassgeo._model.prediction.polynomial import Polynomial
 
 _STARTING_TIMES = 9  # S. Clocks are smooth, so few do
 _NODES_PER_START = 4  # how many of the T times lie from one starting time up to the next
-_MARKED_FALL = 0.7  # the share of the phase's left-out error that the distance moved must beat
+_MARKED_FALL = 0.7  # g is the distance moved if that brings the left-out error below this share
 _SPEED_DEGREE = 4  # of the polynomial for the logarithm of the speed
 _SLOWEST = 1e-3  # of the largest speed. It keeps the progress of a run at rest invertible
 # The least scale of the progress in u, as a share of the fitted phases. It keeps a time at which
@@ -77,6 +77,7 @@ def learn_clock(
             snapshot = own_snapshots[start]
             Z, phases = _true_and_estimated_state(run, snapshot, typical_norm)
             inputs.append([model.inputs(*state, snapshot.times[0], p) for state in zip(Z, phases)])
+            # Two samples: from the true state, and from the estimated one with its error.
             true, estimated = model.progress_at(phases)
             targets.append([np.r_[error, error + advance] for error in (0, true - estimated)])
         return best_polynomial(np.array(inputs), np.array(targets), subsets)

@@ -1,6 +1,7 @@
 """The user's dq/dt = rhs(t, q, args), as the rate of change F of the layer's flat real state."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from grassgeo._linalg.numpy_or_jax import Values, product
 from grassgeo._linalg.trees import PyTree, take
@@ -48,22 +50,35 @@ class Equations:
         rate = jnp.asarray(self.rhs.value(t, field, args))
         return encoding.encode(rate[..., None], state.dtype, with_offset=False)[:, 0]
 
-    @jax.jit
+    @functools.partial(jax.jit, static_argnames="args_vary")
     def projected_rates(
-        self, modes: Array, times: Array, weights: Array, args: PyTree
+        self, modes: Array, times: Array, weights: Array, args: PyTree, args_vary: bool
     ) -> tuple[Array, Array]:
-        """modes^T F (k, p) and ||F||^2 (k,), at k `times`, states `modes @ w` and `args`."""
+        """modes^T F (k, p) and ||F||^2 (k,), at the `times` (k,) and states `weights @ modes.T`.
+
+        If `args_vary`, each of their leaves has a first axis of k.
+        """
+
+        def rate(each: tuple[Array, Array]) -> Array:
+            index, state = each
+            return self.rate(times[index], state, take(args, index) if args_vary else args)
+
         count = len(times)
         groups = math.ceil(count / _STATES_AT_ONCE)
         members = np.resize(np.arange(count, dtype=np.int32), (groups, math.ceil(count / groups)))
 
         def of_group(own: Array) -> tuple[Array, Array]:
-            states = product(weights[own], modes.T)
-            rates = lax.map(lambda x: self.rate(*x), (times[own], states, take(args, own)))
+            rates = lax.map(rate, (own, product(weights[own], modes.T)))
             return product(rates, modes), jnp.sum(rates**2, axis=1)
 
         overlaps, squares = lax.map(of_group, members)
         return overlaps.reshape(members.size, -1)[:count], squares.ravel()[:count]
+
+    def uses_time(self, args: PyTree) -> bool:
+        """Whether t enters `rhs`. Its program shows that, where samples could miss it."""
+        state = jax.ShapeDtypeStruct(self.offset.shape, jnp.result_type(float))
+        traced = jax.make_jaxpr(lambda t, own, *rest: own.rate(t, *rest))(0.0, self, state, args)
+        return dce_jaxpr(traced.jaxpr, [True])[1][0]
 
     def checked_dtype(self, args: PyTree) -> np.dtype:
         """The dtype that `rhs` returns for `args`. Raises unless JAX traces it to one field."""
@@ -99,10 +114,10 @@ class Projection:
         return product(self.equations.rate(t, product(frame, y), args), frame)
 
 
-def args_at(args: Any, times: Array) -> PyTree:
-    """`args` at `times` (k,), along a first axis. They may be a function of the time."""
+def args_at(args: Callable[[Array], PyTree], times: Array) -> PyTree:
+    """The values of the function `args` at `times` (k,), along a first axis."""
     try:
-        return jax.vmap(args if callable(args) else lambda _: args)(times)
+        return jax.vmap(args)(times)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             "JAX cannot trace args as a function of the time. Write it with jax.numpy, such as "

@@ -27,6 +27,7 @@ from grassgeo._public import public_in
 from grassgeo._snapshots.times import check_forward, check_run_times
 
 _ROUNDING = 1e-6  # of the window: a time this far outside it is its end
+_TIME_RESOLUTION = 1e-4  # of the window, to which rhs and args must get their time
 
 
 def galerkin(
@@ -63,7 +64,7 @@ def galerkin(
     if args is not None or degree:
         equations.checked_dtype(example)
     else:
-        _check_if_args_are_not_needed(equations)
+        _check_without_args(equations)
 
     segments = core.segments
     modes = core.encoding.at_all_entries(to_host(core.modes))
@@ -159,9 +160,10 @@ class GalerkinModel:
         window = self._system.window
         args = self._checked_args(args)
         x = self._state(z)
-        tau = jnp.asarray(window.normalize(known(t)), x.dtype)
-        slope = self._system.slope(tau, x, args(t) if callable(args) else args)
         core = core_of(self.basis)
+        t = core.window.in_numbers(known(t))
+        tau = jnp.asarray(window.normalize(t), x.dtype)
+        slope = self._system.slope(tau, x, args(t) if callable(args) else args)
         pace = slope[core.rank :] if core.has_clocks else jnp.ones(np.size(z) - len(x), x.dtype)
         return jnp.concatenate([slope[: core.rank] / window.span, pace])
 
@@ -207,14 +209,21 @@ class GalerkinModel:
         host = self._host
         args = (host.args or self._args) if args is None else args
         example = _example(args, float(self._system.window.origin))
-        if _shapes(example) == host.args_shapes and example is not None:
-            return args
-        if not isinstance(self._system.projected, Operators):
-            host.equations.checked_dtype(example)
-        elif _shapes(example) != host.args_shapes:
+        is_known = _shapes(example) == host.args_shapes
+        if isinstance(self._system.projected, Operators) and not is_known:
             raise ValueError(
                 f"args has the shapes {_shapes(example)}, but the operators were computed for "
                 f"{host.args_shapes}. Give args like those of galerkin, or call it with these."
+            )
+        if example is None or not is_known:
+            host.equations.checked_dtype(example)
+        window = self._system.window
+        dtype = self._system.segments.angles.dtype
+        is_coarse = np.finfo(dtype).eps * abs(window.origin) > _TIME_RESOLUTION * window.span
+        if is_coarse and (callable(args) or host.equations.uses_time(example)):
+            raise ValueError(
+                f"rhs or args depends on the time, but {dtype} cannot resolve times near "
+                f"{window.origin:g}. Fit with times that count from the start, or use float64."
             )
         return args
 
@@ -225,7 +234,7 @@ class GalerkinModel:
         if not is_bounded.all():
             raise FloatingPointError(
                 f"The solution blows up before {solving.time_text(core, tau[is_bounded.argmin()])}."
-                " The steps may be too long for a stiff system: raise substeps, or use predict."
+                " If args are finite, the steps may be too long: raise substeps, or use predict."
             )
 
 
@@ -238,6 +247,7 @@ def solved_coordinates(
     core = core_of(rom.basis)
     t = np.asarray(t)
     tau = rom._checked_tau(t)
+    core.window.normalize(t)  # raises for numbers in place of dates, which the result needs
     check_forward(t, tau, _ROUNDING)
     args = rom._checked_args(args)
     given = core.accept_first(first, t)
@@ -260,15 +270,16 @@ def _example(args: Any, t: float) -> PyTree:
     return jax.tree.map(lambda x: x[0], args_at(args, jnp.full(1, t))) if callable(args) else args
 
 
-def _shapes(args: PyTree) -> PyTree:
-    """The shape of each leaf, and whether it is complex, as text."""
-    return jax.tree.map(lambda x: f"{'complex ' * np.iscomplexobj(x)}{np.shape(x)}", args)
+def _shapes(args: PyTree) -> tuple[Any, list[str]]:
+    """The structure of `args`, and the shape of each leaf as text, with whether it is complex."""
+    leaves, structure = jax.tree.flatten(args)
+    return structure, [f"{'complex ' * np.iscomplexobj(x)}{np.shape(x)}" for x in leaves]
 
 
-def _check_if_args_are_not_needed(equations: Equations) -> None:
-    """Check `rhs` without args, unless it stumbles over their absence: they may be given later."""
+def _check_without_args(equations: Equations) -> None:
+    """Check `rhs` without args. What may come from their absence waits until they are given."""
     try:
         equations.checked_dtype(None)
     except ValueError as error:
-        if error.__cause__ is None or "None" not in str(error.__cause__):
+        if error.__cause__ is None or isinstance(error.__cause__, jax.errors.JAXTypeError):
             raise

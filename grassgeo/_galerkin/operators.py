@@ -3,7 +3,7 @@
 Within a segment the state is frame @ y, with only 2r numbers y. If F is a polynomial in the state
 and affine in args, then so is frame^T F in y and args:
 
-    frame^T F = sum_i d_i p_i(y),    d_0 = 1,    d_i = (args_i - centre_i) / step_i.
+    frame^T F = sum_i d_i p_i(y),    d_0 = 1,    d_i = args_i / step_i.
 
 Each p_i is interpolated from as many values of F as it has coefficients, which is exact. The result
 is then compared with F at other states and args.
@@ -17,10 +17,8 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from grassgeo._galerkin.equations import STATIC, Equations
 from grassgeo._host.devices import to_host
@@ -43,7 +41,6 @@ class Operators:
 
     coefficients: Values  # (m, 2r, terms): those of p_0, then of p_1, ..., for y / unit
     unit: Values  # the norm of a typical state
-    centre: Values  # (A,)
     step: Values  # (A,)
     degrees: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # of p_0, ..., p_A
 
@@ -52,7 +49,7 @@ class Operators:
         xp = library(y)
         one = xp.ones(1, y.dtype)
         inputs = xp.concatenate([one, y / self.unit])
-        weights = xp.concatenate([one, (flat_args(args, y) - self.centre) / self.step])
+        weights = xp.concatenate([one, flat_args(args, y) / self.step])
         of_args, of_inputs = _terms(len(y), self.degrees)
         terms = math.prod([inputs[factor] for factor in of_inputs.T], start=weights[of_args])
         return xp.sum(self.coefficients[segment] * terms[None], axis=1)
@@ -118,45 +115,54 @@ class Sampler(NamedTuple):
                 return cls(equations, True, 1e-5)
         return cls(equations, jax.config.values["jax_enable_x64"], 1e-3)
 
-    def rates(self, modes: Values, times: Values, weights: Values, args: PyTree) -> Any:
+    def rates(self, *arguments: PyTree, args_vary: bool) -> Any:
         """`Equations.projected_rates`, in NumPy."""
         with jax.enable_x64(self.is_double):
-            return jax.device_get(self.equations.projected_rates(modes, times, weights, args))
+            return jax.device_get(self.equations.projected_rates(*arguments, args_vary=args_vary))
 
 
 def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTree) -> Operators:
-    """The operators of a model, about these `args`. Raises if `degree` is false or too costly."""
+    """The operators of a model, for args like these. Raises if `degree` is false or too costly."""
     segments = core.segments
     size = 2 * core.rank
-    centre = flat_args(args, np.zeros(0))
-    step = np.maximum(np.abs(centre), 1)
-    shape = len(segments.angles), size, (1 + len(centre)) * math.comb(size + degree, degree)
+    given = flat_args(args, np.zeros(0))
+    step = np.maximum(np.abs(given), 1)
+    shape = len(segments.angles), size, (1 + len(given)) * math.comb(size + degree, degree)
     check_fits(
-        8 * 2 * (math.prod(shape) + shape[2] * len(centre)),  # with the args of each sample
-        f"Computing operators of shape {shape}, for degree {degree} and {len(centre)} args,",
+        8 * 2 * (math.prod(shape) + shape[2] * len(given)),  # with the args of each sample
+        f"Computing operators of shape {shape}, for degree {degree} and {len(given)} args,",
         "Lower the rank or the segments, give fewer args, or leave out degree.",
     )
-    _check_autonomous(sampler.equations, args)
+    if sampler.equations.uses_time(args):
+        raise ValueError(
+            "rhs depends on the time t, but with degree its operators are computed once. Move what "
+            "varies into args, which may be a function of the time, or leave out degree."
+        )
     modes = core.encoding.at_all_entries(to_host(core.modes))
     rng = np.random.default_rng(0)
-    sizes = np.ones(core.rank) if core.statistics is None else core.statistics.size
-    unit = float(np.linalg.norm(sizes)) or 1.0
+    unit = core.typical_norm
+    sizes = np.full(core.rank, unit / core.rank**0.5)
+    sizes = sizes if core.statistics is None else core.statistics.size
+    # How far the args of the check lie from the given ones. Single precision cannot reach as far.
+    far = np.array([[2], [30], [1e6 if sampler.tolerance < 1e-4 else 300]])
+    spread = np.vstack([np.repeat([0 * step, np.abs(given) / 2], 3, axis=0), far * step])
 
     def rates(frame: np.ndarray, y: np.ndarray, flat: np.ndarray) -> np.ndarray:
-        return sampler.rates(frame, np.zeros(len(y)), y, _args_like(args, flat))[0].astype(float)
+        arguments = frame, np.zeros(len(y)), y, _args_like(args, flat)
+        return sampler.rates(*arguments, args_vary=True)[0].astype(float)
 
     def moved(indices: np.ndarray) -> np.ndarray:
         """The flat args at which d_i is 1 for each of these i, and all other d are 0."""
-        return centre + step * (indices[:, None] == np.arange(1, 1 + len(centre)))
+        return step * (indices[:, None] == np.arange(1, 1 + len(given)))
 
     # An argument often multiplies a term of lower degree, as a viscosity does. Differences along a
     # random line of states show that, and it saves most of the work on its polynomial.
     mixtures = modes @ rng.normal(size=(modes.shape[1], size)) / modes.shape[1] ** 0.5
     line = np.outer(np.arange(degree + 1), unit * np.eye(size)[0])
-    at_centre = rates(mixtures, line, moved(np.zeros(degree + 1)))
+    without_args = rates(mixtures, line, moved(np.zeros(degree + 1)))
     degrees = [degree]
-    for index in range(1, 1 + len(centre)):
-        change = rates(mixtures, line, moved(np.full(degree + 1, index))) - at_centre
+    for index in range(1, 1 + len(given)):
+        change = rates(mixtures, line, moved(np.full(degree + 1, index))) - without_args
         norms = [np.linalg.norm(np.diff(change, k, axis=0)) for k in range(degree + 1)]
         degrees.append(max([0, *np.flatnonzero(np.array(norms) > 1e-11 * norms[0]).tolist()]))
 
@@ -166,50 +172,34 @@ def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTr
     of_args = _terms(size, tuple(degrees))[0]
     samples = unit * np.vstack([points[:count] for count in counts])
     coefficients = np.empty((*shape[:2], len(samples)))
-    operators = Operators(coefficients, np.array(unit), centre, step, tuple(degrees))
+    operators = Operators(coefficients, np.array(unit), step, tuple(degrees))
     for segment in progress(range(len(coefficients)), "reduced operators", "segment"):
         # F is also taken at states like those of the fit: at these args, near them and far off.
         z = np.outer(np.tile(_CHECKED_SIZES, 3), sizes) * rng.normal(size=(9, core.rank))
         y = segments.at(segment, rng.random(9)).in_frame(z)
-        spread = np.repeat([0 * step, np.abs(centre) / 2, 2 * step], 3, axis=0)
-        flat = centre + spread * rng.normal(size=spread.shape)
+        flat = given + spread * rng.normal(size=spread.shape)
         frame = np.asarray(modes @ segments.frames[segment].astype(modes.dtype), float)
         values = rates(frame, np.vstack([samples, y]), np.vstack([moved(of_args), flat]))
 
         base, *others, true = np.split(values, np.cumsum(counts))
         changes = [base, *(other - base[: len(other)] for other in others)]
         coefficients[segment] = np.vstack([solvers[len(x)].solve(x) for x in changes]).T
-        found = [operators.rate(segment, 0, *each) for each in zip(y, flat)]
-        for part, cause in zip(np.split(np.arange(9), 3), _CAUSES):
-            check_agreement(np.array(found)[part], true[part], sampler, cause.format(degree))
+        for index, (state, own, rate) in enumerate(zip(y, flat, true)):
+            cause = f"It is no polynomial of degree {degree} in q"
+            if index >= len(_CHECKED_SIZES):
+                cause = f"It is not affine in args, or has a term of more than degree {degree}"
+            # Where terms cancel, their round-off remains.
+            allowed = sampler.tolerance * (np.linalg.norm(rate) + np.abs(base).max() / 1000)
+            check_agreement(operators.rate(segment, 0, state, own), rate, allowed, cause)
     return operators
 
 
-_CAUSES = (
-    "It is no polynomial of degree {} in q",
-    *["It is not affine in args, or one of them multiplies a term of more than degree {}"] * 2,
-)
-
-
-def check_agreement(found: np.ndarray, true: np.ndarray, sampler: Sampler, cause: str) -> None:
-    """Raise, with this `cause`, unless the rates that were `found` are the `true` ones."""
+def check_agreement(found: np.ndarray, true: np.ndarray, allowed: Any, cause: str) -> None:
+    """Raise, with this `cause`, if the rates `found` are further than `allowed` from the `true`."""
     difference, size = np.linalg.norm(found - true), np.linalg.norm(true)
-    if not difference <= sampler.tolerance * size:
+    if not difference <= allowed:
         raise ValueError(
             f"The reduced operators differ from rhs, by {difference / (size or 1):.2g} of its "
             f"size. {cause}. Correct degree, pass what is not affine as args of its own, or leave "
             "out degree."
-        )
-
-
-def _check_autonomous(equations: Equations, args: PyTree) -> None:
-    """Raise if the time enters `rhs`. Its program shows that, where samples could miss it."""
-    state = jax.ShapeDtypeStruct(equations.offset.shape, jnp.result_type(float))
-    jaxpr = jax.make_jaxpr(lambda t, *x: Equations.rate(x[0], t, *x[1:]))(
-        0.0, equations, state, args
-    ).jaxpr
-    if dce_jaxpr(jaxpr, [True])[1][0]:
-        raise ValueError(
-            "rhs depends on the time t, but with degree its operators are computed once. Move what "
-            "varies into args, which may be a function of the time, or leave out degree."
         )

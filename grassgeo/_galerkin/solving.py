@@ -3,6 +3,7 @@
 Times here are in units of the model's window.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import scipy
 
 from grassgeo._galerkin.equations import args_at
 from grassgeo._galerkin.operators import Operators, Sampler, check_agreement
-from grassgeo._galerkin.system import System
+from grassgeo._galerkin.system import Motion, System
 from grassgeo._host.devices import to_host
 from grassgeo._host.notices import counter, warn
 from grassgeo._model.core import BasisCore
@@ -31,6 +32,8 @@ CHECKED_TIMES = 96  # evenly spaced ones, at which the solution is compared with
 # many of those times in a row, or if the basis misses this share of the first state.
 _LARGE_RESIDUAL = 0.25
 _IN_A_ROW = 3
+# How far operators in float32 may be from rhs: of its size, or of a typical state for each window.
+_OPERATOR_ERROR = 1e-3
 _PHASE_SLACK = 0.02  # of the fitted phases: how far a solution may pass them without a warning
 
 
@@ -43,8 +46,7 @@ def time_text(core: BasisCore, tau: float) -> str:
 
 def typical_norm(core: BasisCore, z: np.ndarray) -> float:
     """The larger of the norms of the first coordinates `z` and of those of the fit."""
-    fitted = 0.0 if core.statistics is None else np.linalg.norm(core.statistics.size)
-    return float(max(np.linalg.norm(z), fitted)) or 1.0
+    return max(float(np.linalg.norm(z)), core.typical_norm)
 
 
 def solve(
@@ -102,23 +104,25 @@ def judge(
     Raises if reduced operators disagree with the full equations along it.
     """
     times = core.window.numeric.physical(tau)
-    each_args = jax.device_get(args_at(args, jax.numpy.asarray(times)))
-    motion = jax.device_get(_motions(system, tau, X.T, each_args))
+    if args_vary := callable(args):
+        args = args_at(args, jax.numpy.asarray(times))
+    motion = jax.device_get(_motions(system, tau, X.T, args, args_vary))
     modes = np.asarray(core.encoding.at_all_entries(to_host(core.modes)), float)
     frames = core.segments.frames[motion.segment]  # (k, p, 2r)
     weights = np.einsum("kpa,ka->kp", frames, motion.y)
-    overlaps, squares = sampler.rates(modes, times, weights, each_args)
+    overlaps, squares = sampler.rates(modes, times, weights, args, args_vary=args_vary)
     in_frames = core.window.span * np.einsum("kp,kpa->ka", overlaps, frames)
     squares = core.window.span**2 * squares.astype(float)
+    typical = typical_norm(core, X[: core.rank, 0])
     if isinstance(system.projected, Operators):
-        lenient = sampler._replace(tolerance=1e-3)  # the solution may be in float32
+        allowed = _OPERATOR_ERROR * max(np.linalg.norm(in_frames), typical * len(tau) ** 0.5)
         cause = "Along this solution it is not the polynomial that it was at the states tried first"
-        check_agreement(motion.rate, in_frames, lenient, cause)
+        check_agreement(motion.rate, in_frames, allowed, cause)
 
     # Near a steady state the rate itself is all residual, so it is compared with a typical one.
     outside = np.maximum(squares - np.sum(in_frames**2, axis=1), 0)
     residuals = np.sqrt(outside + np.sum((in_frames - motion.followed) ** 2, axis=1))
-    least = max(np.sqrt(squares.mean()), typical_norm(core, X[: core.rank, 0]))
+    least = max(np.sqrt(squares.mean()), typical)
     shares = residuals / np.maximum(np.sqrt(squares), least)
     lasts = np.lib.stride_tricks.sliding_window_view(shares, _IN_A_ROW).min(axis=1)
     if np.any(is_large := lasts > _LARGE_RESIDUAL):
@@ -150,4 +154,6 @@ def warn_of_first_state(core: BasisCore, z: np.ndarray, energy: float, tau: floa
         )
 
 
-_motions = jax.jit(jax.vmap(System.motion, (None, 0, 0, 0)))
+@functools.partial(jax.jit, static_argnums=4)
+def _motions(system: System, tau: Any, X: Any, args: Any, args_vary: bool) -> Motion:
+    return jax.vmap(system.motion, (0, 0, 0 if args_vary else None))(tau, X, args)

@@ -2,7 +2,7 @@
 
 A snapshot q at the time t is approximated in three steps:
 
-    state = encoding.encode(q)      subtract the reference; apply the mask, weights and scales
+    state = encoding.encode(q)      subtract the reference; apply the mask, cell sizes and scales
     weights = modes^T state         the only product of the size of the state, (n,) to (p,)
     z = V(tau)^T weights            a small geodesic, which moves within the span of the modes
 
@@ -50,7 +50,8 @@ class BasisCore:
         fitted_runs: (runs, 1 + r), the `run_signature` of each fitted run, or None if unknown.
         statistics: the sizes of the coordinates in the fit, or None if unknown.
         alignment: what finds the phases of new snapshots. None unless the fit was aligned.
-        variable_count: how many variables the field stacks, if the report no longer lists them.
+        variable_count, fitted_norm: how many variables the field stacks, and `typical_norm`. They
+            are set by `with_layer`, which drops the report and the statistics that tell them.
     """
 
     modes: HostOrDevice
@@ -63,6 +64,7 @@ class BasisCore:
     statistics: CoordinateStatistics | None = None
     alignment: Alignment | None = None
     variable_count: int = 0
+    fitted_norm: float = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, without what is cached."""
@@ -82,6 +84,16 @@ class BasisCore:
     def has_clocks(self) -> bool:
         """Whether the fit was aligned, and found clocks that differ from the time itself."""
         return self.alignment is not None and self.alignment.degree > 0
+
+    @property
+    def typical_norm(self) -> float:
+        """The root mean square norm of the fitted coordinates; in format 1, the reference's."""
+        if self.statistics is not None:
+            return float(np.linalg.norm(self.statistics.size))
+        gain = 1 if self.encoding.gain is None else self.encoding.gain
+        return (
+            self.fitted_norm or float(np.linalg.norm(gain * to_host(self.encoding.offset))) or 1.0
+        )
 
     @functools.cached_property
     def segments(self) -> Segments:
@@ -187,7 +199,7 @@ class BasisCore:
             raise ValueError("Z is complex, but coordinates are real, also for a complex field.")
         return known(Z).reshape(rows, -1)
 
-    # Descriptions
+    # Errors and descriptions
 
     def error_of(self, Z: np.ndarray, snapshots: SnapshotsLike, gaps: str) -> float:
         """The relative error of the fields with the coordinates `Z`, against `snapshots`."""

@@ -4,6 +4,8 @@ A model keeps a small geodesic within a few fixed modes. A layer holds that geod
 the state, so training can lead it out of their span, and the model that follows needs new modes.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,23 +105,32 @@ def with_layer(core: BasisCore, layer: Layer) -> BasisCore:
         unmeasured(core.report),
         alignment=alignment,
         variable_count=core.variable_count or len(core.report.variable_errors or ()),
+        fitted_norm=core.typical_norm,
     )
 
 
 def _check_constants(layer: Layer, own: Layer) -> None:
     """Raise unless `layer` differs from the model's `own` in nothing but its basis."""
 
-    def agree(theirs: np.ndarray, ours: np.ndarray) -> bool:
-        rounding = 10 * np.finfo(np.float32).eps * np.abs(ours).max()
-        return theirs.shape == ours.shape and np.allclose(theirs, ours, 0, rounding)
+    def agree(theirs: Any, ours: Any, share: float) -> bool:
+        if theirs is None or ours is None or theirs.shape != ours.shape:
+            return theirs is ours
+        return np.allclose(theirs, ours, 0, share * np.abs(ours).max())
 
-    parts = "knots", "reference", "weights, scales or mask", "template"
-    different = [] if layer._window == own._window else ["times"]
-    for name, theirs, ours in zip(parts, layer._constants, own._constants):
-        if (theirs is None) != (ours is None) or not jax.tree.all(
-            jax.tree.map(agree, theirs, ours)
-        ):
-            different.append(name)
+    def first_shape(constants: Constants) -> Any:
+        """The template at its first node as a state, which does not depend on the modes."""
+        finder = constants.phase_finder
+        return finder and finder.modes @ finder.template.coefficients[-1, 0]
+
+    theirs, ours = layer._constants, own._constants
+    is_same = {
+        "times": layer._window == own._window,
+        "knots": agree(theirs.knots, ours.knots, 1e-6),
+        "reference": agree(theirs.offset, ours.offset, 1e-6),
+        "weights, scales or mask": agree(theirs.gain, ours.gain, 1e-6),
+        "template": agree(first_shape(theirs), first_shape(ours), _ROUNDING),
+    }
+    different = [name for name, holds in is_same.items() if not holds]
     if different:
         raise ValueError(
             f"This {layer} has the shapes of the model's {own}, but differs in its "

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import grassgeo
@@ -195,6 +196,7 @@ def test_warnings_name_the_time():
         (lambda t, q, a: a * jnp.maximum(q, 0), 2, "no polynomial"),
         (lambda t, q, a: a**2 * q, 1, "not affine in args"),
         (lambda t, q, a: jnp.abs(a) * q, 1, "not affine in args"),
+        (lambda t, q, a: jnp.clip(a, -100, 100) * q, 1, "not affine in args"),
         (lambda t, q, a: (a - 1.5) * q**2, 1, "more than degree 1"),
         (lambda t, q, a: a * q + (abs(t - 3.3) < 1e-3), 1, "depends on the time"),
         (lambda t, q, a: q, 4, "degree must be"),
@@ -216,6 +218,32 @@ def test_a_degree_that_fails_only_along_the_solution():
     rom = galerkin(model_of("one run"), jax.jit(rhs), degree=1, args=1.5)
     with pytest.raises(ValueError, match="Along this solution"):
         rom.predict(1000 * NEW[:, 0], T)
+
+
+@pytest.mark.filterwarnings("ignore:The solution")
+def test_small_rates_and_args_of_any_structure():
+    assert error(carried("aligned").predict(NEW[:, 9], T[9:], 0.0), NEW[:, [9] * 31]) < 0.02
+    matrix = np.asarray(jax.jacfwd(advection, 1)(0.0, NEW[:, 0], 1.5))
+    rom = galerkin(model_of("one run"), lambda t, q, A: A @ q)
+    assert error(rom.predict(NEW[:, 0], T, sparse.BCOO.fromdense(matrix)), NEW) < 0.03
+
+
+def test_a_trained_model_remembers_the_size_of_its_states(tmp_path):
+    model = fit(1e7 * NEW, T, rank=3, segments=8, reference="zero")
+    model.with_layer(model.layer).save(tmp_path / "trained.npz")
+    model = grassgeo.load(tmp_path / "trained.npz")
+    with pytest.raises(ValueError, match="no polynomial"):
+        galerkin(model, lambda t, q, _: q - q**3 / 1e14, degree=1)
+    forced = galerkin(model, lambda t, q, _: 1e7 * NEW[:, 3] - q, degree=1)
+    assert np.abs(forced.advance(np.zeros(3), T)).max() > 1e6  # which is no blow-up
+
+
+def test_times_that_float32_cannot_resolve():
+    t = 1.7e9 + T
+    rom = galerkin(fit(NEW, t, rank=3, segments=8, reference="zero"), advection, args=1.5)
+    assert error(rom.predict(NEW[:, 0], t), NEW) < 0.03
+    with pytest.raises(ValueError, match="cannot resolve"):
+        rom.advance(np.ones(3), t, lambda s: jnp.cos(s - t[0]))
 
 
 def test_other_bad_input():

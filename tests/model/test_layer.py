@@ -179,6 +179,8 @@ def test_training_moves_only_the_basis_and_gives_a_model(kind, tmp_path):
     before, after = np.sqrt([np.nansum(np.abs(each) ** 2) for each in missed])
     assert after < 0.97 * before
     assert_array_equal(again.reference, model.reference)
+    assert_allclose(again.with_layer(layer).angles, again.angles)
+    assert layer.project(other[:0], t[:0]).shape == other[:0].shape
     if kind == "aligned":
         assert_allclose(phases, model.compress(other.T, T)[-1], atol=1e-9)
         assert_allclose(again.layer.phase(q), model.layer.phase(q), atol=1e-5)

@@ -89,7 +89,7 @@ def infer_timing(contents: Contents, name: str, options: TimeOptions, one_snapsh
         return _timed_by(clock, axis)
 
     # 2. A vector of times, the user's or one in the file, is as long as an axis. In a series, a
-    # variable with one value for each point has no axis to spare, whatever its length.
+    # variable with one value for each point is one snapshot, even if that length agrees.
     clocks = _given_clock(contents, options.times) if options.gives_vector else clocks_in(contents)
     may_be_one_snapshot = one_snapshot and axis is None
     if may_be_one_snapshot and (contents.on_points or item.long_axes < 2):

@@ -151,6 +151,7 @@ def _pack_basis(core: BasisCore) -> Arrays:
         "time_units": layout.time_units,
         "runs_in_file": layout.runs_in_file,
         "variable_count": core.variable_count,
+        "fitted_norm": core.fitted_norm,
         "report": scalars(report) | {"variable_errors": variable_errors},
     }
     arrays["header"] = json.dumps(header, default=np.generic.item)
@@ -201,8 +202,9 @@ def _unpack_basis(archive: Archive) -> BasisCore:
         statistics = CoordinateStatistics(**archive.record("coordinate_", _STATISTICS_SHAPES))
     fitted_runs = archive.optional("fitted_runs", (None, "1 + r"))
     alignment = None if report.clock_degree is None else _unpack_alignment(archive)
-    optional = fitted_runs, statistics, alignment, int(header.get("variable_count", 0))
-    return BasisCore(modes, geodesic, encoding, window, layout, report, *optional)
+    optional = fitted_runs, statistics, alignment
+    of_layer = int(header.get("variable_count", 0)), float(header.get("fitted_norm", 0))
+    return BasisCore(modes, geodesic, encoding, window, layout, report, *optional, *of_layer)
 
 
 def _unpack_report(numbers: dict[str, Any], archive: Archive) -> Report:

@@ -6,8 +6,8 @@ minimises the error from there, and accepts the result if it scores better than 
 
     round         starts from                                        solver runs for
     trial         a guess from the data                              a few steps
-    exchange      the restart's geodesic, with a few planes redrawn  a few steps
-      later half  the best restart's geodesic, likewise              a few steps
+    exchange      the restart's geodesic, with a few planes redrawn; a few steps
+                  in the second half of them, the best restart's
     convergence   the restart's geodesic; finalists only             until it stalls
     polish        the restart's geodesic; the best restart only      until a stricter stall
 
@@ -36,8 +36,8 @@ from grassgeo._search.single import overfitting, starts
 
 RACE_STEPS = 30  # of every restart with `race=True`, before only the best goes on
 _TRIAL_STEPS = 25  # enough to tell a good start from a bad one
-_STEPS_BEFORE_DROPPING = 60  # in a trial, if not all are finalists: an early lead says little
-_TRIAL_COLUMNS = 20  # the rank times the number of trials, so low ranks get the most
+_STEPS_BEFORE_DROPPING = 60  # in a trial, if only its leaders go on and so must be told apart
+_TRIAL_COLUMNS = 20  # the number of trials is this // rank
 _ALL_FINISH_RANK = 64  # above it steps are expensive, and ever fewer restarts are finalists
 _OPTIMAL_FACTOR = 1.01  # a squared error within this factor of its lower bound counts as optimal
 
