@@ -48,7 +48,8 @@ def step_of(optimiser: optax.GradientTransformation) -> Callable[..., Any]:
 
     def loss(layer: Any, X: jax.Array, tau: jax.Array) -> jax.Array:
         if isinstance(layer, grassgeo.Layer):
-            return jnp.nanmean((layer.project(X, tau) - X) ** 2)
+            missed = layer.project(X, tau) - X
+            return jnp.mean(jnp.where(jnp.isnan(missed), 0, missed) ** 2)
         is_dense = isinstance(layer, jax.Array)
         projected = X @ layer @ layer.T if is_dense else layer.project(X, tau, time_axis=-2)
         return jnp.mean((projected - X) ** 2)
@@ -115,7 +116,7 @@ def fitted(results: common.Results, size: int, repeats: int) -> None:
     optimiser = grassgeo.riemannian_adam(1e-3)
     step = jax.jit(step_of(optimiser))
     for kind, (data, options) in kinds.items():
-        model = grassgeo.fit(data, t, run_axis=0, rank=8, max_steps=200, **options)
+        model = grassgeo.fit(data, t, run_axis=0, rank=8, **options)
         X = jnp.asarray(np.hstack(data).T[:256])
         times = jnp.asarray(np.tile(t, 3)[:256])
         geodesic = jax.tree.map(jnp.asarray, model.geodesic)
@@ -139,7 +140,8 @@ def main() -> None:
         if options.only != "fitted":
             compare(results, size, [1, 16, 64], repeats)
         if options.only != "dense":
-            fitted(results, size, 3 * repeats)
+            # Not a power of two, at which the bare geodesic is slow and would flatter the layer.
+            fitted(results, size // 128 * 125, 3 * repeats)
     results.finish(options.json)
 
 

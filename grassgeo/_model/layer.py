@@ -7,6 +7,7 @@ are zero, as their gain is, so the layer needs no indices and all its leaves are
 """
 
 import dataclasses
+import functools
 import math
 from typing import ClassVar, NamedTuple
 
@@ -152,12 +153,13 @@ class Layer:
         dtype = self._dtype(q)
         encoding = self._encoding()
         encoding.check_real(q.dtype)
-        fields = jnp.moveaxis(q.reshape(math.prod(batch), *field), 0, -1)
-        return encoding.encode(fields, dtype), batch
+        # Field by field, which keeps the batch first in memory. The transposes then cancel.
+        fields = q.reshape(math.prod(batch), *field, 1)
+        return jax.vmap(lambda one: encoding.encode(one, dtype)[:, 0])(fields).T, batch
 
     def _decode(self, states: Array, batch: tuple[int, ...]) -> Array:
-        fields = self._encoding().to_fields(states, with_offset=True)
-        return jnp.moveaxis(fields, -1, 0).reshape((*batch, *self._field_shape))
+        decode = functools.partial(self._encoding().to_fields, with_offset=True)
+        return jax.vmap(decode)(states.T[..., None]).reshape((*batch, *self._field_shape))
 
     def _normalize(self, t: TimesLike, batch: tuple[int, ...]) -> Array:
         """The times or phases (k,) of a flattened `batch`, in units of the window."""

@@ -35,7 +35,7 @@ from grassgeo._search.piecewise.derivatives import angle_energy, with_piecewise_
 from grassgeo._search.piecewise.search import search_piecewise
 from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
 from grassgeo._search.restarts import Solution, resume
-from grassgeo._search.single.derivatives import with_single_derivative
+from grassgeo._search.single.derivatives import with_error_derivatives, with_single_derivative
 from grassgeo._search.single.stages import search_single
 
 
@@ -143,23 +143,22 @@ def _solve(
     frozen = lax.stop_gradient((*clean, knots, start, options))
     found, ends = on_own_devices(_search_in_pod_coordinates)(key, *frozen)
 
-    def error(path: Any) -> Array:
-        if knots is None:
-            return loss.relative_error(path, Y, tau)
+    def error(path: PiecewiseGeodesic) -> Array:
         return safe_sqrt(angle_energy(path, Y, tau, knots) / nonzero(jnp.sum(Y**2)))
 
+    # At an optimum the error is stationary in the geodesic, so `ends` needs no derivative.
     winner = found.geodesic
     if isinstance(winner, Geodesic):
         winner = with_single_derivative(winner, Y, tau, found.status == Status.POD_FALLBACK.value)
+        least = loss.relative_error(winner, Y, tau)
+        errors = with_error_derivatives(found.restarts.error, ends, Y, tau)
+        winner = shift(winner, -middle / span, 1 / span)
     else:
         winner = with_piecewise_derivative(winner, Y, tau, knots)
-    least = error(winner)
-    if isinstance(winner, Geodesic):
-        winner = shift(winner, -middle / span, 1 / span)
+        least, errors = error(winner), jax.vmap(error)(ends)
 
-    # At an optimum the error is stationary in the geodesic, so `ends` needs no derivative.
     is_best = jnp.arange(options.restarts, dtype=found.best.dtype) == found.best
-    errors = jnp.where(valid, jnp.where(is_best, least, jax.vmap(error)(ends)), jnp.nan)
+    errors = jnp.where(valid, jnp.where(is_best, least, errors), jnp.nan)
     status = jnp.where(valid, found.restarts.status, Status.BAD_INPUT.value)
     return Solution(
         jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), winner),

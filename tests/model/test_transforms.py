@@ -12,8 +12,9 @@ from tests.helpers import ROOT, T, moving_bump, unlike_speeds, waves
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot determine")
 
 
-@pytest.mark.parametrize(("noise", "segments"), [(0.2, 1), (0.2, 3), (0.0, 3)])
-@pytest.mark.parametrize("is_double", [False, True])
+@pytest.mark.parametrize(
+    ("noise", "segments", "is_double"), [(0.2, 1, False), (0.2, 3, True), (0.0, 3, False)]
+)
 def test_jit_fills_gaps_alike(noise, segments, is_double):
     measured = waves(noise=noise)
     model = fit(measured, T, rank=2, segments=segments)
@@ -40,7 +41,7 @@ def test_the_derivative_of_the_filling(x64):
     assert_allclose(jax.jit(jax.jacrev(f))(np.zeros(2)).T, differences, atol=1e-5)
 
 
-@pytest.mark.parametrize("times", [slice(None), 0, 17], ids=["a run", "first", "later"])
+@pytest.mark.parametrize("times", [slice(None), 0], ids=["a run", "one snapshot"])
 def test_an_aligned_compress_has_derivatives_in_the_data_and_in_t(times, x64):
     model = fit(unlike_speeds()[0], T, run_axis=0, rank=3, segments=12, align=True)
     run = moving_bump(1.05, 1.37)

@@ -118,7 +118,9 @@ class _Solver:
         """`runs` after those with the indices `members` have gone on, as one batch in `dtype`."""
         Y, tau, _ = self.data
         sizes = len(self.knots) - 1, len(Y), options.padded_rank
-        segments, features, rank = padded_sizes(*sizes, self.padded_segments, len(tau))
+        # By angles the segments are worked out one after the other, so padding is costly there.
+        least = self.padded_segments if kind is ByJoints else 0
+        segments, features, rank = padded_sizes(*sizes, least, len(tau))
         knots = np.pad(self.knots, (0, segments - sizes[0]), constant_values=np.inf)
         Y = np.pad(Y, ((0, features - len(Y)), (0, 0)))
         objective = kind.of(*cast((Y, tau, knots), dtype))

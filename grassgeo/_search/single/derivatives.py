@@ -1,5 +1,9 @@
 """The derivative of one fitted geodesic with respect to the data (Y, tau); see `implicit`."""
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,7 +12,7 @@ from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._search.implicit import LinearMap, with_implicit_derivative
 from grassgeo._search.problem import angle_curvature
-from grassgeo.loss import _residual_energy
+from grassgeo.loss import _residual_energy, relative_error
 
 
 def with_single_derivative(optimum: Geodesic, Y: Array, tau: Array, is_pod: Array) -> Geodesic:
@@ -17,6 +21,18 @@ def with_single_derivative(optimum: Geodesic, Y: Array, tau: Array, is_pod: Arra
     return with_implicit_derivative(
         _energy, _inverse_root_curvature, optimum, (Y, tau), angles_are_free
     )
+
+
+@jax.custom_jvp
+def with_error_derivatives(errors: Array, optima: Geodesic, Y: Array, tau: Array) -> Array:
+    """The `errors` of a batch of `optima`, with their first derivative in `Y` and `tau`."""
+    return errors
+
+
+@with_error_derivatives.defjvp
+def _error_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    errors_of_data = functools.partial(jax.vmap(relative_error, (0, None, None)), primals[1])
+    return with_error_derivatives(*primals), jax.jvp(errors_of_data, primals[2:], tangents[2:])[1]
 
 
 def _energy(geodesic: Geodesic, Y: Array, tau: Array, _: Array) -> Array:
