@@ -53,12 +53,12 @@ def compile_seconds(solve: Callable[..., Any], *args: Any, **kwargs: Any) -> flo
     return first - second
 
 
-def child(*command: Any, cache: str | None = None) -> tuple[float, Any]:
-    """Run Python in a new process: its seconds, and any JSON that it prints.
+def child(*command: Any, cache: str | None = None, root: Path = ROOT) -> tuple[float, Any]:
+    """Run Python in the checkout `root`: the seconds of that process, and any JSON it prints.
 
     It starts from cold, unless it is given a folder for the command line's `cache`.
     """
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "GRASSGEO_SHARED": str(cases.SHARED)}
+    environment = os.environ | {"PYTHONPATH": str(root), "GRASSGEO_SHARED": str(cases.SHARED)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     if cache is None:
         environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
@@ -66,7 +66,7 @@ def child(*command: Any, cache: str | None = None) -> tuple[float, Any]:
         environment |= {"XDG_CACHE_HOME": cache, "HOME": cache}
     started = time.perf_counter()
     output = subprocess.check_output(
-        [sys.executable, *map(str, command)], cwd=ROOT, env=environment
+        [sys.executable, *map(str, command)], cwd=root, env=environment
     )
     seconds = time.perf_counter() - started
     return seconds, json.loads(output) if output.startswith((b"[", b"{")) else None

@@ -80,7 +80,9 @@ def precision(results: common.Results, key: jax.Array, rows: list[tuple[str, int
 def parts_of_a_step(Y: jax.Array, tau: jax.Array, rank: int) -> dict[str, float]:
     """The seconds of each, compiled alone, for five restarts."""
     point = grassgeo.Geodesic.random(jax.random.key(0), len(Y), rank)
-    features = Problem.of(Y / jnp.linalg.norm(Y), tau - 0.5, jnp.int32(rank))
+    features = Problem.of(
+        Y / jnp.linalg.norm(Y), tau - 0.5, jnp.ones(len(tau) - 1), jnp.int32(rank)
+    )
     cost, slope = jax.value_and_grad(features.cost)(point)
     project, retract = grassgeo.manifold.project, grassgeo.manifold.retract
     parts = {

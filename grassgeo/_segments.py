@@ -24,6 +24,8 @@ from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, product
 from grassgeo._linalg.trees import cast
 
+_MOST_TIMES = 2**13  # that NumPy evaluates at once, which bounds the memory for a long series
+
 
 class Bases(NamedTuple):
     """The basis at L times within one segment, in factors. Leading axes list such groups."""
@@ -55,8 +57,12 @@ class Bases(NamedTuple):
         """Each state in `Y` (..., L, n), projected on the basis at its own time."""
         return self.decompress(self.compress(Y))
 
+    def missed(self, Y: Values) -> Values:
+        """The squared norms (..., L, 1) of what `project` leaves out."""
+        return ((Y - self.project(Y)) ** 2).sum(axis=-1, keepdims=True)
 
-Operation = Callable[[Bases, Values], Values]  # `compress`, `decompress` or `project`
+
+Operation = Callable[[Bases, Values], Values]  # a method of `Bases`
 
 
 class Segments(NamedTuple):
@@ -86,6 +92,10 @@ class Segments(NamedTuple):
     def project(self, Y: Values, tau: Values) -> Values:
         """Each column of `Y` (n, K), projected on the basis at its own time."""
         return self.apply(Bases.project, Y, tau)
+
+    def missed(self, Y: Values, tau: Values) -> Values:
+        """The squared norms (K,) of what `project` leaves out."""
+        return self.apply(Bases.missed, Y, tau)[0]
 
     def basis(self, tau: Values) -> Values:
         """V (n, r) at the scalar time `tau`."""
@@ -122,11 +132,12 @@ class Segments(NamedTuple):
         return result
 
     def by_segment(self, tau: np.ndarray) -> Iterator[tuple[np.ndarray, Bases]]:
-        """For each segment that holds some of `tau`: their indices, and the bases there. NumPy."""
+        """For groups of `tau` that share a segment: their indices, and the bases there. NumPy."""
         segments = segment_of(self.knots, tau)
         order = np.argsort(segments, kind="stable")
-        used, firsts = np.unique(segments[order], return_index=True)
-        for segment, own in zip(used, np.split(order, firsts[1:])):
+        changes = np.flatnonzero(np.diff(segments[order], prepend=-1))
+        firsts = np.union1d(changes, np.arange(0, len(tau), _MOST_TIMES))
+        for segment, own in zip(segments[order[firsts]], np.split(order, firsts[1:])):
             yield own, self.at(segment, self.fraction(segment, tau[own]))
 
     def _apply_in_jax(self, operation: Operation, columns: Array, times: Array) -> Array:

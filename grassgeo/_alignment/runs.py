@@ -16,6 +16,7 @@ import scipy
 from grassgeo._alignment.matching import Spline
 from grassgeo._alignment.registration import Registration, register
 from grassgeo._alignment.template import Run, ShapeMap
+from grassgeo._host.progress import stage
 from grassgeo._linalg.numpy_or_jax import Values, library
 
 # Clocks are kept if they bring the groups' errors below this share, in the geometric mean over the
@@ -48,6 +49,7 @@ class Clocks(NamedTuple):
     shape_map: ShapeMap  # by which the snapshots were compared
 
 
+@stage("aligning")
 def find_clocks(runs: Sequence[Run]) -> Clocks:
     """The phases of the snapshots of `runs`, scaled so that a typical run's phase is its time."""
     plain = ShapeMap.of(runs)

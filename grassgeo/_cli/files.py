@@ -21,7 +21,8 @@ from grassgeo._formats.writers.netcdf import netcdf_array
 from grassgeo._formats.writers.scene import Scene, arrays_by_variable
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.files import atomic_path
-from grassgeo._host.notices import progress, require
+from grassgeo._host.notices import require
+from grassgeo._host.progress import progress
 from grassgeo._model.basis import DynamicBasis, core_of, model_of
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.labels import Coordinate, Labels

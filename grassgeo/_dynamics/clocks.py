@@ -55,6 +55,7 @@ def learn_clock(
     snapshots: Sequence[list[ProjectedRun]],
     over_phase: Trajectories,
     times: np.ndarray,
+    used_from: np.ndarray | None = None,
 ) -> ClockModel:
     """Choose the progress g, and fit the polynomial of each starting time.
 
@@ -63,14 +64,14 @@ def learn_clock(
         snapshots: the `first_snapshots` of each run.
         over_phase: the runs' coordinates (R, G, r) on the grid of phases, and their parameters.
         times: (K,), ascending times that span all runs.
+        used_from: the only times at which predictions will start. By default they may at any.
     """
     parameters = over_phase.parameters
     subsets = _input_subsets(parameters.shape[1], rank=over_phase.Z.shape[2])
     typical_norm = np.sqrt(np.mean([run.energies.mean() for run in runs]))
 
-    def regress(model: ClockModel, start: int) -> tuple[Polynomial, np.ndarray]:
+    def regress(model: ClockModel, clocks: np.ndarray, start: int) -> tuple[Polynomial, np.ndarray]:
         """The polynomial for starting time number `start`, and its left-out errors (R,)."""
-        clocks = _progress_over_time(model, runs)
         advances = clocks - clocks[:, [start * _NODES_PER_START]]
         inputs, targets = [], []
         for run, own_snapshots, p, advance in zip(runs, snapshots, parameters, advances):
@@ -86,11 +87,19 @@ def learn_clock(
     # the first starting time. It is if the runs slow down.
     by_phase = _input_scaling(runs, over_phase, times, over_phase.grid)
     by_distance = _input_scaling(runs, over_phase, times, _distance_moved(runs, over_phase.grid))
-    _, phase_errors = regress(by_phase, 0)
-    _, distance_errors = regress(by_distance, 0)
-    model = by_distance if distance_errors.mean() < _MARKED_FALL * phase_errors.mean() else by_phase
+    (of_phase, phase_errors), (of_distance, errors) = (
+        regress(*by_phase, 0),
+        regress(*by_distance, 0),
+    )
+    is_easier = errors.mean() < _MARKED_FALL * phase_errors.mean()
+    (model, clocks), first = (by_distance, of_distance) if is_easier else (by_phase, of_phase)
 
-    polynomials = [regress(model, start)[0] for start in range(_STARTING_TIMES)]
+    # A prediction interpolates between the polynomials of the two starting times around its own.
+    polynomials = [first] * _STARTING_TIMES
+    starts = np.linspace(times[0], times[-1], _STARTING_TIMES)
+    for start in range(1, _STARTING_TIMES):
+        if used_from is None or np.abs(used_from - starts[start]).min() < starts[1] - starts[0]:
+            polynomials[start] = regress(model, clocks, start)[0]
     factors, bounds, weights = map(np.stack, zip(*polynomials))
     return model._replace(factors=factors, bounds=bounds, weights=weights)
 
@@ -122,8 +131,11 @@ def _true_and_estimated_state(
 
 def _input_scaling(
     runs: Sequence[ProjectedRun], over_phase: Trajectories, times: np.ndarray, progress: np.ndarray
-) -> ClockModel:
-    """A model without polynomials: the means and scales of u, for g = `progress` (G,)."""
+) -> tuple[ClockModel, np.ndarray]:
+    """For g = `progress` (G,): a model with the means and scales of u, but without polynomials.
+
+    With it comes g(clock(t)), (R, T), at even times t. A clock is extended linearly beyond its run.
+    """
     # The plain mean of z would jump wherever a run begins or ends, so the mean steps are summed.
     Z, covered = over_phase.Z, over_phase.covered
     path = np.cumsum(np.pad(over_phase.mean_steps(), ((1, 0), (0, 0))), axis=0)
@@ -141,16 +153,10 @@ def _input_scaling(
         bounds=None,
         weights=None,
     )
-    clocks = _progress_over_time(model, runs)
+    nodes = np.linspace(times[0], times[-1], (_STARTING_TIMES - 1) * _NODES_PER_START + 1)
+    clocks = np.array([at_all_times(model.progress_at(run.tau), run.times, nodes) for run in runs])
     spread = np.maximum(clocks[:, ::_NODES_PER_START].std(axis=0), _LEAST_SPREAD)
-    return model._replace(mean=clocks.mean(axis=0), spread=spread)
-
-
-def _progress_over_time(model: ClockModel, runs: Sequence[ProjectedRun]) -> np.ndarray:
-    """g(clock(t)), (R, T), at even times t. A clock is extended linearly beyond its run."""
-    count = (_STARTING_TIMES - 1) * _NODES_PER_START + 1
-    nodes = np.linspace(model.times[0], model.times[-1], count)
-    return np.array([at_all_times(model.progress_at(run.tau), run.times, nodes) for run in runs])
+    return model._replace(mean=clocks.mean(axis=0), spread=spread), clocks
 
 
 def _distance_moved(runs: Sequence[ProjectedRun], grid: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from grassgeo._dynamics.clocks import learn_clock
 from grassgeo._dynamics.projected import ProjectedRun
 from grassgeo._dynamics.trajectories import Trajectories
 from grassgeo._dynamics.validation import Validation
+from grassgeo._host.progress import progress
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.clock_model import roll_out_run
 from grassgeo._model.prediction.step_model import median_roll_out
@@ -54,14 +55,15 @@ def errors_with_clocks(
     A run is judged within the phases that the other runs reach, where a prediction does not warn.
     """
     errors = SquaredErrors(np.empty(len(runs)), np.empty(len(runs)))
-    for left_out, models in validation.folds:
+    for left_out, models in progress(validation.folds, "validating clocks"):
         others = list(itertools.compress(runs, ~left_out))
         of_others = list(itertools.compress(snapshots, ~left_out))
-        clock = learn_clock(others, of_others, over_phase.only(~left_out), times)
         ends = over_phase.grid[over_phase.covered[~left_out].any(axis=0)][[0, -1]]
+        judged = {index: runs[index].between(*ends) for index in np.flatnonzero(left_out).tolist()}
+        first_times = np.array([run.times[0] for run in judged.values()])
+        clock = learn_clock(others, of_others, over_phase.only(~left_out), times, first_times)
         mean_run = (models[0]._replace(shrinkage=np.array(0.0)),)
-        for index in np.flatnonzero(left_out).tolist():
-            run = runs[index].between(*ends)
+        for index, run in judged.items():
             to_whole_run = runs[index].energies.sum() / (run.energies.sum() or 1)
             first = run.snapshot(core, 0)
             z = first.Z[:, 0]

@@ -12,7 +12,8 @@ from grassgeo._dynamics.trajectories import Trajectories, common_grid
 from grassgeo._dynamics.validation import learn, validate
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
-from grassgeo._host.notices import counted, progress, warn
+from grassgeo._host.notices import counted, warn
+from grassgeo._host.progress import progress, stage
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.dynamics import Dynamics
@@ -32,6 +33,7 @@ _MOST_TIMES = 256  # at which the runs' states are kept
 FEWEST_RUNS = 3  # one to leave out, and two to learn from
 
 
+@stage("learning the dynamics")
 def fit_dynamics(
     model: DynamicBasis,
     runs: SnapshotsLike,

@@ -17,7 +17,7 @@ import numpy as np
 
 from grassgeo._dynamics.regression import Form, regress
 from grassgeo._dynamics.trajectories import Trajectories
-from grassgeo._host.notices import progress
+from grassgeo._host.progress import progress, stage
 from grassgeo._model.prediction.step_model import StepModel
 
 _RIDGES = 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0  # for terms of about unit size
@@ -47,6 +47,7 @@ class Validation(NamedTuple):
     folds: list[tuple[np.ndarray, tuple[StepModel, ...]]]  # a mask of runs, and models without them
 
 
+@stage("validating")
 def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
     """Try every candidate on left-out runs.
 
@@ -57,7 +58,7 @@ def validate(runs: Trajectories, projection_errors: np.ndarray) -> Validation:
     folds = [fold_of_run == fold for fold in np.unique(fold_of_run)]
     errors = np.empty((len(forms), len(_RIDGES), len(_SHRINKAGES), len(runs.Z)))
     judged = [runs.within_the_others(left_out) for left_out in folds]
-    for index, form in enumerate(progress(forms, "validating", "model")):
+    for index, form in enumerate(progress(forms, "models")):
         models = [regress(runs.only(~left_out), form, _RIDGES) for left_out in folds]
         for left_out, (predicted, true) in zip(folds, _deviations(models, judged)):
             for place, shrinkage in enumerate(_SHRINKAGES):

@@ -65,8 +65,10 @@ def aligned(training: TrainingSet) -> TrainingSet:
                 own = clock_of(shape_map.apply(run), template, clocks.degree, run.times, spread=1.0)
             phases[each] = at_all_times(own, run.times, snapshots.tau[each])
     ends = np.array([phases[snapshots.train].min(), phases[snapshots.train].max()])
-    over_phase = snapshots.with_tau(
-        (phases - ends[0]) / np.ptp(ends), phase_window(snapshots.window, ends)
+    over_phase = dataclasses.replace(
+        snapshots,
+        tau=(phases - ends[0]) / np.ptp(ends),
+        window=phase_window(snapshots.window, ends),
     )
     times = [run.times for run in runs]
     kept = TrainingClocks(

@@ -14,7 +14,7 @@ from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._fitting.variables import errors_of, variables_of
 from grassgeo._gaps.errors import weights_with_gaps
-from grassgeo._gaps.prior import CoordinateStatistics, RunTimes
+from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._model.basis import DynamicBasis, model_of
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.training_range import run_signature
@@ -29,13 +29,13 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     order = snapshots.train_order
     segments = in_numpy(path)
     Z = segments.compress(features.leading(segments.frames.shape[1]), snapshots.tau)
-    energies = np.sum(features.Y**2, axis=0) + features.outside
+    energies = features.past(0)
     in_each_run = (snapshots.run == run for run in np.unique(snapshots.run[order]))
     # The coordinates of an aligned run depend on its clock, which is found anew each time.
     marks = Z if training.clocks is None else np.zeros_like(Z)
-    signatures = np.array([run_signature(marks[:, own], energies[own]) for own in in_each_run])
+    signatures = np.array([run_signature(marks, energies, own) for own in in_each_run])
     missed = fitted.error**2 * energies[order].sum()
-    statistics = CoordinateStatistics.of(Z[:, order], RunTimes.of(snapshots.tau[order]), missed)
+    statistics = CoordinateStatistics.of((z[order] for z in Z), snapshots.timeline(order), missed)
 
     frame, path = in_own_modes(path)
     window = snapshots.window

@@ -29,6 +29,7 @@ from grassgeo._fitting.warm_start import check_earlier, start_from
 from grassgeo._geodesic import check_rank
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
+from grassgeo._host.progress import stage
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.report import Sweep
 from grassgeo._piecewise import check_segments
@@ -40,6 +41,7 @@ from grassgeo._snapshots.runs import within_a_run
 _PRECISE_TARGET = 1e-4
 
 
+@stage("fitting")
 def fit(
     snapshots: SnapshotsLike,
     times: TimesLike = None,
@@ -156,6 +158,7 @@ def fit(
         return assemble(training, with_withheld_errors(training, fitted, options), options)
 
 
+@stage("sweeping")
 def sweep(
     snapshots: SnapshotsLike,
     times: TimesLike = None,

@@ -8,9 +8,10 @@ import numpy as np
 
 from grassgeo._fitting.knots import ONE_SEGMENT, Knots
 from grassgeo._fitting.options import FitOptions
+from grassgeo._fitting.search.long_series import Series, find_in_long_series
 from grassgeo._fitting.search.piecewise import find_piecewise
 from grassgeo._fitting.search.single import SearchData, find_geodesic
-from grassgeo._fitting.sizes import warn_if_few_snapshots
+from grassgeo._fitting.sizes import searched_count, warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._gaps.errors import measure_with_gaps
 from grassgeo._host.notices import warn
@@ -56,27 +57,30 @@ def fit_rank(
     padded_rank = padded_rank or rank
     segments = len(knots) - 1
     count = training.search_size(padded_rank, padded_segments or segments, options)
-    Y = features.leading(count)[:, columns]
-    tau = training.snapshots.tau[columns]
-    inside = float(np.sum(Y**2))
-    data = SearchData.of(Y, tau, len(tau))
+    Y = features.leading(count)
+    timeline = training.snapshots.timeline(columns)
+    energies = np.einsum("ij,ij->j", Y, Y)[columns]
     options = options.with_search(padded_rank=padded_rank)
-    if segments == 1 and not isinstance(start, PiecewiseGeodesic):
-        solution = find_geodesic(data, rank, start, options)
-    else:
+    is_long = False
+    if segments > 1 or isinstance(start, PiecewiseGeodesic):
+        data = SearchData.of(Y[:, columns], timeline)
         solution = find_piecewise(data, knots, start, padded_segments, options)
+    elif is_long := searched_count(len(columns), padded_rank) < len(columns):
+        solution = find_in_long_series(Series(Y, columns, timeline, energies), rank, start, options)
+    else:
+        solution = find_geodesic(SearchData.of(Y[:, columns], timeline), rank, start, options)
     if solution.status == Status.NON_FINITE:
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
 
-    outside = np.sum(features.Y[count:, columns] ** 2) + features.outside[columns].sum()
+    inside, outside = energies.sum(), features.past(count)[columns].sum()
     errors = _errors(training, solution.geodesic, count)
     # The search's errors are over its features alone.
     share, rest = np.array([inside, outside]) / (inside + outside)
     restarts = _mapped(solution.restarts, lambda error: (share * error**2 + rest) ** 0.5)
     if options.fills_gaps:
         errors["gap_share"] = training.completed.gap_share() if training.completed else 0.0
-    if training.completed and (searched := restarts.error[solution.best]):
-        # The search saw filled values too. The winner's error must be the one that is reported.
+    if (training.completed or is_long) and (searched := restarts.error[solution.best]):
+        # The search saw filled values, or a subset. The winner must have the reported error.
         restarts = _mapped(restarts, lambda error: errors["error"] / searched * error)
     report = Report(
         rank=rank,
@@ -133,24 +137,17 @@ def _errors(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, A
 
 def _measure(training: TrainingSet, path: AnyGeodesic, count: int) -> dict[str, float]:
     """The errors of `path` and of POD, on the training snapshots and on any that were held out."""
-    Y = training.features.Y
-    outside = training.features.outside
-    tau = training.snapshots.tau
+    features = training.features
+    past = features.past
     train = training.snapshots.train
     segments, rank = np.atleast_2d(path.angles).shape
-    leading = training.features.leading(count)
-
-    def past(modes: int) -> np.ndarray:
-        """(K,): the energy of each snapshot past the first `modes` POD modes."""
-        return np.sum(Y[modes:] ** 2, axis=0) + outside
-
+    missed = in_numpy(path).missed(features.leading(count), training.snapshots.tau)
     energies = {
-        "error": np.sum((leading - in_numpy(path).project(leading, tau)) ** 2, axis=0)
-        + past(count),
+        "error": missed + past(count),
         "pod_error": past(rank + (training.clocks is not None)),  # a phase is a coordinate too
         "pod_2r_error": past(2 * rank),
         "pod_bound_error": past((segments + 1) * rank),
-        "windowed_pod_error": training.windowed_residuals(rank, segments + 1) + outside,
+        "windowed_pod_error": training.windowed_residuals(rank, segments + 1) + features.outside,
     }
     total = past(0)
     return {

@@ -37,6 +37,12 @@ def check_sizes(snapshots: CheckedSnapshots, rank: int, n_features: int | None) 
         )
 
 
+def searched_count(count: int, rank: int) -> int:
+    """How many of `count` snapshots the search for one geodesic works on: all, or a subset."""
+    subset = 2**13 * -(-rank // 64)
+    return subset if count > 4 * subset else count
+
+
 def search_floats(count: int, features: int, rank: int, restarts: int) -> int:
     """How many numbers a search on `count` snapshots holds at most."""
     each = floats_of_a_restart(count, features, rank)
@@ -45,7 +51,13 @@ def search_floats(count: int, features: int, rank: int, restarts: int) -> int:
 
 
 def check_memory(
-    snapshots: CheckedSnapshots, *, rank: int, features: int, restarts: int, modes: int
+    snapshots: CheckedSnapshots,
+    *,
+    rank: int,
+    features: int,
+    restarts: int,
+    segments: int,
+    modes: int,
 ) -> None:
     """Raise unless the decomposition, the search and a model of `modes` modes fit in memory."""
     source = snapshots.source
@@ -54,7 +66,8 @@ def check_memory(
     side = size if is_wide(source) else count
     features = min(features, side)
     decomposition = _COPIES * side * (side if uses_gram(side, features) else features)
-    search = search_floats(count, features, rank, restarts)
+    searched = searched_count(count, rank) if segments == 1 else count
+    search = count * (features + rank) + search_floats(searched, features, rank, restarts)
     model = size * (modes * snapshots.dtype.itemsize + _BYTES_FOR_EACH_ENTRY)
     check_fits(
         _FLOAT * (decomposition + search) + (0 if is_jax(source.array) else model),

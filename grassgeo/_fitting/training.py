@@ -56,7 +56,7 @@ class TrainingSet:
         count = options.wanted_features(rank, segments)
         if options.n_features is None and count > (least := options.wanted_features(rank, 1)):
             residuals = self.windowed_residuals(rank, segments + 1)[self.snapshots.train]
-            energies = np.sum(self.features.Y[:, self.snapshots.train] ** 2, axis=1)
+            energies = self.features.energies(self.snapshots.train)
             needed = int(np.sum(np.cumsum(energies[::-1]) > _NEGLIGIBLE * residuals.sum()))
             count = min(max(-(-needed // _FEATURE_STEP) * _FEATURE_STEP, least), count)
         return max(min(count, len(self.features.Y)), 2 * rank)
@@ -65,7 +65,7 @@ class TrainingSet:
         """(K,): the energy in the features outside the POD(r) of each of so many equal windows."""
         basis = self.windowed_pod(rank, windows)
         Y, rest = np.split(self.features.Y, [basis.frames.shape[1]])
-        return np.sum((Y - basis.project(Y, self.snapshots.tau)) ** 2, axis=0) + np.sum(rest**2, 0)
+        return basis.missed(Y, self.snapshots.tau) + np.einsum("ij,ij->j", rest, rest)
 
     def windowed_pod(self, rank: int, windows: int) -> Segments:
         """The POD(r) of each of so many equal windows, in the leading features."""
@@ -73,15 +73,16 @@ class TrainingSet:
         window = segment_of(np.linspace(0, 1, windows + 1), self.snapshots.tau)
         bases = np.zeros((windows, len(Y), rank))
         for index, basis in enumerate(bases):
-            vectors = _leading_vectors(Y[:, (window == index) & self.snapshots.train], rank)
+            vectors = _leading_vectors(
+                Y, np.flatnonzero((window == index) & self.snapshots.train), rank
+            )
             basis[:, : vectors.shape[1]] = vectors
         return Segments.constant(bases)
 
     def pod_errors(self) -> np.ndarray:
         """(q + 1,): the training errors of POD(0), POD(1), ..., POD(q)."""
         train = self.snapshots.train
-        energies = np.sum(self.features.Y[:, train] ** 2, axis=1)
-        energies = np.append(energies, self.features.outside[train].sum())
+        energies = np.append(self.features.energies(train), self.features.outside[train].sum())
         left = np.cumsum(energies[::-1])[::-1]
         return np.sqrt(left / left[0])
 
@@ -114,6 +115,7 @@ def training_set(
         rank=known_rank,
         features=wanted,
         restarts=options.search.restarts,
+        segments=segments,
         modes=stored if forms_modes else 0,
     )
     # How many singular values must be accurate. With many segments the error stays far above that
@@ -142,8 +144,10 @@ def training_set(
     return dataclasses.replace(whole, trial=trial)
 
 
-def _leading_vectors(matrix: np.ndarray, count: int) -> np.ndarray:
-    """Left singular vectors, from the Gram matrix of the shorter side."""
-    if len(matrix) <= matrix.shape[1]:
-        return np.linalg.eigh(matrix @ matrix.T)[1][:, ::-1][:, :count]
+def _leading_vectors(Y: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
+    """Left singular vectors of `Y[:, columns]`, from the Gram matrix of the shorter side."""
+    if len(Y) <= len(columns):  # in blocks, since a long series is too large to copy
+        blocks = (Y[:, part] for part in np.array_split(columns, 1 + len(columns) // 2**13))
+        return np.linalg.eigh(sum(block @ block.T for block in blocks))[1][:, ::-1][:, :count]
+    matrix = Y[:, columns]
     return np.linalg.qr(matrix @ np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1][:, :count])[0]

@@ -18,6 +18,7 @@ from grassgeo._galerkin.system import System
 from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import known, to_host
 from grassgeo._host.memory import check_fits
+from grassgeo._host.progress import stage
 from grassgeo._linalg.trees import PyTree
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.phases import phase_dtype
@@ -30,6 +31,7 @@ _ROUNDING = 1e-6  # of the window: a time this far outside it is its end
 _TIME_RESOLUTION = 1e-4  # of the window, to which rhs and args must get their time
 
 
+@stage("projecting the equations")
 def galerkin(
     model: DynamicBasis, rhs: Rhs, *, degree: int | None = None, args: Any = None
 ) -> "GalerkinModel":
@@ -238,6 +240,7 @@ class GalerkinModel:
             )
 
 
+@stage("predicting")
 def solved_coordinates(
     rom: GalerkinModel, first: SnapshotsLike, t: TimesLike, args: Any
 ) -> np.ndarray:

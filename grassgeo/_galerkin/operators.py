@@ -23,7 +23,7 @@ import scipy
 from grassgeo._galerkin.equations import STATIC, Equations
 from grassgeo._host.devices import to_host
 from grassgeo._host.memory import check_fits
-from grassgeo._host.notices import progress
+from grassgeo._host.progress import progress
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._linalg.trees import PyTree
 from grassgeo._model.core import BasisCore
@@ -173,7 +173,7 @@ def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTr
     samples = unit * np.vstack([points[:count] for count in counts])
     coefficients = np.empty((*shape[:2], len(samples)))
     operators = Operators(coefficients, np.array(unit), step, tuple(degrees))
-    for segment in progress(range(len(coefficients)), "reduced operators", "segment"):
+    for segment in progress(range(len(coefficients)), "reduced operators"):
         # F is also taken at states like those of the fit: at these args, near them and far off.
         z = np.outer(np.tile(_CHECKED_SIZES, 3), sizes) * rng.normal(size=(9, core.rank))
         y = segments.at(segment, rng.random(9)).in_frame(z)

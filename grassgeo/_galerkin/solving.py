@@ -15,7 +15,8 @@ from grassgeo._galerkin.equations import args_at
 from grassgeo._galerkin.operators import Operators, Sampler, check_agreement
 from grassgeo._galerkin.system import Motion, System
 from grassgeo._host.devices import to_host
-from grassgeo._host.notices import counter, warn
+from grassgeo._host.notices import warn
+from grassgeo._host.progress import stage
 from grassgeo._model.core import BasisCore
 from grassgeo._snapshots.times import as_text
 
@@ -72,7 +73,7 @@ def solve(
     tolerances = {"rtol": _TOLERANCE, "atol": _TOLERANCE * scales}
     stepper = scipy.integrate.RK45(slope, first, x, last, _LONGEST_STEP, **tolerances)
     times, pieces = [first], []
-    with counter("solving", "steps") as show, np.errstate(all="ignore"):
+    with stage("solving") as shown, np.errstate(all="ignore"):
         while stepper.status == "running":
             stepper.step()
             size = np.linalg.norm(stepper.y[: core.rank]) / typical
@@ -92,7 +93,7 @@ def solve(
                 )
             times.append(stepper.t)
             pieces.append(stepper.dense_output())
-            show(len(pieces))
+            shown.detail = f"{len(pieces):,} steps"
     return scipy.integrate.OdeSolution(times, pieces)
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._gaps.factor_model import filled
-from grassgeo._gaps.prior import RunTimes
 from grassgeo._host.memory import check_fits
 from grassgeo._host.notices import counted, warn
 from grassgeo._pod.encoding import Encoding
@@ -90,7 +89,7 @@ def complete(
         return Completed(filled_snapshots, measured[:, has_values], withheld)
 
     factor_count = int(np.clip(3 * rank, _MIN_FACTORS, _MAX_FACTORS))
-    timeline = RunTimes.of(snapshots.tau[order])
+    timeline = snapshots.timeline(order)
     versions = filled(
         (measured[training] - mean) * gain, withheld[training], timeline, factor_count
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from grassgeo._gaps.complete import Completed
 from grassgeo._gaps.least_squares import NormalEquations
-from grassgeo._gaps.prior import CoordinateStatistics, RunTimes
+from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._pod.features import Features
 from grassgeo._segments import Segments
 from grassgeo._snapshots.checked import CheckedSnapshots
@@ -69,7 +69,7 @@ def measure_with_gaps(
         Z = basis.compress(Y, snapshots.tau)
         if name == "error" or len(Z) <= _MAX_LEAST_SQUARES_RANK:
             train = snapshots.train_order
-            times = RunTimes.of(snapshots.tau[train])
+            times = snapshots.timeline(train)
             prior = CoordinateStatistics.of(Z[:, train], times, np.sum(Y**2) - np.sum(Z**2))
             projections = weights_with_gaps(snapshots, basis, modes, known, prior)
         else:
@@ -93,5 +93,5 @@ def weights_with_gaps(
     equations = NormalEquations(len(snapshots.tau), basis.angles.shape[1], len(modes))
     equations.add(modes, basis, snapshots.tau, states)
     by_run_and_time = np.lexsort([snapshots.tau, snapshots.run])
-    Z = equations.coordinates(snapshots.tau, by_run_and_time, prior)
+    Z = equations.coordinates(snapshots.timeline(by_run_and_time), by_run_and_time, prior)
     return basis.decompress(Z, snapshots.tau)

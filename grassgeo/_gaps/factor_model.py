@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._gaps.prior import RunTimes
-from grassgeo._host.notices import progress
+from grassgeo._host.progress import progress
+from grassgeo._snapshots.checked import RunTimes
 
 # EM stops after `_MAX_ROUNDS`, or after `_PATIENCE` rounds in a row that do not bring the error on
 # the withheld values below `_IMPROVEMENT` times its least so far.

@@ -22,6 +22,7 @@ from grassgeo._linalg.arithmetic import magnitude
 from grassgeo._linalg.numpy_or_jax import Values, eigh, library, orthonormal, product, scan
 from grassgeo._linalg.tridiagonal import BlockCholesky
 from grassgeo._segments import Segments
+from grassgeo._snapshots.checked import RunTimes
 
 # The candidates for s, as multiples of one cell's variance: neighbouring cells err together, so s
 # may be far larger.
@@ -130,12 +131,14 @@ class NormalEquations:
         size = xp.full(rank, xp.sqrt(xp.where(energy > 0, energy / rank, 1)))
         return CoordinateStatistics(size, size, xp.full_like(size, np.inf), size[0] / 10)
 
-    def coordinates(self, tau: Values, order: Values, prior: CoordinateStatistics | None) -> Values:
+    def coordinates(
+        self, timeline: RunTimes, order: Values, prior: CoordinateStatistics | None
+    ) -> Values:
         """The posterior mean (r, K) of the coordinates.
 
         Args:
-            tau: (K,), the times of the snapshots.
-            order: (K,), their indices run by run, and in order of time within a run.
+            timeline: the times of the snapshots in this `order`. They may be JAX arrays.
+            order: (K,), the snapshots' indices run by run, and in order of time within a run.
             prior: the statistics of the fit. None guesses them from the values seen.
         """
         xp = library(self.grams)
@@ -166,8 +169,10 @@ class NormalEquations:
         Q = orthonormal(axes * sizes[:, :, None])
         R = xp.triu(product(Q.mT, axes * sizes[:, :, None]))
         precision = product(R * weights[:, None], R.mT)
-        times = xp.asarray(tau, dtype)[order]
-        diagonal, off_diagonal = _prior_precision(times, prior.roughness[None] / sizes)
+        steps = xp.asarray(xp.diff(timeline.tau), dtype)
+        diagonal, off_diagonal = _prior_precision(
+            steps, timeline.links, prior.roughness[None] / sizes
+        )
         within = product(Q.mT * diagonal[:, None], Q)
         between = product(Q[1:].mT * off_diagonal[:, None], Q[:-1])
 
@@ -202,18 +207,19 @@ def _applied(matrices: Values, vectors: Values) -> Values:
     return product(matrices, vectors[:, :, None])[:, :, 0]
 
 
-def _prior_precision(tau: Values, roughness: Values) -> tuple[Values, Values]:
+def _prior_precision(steps: Values, links: Values, roughness: Values) -> tuple[Values, Values]:
     """The diagonal (K, r) and off-diagonal (K - 1, r) of each coordinate's precision over time.
 
-    A coordinate has unit variance, and the correlation exp(-roughness^2 step / 2) over a step in
-    `tau`. Where tau does not rise, a new run begins, and the correlation is zero. `roughness` is
-    (1, r).
+    A coordinate has unit variance, and the correlation exp(-roughness^2 step / 2) over each of the
+    `steps` (K - 1,) in tau that `links` marks, and none from run to run. `roughness` is (1, r).
     """
-    xp = library(tau)
-    steps = xp.diff(tau)[:, None]
-    is_linked = (steps > 0) & xp.isfinite(roughness)
+    xp = library(steps)
+    steps = steps[:, None]
+    is_linked = links[:, None] & xp.isfinite(roughness)
     rates = xp.where(is_linked, roughness, 0) ** 2 / 2 + _NEGLIGIBLE
-    decay = xp.maximum(steps * rates, max(_NEGLIGIBLE, _ROUND_OFF * float(np.finfo(tau.dtype).eps)))
+    decay = xp.maximum(
+        steps * rates, max(_NEGLIGIBLE, _ROUND_OFF * float(np.finfo(steps.dtype).eps))
+    )
     correlation = xp.where(is_linked, xp.exp(-decay), 0)
     coupling = correlation / -xp.expm1(-2 * decay)  # correlation / (1 - correlation^2)
     from_step = coupling * correlation  # what a step adds to the diagonal at both of its ends

@@ -6,21 +6,12 @@ roughness^2 = sum (z[k+1] - z[k])^2 / sum (tau[k+1] - tau[k]), over the steps wi
 residual^2 = mean ||state - V z||^2
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-
-class RunTimes(NamedTuple):
-    """The times of K columns that list one run after another, each in order of time."""
-
-    tau: np.ndarray  # (K,)
-    links: np.ndarray  # (K - 1,) of bool: whether columns k and k + 1 belong to the same run
-
-    @classmethod
-    def of(cls, tau: np.ndarray) -> "RunTimes":
-        """The timeline of `tau` (K,), in which a new run begins wherever tau does not rise."""
-        return cls(tau, np.diff(tau) > 0)
+from grassgeo._snapshots.checked import RunTimes
 
 
 class CoordinateStatistics(NamedTuple):
@@ -32,19 +23,22 @@ class CoordinateStatistics(NamedTuple):
     residual: np.ndarray  # a scalar, of the norm of what the basis misses in a snapshot
 
     @classmethod
-    def of(cls, Z: np.ndarray, timeline: RunTimes, missed: float) -> "CoordinateStatistics":
-        """The statistics of `Z` (r, K). `missed` is the squared residual of all K snapshots."""
+    def of(
+        cls, Z: Iterable[np.ndarray], timeline: RunTimes, missed: float
+    ) -> "CoordinateStatistics":
+        """Of the r rows (K,) of `Z`. `missed` is the squared residual of all K snapshots."""
         tau, links = timeline
-        runs = np.split(Z, np.flatnonzero(~links) + 1, axis=1)
-        deviations = np.hstack([run - run.mean(axis=1, keepdims=True) for run in runs])
-        squared_steps = np.sum(np.diff(Z)[:, links] ** 2, axis=1)
+        starts = np.r_[0, np.flatnonzero(~links) + 1]
+        lengths = np.diff(starts, append=len(tau))
         duration = np.diff(tau)[links].sum() or 1
-        return cls(
-            size=np.sqrt(np.mean(Z**2, axis=1)),
-            variation=np.sqrt(np.mean(deviations**2, axis=1)),
-            roughness=np.sqrt(squared_steps / duration),
-            residual=np.sqrt(max(missed, 0) / len(tau)),
-        )
+
+        def squares(z: np.ndarray) -> list[float]:
+            """Of one coordinate at a time, which saves memory in a long series."""
+            deviations = z - np.repeat(np.add.reduceat(z, starts) / lengths, lengths)
+            return [np.mean(z**2), np.mean(deviations**2), np.diff(z) ** 2 @ links / duration]
+
+        size, variation, roughness = np.sqrt([squares(z) for z in Z]).T
+        return cls(size, variation, roughness, np.sqrt(max(missed, 0) / len(tau)))
 
     def prior_sizes(self) -> np.ndarray:
         """(r,): `size`, raised slightly so that a coordinate that was always zero can divide."""

@@ -42,6 +42,7 @@ from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, change_coordinat
 from grassgeo._pod.encoding import Encoding
 from grassgeo._public import public_in
 from grassgeo._segments import Segments
+from grassgeo._snapshots.checked import RunTimes
 from grassgeo._snapshots.containers import unpack
 from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.layout import Layout, ModelInput
@@ -302,7 +303,8 @@ class DynamicBasis:
             is_one_run = xp.all(xp.diff(xp.sort(tau)) > 0)
             order = xp.where(is_one_run, xp.argsort(tau), xp.arange(len(tau)))
             equations = self._normal_equations(modes, given, tau)
-            return equations.coordinates(tau, order, core.statistics), tau
+            timeline = RunTimes(tau[order], xp.diff(tau[order]) > 0)  # the caller names no runs
+            return equations.coordinates(timeline, order, core.statistics), tau
         if is_jax(modes.vectors) and not is_traced(given.array):
             with library_settings():
                 modes.check_finite(given)

@@ -18,7 +18,7 @@ from grassgeo._gaps.least_squares import NormalEquations
 from grassgeo._host.arrays import PointsLike, Writable, is_jax
 from grassgeo._host.devices import with_automatic_axes
 from grassgeo._host.memory import check_fits, release_pages
-from grassgeo._host.notices import progress
+from grassgeo._host.progress import progress
 from grassgeo._linalg.arithmetic import magnitude, nonzero, safe_sqrt
 from grassgeo._linalg.numpy_or_jax import Values, library, product
 from grassgeo._pod.encoding import Encoding

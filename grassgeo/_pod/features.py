@@ -39,7 +39,16 @@ class Features:
 
     def leading(self, count: int) -> np.ndarray:
         """The first `count` rows of Y, with zeros if the data has fewer."""
-        return np.pad(self.Y[:count], ((0, max(count - len(self.Y), 0)), (0, 0)))
+        missing = count - len(self.Y)
+        return np.pad(self.Y, ((0, missing), (0, 0))) if missing > 0 else self.Y[:count]
+
+    def past(self, count: int) -> np.ndarray:
+        """(K,): the energy of each snapshot outside the first `count` modes."""
+        return np.einsum("ij,ij->j", self.Y[count:], self.Y[count:]) + self.outside
+
+    def energies(self, counted: np.ndarray) -> np.ndarray:
+        """(q,): the energy of each feature, in the snapshots that `counted` (K,) marks."""
+        return np.array([row**2 @ counted for row in self.Y])
 
     def modes(self, frame: np.ndarray, dtype: np.dtype) -> HostOrDevice:
         """U @ frame, (n, p) and orthonormal to round-off, for an orthonormal `frame` (n_f, p).

@@ -22,12 +22,10 @@ FOR_A_SOLVER: CompilerOptions = (
 )
 # Unoptimised code compiles in less than half the time, and runs up to three times as long.
 FOR_FAST_COMPILATION: CompilerOptions = (*FOR_A_SOLVER, ("xla_backend_optimization_level", 0))
-# Threads and library calls double the time of small products, such as those on short segments.
-FOR_SMALL_PRODUCTS: CompilerOptions = (
-    *FOR_A_SOLVER,
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
-    ("xla_cpu_multi_thread_eigen", False),
-)
+# Library calls slow down small products, such as those on short segments.
+FOR_FEW_STEPS: CompilerOptions = (*FOR_A_SOLVER, ("xla_cpu_experimental_ynn_fusion_type", ""))
+# Without threads XLA writes its own code for them: a third faster, and twice as long to compile.
+FOR_SMALL_PRODUCTS: CompilerOptions = (*FOR_FEW_STEPS, ("xla_cpu_multi_thread_eigen", False))
 # Up to this value of the rank times the number of feature values, a product is faster on one thread
 # than on several.
 _SMALL_PRODUCT = 2e5
@@ -49,7 +47,10 @@ def call(function: Callable[..., Output], *arguments: PyTree, options: CompilerO
 
 def accepted(options: CompilerOptions) -> dict[str, Any] | None:
     """`options` as `jax.jit` takes them, without any that the default device does not know."""
-    return (_known(options) or None) if jax.default_backend() == "cpu" else None
+    if jax.default_backend() != "cpu" or not options:
+        return None
+    known = _known(FOR_SMALL_PRODUCTS)  # which names all that we use
+    return {name: value for name, value in options if name in known} or None
 
 
 @functools.cache
@@ -60,8 +61,6 @@ def _jit(function: Callable[..., Output], options: CompilerOptions) -> jax.stage
 @functools.cache
 def _known(options: CompilerOptions) -> dict[str, Any]:
     """The options that this version of XLA accepts, found by compiling an empty program."""
-    if not options:
-        return {}
     try:
         jax.jit(lambda: ()).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:

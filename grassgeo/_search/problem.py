@@ -34,7 +34,8 @@ class Problem(NamedTuple):
     Attributes:
         Y: (m, K), with orthogonal rows of falling energy. The columns hold one run after another,
             each in order of time, and then perhaps zeros as padding.
-        tau: (K,), from -1/2 to 1/2. It falls where a run begins, and is constant in the padding.
+        tau: (K,), from -1/2 to 1/2. It is constant in the padding.
+        links: (K - 1,), 1 where a snapshot and the next belong to one run, and else 0.
         size: the number of snapshots, without the padding.
         energies: (m,), the squared norms of the rows of Y.
         outside: the energy of the features that are left out, 1 - sum(energies).
@@ -44,31 +45,31 @@ class Problem(NamedTuple):
 
     Y: Array
     tau: Array
+    links: Array
     size: Array
     energies: Array
     outside: Array
     use_residual: Array
 
     @classmethod
-    def of(cls, Y: Array, tau: Array, rank: Array, count: Array | None = None) -> "Problem":
+    def of(
+        cls, Y: Array, tau: Array, links: Array, rank: Array, count: Array | None = None
+    ) -> "Problem":
         """From features `Y` of unit norm, whose first `count` columns (or all) are snapshots."""
         xp = library(Y)
         count = xp.asarray(len(tau) if count is None else count, Y.dtype)
         zero = varying_like(xp.zeros((), Y.dtype), Y)
-        problem = cls(Y, tau, count, xp.sum(Y**2, axis=1), zero, xp.array(False))
+        links = links.astype(Y.dtype)
+        problem = cls(Y, tau, links, count, xp.sum(Y**2, axis=1), zero, xp.array(False))
         return problem._replace(use_residual=problem._cost_can_cancel(rank))
 
     def _cost_can_cancel(self, rank: Array) -> Array:
         """Whether the least cost at this rank, that of POD(2r), would be lost to cancellation."""
         return loss._cancels(pod_energy(self.energies, 2 * rank) + self.outside)
 
-    def are_neighbours(self) -> Array:
-        """(K - 1,): 1 where a snapshot and the next belong to one run, and else 0."""
-        return (self.tau[1:] > self.tau[:-1]).astype(self.Y.dtype)
-
     def neighbour_averages(self) -> tuple[Array, Array]:
         """The averages (m, K - 1) of neighbouring snapshots, and their times. Zero between runs."""
-        return midpoints(self.Y) * self.are_neighbours()[None], midpoints(self.tau)
+        return midpoints(self.Y) * self.links[None], midpoints(self.tau)
 
     def leading(self, count: int) -> "Problem":
         """The problem for geodesics that stay inside the first `count` features."""
@@ -166,11 +167,13 @@ def _is_pod(Y: Array) -> Array:
     return orthogonal & jnp.all(jnp.diff(norms) <= root_eps * sizes[1:])
 
 
-def order_of_runs(tau: Array) -> Array:
-    """Indices that arrange snapshots as runs, each in order of time.
+def order_of_runs(tau: Array) -> tuple[Array, Array]:
+    """Indices (K,) that arrange snapshots as runs, each in order of time, and their `links`.
 
     The first snapshot at each time goes to the first run, the second to the second, and so on.
     """
     order = jnp.argsort(tau, stable=True)
-    earlier = jnp.searchsorted(tau[order], tau[order]).astype(jnp.int32)
-    return order[jnp.argsort(jnp.arange(len(tau), dtype=jnp.int32) - earlier, stable=True)]
+    first_at_its_time = jnp.searchsorted(tau[order], tau[order]).astype(jnp.int32)
+    run = jnp.arange(len(tau), dtype=jnp.int32) - first_at_its_time
+    by_run = jnp.argsort(run, stable=True)
+    return order[by_run], jnp.diff(run[by_run]) == 0

@@ -183,9 +183,9 @@ def _search_in_pod_coordinates(
     no_start = jnp.zeros((len(Y), 2 * options.padded_rank), Y.dtype)
     modes, Y = pod_coordinates(Y, no_start if start is None else spanning(start))
     start = None if start is None else change_coordinates(start, modes.T)
-    order = order_of_runs(tau)
+    order, links = order_of_runs(tau)
     rank = jnp.int32(options.padded_rank)
-    problem = Problem.of(Y[:, order], tau[order], rank)
+    problem = Problem.of(Y[:, order], tau[order], links, rank)
     ends: AnyGeodesic
     if knots is None:
         assert not isinstance(start, PiecewiseGeodesic)

@@ -18,6 +18,13 @@ from grassgeo._snapshots.times import Window, as_datetimes, checked_times, kind_
 from grassgeo._snapshots.units import converted
 
 
+class RunTimes(NamedTuple):
+    """The times of K columns that list one run after another, each in order of time."""
+
+    tau: np.ndarray  # (K,)
+    links: np.ndarray  # (K - 1,) of bool: whether columns k and k + 1 belong to the same run
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class CheckedSnapshots:
     """The K snapshots of all runs, their normalised times, and which of them are fitted."""
@@ -40,13 +47,9 @@ class CheckedSnapshots:
         order = np.lexsort([self.tau, self.run])
         return np.split(order, np.flatnonzero(np.diff(self.run[order])) + 1)
 
-    def with_tau(self, tau: np.ndarray, window: Window) -> "CheckedSnapshots":
-        """The same snapshots at other `tau` (K,) in another `window`, rising within each run."""
-        # Later code finds the start of a run where tau does not rise, so later runs come first.
-        order = np.concatenate(sorted(self.indices_by_run(), key=lambda run: -tau[run[0]]))
-        return dataclasses.replace(
-            self, tau=tau, window=window, train_order=order[self.train[order]]
-        )
+    def timeline(self, order: np.ndarray) -> RunTimes:
+        """That of the snapshots with the indices `order`: run by run, in order of time."""
+        return RunTimes(self.tau[order], np.diff(self.run[order]) == 0)
 
     def validation_split(self) -> tuple[np.ndarray, np.ndarray]:
         """`train_order` split into the indices to fit and those to validate on.
@@ -119,11 +122,8 @@ def check_snapshots(
     times = np.concatenate(run_times)
     window = Window.around(times[train])
     tau = window.normalize(times)
-    # Later code finds the start of a run where tau does not rise, so later runs must come first.
-    orders.sort(key=lambda order: -tau[order[0]])
-    are_disjoint = all(
-        tau[earlier[-1]] < tau[later[0]] for later, earlier in itertools.pairwise(orders)
-    )
+    ranges = sorted(tau[order[[0, -1]]].tolist() for order in orders)
+    are_disjoint = all(earlier[1] < later[0] for earlier, later in itertools.pairwise(ranges))
     if len(runs) > 1 and are_disjoint and not will_align:
         warn(
             "No two runs overlap in time, so each has a part of the basis to itself. If they "

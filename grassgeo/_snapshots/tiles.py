@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike
 
 from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.memory import gibibytes, release_pages
-from grassgeo._host.notices import progress
+from grassgeo._host.progress import progress
 
 # What each tile must hold in full: all times of its cells, all cells of its times, or neither.
 Whole = Literal["times", "cells", None]

@@ -77,7 +77,7 @@ def test_the_public_names_are_these(name):
 
 BARE = """
 import sys
-for name in "typer h5py xarray matplotlib pandas zarr netCDF4 cftime tqdm pyvista".split():
+for name in "typer h5py xarray matplotlib pandas zarr netCDF4 cftime pyvista".split():
     sys.modules[name] = None
 import jax
 settings = dict(jax.config.values)

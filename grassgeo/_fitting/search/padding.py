@@ -6,7 +6,9 @@ snapshots or in the frame, and they do not change the cost.
 
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
+from grassgeo._search.problem import leading_count
 
+_FEWEST = 64  # snapshots and features. With fewer, a search is hardly faster
 _RANK_STEP = 4  # ranks are rounded up to a multiple of this
 _MOST_PADDED = 24  # past this rank, the padding costs as much time as a compilation
 # The work r^2 (K + 4r) of a search that takes as long as one compilation.
@@ -16,7 +18,15 @@ _SMALL_SEARCH = 2e6  # the most work n r (K + m r) in a step of a piecewise sear
 
 def padded_count(count: int) -> int:
     """`count` snapshots, rounded up to one of four sizes in each doubling."""
-    return _rounded_up(count, 2 ** max(count.bit_length() - 3, 3))
+    return max(_rounded_up(count, 2 ** max(count.bit_length() - 3, 3)), _FEWEST)
+
+
+def padded_features(count: int, rank: int) -> int:
+    """The features to compile the guided search of one geodesic for, if the data has `count`.
+
+    Its first stage must see no padding, which its random starts would fill.
+    """
+    return max(count, _FEWEST) if count >= leading_count(rank, _FEWEST) else count
 
 
 def padded_sizes(

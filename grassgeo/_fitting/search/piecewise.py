@@ -20,7 +20,7 @@ from grassgeo._linalg.numpy_or_jax import orthonormal
 from grassgeo._linalg.trees import cast, take, with_member
 from grassgeo._optim.results import Result, Status
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, made_orthonormal, with_knots
-from grassgeo._search.compile import FOR_SMALL_PRODUCTS
+from grassgeo._search.compile import FOR_FEW_STEPS, FOR_SMALL_PRODUCTS
 from grassgeo._search.defaults import GRAD_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.cost import Blocks, ByJoints
@@ -30,9 +30,10 @@ from grassgeo._search.piecewise.starts import joint_starts
 from grassgeo._search.restarts import Solution, as_results, resume_in_parallel
 
 _ROUGH_STEPS = 12  # of a rough fit
+_BRIEF_STEPS = 40  # a screening of at most so many takes less time than compiling it
 # The solver runs in float32, which is faster. Below this error, which is then partly round-off, its
 # best result goes on in float64.
-_FLOAT32_ERROR = 3e-4
+_FLOAT32_ERROR = 5e-5
 
 Point = Joints | PiecewiseGeodesic
 
@@ -116,7 +117,7 @@ class _Solver:
         dtype: type,
     ) -> Result:
         """`runs` after those with the indices `members` have gone on, as one batch in `dtype`."""
-        Y, tau, _ = self.data
+        Y, tau, *_ = self.data
         sizes = len(self.knots) - 1, len(Y), options.padded_rank
         # By angles the segments are worked out one after the other, so padding is costly there.
         least = self.padded_segments if kind is ByJoints else 0
@@ -130,7 +131,9 @@ class _Solver:
         is_member = np.arange(options.batch_size) < len(members)
         options = options.replace(padded_rank=rank, restarts=options.batch_size).in_dtype(dtype)
         arguments = objective, batch, is_member, programs.watched_if_long(options, Y.size)
-        batch = programs.run(_with_patience(patience), *arguments, options=FOR_SMALL_PRODUCTS)
+        is_brief = options.max_steps <= _BRIEF_STEPS and options.batch_size > 1
+        compiler = FOR_FEW_STEPS if is_brief else FOR_SMALL_PRODUCTS
+        batch = programs.run(_with_patience(patience), *arguments, options=compiler)
 
         batch = cast(take(batch, np.arange(len(members))), float)
         point = _resized(batch.point, *sizes)

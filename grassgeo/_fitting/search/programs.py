@@ -1,7 +1,7 @@
 """Compile and run the search of a fit, while the calling thread stays free for Ctrl-C.
 
 Python handles no signal during a call into XLA, so both the compilation and the run take place on
-a thread of their own. The calling thread waits in short intervals, and draws the progress bar.
+a thread of their own. The calling thread waits in short intervals.
 Functions are traced on the calling thread, because its JAX settings choose the device.
 """
 
@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from grassgeo._host.devices import library_settings
-from grassgeo._host.notices import counter
+from grassgeo._host.progress import stage
 from grassgeo._linalg.trees import PyTree
 from grassgeo._search.compile import CompilerOptions, accepted
 from grassgeo._search.options import SearchOptions
@@ -26,7 +26,7 @@ _MAX_PROGRAMS = 32
 # From this product of the rank and the number of feature values, a search calls the host at every
 # step, to count it and to check for Ctrl-C. In a smaller search that call would outweigh the step.
 _LONG_STEP = 5e6
-_POLL_SECONDS = 0.1  # the longest that Ctrl-C and the progress bar wait
+_POLL_SECONDS = 0.1  # the longest that Ctrl-C waits
 
 
 class Program(NamedTuple):
@@ -53,6 +53,7 @@ _running: dict[int, _Progress] = {}  # by the number of the search
 _search_numbers = itertools.count()
 
 
+@stage("compiling")
 def prepare(
     function: Callable[..., PyTree], *arguments: PyTree, options: CompilerOptions
 ) -> Program:
@@ -81,6 +82,9 @@ def run(function: Callable[..., PyTree], *arguments: PyTree, options: CompilerOp
         for each in arguments
     )
     compiled = prepare(function, *arguments, options=options).compiled
+    with stage("compiling"):
+        while not wait([compiled], _POLL_SECONDS).done:
+            pass
 
     def work() -> PyTree:
         try:
@@ -91,9 +95,9 @@ def run(function: Callable[..., PyTree], *arguments: PyTree, options: CompilerOp
     progress = _running[number] = _Progress()
     try:
         result = _in_background(work)
-        with counter("searching", "steps") as show:
+        with stage("searching") as shown:
             while not wait([result], _POLL_SECONDS).done:
-                show(progress.steps)
+                shown.detail = f"{progress.steps:,} steps" if progress.steps else ""
         return result.result()
     finally:
         progress.is_cancelled = True

@@ -12,7 +12,7 @@ from jax import Array
 
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search import programs
-from grassgeo._fitting.search.padding import padded_count
+from grassgeo._fitting.search.padding import padded_count, padded_features
 from grassgeo._geodesic import Geodesic, shift
 from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._linalg.trees import library
@@ -23,6 +23,7 @@ from grassgeo._search.problem import Problem
 from grassgeo._search.restarts import Solution
 from grassgeo._search.single.overfitting import wins_by_chance
 from grassgeo._search.single.stages import coarse_stage, final_stage, search_single
+from grassgeo._snapshots.checked import RunTimes
 
 
 class SearchData(NamedTuple):
@@ -30,19 +31,22 @@ class SearchData(NamedTuple):
 
     Y: Values  # (n_f, K), of unit norm
     tau: Values  # (K,), from 0 to 1
+    links: Values  # (K - 1,), 1 where a snapshot and the next belong to one run, and else 0
     size: Values  # how many of the columns are snapshots
 
     @classmethod
-    def of(cls, Y: np.ndarray, tau: np.ndarray, columns: int) -> "SearchData":
+    def of(cls, Y: np.ndarray, timeline: RunTimes, columns: int = 0) -> "SearchData":
         """From features in POD coordinates, padded to at least so many `columns`."""
-        padding = 0, padded_count(columns) - len(tau)
+        tau, links = timeline
+        padding = 0, padded_count(max(columns, len(tau))) - len(tau)
         Y = np.pad(Y / (np.linalg.norm(Y) or 1), ((0, 0), padding))
-        return cls(Y, np.pad(tau, padding, mode="edge"), np.array(len(tau)))
+        links = np.pad(links.astype(float), padding)
+        return cls(Y, np.pad(tau, padding, mode="edge"), links, np.array(len(tau)))
 
     def problem(self, rank: Values) -> Problem:
         """The search's `Problem`: in NumPy, or inside a compiled program in JAX."""
-        Y, tau, size = map(library(self).asarray, self)
-        return Problem.of(Y, tau - 0.5, rank, size)
+        Y, tau, links, size = map(library(self).asarray, self)
+        return Problem.of(Y, tau - 0.5, links, rank, size)
 
 
 def find_geodesic(
@@ -56,7 +60,8 @@ def find_geodesic(
         # The final stage mostly takes so few steps that compiling it fast gains more.
         is_brief = search.step_callback is None and search.solver == "cg" and search.stall_tol > 0
         for_final = FOR_FAST_COMPILATION if is_brief else FOR_A_SOLVER
-        rest = true_rank, data, search
+        rows = padded_features(len(data.Y), search.padded_rank) - len(data.Y)
+        rest = true_rank, data._replace(Y=np.pad(data.Y, ((0, rows), (0, 0)))), search
         shapes = programs.prepare(_coarse_search, seed, *rest, options=FOR_A_SOLVER).outputs
         programs.prepare(_final_search, shapes, *rest, options=for_final)
         coarse = programs.run(_coarse_search, seed, *rest, options=FOR_A_SOLVER)
@@ -71,7 +76,9 @@ def find_geodesic(
     padded = solution.geodesic
     padded_rank = options.search.padded_rank
     unpadded = np.r_[:rank, padded_rank : padded_rank + rank]
-    return solution._replace(geodesic=Geodesic(padded.frame[:, unpadded], padded.angles[:rank]))
+    return solution._replace(
+        geodesic=Geodesic(padded.frame[: len(data.Y), unpadded], padded.angles[:rank])
+    )
 
 
 def _coarse_search(seed: Array, rank: Array, data: SearchData, options: SearchOptions) -> Result:

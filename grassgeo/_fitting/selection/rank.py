@@ -19,8 +19,10 @@ from grassgeo._fitting.one_rank import FeatureModel, fit_rank
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search.padding import shared_padded_ranks
 from grassgeo._fitting.training import TrainingSet
+from grassgeo._host.progress import stage
 
 
+@stage("choosing the rank")
 def smallest_rank(
     training: TrainingSet, target: float, knots: Knots, options: FitOptions
 ) -> FeatureModel:

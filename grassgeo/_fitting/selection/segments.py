@@ -12,6 +12,7 @@ from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search.piecewise import rough_piecewise
 from grassgeo._fitting.search.single import SearchData, find_geodesic
 from grassgeo._fitting.training import TrainingSet
+from grassgeo._host.progress import stage
 from grassgeo._piecewise import AnyGeodesic, in_numpy
 from grassgeo._search.piecewise.search import FEW_SEGMENTS
 from grassgeo._segments import segment_of
@@ -39,6 +40,7 @@ def most_segments(snapshots: CheckedSnapshots, fitted: np.ndarray, rank: int) ->
     return max(count, 1)
 
 
+@stage("choosing segments")
 def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions) -> FeatureModel:
     """Compare rough fits of doubling counts on left-out runs, or else snapshots, and fit one."""
     snapshots = training.snapshots
@@ -53,15 +55,11 @@ def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions
     Y = training.features.leading(count)
     # The search needs POD coordinates of the snapshots that it is given.
     Y = np.linalg.eigh(Y[:, fitted] @ Y[:, fitted].T)[1][:, ::-1].T @ Y
-    outside = (
-        np.sum(training.features.Y[count:, left_out] ** 2)
-        + training.features.outside[left_out].sum()
-    )
-    data = SearchData.of(Y[:, fitted], tau[fitted], len(snapshots.train_order))
+    outside = training.features.past(count)[left_out].sum()
+    data = SearchData.of(Y[:, fitted], snapshots.timeline(fitted), len(snapshots.train_order))
 
     def error(path: AnyGeodesic) -> float:
-        missed = Y[:, left_out] - in_numpy(path).project(Y[:, left_out], tau[left_out])
-        return float(np.sqrt(np.sum(missed**2) + outside))
+        return float(np.sqrt(in_numpy(path).missed(Y[:, left_out], tau[left_out]).sum() + outside))
 
     def pod_error(modes: int) -> float:
         return float(np.sqrt(np.sum(Y[modes:, left_out] ** 2) + outside))
@@ -115,6 +113,7 @@ def _last_marked_fall(errors: dict[Knots, _Errors], single: float) -> Knots:
     return best
 
 
+@stage("choosing segments")
 def fewest_segments(
     training: TrainingSet, rank: int, target: float, options: FitOptions
 ) -> FeatureModel:
@@ -188,9 +187,10 @@ def _knot_placement(
     """
     columns = training.snapshots.train_order
     Y = training.features.leading(training.search_size(rank, segments, options))[:, columns]
-    tau = training.snapshots.tau[columns]
+    timeline = training.snapshots.timeline(columns)
+    tau = timeline.tau
     grid = even_knots(segments, tau, rank) or ONE_SEGMENT
-    pilot = in_numpy(rough_piecewise(SearchData.of(Y, tau, len(tau)), grid, segments, options))
+    pilot = in_numpy(rough_piecewise(SearchData.of(Y, timeline), grid, segments, options))
     Z = pilot.compress(Y, tau)
     segment = segment_of(grid, tau)
     # Columns count by their energy, since the faint ones turn at random.

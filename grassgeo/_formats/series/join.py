@@ -23,7 +23,8 @@ from grassgeo._formats.infer.variables import (
 from grassgeo._formats.numbering import natural_key, times_in_names
 from grassgeo._formats.series.merge_times import Timeline, merged_timeline
 from grassgeo._host.arrays import Box, Sliceable
-from grassgeo._host.notices import progress, warn
+from grassgeo._host.notices import warn
+from grassgeo._host.progress import progress
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.lazy import LazyArray, fetch, is_small, taken
 from grassgeo._snapshots.tiles import chunks_of, strides_of, working_dtype

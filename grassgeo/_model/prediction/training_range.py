@@ -81,13 +81,13 @@ def real_numbers(given: ArrayLike, name: str) -> np.ndarray:
     return values
 
 
-def run_signature(Z: np.ndarray, energies: np.ndarray) -> np.ndarray:
+def run_signature(Z: np.ndarray, energies: np.ndarray, own: np.ndarray | bool = True) -> np.ndarray:
     """(1 + r,) numbers by which a model recognises a run that it was fitted to.
 
-    They are the root mean square norm and the mean coordinates, from the run's coordinates `Z`
-    (r, k) and the squared norms `energies` (k,) of its snapshots.
+    They are the root mean square norm and the mean coordinates, from the coordinates `Z` (r, k)
+    and the squared norms `energies` (k,) of snapshots, of which the run's `own` (k,) count.
     """
-    return np.r_[np.sqrt(energies.mean()), Z.mean(axis=1)]
+    return np.r_[np.sqrt(energies.mean(where=own)), Z.mean(axis=1, where=own)]
 
 
 def may_be_among(signature: np.ndarray, fitted: np.ndarray | None) -> bool:

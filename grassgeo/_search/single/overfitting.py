@@ -86,8 +86,7 @@ def _roughness(problem: Problem) -> Array:
     Third differences remove a smooth signal, and multiply the energy of white noise by
     1 + 9 + 9 + 1 = 20.
     """
-    neighbours = problem.are_neighbours()
-    in_one_run = neighbours[2:] * neighbours[1:-1] * neighbours[:-2]
+    in_one_run = problem.links[2:] * problem.links[1:-1] * problem.links[:-2]
     return jnp.minimum(matmul(jnp.diff(problem.Y, 3) ** 2, in_one_run) / 20, problem.energies)
 
 
@@ -105,6 +104,6 @@ def _missed_roughness(problem: Problem, roughness: Array, geodesic: Geodesic) ->
 
 def _pod_residual_is_white(problem: Problem, rank: Array) -> Array:
     """Whether what POD(r) leaves has a lag-one correlation below two standard errors."""
-    lagged = matmul(problem.Y[:, 1:] * problem.Y[:, :-1], problem.are_neighbours())
+    lagged = matmul(problem.Y[:, 1:] * problem.Y[:, :-1], problem.links)
     variance = pod_energy(problem.energies**2, rank) / problem.size
     return pod_energy(lagged, rank) <= 2 * jnp.sqrt(variance)

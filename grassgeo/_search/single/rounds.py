@@ -15,14 +15,14 @@ The finalists are the restarts with the best scores, usually all. `effort` scale
 the polish, and 0 leaves them out. There is no polish either unless all restarts are finalists.
 
 All rounds are iterations of one `while_loop`, and differ only in traced values, so that the solver
-is compiled once for them. That is why a round computes every kind of start, and selects one.
+is compiled once for them. That is why a new start is drafted both ways, and one is selected.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from grassgeo._geodesic import Geodesic
 from grassgeo._linalg.sharding import while_loop
@@ -107,7 +107,7 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
 
         # 1. Propose. A new start counts its steps from zero.
         start = old._replace(
-            point=select(continues, old.point, propose(state)),
+            point=lax.cond(continues, lambda: old.point, lambda: propose(state)),
             steps=jnp.where(continues, old.steps, 0),
         )
 

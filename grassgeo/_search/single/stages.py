@@ -99,7 +99,7 @@ def _for_centred_time(options: SearchOptions) -> SearchOptions:
 
 def _solution(runs: Result, best: Array, problem: Problem) -> tuple[Solution, Geodesic]:
     """The solution that restart `best` found, and the batch of all restarts' geodesics."""
-    return solution_of(_canonical(take(runs.point, best), problem), runs, best), runs.point
+    return solution_of(canonical(take(runs.point, best), problem), runs, best), runs.point
 
 
 def _winner_or_pod(
@@ -149,7 +149,7 @@ def _pad_features(batch: Geodesic, size: int) -> Geodesic:
     return Geodesic(jnp.pad(batch.frame, ((0, 0), rows, (0, 0))), batch.angles)
 
 
-def _canonical(geodesic: Geodesic, problem: Problem) -> Geodesic:
+def canonical(geodesic: Geodesic, problem: Problem) -> Geodesic:
     """The same basis with a fixed order and sign, which do not depend on the coordinates.
 
     Columns fall in energy, angles are not negative, and each coordinate is positive the first

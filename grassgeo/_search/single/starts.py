@@ -81,7 +81,7 @@ def guide_frames(problem: Problem, rank: Array, padded_rank: int) -> Array:
     i_with_i_plus_r = index // 2 + index % 2 * rank
     identity = jnp.eye(len(Y), dtype=Y.dtype)
     paired = jnp.stack([_modes_by_time(white, problem.tau, in_rank), identity, 0 * identity])
-    planes = jax.vmap(_rotation_planes, (0, None))(jnp.stack([Y, white]), problem.are_neighbours())
+    planes = jax.vmap(rotation_planes, (0, None))(jnp.stack([Y, white]), problem.links)
     return jnp.concatenate([planes, paired[..., i_with_i_plus_r]])
 
 
@@ -147,7 +147,7 @@ def from_draft(draft: Draft, problem: Problem, rank: Array, options: SearchOptio
     in_rank = jnp.arange(draft.frames.shape[2], dtype=rank.dtype)[None, None] < 2 * rank
     frames = jnp.where(in_rank, orthonormalize(jnp.where(in_rank, draft.frames, 0)), 0)
     frames = jnp.concatenate([frames[..., 0::2], frames[..., 1::2]], axis=-1)
-    angles, phases = map_restarts(lambda frame: _best_rotation(frame, problem), options, frames)
+    angles, phases = map_restarts(lambda frame: best_rotation(frame, problem), options, frames)
     turned = Geodesic(frames, jnp.where(draft.use_best_angle, phases, 0))
     frames = jax.vmap(shift, (0, None))(turned, 1.0).frame
     return Geodesic(frames, jnp.where(draft.use_best_angle, angles, draft.angles))
@@ -170,9 +170,9 @@ def starts_around(key: Array, start: Geodesic, options: SearchOptions) -> Geodes
     )
 
 
-def _rotation_planes(Y: Array, are_neighbours: Array) -> Array:
+def rotation_planes(Y: Array, links: Array) -> Array:
     """The invariant planes of the skew part of sum_j y_{j+1} y_j^T, strongest first."""
-    lagged = matmul(Y[:, 1:] * are_neighbours[None], Y[:, :-1].T)
+    lagged = matmul(Y[:, 1:] * links[None], Y[:, :-1].T)
     # i times a skew matrix is Hermitian; unlike eig and schur, eigh runs on every accelerator.
     # Single precision does for a start, and a TPU has no complex128.
     skew = (lagged - lagged.T).astype(jnp.float32)
@@ -190,7 +190,7 @@ def _modes_by_time(white: Array, tau: Array, in_rank: Array) -> Array:
     return lapack.eigh(matmul(white * tau[None], white.T) + padding_last)[1]
 
 
-def _best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
+def best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
     """For each plane of `frame`, the angle and phase that capture the most energy.
 
     With z = z1 + i z2 in the plane, they are the peak of |sum_j z_j^2 exp(-2 i theta tau_j)|.
@@ -198,20 +198,23 @@ def _best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
     take part, because the snapshots alone cannot tell theta from theta + pi / dtau.
     """
     Y = problem.Y
-    are_neighbours = problem.are_neighbours()
+    links = problem.links
     planes = matmul(frame.T, Y)
-    planes = jnp.concatenate([planes, midpoints(planes) * are_neighbours[None]], axis=1)
+    planes = jnp.concatenate([planes, midpoints(planes) * links[None]], axis=1)
     points = lax.complex(*jnp.split(planes.astype(jnp.float32), 2))
     tau = jnp.concatenate([problem.tau, midpoints(problem.tau)])
-    covered_time = matmul(jnp.diff(problem.tau), are_neighbours)
-    steps_in_window = jnp.sum(are_neighbours) / nonzero(covered_time)  # 1 / the mean time step
+    covered_time = matmul(jnp.diff(problem.tau), links)
+    steps_in_window = jnp.sum(links) / nonzero(covered_time)  # 1 / the mean time step
     bins = jnp.clip(2 * jnp.round(steps_in_window), 2, len(tau) - 1)
     # Zero padding to three times the length resolves the angle more finely.
     length = 2 ** math.ceil(math.log2(3 * (len(tau) - 1)))
     slots = jnp.round((tau + 0.5) * bins).astype(jnp.int32)
     binned = jnp.zeros((len(points), length), points.dtype).at[:, slots].add(points**2)
     spectrum = jnp.fft.fft(binned)
-    peak = jnp.argmax(spectrum.real**2 + spectrum.imag**2, axis=1)
+    power = spectrum.real**2 + spectrum.imag**2
+    # As two plain reductions, which a CPU vectorises. `argmax` takes longer than the FFT.
+    is_peak = power == jnp.max(power, axis=1, keepdims=True)
+    peak = jnp.max(jnp.where(is_peak, jnp.arange(length, dtype=jnp.int32)[None], 0), axis=1)
     cycles = jnp.where(peak > length // 2, peak - length, peak).astype(Y.dtype)
     angles = cycles * (math.pi * bins / length)
     height = jnp.take_along_axis(spectrum, peak[:, None], axis=1)[:, 0]

@@ -1,26 +1,53 @@
-"""A million snapshots: compiled, but not run."""
+"""A long series is searched on a subset of its times, and finished on all."""
 
-import jax
 import numpy as np
 import pytest
 
-from grassgeo._fitting import sizes
-from grassgeo._fitting.search import programs, single
-from grassgeo._search.compile import FOR_A_SOLVER
-from grassgeo._search.defaults import FIT_DEFAULTS
-from grassgeo._search.options import SearchOptions
+from grassgeo import fit
+from grassgeo._fitting import one_rank
+from tests.helpers import pod_error
+
+COUNT = 40_000
+STEP = np.arange(COUNT)
+
+
+def rotations(*radians_a_step, noise=0.05):
+    """Two rotations with slowly varying sizes, in noise: (12, COUNT)."""
+    rng = np.random.default_rng(0)
+    sizes = [size * (1.2 + np.sin(3 * size * STEP / COUNT)) for size in (2, 1)]
+    planes = [a * f(w * STEP) for a, w in zip(sizes, radians_a_step) for f in (np.cos, np.sin)]
+    mixing = np.linalg.qr(rng.normal(size=(12, 4)))[0]
+    return mixing @ planes + noise * rng.normal(size=(12, COUNT))
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("x64")
-def test_the_search_needs_no_more_than_was_checked_beforehand():
-    features, count, rank = 80, 2**20, 20
-    shapes = (jax.ShapeDtypeStruct(shape, float) for shape in [(features, count), (count,)])
-    options = SearchOptions.checked(padded_rank=rank, **FIT_DEFAULTS).in_dtype(float)
-    rest = np.int32(rank), single.SearchData(*shapes, np.array(count)), options
-    rough = programs.prepare(single._coarse_search, np.int64(0), *rest, options=FOR_A_SOLVER)
-    last = programs.prepare(single._final_search, rough.outputs, *rest, options=FOR_A_SOLVER)
-    for program in rough, last:
-        buffers = program.compiled.result().memory_analysis()
-        needed = buffers.temp_size_in_bytes + buffers.argument_size_in_bytes
-        assert needed <= 8 * sizes.search_floats(count, features, rank, options.restarts)
+@pytest.mark.parametrize(
+    "speeds", [(0.001, 0.0003), (np.pi / 2, 2 * np.pi / 5), (0.0005, 2.0), (2 * np.pi / 39, 0.7)]
+)
+def test_no_rotation_is_aliased(speeds):
+    Q = rotations(*speeds)
+    model = fit(Q, rank=2, reference="zero")
+    assert model.angles / (COUNT - 1) == pytest.approx(speeds, abs=1e-6)
+    noise_left = 0.05 * np.sqrt(10 * COUNT) / np.linalg.norm(Q)
+    assert model.report.error == pytest.approx(noise_left, rel=0.005)
+    assert model.report.error == pytest.approx(model.projection_error(Q, STEP), rel=1e-6)
+    assert model.report.pod_error == pytest.approx(pod_error(Q, 2), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_it_ends_at_the_minimum_of_all_snapshots(monkeypatch):
+    """Also with a short, strong event that an even subset would miss."""
+    Q = rotations(0.001, 0.0003, noise=0.5)
+    Q[3, 20_001:20_004] += 60
+    strict = {"rank": 2, "reference": "zero", "stall_tol": 1e-7}
+    model = fit(Q, **strict)
+    monkeypatch.setattr(one_rank, "searched_count", lambda count, rank: count)
+    on_all = fit(Q, **strict, init=model, restarts=1)
+    assert model.report.error == pytest.approx(on_all.report.error, rel=2e-6)
+
+
+@pytest.mark.slow
+def test_noise_gives_pod():
+    Q = np.linspace(2, 1, 12)[:, None] * np.random.default_rng(0).normal(size=(12, COUNT))
+    report = fit(Q, rank=2, reference="zero").report
+    assert report.error <= report.pod_error * (1 + 1e-12) and report.error > 0.99 * report.pod_error

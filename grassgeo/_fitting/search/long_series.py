@@ -1,0 +1,200 @@
+"""Find one geodesic for a long series: search on a subset of its times, and finish on all of them.
+
+The subset consists of bursts of a few consecutive snapshots, at random times. Evenly spaced ones
+could not tell an angle from its aliases, and the bursts show the search how the state changes from
+one snapshot to the next.
+
+To finish, the solver minimises the cost f_S of the subset with a linear correction,
+
+    f_S(x) + f(a) - f_S(a) + <grad f(a) - grad f_S(a), x - a>.
+
+At the anchor a this has the value and the gradient of the cost f of all snapshots. Its minimum is
+the next anchor, and so the anchors converge to a minimum of f, with one pass over the series each.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from grassgeo import cg, loss
+from grassgeo._fitting.options import FitOptions
+from grassgeo._fitting.search import programs
+from grassgeo._fitting.search.single import SearchData, find_geodesic, pod_path
+from grassgeo._fitting.sizes import searched_count
+from grassgeo._geodesic import Geodesic, shift
+from grassgeo._host.progress import progress, stage
+from grassgeo._linalg.trees import combine, inner, take
+from grassgeo._optim.results import Status
+from grassgeo._optim.space import Space
+from grassgeo._search.compile import FOR_A_SOLVER
+from grassgeo._search.options import SearchOptions
+from grassgeo._search.problem import Problem
+from grassgeo._search.restarts import Solution, as_results, resume
+from grassgeo._search.single.stages import canonical
+from grassgeo._search.single.starts import best_rotation, rotation_planes
+from grassgeo._snapshots.checked import RunTimes
+
+_BURST = 4  # snapshots; the noise guard takes third differences
+_MOST_PASSES = 20  # over the series, to finish
+_STEPS_IN_A_PASS = 40  # the correction holds only near its anchor
+_CLEAR_GAIN = 0.99  # the start from all times wins if it brings the cost below this share
+
+
+class Series(NamedTuple):
+    """The training snapshots among the features, which are too many to copy."""
+
+    Y: np.ndarray  # (n_f, all snapshots)
+    columns: np.ndarray  # (K,), the training snapshots: run by run, in order of time
+    timeline: RunTimes  # theirs
+    energies: np.ndarray  # (K,), their squared norms
+
+    def subset(self, size: int, rng: np.random.Generator) -> SearchData:
+        """`size` snapshots in bursts, weighted so that their cost estimates that of the series.
+
+        Bursts are denser where the state is large, so that no short, strong event is missed.
+        """
+        density = (self.energies + self.energies.mean())[: 1 - _BURST]
+        bursts = size // _BURST
+        quantiles = (np.arange(bursts) + rng.random(bursts)) / bursts
+        firsts = np.searchsorted(np.cumsum(density)[:-1], quantiles * density.sum())
+        index = firsts[:, None] + np.arange(_BURST)
+        Y = self.Y[:, self.columns[index]] / np.sqrt(density[firsts, None])
+        links = np.c_[self.timeline.links[index[:, :-1]], np.zeros(bursts, bool)].ravel()[:-1]
+        timeline = RunTimes(self.timeline.tau[index.ravel()], links)
+        return SearchData.of(Y.reshape(len(Y), -1), timeline)
+
+    def evaluate(self, geodesic: Geodesic, length: int) -> tuple[float, Geodesic]:
+        """f and its gradient at `geodesic`, in centred time, from blocks of this `length`."""
+        unit = np.sqrt(self.energies.sum())
+        parts = []
+        for first in progress(range(0, len(self.columns), length), "all snapshots"):
+            own = slice(first, first + length)
+            padding = 0, length - len(self.columns[own])
+            Y = np.pad(self.Y[:, self.columns[own]] / unit, ((0, 0), padding))
+            tau = np.pad(self.timeline.tau[own] - 0.5, padding)
+            parts.append(programs.run(_cost_and_gradient, geodesic, Y, tau, options=FOR_A_SOLVER))
+        return jax.tree.map(lambda *each: sum(each), *parts)
+
+
+def find_in_long_series(
+    series: Series, rank: int, start: Geodesic | None, options: FitOptions
+) -> Solution:
+    """`find_geodesic` for a long series. The errors of its restarts are those on the subset."""
+    size = searched_count(len(series.columns), options.search.padded_rank)
+    subset = series.subset(size, np.random.default_rng(options.seed))
+    solution = find_geodesic(subset, rank, start, options)
+    search = options.search.replace(padded_rank=rank, restarts=1, batch_size=1, history=None)
+    search = programs.watched_if_long(search.in_dtype(float), subset.Y.size)
+    is_guided = start is None and search.guided
+    is_pod = solution.status == Status.POD_FALLBACK
+
+    best = programs.run(shift, solution.geodesic, np.float64(0.5), options=FOR_A_SOLVER)
+    cost, gradient = series.evaluate(best, size)
+    if is_guided and (fast := _fast_start(series, subset, rank)):
+        no_slope = jax.tree.map(np.zeros_like, fast)
+        fast = programs.run(
+            _minimise, subset, fast, np.zeros(()), no_slope, search, options=FOR_A_SOLVER
+        )
+        if (at_fast := series.evaluate(fast, size))[0] < _CLEAR_GAIN * cost:
+            best, (cost, gradient), is_pod = fast, at_fast, False
+            solution = solution._replace(status=Status.STALLED)
+    if not is_pod:
+        best, cost = _finish(series, subset, best, cost, gradient, search)
+
+    weak = series.Y[rank:]
+    pod_cost = np.einsum("ij,ij->j", weak, weak)[series.columns].sum() / series.energies.sum()
+    if is_pod or (is_guided and pod_cost < cost):
+        return solution._replace(geodesic=pod_path(len(series.Y), rank), status=Status.POD_FALLBACK)
+    return solution._replace(geodesic=programs.run(_as_result, best, subset, options=FOR_A_SOLVER))
+
+
+@stage("finishing")
+def _finish(
+    series: Series,
+    subset: SearchData,
+    anchor: Geodesic,
+    cost: float,
+    gradient: Geodesic,
+    options: SearchOptions,
+) -> tuple[Geodesic, float]:
+    """The minimum of f near `anchor`, where f has this `cost` and `gradient`; and f there."""
+    steps = min(int(options.max_steps), _STEPS_IN_A_PASS)
+    for _ in range(_MOST_PASSES):
+        own_cost, own_gradient = programs.run(
+            _cost_and_gradient, anchor, subset.Y, subset.tau - 0.5, options=FOR_A_SOLVER
+        )
+        correction = np.asarray(cost - own_cost), jax.tree.map(np.subtract, gradient, own_gradient)
+        limits = options.replace(max_steps=np.int32(steps))
+        moved = programs.run(_minimise, subset, anchor, *correction, limits, options=FOR_A_SOLVER)
+        new_cost, new_gradient = series.evaluate(moved, len(subset.tau))
+        has_stalled = abs(np.sqrt(new_cost) - np.sqrt(cost)) <= options.stall_tol * np.sqrt(cost)
+        if new_cost < cost:
+            anchor, cost, gradient = moved, new_cost, new_gradient
+        else:
+            steps //= 4
+        if has_stalled or not steps:
+            break
+    return anchor, cost
+
+
+def _fast_start(series: Series, subset: SearchData, rank: int) -> Geodesic | None:
+    """A start in centred time with angles from all snapshots, if the subset may not resolve them.
+
+    The search looks for angles on a grid that is about as fine as its snapshots are many. The
+    planes in which the state rotates, and roughly how fast, show in the bursts at any speed.
+    """
+    leading = subset.Y[: 2 * rank]
+    planes = programs.run(rotation_planes, leading, subset.links, options=FOR_A_SOLVER)
+    planes = np.linalg.qr(planes).Q
+    z = planes[:, 0::2].T @ leading + 1j * planes[:, 1::2].T @ leading
+    turns = np.angle((z[:, 1:] * z[:, :-1].conj()) @ subset.links)  # in one step
+    step = np.diff(subset.tau) @ subset.links / subset.links.sum()
+    if np.abs(turns).max() / step < len(subset.tau) / _BURST:
+        return None
+
+    frame, angles = np.zeros((len(series.Y), 2 * rank)), np.zeros(rank)
+    tau, links = series.timeline
+    for index in progress(range(rank), "fast rotations"):
+        plane = planes[:, 2 * index : 2 * index + 2]
+        Y = (plane.T @ series.Y[: 2 * rank])[:, series.columns]
+        problem = Problem.of(Y / (np.abs(Y).max() or 1), tau - 0.5, links, np.int32(1))
+        (angle,), (phase,) = programs.run(best_rotation, np.eye(2), problem, options=FOR_A_SOLVER)
+        cos, sin = np.cos(phase), np.sin(phase)
+        frame[: 2 * rank, index::rank], angles[index] = plane @ [[cos, -sin], [sin, cos]], angle
+    return Geodesic(frame, angles)  # type: ignore[arg-type]
+
+
+class _Corrected(NamedTuple):
+    """The cost of the `subset`, plus offset + <slope, x - anchor>."""
+
+    subset: Problem
+    anchor: Geodesic
+    offset: Array
+    slope: Geodesic
+
+    def cost(self, geodesic: Geodesic) -> Array:
+        move = combine((1, geodesic), (-1, self.anchor))
+        return self.subset.cost(geodesic) + self.offset + inner(self.slope, move)
+
+    def preconditioner(self, start: Geodesic) -> cg._Preconditioner:
+        return self.subset.preconditioner(start)
+
+
+def _minimise(
+    subset: SearchData, anchor: Geodesic, offset: Array, slope: Geodesic, options: SearchOptions
+) -> Geodesic:
+    objective = _Corrected(subset.problem(np.int32(options.padded_rank)), anchor, offset, slope)
+    return take(resume(objective, as_results(take(anchor, None), options), options).point, 0)
+
+
+def _cost_and_gradient(geodesic: Geodesic, Y: Array, tau: Array) -> tuple[Array, Geodesic]:
+    """The energy that `geodesic` misses of `Y`, and its Riemannian gradient."""
+    cost, gradient = jax.value_and_grad(loss._squared_error)(geodesic, Y, tau, use_residual=True)
+    return cost, Space.of(geodesic).project(geodesic, gradient)
+
+
+def _as_result(geodesic: Geodesic, subset: SearchData) -> Geodesic:
+    """With the usual order and signs of its columns, for tau from 0 to 1."""
+    return shift(canonical(geodesic, subset.problem(np.int32(len(geodesic.angles)))), -0.5)
