@@ -1,9 +1,10 @@
 """What an aligned model keeps of its clocks, to find the phases of new snapshots.
 
 A run's phases are those of the polynomial clock that best matches it to the model's template. One
-snapshot alone takes the phase at which the template is most like it. Some shapes say little about
-their phase, such as a state at rest or one of a periodic flow. So a single snapshot stays within
-the phases that the fitted runs had at its time, unless it matches clearly better elsewhere.
+snapshot alone takes the phase at which the template is most like it. A periodic flow has one such
+match in each period, and takes that nearest to the mean phase of the fitted runs at its time. Other
+shapes may say little about their phase, such as a state at rest. So they stay within the phases
+that the fitted runs had at that time, unless they match clearly better elsewhere.
 """
 
 import dataclasses
@@ -13,15 +14,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from grassgeo._alignment.clock import clock_of, refined_clock, rising
-from grassgeo._alignment.matching import NEWTON_STEPS, converged
-from grassgeo._alignment.runs import at_all_times, thinned
-from grassgeo._alignment.template import Run, ShapeMap, Template
+from grassgeo._alignment.matching import NEWTON_STEPS, best_match, converged, newton_steps
+from grassgeo._alignment.periodic import continued
+from grassgeo._alignment.runs import Clocks, at_all_times, thinned
+from grassgeo._alignment.template import Run, RunShapes, ShapeMap, Template
 from grassgeo._linalg.numpy_or_jax import Values, library
 
 _RANGE_NODES = 65  # times at which the range of the clocks is kept. Clocks are smooth, so few do
 # A snapshot leaves the usual phases if that gains more than this many times the largest usual
 # mismatch, which noise does not.
 _CLEARLY_BETTER = 2
+_COMPARED_PHASES = 32  # at which the futures of two matches are compared
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,21 +56,23 @@ class Alignment:
 
     @classmethod
     def of(
-        cls, runs: Sequence[Run], clocks: Sequence[np.ndarray], degree: int, ignored: np.ndarray
+        cls, runs: Sequence[Run], found: Clocks, ends: np.ndarray, ignored: np.ndarray
     ) -> "Alignment":
-        """From the fitted `runs`, their `clocks`, and the directions (d, p) that shapes ignore."""
+        """From the fitted `runs`, their clocks, and the directions (d, p) that shapes ignore."""
         shape_map = ShapeMap.of(runs, np.linalg.qr(ignored.T)[0].T)
         few = [shape_map.apply(thinned(run, shape_map)) for run in runs]
         phases = [
-            np.interp(kept.times, run.times, own) for kept, run, own in zip(few, runs, clocks)
+            np.interp(kept.times, run.times, own) for kept, run, own in zip(few, runs, found.phases)
         ]
-        template = Template.of(few, phases)
+        members, all_phases = zip(*(continued(own, found.period, ends) for own in phases))
+        repeated = [RunShapes(run.times[own], run.shapes[own]) for run, own in zip(few, members)]
+        template = Template.of(repeated, all_phases)
         mismatches = [template.mismatch(run.shapes, own) for run, own in zip(few, phases)]
         grid = np.linspace(0, 1, _RANGE_NODES)
         on_grid = np.array([at_all_times(own, run.times, grid) for run, own in zip(few, phases)])
         return cls(
-            degree=degree,
-            ends=template.phases[[0, -1]],
+            degree=found.degree,
+            ends=ends,
             phases=template.phases,
             shapes=template.shapes,
             usual_phases=np.stack([on_grid.min(axis=0), on_grid.mean(axis=0), on_grid.max(axis=0)]),
@@ -138,15 +143,39 @@ class Alignment:
         nodes = xp.asarray(template.phases, shape.dtype)
         least, mean, largest = self._usual_at(run.times)[:, 0]
 
-        # Of matches that are about equally good, such as those a period apart, take the most usual.
+        if self.period is not None:
+            return best_match(template.spline, shape, mean[None])
+
+        # Of matches that are about equally good, take the most usual.
         candidates = xp.clip(nodes, least, largest)
         distances = xp.abs(candidates - mean) / (abs(largest - least) + template.step)
         costs = template.mismatch(shape, candidates) + 2 * self.usual_mismatch * distances
-        starts = candidates[xp.argmin(costs)], nodes[xp.argmin(template.mismatch(shape, nodes))]
-        usual, anywhere = converged(template.spline, shape, xp.stack(starts))[:, None]
-        usual, anywhere = xp.clip(usual, least, largest), xp.clip(anywhere, *self.ends.tolist())
+        usual = converged(template.spline, shape, candidates[xp.argmin(costs)][None])
+        usual = xp.clip(usual, least, largest)
+        anywhere = best_match(template.spline, shape, mean[None], 2 * self.usual_mismatch)
         gain = template.mismatch(shape, usual) - template.mismatch(shape, anywhere)
         return xp.where(gain > _CLEARLY_BETTER * self.usual_mismatch, anywhere, usual)
+
+    def doubt(self, run: Run, phase: float) -> float:
+        """The error, as a norm, that may follow from taking one snapshot to be at this `phase`.
+
+        A phase that had to be clipped is no minimum of the mismatch, and costs the excess. And
+        another of the usual phases may match as well, though the template goes on differently.
+        """
+        template = self.template
+        shape = self.shape_map.apply(run).shapes
+        (own,) = template.mismatch(shape, np.array([phase]))
+        (step,), _ = newton_steps(template.spline, shape, np.array([phase]))
+        harms = [own if abs(step) > template.step / 100 else 0.0]
+        least, _, largest = self._usual_at(run.times)[:, 0]
+        usual = np.linspace(least, largest, 2 + int(abs(largest - least) / template.step))
+        matches = converged(template.spline, shape, usual).clip(least, largest)
+        is_rival = template.mismatch(shape, matches) <= own + self.usual_mismatch
+        for rival in np.unique(matches[is_rival].round(6)):
+            later = np.linspace(0, max(self.ends[1] - max(phase, rival), 0), _COMPARED_PHASES)
+            harms.append(template.mismatch(template.at(phase + later), rival + later).mean())
+        excess = max(max(harms) - _CLEARLY_BETTER * self.usual_mismatch, 0)
+        return float(excess**0.5 * self.shape_map.norms(run.vectors)[0])
 
     def _usual_at(self, times: Values) -> Values:
         """(3, k): the least, mean and largest phase of the fitted runs at `times`."""

@@ -14,7 +14,8 @@ from grassgeo._linalg.numpy_or_jax import Values, library, product, scan
 NEWTON_STEPS = 12  # they converge linearly, by about the root of the mismatch in each step
 # A local minimum of the mismatch is a match if it is within this of the least one. Unrelated shapes
 # have a mismatch of 2.
-_SAME_MATCH = 0.1
+SAME_MATCH = 0.1
+_AT_AN_END = 0.1  # of the distance between two nodes
 
 
 class Spline(NamedTuple):
@@ -67,11 +68,13 @@ def converged(template: Spline, shapes: Values, phases: Values) -> Values:
     return scan(step, phases, library(shapes).arange(NEWTON_STEPS))[0]
 
 
-def best_match(template: Spline, shapes: Values, near: Values | None = None) -> Values:
+def best_match(
+    template: Spline, shapes: Values, near: Values | None = None, margin: Values = SAME_MATCH
+) -> Values:
     """The phases (k,) of `shapes` (k, q), each taken alone, within the range of the template.
 
-    With `near` (k,), each is the closest to that phase among the matches that are about equally
-    good, such as those a period apart.
+    With `near` (k,), each is the closest to that phase among the matches whose mismatch is within
+    `margin` of the least, such as those a period apart.
     """
     xp = library(template, shapes)
     nodes = xp.asarray(template.nodes, shapes.dtype)
@@ -89,10 +92,12 @@ def best_match(template: Spline, shapes: Values, near: Values | None = None) -> 
     first, last = (xp.full_like(offsets[:, :1], end) for end in (nodes[0], nodes[-1]))
     minima = xp.concatenate([first, nodes[None, :-1] + offsets, last], axis=1)
     if near is not None:
-        # An end counts only if the match is no more than a step beyond it.
-        of_a_step = xp.sum(xp.diff(values, axis=0) ** 2, axis=1)
-        margins = xp.concatenate([of_a_step[:1], 0 * of_a_step + _SAME_MATCH, of_a_step[-1:]])
-        is_match = costs <= costs.min(axis=1, keepdims=True) + margins[None]
+        least = costs.min(axis=1, keepdims=True)
+        # An end is a match only if the minimum is hardly beyond it, or if nothing fits better.
+        squares = xp.sum(slopes * slopes, axis=1)[None] * (nodes[1] - nodes[0])
+        is_near = xp.abs(descents) <= _AT_AN_END * squares
+        is_minimum = xp.concatenate([is_near[:, :1], has_minimum, is_near[:, -1:]], axis=1)
+        is_match = costs <= least + xp.where(is_minimum, margin, 0)
         costs = xp.where(is_match, xp.abs(minima - near[:, None]), np.inf)
     start = xp.take_along_axis(minima, xp.argmin(costs, axis=1)[:, None], axis=1)[:, 0]
     return xp.clip(converged(template, shapes, start), nodes[0], nodes[-1])

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._alignment.clock import clock_of, clock_through, matched_nodes, refined_clock, rising
+from grassgeo._alignment.periodic import steady_phase
 from grassgeo._alignment.template import Run, ShapeMap, Template
 
 _DEGREES = 1, 2, 3, 5  # of the clocks that are tried. Higher ones bend to differences of shape
@@ -97,11 +98,23 @@ class Registration(NamedTuple):
             result = self.of(runs, phases, degree, self.shape_map)
         return result
 
+    def with_steady_period(self, runs: Sequence[Run]) -> "Registration":
+        """For a periodic flow whose frequency changes, with a phase in which it does not."""
+        g = steady_phase(self.template, self.mismatch)
+        if g is None:
+            return self
+        degree = max(self.degree, g.degree())
+        trial = self.of(runs, list(map(g, self.phases)), degree, self.shape_map)
+        trial = trial.refined(runs, degree)
+        repeats = trial.template.period(tolerance=trial.mismatch) is not None
+        return (
+            trial if repeats and trial.mismatch < 2 * self.mismatch + _NEGLIGIBLE_MISMATCH else self
+        )
+
     def within_one_period(self, runs: Sequence[Run]) -> "Registration":
         """For a periodic flow, with each run starting in the period up to the fastest one's start.
 
-        Any whole number of periods aligns a run equally well. With this choice no slower run, old
-        or new, passes the last fitted phase.
+        Any whole number of periods aligns a run equally well. This choice spans the fewest phases.
         """
         period = self.template.period(tolerance=self.mismatch)
         if period is None:
@@ -141,8 +154,8 @@ def register(runs: Sequence[Run]) -> Registration:
         if trial.clearly_beats(best) and trial.template.speed > _KEPT_SPEED * best.template.speed:
             best = trial
     # Directions and clocks depend on each other, so both are fitted once more.
-    best = best.ignoring(runs, len(best.shape_map.ignored)).within_one_period(runs)
-    best = best.refined(runs, best.degree)
+    best = best.ignoring(runs, len(best.shape_map.ignored)).with_steady_period(runs)
+    best = best.within_one_period(runs).refined(runs, best.degree)
 
     # The lowest degree that the highest does not clearly beat.
     richest = best.refined(runs, _DEGREES[-1])

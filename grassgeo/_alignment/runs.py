@@ -47,6 +47,7 @@ class Clocks(NamedTuple):
     phases: list[np.ndarray]  # (k,) for each run
     degree: int  # of the clocks. 0 means that every phase is the time itself
     shape_map: ShapeMap  # by which the snapshots were compared
+    period: float | None = None  # in phase, if the flow repeats
 
 
 @stage("aligning")
@@ -69,7 +70,8 @@ def find_clocks(runs: Sequence[Run]) -> Clocks:
         at_all_times(offset + own / rate, kept.times, run.times)
         for run, kept, own in zip(runs, few, best.phases)
     ]
-    return Clocks(phases, best.degree, best.shape_map)
+    period = best.template.period(tolerance=best.mismatch)
+    return Clocks(phases, best.degree, best.shape_map, period and float(period / rate))
 
 
 def thinned(run: Run, shape_map: ShapeMap) -> Run:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from grassgeo._alignment.matching import Spline, mismatch
+from grassgeo._alignment.matching import Spline, mismatch, newton_steps
 from grassgeo._linalg.numpy_or_jax import Values, product
 
 # A snapshot's norm counts as at least this share of a typical one, since the shape of a snapshot
@@ -30,6 +30,7 @@ _MOST_NODES = 4  # of the template, for each snapshot of the longest run
 # second. The second tells a periodic flow from one that slowly changes.
 _LEAST_DIP = 0.5
 _REPEATS = 0.01
+_PERIOD_STEPS = 4  # of Gauss-Newton, from the nearest whole number of nodes
 
 
 class Run(NamedTuple):
@@ -139,12 +140,18 @@ class Template:
         overlaps = np.fft.irfft(spectrum.sum(axis=1))[:count] / np.arange(count, 0, -1)
         # At least a third of the template must show that it repeats.
         mismatches = 2 * (overlaps[0] - overlaps[: 2 * count // 3])
-        for lag in scipy.signal.find_peaks(-mismatches, prominence=_LEAST_DIP)[0]:
-            before, at, after = mismatches[lag - 1 : lag + 2]
-            to_vertex = (before - after) / (2 * (before - 2 * at + after) or 1)  # of a parabola
-            period = (lag + to_vertex) * self.step
-            early = self.phases + period < self.phases[-1]
-            repeated = self.mismatch(self.shapes[early], self.phases[early] + period)
+        is_minimum = np.diff(np.sign(np.diff(mismatches))) > 0
+        dips = (np.maximum.accumulate(mismatches) - mismatches)[1:-1]
+        for lag in 1 + np.flatnonzero(is_minimum & (dips > _LEAST_DIP)):
+            if mismatches[lag] > tolerance + _LEAST_DIP:
+                continue
+            period = lag * self.step
+            early = self.phases + period + self.step < self.phases[-1]
+            shapes, phases = self.shapes[early], self.phases[early]
+            for _ in range(_PERIOD_STEPS):
+                steps, curvatures = newton_steps(self.spline, shapes, phases + period)
+                period += np.average(steps, weights=curvatures)
+            repeated = self.mismatch(shapes, phases + period)
             if repeated.mean() < tolerance + _REPEATS:
                 return float(period)
         return None

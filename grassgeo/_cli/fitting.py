@@ -22,7 +22,7 @@ from grassgeo._snapshots.checked import held_out_runs
 from grassgeo._snapshots.containers import Snapshots, unpack
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.placement import Placement
-from grassgeo._snapshots.runs import run_labels, split_runs, within_a_run
+from grassgeo._snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, within_a_run
 
 # The options that `grassgeo.fit` and `grassgeo.sweep` take under the same names.
 _MODEL_OPTIONS = "n_features", "reference", "weights", "gaps", "align", "noise_guard", "seed"
@@ -140,7 +140,9 @@ def _check_combination(options: FitOptions) -> None:
     if options.parameters and not options.dynamics:
         raise ValueError("--parameters are for the dynamics. Add --dynamics, or leave them out.")
     if options.dynamics and not (options.runs or options.run_axis):
-        raise ValueError("--dynamics learns from several runs. Add --runs or --run-axis.")
+        raise ValueError(
+            f"--dynamics learns from several runs. Add --runs or --run-axis. {ONE_LONG_RUN}"
+        )
     if options.dynamics and options.gaps == "fill":
         raise ValueError(
             "--dynamics learns from whole snapshots, so it cannot go with --gaps fill. Fill the "

@@ -8,6 +8,7 @@ from grassgeo._cli.output import JsonObject, print_result
 from grassgeo._formats.filenames import expand
 from grassgeo._formats.read import first_contents
 from grassgeo._host.files import is_model
+from grassgeo._host.notices import ChoiceNeeded
 
 
 def run_info(options: InfoOptions) -> None:
@@ -48,11 +49,9 @@ def _describe_reading(options: InfoOptions) -> tuple[JsonObject, list[str]]:
     """The snapshots that a fit would get, or the choice that it needs, as JSON and as text."""
     try:
         (snapshots,) = read_runs(options.source)
-    except ValueError as error:
-        # A message that names a flag, as in "(--variable)", asks the user to choose, which is a
-        # useful answer here. A wrong option or a damaged file is still an error.
-        asks_for_a_choice = "(--" in str(error)
-        if options.variables or options.times or options.time_axis or not asks_for_a_choice:
+    except ChoiceNeeded as error:
+        # That is a useful answer here, unless the user has made a choice that does not work.
+        if options.variables or options.times or options.time_axis:
             raise
         return {"problem": str(error)}, [str(error)]
     snapshots = with_default_times(snapshots)

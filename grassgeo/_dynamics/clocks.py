@@ -137,7 +137,7 @@ def _input_scaling(
     With it comes g(clock(t)), (R, T), at even times t. A clock is extended linearly beyond its run.
     """
     # The plain mean of z would jump wherever a run begins or ends, so the mean steps are summed.
-    Z, covered = over_phase.Z, over_phase.covered
+    Z, covered = over_phase.Z, over_phase.known
     path = np.cumsum(np.pad(over_phase.mean_steps(), ((1, 0), (0, 0))), axis=0)
     centre = path + (Z - path)[covered].mean(axis=0)
     squares = np.sum((Z - centre) ** 2, axis=2)[covered]

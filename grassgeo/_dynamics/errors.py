@@ -58,7 +58,7 @@ def errors_with_clocks(
     for left_out, models in progress(validation.folds, "validating clocks"):
         others = list(itertools.compress(runs, ~left_out))
         of_others = list(itertools.compress(snapshots, ~left_out))
-        ends = over_phase.grid[over_phase.covered[~left_out].any(axis=0)][[0, -1]]
+        ends = over_phase.grid[over_phase.known[~left_out].any(axis=0)][[0, -1]]
         judged = {index: runs[index].between(*ends) for index in np.flatnonzero(left_out).tolist()}
         first_times = np.array([run.times[0] for run in judged.values()])
         clock = learn_clock(others, of_others, over_phase.only(~left_out), times, first_times)

@@ -24,11 +24,12 @@ from grassgeo._model.prediction.training_range import (
     standardized,
 )
 from grassgeo._model.reduced import ReducedModel, reduced_model_of
+from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.layout import ModelInput
-from grassgeo._snapshots.runs import run_labels, split_runs, times_by_run
+from grassgeo._snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, times_by_run
 from grassgeo._snapshots.times import checked_times, time_order, warn_if_outside
 
-_CLEAR_WIN = 0.99  # of the mean run's error; a smaller gain may be luck
+_CLEAR_WIN = 0.9  # of the mean run's error; a smaller gain is of little use, and may be luck
 _MOST_TIMES = 256  # at which the runs' states are kept
 FEWEST_RUNS = 3  # one to leave out, and two to learn from
 
@@ -62,7 +63,9 @@ def fit_dynamics(
             f"model must be a basis from fit, or rom.basis, not a {type(model).__name__}."
         )
     core = core_of(model)
-    parts = split_runs(runs, run_axis)
+    shape = getattr(runs.values if isinstance(runs, Snapshots) else runs, "shape", ())
+    is_one_run = len(shape) == len(core.encoding.field_shape) + 1
+    parts = [runs] if is_one_run else split_runs(runs, run_axis)
     check_run_count(len(parts))
     table = parameter_table(parameters, len(parts), run_labels(runs, run_axis))
     values = table.values
@@ -79,8 +82,11 @@ def fit_dynamics(
         [run.tau for run in projected],
         [run.Z for run in projected],
         standardized(values, low, high),
+        grid=common_grid([run.tau for run in projected], is_whole=bool(core.period)),
         whole_steps=core.has_clocks,
     )
+    if core.period:
+        trajectories = trajectories.continued(core.period, core.segments)
     validation = validate(trajectories, np.array([run.missed().sum() for run in projected]))
     clock = None
     if core.has_clocks:
@@ -95,7 +101,7 @@ def fit_dynamics(
         validation.winners[0].shrinkage == 0 and clock is None
     ):
         warn(
-            f"The dynamics do not beat the mean run: {report.error:.3g} against "
+            f"The dynamics do not beat the mean run clearly: {report.error:.3g} against "
             f"{report.mean_run_error:.3g} on left-out runs. The first state says too little about "
             "what follows; give parameters or more runs, or raise the rank."
             + " The runs are out of step, so fit the basis with align=True (--align)."
@@ -115,7 +121,8 @@ def check_run_count(count: int) -> None:
     if count < FEWEST_RUNS:
         raise ValueError(
             f"Got {counted(count, 'run')}, but dynamics need at least {FEWEST_RUNS}: they are "
-            "tested on runs that are left out. Add runs, or check run_axis."
+            "tested on runs that are left out. Give more, in a list or along run_axis. "
+            + ONE_LONG_RUN
         )
 
 
@@ -141,7 +148,7 @@ def _training_range(
     high: np.ndarray,
 ) -> TrainingRange:
     """The box around the runs: at each time if they share their timing, and else over all."""
-    Z = np.ma.array(on_grid.Z, mask=np.broadcast_to(~on_grid.covered[..., None], on_grid.Z.shape))
+    Z = np.ma.array(on_grid.Z, mask=np.broadcast_to(~on_grid.known[..., None], on_grid.Z.shape))
     least, most = Z.min(axis=(0, 1)).data, Z.max(axis=(0, 1)).data
     box = np.broadcast_to(np.stack([least, most])[:, None], (2, *Z.shape[1:]))
     if is_timed:

@@ -41,12 +41,12 @@ def regress(runs: Trajectories, form: Form, ridges: tuple[float, ...]) -> StepMo
     model = _without_operators(runs, form)
     x = (runs.Z - model.centre) / model.size[:, None]
     parameters = np.broadcast_to(runs.parameters[:, None], (*x.shape[:2], runs.parameters.shape[1]))
-    linear = model.terms(x, parameters)[runs.covered]
+    linear = model.terms(x, parameters)[runs.known]
     counts = 1, x.shape[2], parameters.shape[2]
     is_input = np.repeat([False, form.uses_state, form.uses_parameters], counts)
     factors = monomial_factors(_principal_axes(linear, is_input), _MAX_FACTORS[: form.degree - 1])
     model = model._replace(factors=factors, bounds=clip_bounds(linear, factors))
-    terms = model.terms(x[:, :-1], parameters[:, :-1]) * (runs.steps() * model.stride)[..., None]
+    terms = model.terms(x[:, :-1], parameters[:, :-1]) * (runs.steps * model.stride)[..., None]
     terms[..., np.flatnonzero(~is_input)[1:]] = 0
     changes = (np.diff(runs.Z, axis=1) - model.drift) / model.size[:-1, None]
     return model._replace(operators=_spline_regression(terms, changes, form.nodes, ridges))
@@ -54,7 +54,7 @@ def regress(runs: Trajectories, form: Form, ridges: tuple[float, ...]) -> StepMo
 
 def _without_operators(runs: Trajectories, form: Form) -> StepModel:
     """The parts of a model that are plain statistics of the runs."""
-    Z, covered = runs.Z, runs.covered
+    Z, covered = runs.Z, runs.known
     mean = runs.average(Z, covered)
     centre = mean if form.is_timed else np.broadcast_to(Z[covered].mean(axis=0), mean.shape)
     squares = np.sum((Z - centre) ** 2, axis=2)

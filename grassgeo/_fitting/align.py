@@ -10,11 +10,13 @@ import numpy as np
 
 from grassgeo._alignment.alignment import Alignment
 from grassgeo._alignment.clock import clock_of
+from grassgeo._alignment.periodic import continued, phase_range
 from grassgeo._alignment.runs import at_all_times, find_clocks, thinned
 from grassgeo._alignment.template import Run, Template
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingClocks, TrainingSet
 from grassgeo._snapshots.checked import CheckedSnapshots
+from grassgeo._snapshots.runs import ONE_LONG_RUN
 from grassgeo._snapshots.times import phase_window
 
 # Shapes are compared in the features that hold all but this share of the energy, up to so many.
@@ -28,7 +30,7 @@ def check_alignable(snapshots: CheckedSnapshots, options: FitOptions) -> None:
     if np.count_nonzero(counts) < 2:
         raise ValueError(
             "align gives each of several runs its own clock, so it needs at least two runs to fit. "
-            "Give them with run_axis (--runs, --run-axis), or leave out align."
+            f"Give them with run_axis (--runs, --run-axis), or leave out align. {ONE_LONG_RUN}"
         )
     if 1 in counts:
         raise ValueError(
@@ -51,8 +53,15 @@ def aligned(training: TrainingSet) -> TrainingSet:
     fitted = [each[snapshots.train[each]] for each in members if snapshots.train[each].any()]
     runs = [Run(snapshots.tau[each], features[each]) for each in fitted]
     clocks = find_clocks(runs)
+    ends = phase_range(clocks.phases, clocks.period)
 
     phases = snapshots.tau.copy()
+    columns, repeats = [np.arange(len(phases))], []
+    for each, clock in zip(fitted, clocks.phases):
+        indices, all_phases = continued(clock, clocks.period, ends)
+        is_repeat = all_phases != clock[indices]
+        columns.append(each[indices[is_repeat]])
+        repeats.append(all_phases[is_repeat])
     if clocks.degree:
         shape_map = clocks.shape_map
         template = Template.of([shape_map.apply(run) for run in runs], clocks.phases)
@@ -63,18 +72,14 @@ def aligned(training: TrainingSet) -> TrainingSet:
             else:  # a run that is held out
                 run = thinned(Run(snapshots.tau[each], features[each]), shape_map)
                 own = clock_of(shape_map.apply(run), template, clocks.degree, run.times, spread=1.0)
+                if clocks.period:
+                    own = own - (own[0] - ends[0]) // clocks.period * clocks.period
             phases[each] = at_all_times(own, run.times, snapshots.tau[each])
-    ends = np.array([phases[snapshots.train].min(), phases[snapshots.train].max()])
-    over_phase = dataclasses.replace(
-        snapshots,
-        tau=(phases - ends[0]) / np.ptp(ends),
-        window=phase_window(snapshots.window, ends),
-    )
-    times = [run.times for run in runs]
-    kept = TrainingClocks(
-        snapshots.window, fitted, times, clocks.phases, clocks.degree, clocks.shape_map.ignored
-    )
-    return dataclasses.replace(training, snapshots=over_phase, clocks=kept)
+    kept = TrainingClocks(snapshots.window, fitted, [run.times for run in runs], clocks, ends)
+    snapshots = dataclasses.replace(snapshots, window=phase_window(snapshots.window, ends))
+    tau = (np.concatenate([phases, *repeats]) - ends[0]) / np.ptp(ends)
+    training = dataclasses.replace(training, snapshots=snapshots, clocks=kept)
+    return training.at(np.concatenate(columns), tau)
 
 
 def alignment_of(clocks: TrainingClocks, features: np.ndarray, frame: np.ndarray) -> Alignment:
@@ -84,6 +89,5 @@ def alignment_of(clocks: TrainingClocks, features: np.ndarray, frame: np.ndarray
     """
     weights = features.T @ frame
     runs = [Run(times, weights[each]) for times, each in zip(clocks.times, clocks.members)]
-    shared = min(len(frame), clocks.ignored.shape[1])
-    ignored = clocks.ignored[:, :shared] @ frame[:shared]
-    return Alignment.of(runs, clocks.phases, clocks.degree, ignored)
+    ignored = clocks.found.shape_map.ignored[:, : len(frame)]
+    return Alignment.of(runs, clocks.found, clocks.ends, ignored @ frame[: ignored.shape[1]])

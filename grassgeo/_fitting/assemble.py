@@ -24,6 +24,7 @@ from grassgeo._piecewise import in_numpy, in_own_modes
 def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> DynamicBasis:
     """The model of `fitted`. Forming its modes takes one more pass over the snapshots."""
     path = fitted.path
+    training = training.without_repeats()
     snapshots = training.snapshots
     features = training.features
     order = snapshots.train_order

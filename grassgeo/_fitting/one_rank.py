@@ -73,14 +73,15 @@ def fit_rank(
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
 
     inside, outside = energies.sum(), features.past(count)[columns].sum()
-    errors = _errors(training, solution.geodesic, count)
+    errors = _errors(training.without_repeats(), solution.geodesic, count)
     # The search's errors are over its features alone.
     share, rest = np.array([inside, outside]) / (inside + outside)
     restarts = _mapped(solution.restarts, lambda error: (share * error**2 + rest) ** 0.5)
     if options.fills_gaps:
         errors["gap_share"] = training.completed.gap_share() if training.completed else 0.0
-    if (training.completed or is_long) and (searched := restarts.error[solution.best]):
-        # The search saw filled values, or a subset. The winner must have the reported error.
+    saw_other_data = training.completed or is_long or training.has_phases
+    if saw_other_data and (searched := restarts.error[solution.best]):
+        # Filled values, a subset or repeats. The winner must have the error that is reported.
         restarts = _mapped(restarts, lambda error: errors["error"] / searched * error)
     report = Report(
         rank=rank,
@@ -88,7 +89,7 @@ def fit_rank(
         n_features=min(count, len(features.Y)),
         is_pod=bool(solution.status == Status.POD_FALLBACK),
         restarts=restarts,
-        clock_degree=None if training.clocks is None else training.clocks.degree,
+        clock_degree=None if training.clocks is None else training.clocks.found.degree,
         **errors,
     )
     ran_out = _ran_out_of_steps(solution, options)

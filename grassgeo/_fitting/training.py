@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grassgeo._alignment.runs import Clocks
 from grassgeo._fitting.options import MOST_FEATURES, FitOptions
 from grassgeo._fitting.sizes import check_memory, check_sizes
 from grassgeo._gaps.complete import Completed, complete
@@ -31,9 +32,8 @@ class TrainingClocks(NamedTuple):
     window: Window  # of the times. That of the snapshots is then one of phases
     members: list[np.ndarray]  # for each run, the indices of its fitted snapshots
     times: list[np.ndarray]  # theirs, in units of `window`
-    phases: list[np.ndarray]  # in the same units
-    degree: int  # of the clocks; 0 if every phase is the time itself
-    ignored: np.ndarray  # (d, features): the directions that their comparison of shapes ignored
+    found: Clocks  # their phases, in the same units
+    ends: np.ndarray  # (2,), the first and the last phase of the basis
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,7 +49,23 @@ class TrainingSet:
     @property
     def has_phases(self) -> bool:
         """Whether the snapshots' tau comes from the runs' own clocks, and not from their times."""
-        return self.clocks is not None and self.clocks.degree > 0
+        return self.clocks is not None and self.clocks.found.degree > 0
+
+    def at(self, columns: np.ndarray, tau: np.ndarray) -> "TrainingSet":
+        """The snapshots with the indices `columns`, which may repeat, at the times `tau`."""
+        train, run = self.snapshots.train[columns], self.snapshots.run[columns]
+        order = np.lexsort([tau, run])
+        snapshots = dataclasses.replace(
+            self.snapshots, tau=tau, train=train, train_order=order[train[order]], run=run
+        )
+        Y, outside = self.features.Y[:, columns], self.features.outside[columns]
+        features = dataclasses.replace(self.features, Y=Y, outside=outside)
+        return dataclasses.replace(self, snapshots=snapshots, features=features)
+
+    def without_repeats(self) -> "TrainingSet":
+        """Each snapshot once. The repeats that continue a periodic flow come after all of those."""
+        count, tau = self.snapshots.source.count, self.snapshots.tau
+        return self if len(tau) == count else self.at(np.arange(count), tau[:count])
 
     def search_size(self, rank: int, segments: int, options: FitOptions) -> int:
         """How many features to search in: at least 2r, even if the data has fewer."""

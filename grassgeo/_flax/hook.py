@@ -29,17 +29,29 @@ class _AfterImport(importlib.abc.MetaPathFinder):
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> importlib.machinery.ModuleSpec | None:
-        spec = importlib.machinery.PathFinder.find_spec(name, path) if name in _HOOKS else None
-        if spec is None or spec.loader is None:
+        if name not in _HOOKS:
             return None
-        execute = spec.loader.exec_module
-
-        def execute_and_register(module: ModuleType) -> None:
-            execute(module)
-            _run_hook(module)
-
-        spec.loader.exec_module = execute_and_register  # type: ignore[method-assign]
+        others = (finder for finder in sys.meta_path if not isinstance(finder, _AfterImport))
+        spec = next(filter(None, (finder.find_spec(name, path) for finder in others)), None)
+        if spec is not None and spec.loader is not None:
+            spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
         return spec
+
+
+class _Loader:
+    """Stands in for the loader of one module until it runs. Other modules may share that loader."""
+
+    def __init__(self, usual: importlib.abc.Loader) -> None:
+        self._usual = usual
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._usual, name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        module.__loader__ = module.__spec__.loader = self._usual
+        self._usual.exec_module(module)
+        _run_hook(module)
 
 
 def _run_hook(module: ModuleType) -> None:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from grassgeo._formats.numbering import has_number, natural_key
+from grassgeo._formats.numbering import has_number, in_natural_order
 from grassgeo._formats.readers import images, openfoam, tecplot, xdmf
 from grassgeo._formats.registry import LISTING, format_of
 from grassgeo._formats.tables.layouts import TABLE
@@ -37,7 +37,7 @@ def expand(paths: Paths, wanted: Sequence[str] = ()) -> list[Path]:
         elif not path.exists() and glob.has_magic(str(path)):
             if not (matches := glob.glob(str(path), recursive=True)):
                 raise FileNotFoundError(f"No file matches {given}. Check the pattern.")
-            files += map(Path, sorted(matches, key=natural_key))
+            files += map(Path, in_natural_order(matches))
         else:
             files.append(path)
     if not files:
@@ -64,7 +64,8 @@ def _in_folder(folder: Path, wanted: Sequence[str]) -> list[Path]:
         for path in folder.iterdir()
         if not path.name.startswith(".") and not _DOCUMENTATION.match(path.name)
     ]
-    formats = {path: format_of(path) for path in sorted(visible, key=natural_key) if path.exists()}
+    in_order = map(Path, in_natural_order(list(map(str, visible))))
+    formats = {path: format_of(path) for path in in_order if path.exists()}
     readable = [path for path in formats if formats[path] and not is_model(path)]
     # A file that lists the others is read in their place. Images come last, since beside other
     # data they are probably plots of it.

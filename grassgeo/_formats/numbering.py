@@ -1,7 +1,7 @@
 """The numbers and dates in names of files and arrays, which order a series and give times."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from grassgeo._snapshots.units import dates_in_digits
 _NUMBER_PATTERN = r"((?:(?<![A-Za-z\d])-)?\d+(?:{point}\d+)?(?:[eE][-+]?\d+)?)"
 _NUMBER = re.compile(_NUMBER_PATTERN.format(point=r"\."))
 # The names of arrays are often identifiers, which write 0.5 as 0_5.
-_NUMBERED_ARRAY = re.compile(rf"(\D*?){_NUMBER_PATTERN.format(point='[._]')}\D*")
+_NUMBERED_ARRAY = re.compile(rf"(\D*?){_NUMBER_PATTERN.format(point='[._]')}(\D*)")
 _DAY = r"\d{4}[-_./]\d\d[-_./]\d\d"
 _DATES = [  # the finest first
     re.compile(rf"(?<!\d)({pattern})(?!\d)")
@@ -28,10 +28,12 @@ def has_number(name: str) -> bool:
     return _NUMBER.search(name) is not None
 
 
-def word_and_number(name: str) -> tuple[str, float] | None:
-    """("step", 12) for an array or a group called step_12. None unless it has just one number."""
-    match = _NUMBERED_ARRAY.fullmatch(name)
-    return (match[1].strip(" _-=#:."), float(match[2].replace("_", "."))) if match else None
+def word_and_number(name: str) -> tuple[str, float, str] | None:
+    """("step", 12, "u") for an array called step_12_u. None unless it has just one number."""
+    if match := _NUMBERED_ARRAY.fullmatch(name):
+        word, rest = (text.strip(" _-=#:.") for text in (match[1], match[3]))
+        return word, float(match[2].replace("_", ".")), rest
+    return None
 
 
 def as_times(numbers: np.ndarray) -> np.ndarray:
@@ -46,6 +48,14 @@ def natural_key(name: object) -> list[tuple[str, float]]:
     texts = parts[::2]
     numbers = [*map(float, parts[1::2]), -np.inf]  # no number follows the last text
     return list(zip(texts, numbers))
+
+
+def in_natural_order(names: Collection[str]) -> list[str]:
+    """`names` by the numbers in them. 0.5 and 0_5 are decimals, unless 1.1 stands beside 1.10."""
+    fractions = {text for name in names for text in re.findall(r"(?<=\d[._])\d+", name)}
+    has_counters = len({text.rstrip("0") for text in fractions}) < len(fractions)
+    point = " " if has_counters else "."
+    return sorted(names, key=lambda x: (natural_key(re.sub(r"(?<=\d)[._](?=\d)", point, x)), x))
 
 
 def times_in_names(names: Sequence[str]) -> np.ndarray:

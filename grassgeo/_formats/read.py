@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from grassgeo._formats.contents import Contents, Hints, Step
 from grassgeo._formats.filenames import PathLike, Paths, expand, runs_in
 from grassgeo._formats.infer.coordinates import with_coordinates
-from grassgeo._formats.infer.numbered_arrays import runs_within
+from grassgeo._formats.infer.runs_in_file import runs_within
 from grassgeo._formats.infer.timing import TimeOptions
 from grassgeo._formats.infer.variables import (
     FileSnapshots,
@@ -21,7 +21,7 @@ from grassgeo._formats.infer.variables import (
 from grassgeo._formats.readers.listings import times_listed_beside
 from grassgeo._formats.registry import open_file, reading
 from grassgeo._formats.series.join import join
-from grassgeo._formats.tables.parsing import NO_ROWS
+from grassgeo._formats.tables.parsing import NoRows
 from grassgeo._host.arrays import TimesLike
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.names import is_run
@@ -69,7 +69,7 @@ def read(
             1) of a table's time column.
         time_axis: the time axis as the file stores the array, or the name of its dimension.
         coordinates: the points (N, 1 to 3), or a file with points or a mesh, for data without them.
-        runs: whether each path is a run of its own, or holds several: in numbered groups or cells,
+        runs: whether each path is a run of its own, or holds several: in like groups or cells,
             along a dimension or in a column named like runs, or as a sweep. The result is then a
             list, for `fit`.
     """
@@ -124,10 +124,14 @@ def _empty_files(files: list[Path], hints: Hints) -> list[Path]:
             if not any(x.time_axis is not None and x.shape[x.time_axis] == 0 for x in items):
                 break
         except ValueError as error:
-            if file.stat().st_size and not str(error).endswith(NO_ROWS):
+            if file.stat().st_size and not _lacks_rows(error):
                 break
         empty.append(file)
     return empty
+
+
+def _lacks_rows(error: BaseException | None) -> bool:
+    return error is not None and (isinstance(error, NoRows) or _lacks_rows(error.__cause__))
 
 
 def _read_run(files: list[Path], names: Sequence[str], options: TimeOptions) -> FileSnapshots:

@@ -20,6 +20,8 @@ from grassgeo._formats.readers import (
     zarr_store,
 )
 from grassgeo._formats.tables.layouts import TABLE, open_table
+from grassgeo._formats.tables.parsing import NoRows
+from grassgeo._host.notices import ChoiceNeeded, Unreadable
 
 # How much of a file is searched for a signature. Tecplot's first ZONE may follow a long header.
 _SIGNATURE_BYTES = 8192
@@ -77,7 +79,7 @@ def open_file(path: Path, hints: Hints = NO_HINTS) -> Contents:
             known = " ".join(kind.suffixes[0] for kind in FORMATS if kind.suffixes)
             raise ValueError(
                 f"Its format is unknown: it is none of {known}. As a table: {error}"
-            ) from None
+            ) from error
 
 
 @contextlib.contextmanager
@@ -95,14 +97,14 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is empty. Check that it was written or copied in full.")
     try:
         yield
-    except (ImportError, MemoryError, PermissionError, Warning):
+    except (ImportError, MemoryError, PermissionError, Warning, Unreadable):
         raise
     except Exception as error:
         cause = str(error).strip()
-        if cause.startswith("Cannot read"):
-            raise
+        if isinstance(error, ChoiceNeeded):
+            raise ChoiceNeeded(f"Cannot read {path}. {cause}") from None
         # The readers' own errors are whole sentences, which already say what is wrong.
-        is_explained = type(error) is ValueError and cause.endswith(".")
+        is_explained = type(error) in (ValueError, NoRows) and cause.endswith(".")
         if not is_explained:
             cause = f"It is damaged, or not what its name says ({cause or type(error).__name__})."
-        raise ValueError(f"Cannot read {path}. {cause}") from error
+        raise Unreadable(f"Cannot read {path}. {cause}") from error

@@ -14,6 +14,14 @@ class GrassgeoWarning(UserWarning):
     """A result that may not be what it seems."""
 
 
+class ChoiceNeeded(ValueError):
+    """Input that can be read in several ways. The message names the option that settles it."""
+
+
+class Unreadable(ValueError):
+    """A file that cannot be read, with a message that names it."""
+
+
 def warn(message: str) -> None:
     """Issue a `GrassgeoWarning` that points at the first caller outside grassgeo."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep

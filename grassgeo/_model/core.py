@@ -86,6 +86,12 @@ class BasisCore:
         return self.alignment is not None and self.alignment.degree > 0
 
     @property
+    def period(self) -> float | None:
+        """In the basis's tau, if the model has clocks and its flow repeats."""
+        period = self.alignment.period if self.alignment and self.has_clocks else None
+        return period and period * self.window.span / self.basis_window.span
+
+    @property
     def typical_norm(self) -> float:
         """The root mean square norm of the fitted coordinates; in format 1, the reference's."""
         if self.statistics is not None:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from grassgeo._alignment.matching import Spline, best_match
+from grassgeo._alignment.matching import SAME_MATCH, Spline, best_match
 from grassgeo._alignment.template import Run, ShapeMap
 from grassgeo._geodesic import BATCH_HINT
 from grassgeo._host.arrays import TimesLike, is_jax
@@ -40,11 +40,17 @@ class PhaseFinder(NamedTuple):
     modes: Values  # (n, q)
     shape_map: ShapeMap
     template: Spline  # over phases in units of the window of time
+    is_periodic: Values  # 1 or 0, since all leaves are real numbers
 
     def phases(self, states: Array, near: Array | None) -> Array:
         """The `best_match` (k,) of each of the `states` (n, k)."""
         weights = product(states.T, self.modes.astype(states.dtype))
-        return best_match(self.template, self.shape_map.apply(Run(None, weights)).shapes, near)
+        shapes = self.shape_map.apply(Run(None, weights)).shapes
+        if near is not None:
+            return best_match(self.template, shapes, near)
+        first = jnp.full(len(shapes), self.template.nodes[0], shapes.dtype)
+        margin = SAME_MATCH * self.is_periodic.astype(shapes.dtype)
+        return best_match(self.template, shapes, first, margin)
 
 
 class Constants(NamedTuple):
@@ -111,7 +117,7 @@ class Layer:
 
         It is where the model's template is most like that field alone, within the fitted phases.
         A periodic flow matches once in each period: `near`, which is broadcast to (*batch,), picks
-        the match that is closest to it.
+        the match that is closest to it. By default it is the first, from which a run can go on.
         """
         finder = lax.stop_gradient(self._constants.phase_finder)
         if finder is None:

@@ -168,9 +168,7 @@ def predicted_coordinates(
         start = predictor.start_from_parameters(values, times[0])
     else:
         start = predictor.start_from_field(given, times[0])
-        predictor.warn_of_residual(start)
-        if not is_traced(values):
-            predictor.warn_of_mismatch(start, times[0], values)
+        predictor.warn_of_first_field(start, times[0], values)
     dtype = None
     if is_jax(first):
         dtype = jax.dtypes.canonicalize_dtype(real_dtype(first.dtype))

@@ -55,7 +55,9 @@ def constants_of(core: BasisCore) -> Constants:
     shape_map = ShapeMap(reduced.mean, 0 * reduced.mean[None], np.array(reduced.typical_norm))
     modes = core.encoding.at_all_entries(product(core.modes, axes))
     knots = alignment.ends[0] + np.ptp(alignment.ends) * core.segments.knots
-    finder = PhaseFinder(modes, shape_map, reduced.template.spline)
+    finder = PhaseFinder(
+        modes, shape_map, reduced.template.spline, np.array(float(bool(alignment.period)))
+    )
     return Constants(knots, encoding.offset, encoding.gain, finder)
 
 

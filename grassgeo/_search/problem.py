@@ -17,6 +17,7 @@ from grassgeo import loss
 from grassgeo._geodesic import Geodesic
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
+from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._linalg.sharding import varying_like
 from grassgeo._linalg.trees import cast, library
 
@@ -53,7 +54,7 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(
-        cls, Y: Array, tau: Array, links: Array, rank: Array, count: Array | None = None
+        cls, Y: Values, tau: Values, links: Values, rank: Values, count: Values = None
     ) -> "Problem":
         """From features `Y` of unit norm, whose first `count` columns (or all) are snapshots."""
         xp = library(Y)

@@ -5,7 +5,9 @@ set aside. So "Physical Time (s)", "physicalTime" and "physical_time_s" are one 
 break ties; `time_axis` looks at the values too.
 """
 
+import itertools
 import re
+from collections.abc import Container
 
 
 def _words(text: str) -> set[str]:
@@ -57,6 +59,12 @@ _QUALITY = re.compile(
 def leaf(name: str) -> str:
     """The last part of a path such as `run/u`."""
     return name.rpartition("/")[2]
+
+
+def unique(name: str, taken: Container[str]) -> str:
+    """`name`, or if that is `taken` the first of name_2, name_3, ... that is not."""
+    numbered = (f"{name}_{number}" for number in itertools.count(2))
+    return next(each for each in itertools.chain([name], numbered) if each not in taken)
 
 
 def without_unit(name: str) -> str:

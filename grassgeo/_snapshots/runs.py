@@ -11,6 +11,11 @@ from grassgeo._snapshots.lazy import picked
 
 Axis = int | str | None  # by number, by name for xarray, or not given
 
+ONE_LONG_RUN = (
+    "To forecast one long periodic run, cut it into overlapping windows, and give those as runs "
+    "whose times count from their own starts; see docs/prediction.md."
+)
+
 
 def _is_list(value: object) -> bool:
     """Whether `value` is a list or a tuple, and not an array."""
@@ -63,7 +68,8 @@ def _run_axis_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
     if len(array.shape) < 3 or 0 in array.shape:
         raise ValueError(
             f"snapshots has the shape {tuple(array.shape)}, but with run_axis it needs an axis of "
-            "runs, one of times and at least one of the field. Stack the runs, or list them."
+            "runs, one of times and at least one of the field. Stack the runs, or list them. "
+            + ONE_LONG_RUN
         )
     if (
         isinstance(snapshots, Snapshots)

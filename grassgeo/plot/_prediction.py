@@ -13,6 +13,7 @@ from grassgeo._host.notices import require
 from grassgeo._model.basis import core_of
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.parameters import ParametersLike
+from grassgeo._model.prediction.predictor import Start
 from grassgeo._model.reduced import (
     ReducedModel,
     checked_parameters,
@@ -200,12 +201,8 @@ def _draw_runs(
     else:
         core = predictor.core
         tau = core.basis_tau(time if core.alignment is None else z[-1])
-        state = known.state_of(z[: core.rank], float(tau))
-        points = np.vstack(
-            known.positions(
-                state, float(core.window.normalize(time)), values, predictor.typical_norm
-            )
-        )
+        start = Start(z[: core.rank], tau)
+        points = np.vstack(predictor.positions(start, float(core.window.normalize(time)), values))
         titles = np.array(
             [f"first state, principal axis {index + 1}" for index in range(points.shape[1])]
         )

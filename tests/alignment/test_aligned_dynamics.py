@@ -1,5 +1,6 @@
 """Predicting runs that are out of step."""
 
+import re
 import warnings
 
 import jax
@@ -68,9 +69,28 @@ def test_a_run_that_leaves_the_fitted_phases_warns_and_stays_bounded(rom):
     far = {"height": 1.0, "speed": 30.0}
     with pytest.warns(GrassgeoWarning) as caught:
         fields = rom.predict(NEW[:, 0], T, parameters=far)
-    assert any("leaves the phases" in str(each.message) for each in caught)
+    assert any(re.search(r"leaves the phases.* [1-9]\d* of its 40", str(x.message)) for x in caught)
     assert np.abs(fields).max() < 5
     assert rom.estimate_error(NEW[:, 0], T, parameters=far) > 0.5
+
+
+def test_a_phase_that_had_to_be_clipped_warns_and_raises_the_estimate(rom):
+    early = moving_bump(**OWN, t=T - 0.15)
+    with pytest.warns(GrassgeoWarning) as caught:
+        error = error_of(rom.predict(early[:, 0], T, parameters=OWN), early, rom)
+    assert any("phase of the first state is doubtful" in str(each.message) for each in caught)
+    assert 0.2 < error < 2 * rom.estimate_error(early[:, 0], T, parameters=OWN)
+
+
+def test_one_long_run_is_told_what_is_needed(basis):
+    for call in (
+        lambda: grassgeo.fit_dynamics(basis, NEW, T),
+        lambda: grassgeo.fit_dynamics(basis, [NEW], T),
+        lambda: grassgeo.fit(NEW, T, rank=2, align=True),
+        lambda: grassgeo.fit(NEW, T, rank=2, run_axis=0),
+    ):
+        with pytest.raises(ValueError, match="overlapping windows"):
+            call()
 
 
 def test_without_align_the_report_points_to_it():
@@ -101,7 +121,7 @@ def predict_family(name):
         ("places", 0.01),
         ("rings", 0.006),
         ("slowing", 0.03),
-        ("laps", 0.06),
+        ("laps", 0.01),
         slow=2,
     ),
 )

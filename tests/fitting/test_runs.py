@@ -8,6 +8,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from grassgeo import GrassgeoWarning, fit, solve, sweep
+from grassgeo._gaps.prior import CoordinateStatistics
+from grassgeo._snapshots.checked import check_snapshots
 from tests.helpers import T, error_by_hand, family, features, pod_error
 
 RUNS, _ = family()
@@ -92,3 +94,12 @@ def test_bad_runs():
             fit(**{"snapshots": RUNS, "times": T, "run_axis": 0, "rank": 2} | arguments)
     with pytest.warns(GrassgeoWarning, match="No two runs overlap"):
         fit(RUNS, [T + 4 * day for day in range(8)], run_axis=0, rank=2)
+
+
+def test_runs_that_follow_each_other_in_time_stay_apart():
+    with pytest.warns(GrassgeoWarning, match="No two runs overlap"):
+        checked = check_snapshots([np.ones((4, 3))] * 2, [[0, 1, 2], [3, 4, 5]], None, False, 0)
+    timeline = checked.timeline(checked.train_order)
+    assert timeline.links.tolist() == [True, True, False, True, True]
+    statistics = CoordinateStatistics.of(np.array([[1.0, 1, 1, 9, 9, 9]]), timeline, 0)
+    assert statistics.roughness == statistics.variation == 0

@@ -12,7 +12,7 @@ At the anchor a this has the value and the gradient of the cost f of all snapsho
 the next anchor, and so the anchors converge to a minimum of f, with one pass over the series each.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -88,7 +88,7 @@ def find_in_long_series(
     search = options.search.replace(padded_rank=rank, restarts=1, batch_size=1, history=None)
     search = programs.watched_if_long(search.in_dtype(float), subset.Y.size)
     is_guided = start is None and search.guided
-    is_pod = solution.status == Status.POD_FALLBACK
+    status: Any = solution.status
 
     best = programs.run(shift, solution.geodesic, np.float64(0.5), options=FOR_A_SOLVER)
     cost, gradient = series.evaluate(best, size)
@@ -98,16 +98,17 @@ def find_in_long_series(
             _minimise, subset, fast, np.zeros(()), no_slope, search, options=FOR_A_SOLVER
         )
         if (at_fast := series.evaluate(fast, size))[0] < _CLEAR_GAIN * cost:
-            best, (cost, gradient), is_pod = fast, at_fast, False
-            solution = solution._replace(status=Status.STALLED)
-    if not is_pod:
+            best, (cost, gradient), status = fast, at_fast, Status.STALLED
+    if status != Status.POD_FALLBACK:
         best, cost = _finish(series, subset, best, cost, gradient, search)
 
     weak = series.Y[rank:]
     pod_cost = np.einsum("ij,ij->j", weak, weak)[series.columns].sum() / series.energies.sum()
-    if is_pod or (is_guided and pod_cost < cost):
-        return solution._replace(geodesic=pod_path(len(series.Y), rank), status=Status.POD_FALLBACK)
-    return solution._replace(geodesic=programs.run(_as_result, best, subset, options=FOR_A_SOLVER))
+    if status == Status.POD_FALLBACK or (is_guided and pod_cost < cost):
+        best, status = pod_path(len(series.Y), rank), Status.POD_FALLBACK
+    else:
+        best = programs.run(_as_result, best, subset, options=FOR_A_SOLVER)
+    return solution._replace(geodesic=best, status=status)
 
 
 @stage("finishing")

@@ -9,6 +9,7 @@ import re
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
+from grassgeo._host.notices import ChoiceNeeded
 from grassgeo._snapshots import names
 from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.geometry import Geometry, Mesh
@@ -103,7 +104,7 @@ def vectors_beside(contents: Contents, shape: tuple[int, ...]) -> list[Vector]:
             vectors.append(_along_axes(name, fetch(item.array).ravel(), item.attrs, shape))
         elif names.is_time(names.leaf(name)) and (rows := times_by_row(item)) is not None:
             if np.any(rows != rows[0]) and set(rows.shape) <= set(shape):
-                raise ValueError(
+                raise ChoiceNeeded(
                     f"{name} has other times for each of {len(rows)} runs. Pass runs=True (--runs)."
                 )
             vectors.append(_along_axes(name, rows[0], item.attrs, shape))
@@ -140,11 +141,12 @@ def geometry_among(contents: Contents, field_shape: tuple[int, ...]) -> Geometry
 
     A list of points, with any list of cells, is preferred to separate arrays x, y and z.
     """
-    coordinates = {
-        names.leaf(path): item
-        for path, item in contents.variables.items()
-        if item.role == "coordinate" and item.time_axis is None
-    }
+    coordinates: dict[str, Variable] = {}
+    for path, item in contents.variables.items():
+        if item.role == "coordinate" and item.time_axis is None:
+            first = coordinates.setdefault(names.leaf(path), item)
+            if first is not item and not np.array_equal(fetch(first.array), fetch(item.array)):
+                return None  # two grids, and nothing says which is the field's
     for name, item in coordinates.items():
         is_list = _are_points(name, item) and len(item.shape) == 2
         if is_list and field_shape.count(max(item.shape)) == 1:

@@ -1,18 +1,12 @@
-"""Arrays whose paths differ in a number: the steps of one run, or several runs.
-
-Steps such as u/0, u/1 or step_0/u, step_1/u are joined along time. Runs such as case_0/u, case_1/u
-are split apart if runs are asked for.
-"""
-
-from collections.abc import Sequence
+"""Join arrays whose paths differ in a number, as u/0, u/1 or step_0/u, step_1/u do, in time."""
 
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Variable
-from grassgeo._formats.infer.bare_arrays import clocks_in, lengths_of_times, times_by_row
-from grassgeo._formats.numbering import as_times, has_number, word_and_number
+from grassgeo._formats.infer.bare_arrays import clocks_in, lengths_of_times
+from grassgeo._formats.numbering import as_times, word_and_number
 from grassgeo._snapshots import names
-from grassgeo._snapshots.lazy import picked, stacked
+from grassgeo._snapshots.lazy import stacked
 from grassgeo._snapshots.time_axis import Clock
 
 # The fewest numbered arrays that count as steps, and the fewest if only their numbers suggest it.
@@ -52,83 +46,7 @@ def with_steps_joined(contents: Contents) -> Contents:
     return contents.replace(variables=variables)
 
 
-def runs_within(contents: Contents, *, is_only_file: bool) -> Sequence[Contents]:
-    """The contents of each run in a file that holds several; else nothing.
-
-    They are a table's runs, the rows of a matrix of times, or groups and cells that are numbered.
-    """
-    if contents.runs or contents.on_points:
-        return contents.runs
-    return _runs_by_row_of_times(contents) or _numbered_runs(contents, is_only_file)
-
-
-def _runs_by_row_of_times(contents: Contents) -> list[Contents]:
-    """A run for each row of a matrix of times, if a field has an axis for those rows."""
-    variables = contents.variables
-    for name, item in variables.items():
-        rows = times_by_row(item) if names.is_time(names.leaf(name)) else None
-        if rows is None:
-            continue
-        stacks = {
-            key: x for key, x in variables.items() if x.long_axes > 2 and len(rows) in x.shape
-        }
-        runs = []
-        for index, times in enumerate(rows if stacks else ()):
-            own = {name: Variable(times, attrs=item.attrs)}
-            for key, stack in stacks.items():
-                array = picked(stack.array, stack.shape.index(len(rows)), index)
-                own[key] = Variable(array, attrs=stack.attrs)
-            runs.append(contents.replace(variables=variables | own))
-        if runs:
-            return runs
-    return []
-
-
-def _numbered_runs(contents: Contents, is_only_file: bool) -> list[Contents]:
-    """A run for each number in paths such as case_0/u, case_1/u. What has no number is shared.
-
-    Among several files, each of which might be one run, the numbers must be named like runs or
-    each have times.
-    """
-    shared = {}
-    by_number: dict[float, dict[str, Variable]] = {}
-    words = set()  # that stand before the numbers
-    for path, item in contents.variables.items():
-        parts = path.split("/")
-        numbered = _numbered_parts(parts)
-        if not numbered:
-            shared[path] = item
-            continue
-        index, word, number = numbered[0]
-        words.add(word)
-        parts[index] = "" if names.is_run(word) else word
-        name = "/".join(filter(None, parts)) or "run"
-        by_number.setdefault(number, {})[name] = item
-    members = [by_number[number] for number in sorted(by_number)]
-    runs = [Contents(shared | own, contents.notes) for own in members]
-
-    def is_a_series(own: dict[str, Variable]) -> bool:
-        return any(item.long_axes > 1 or has_number(key) for key, item in own.items())
-
-    def has_times(own: dict[str, Variable], run: Contents) -> bool:
-        lengths = lengths_of_times(run)
-        timed = [x for x in own.values() if x.time_axis is not None or lengths & set(x.shape)]
-        return len(own) > 1 and any(item.long_axes > 1 for item in timed)
-
-    # t_0 and t_1 may be the times of two runs.
-    are_steps = any(map(_marks_a_step, words - {"", "t", "time"}))
-    if len(runs) < 2 or are_steps or not all(map(is_a_series, members)):
-        return []
-    is_meant = is_only_file or any(map(names.is_run, words)) or all(map(has_times, members, runs))
-    return runs if is_meant else []
-
-
-def _numbered_parts(parts: list[str]) -> list[tuple[int, str, float]]:
-    """(index, word, number) for each of the `parts` of a path that is like step_12."""
-    return [(index, *found) for index, found in enumerate(map(word_and_number, parts)) if found]
-
-
-def _marks_a_step(word: str) -> bool:
+def marks_a_step(word: str) -> bool:
     """Whether this `word` before a number, or none, makes it that of a step, as in snapshot_12."""
     return (
         word.lower() in ("", "snap", "it", "ts", "t")
@@ -141,14 +59,17 @@ def _numbered_groups(contents: Contents) -> dict[tuple[str, str], list[tuple[flo
     """Group the fields whose paths differ in a number.
 
     Returns {(joined name, word before the number): sorted [(number, path), ...]}. For instance,
-    step_0/u and step_1/u fall under ("u", "step"), and p0 and p1 under ("p", "p").
+    step_0/u and step1_u fall under ("u", "step"), and p0 and p1 under ("p", "p").
     """
     groups: dict[tuple[str, str], list[tuple[float, str]]] = {}
     for path, item in contents.variables.items():
         parts = path.split("/")
         if item.is_numeric and item.time_axis is None and item.role == "field":
-            for index, word, number in _numbered_parts(parts):
-                stem = "" if _marks_a_step(word) else word
+            for index, found in enumerate(map(word_and_number, parts)):
+                if found is None:
+                    continue
+                word, number, rest = found
+                stem = "_".join(filter(None, ["" if marks_a_step(word) else word, rest]))
                 name = "/".join(filter(None, [*parts[:index], stem, *parts[index + 1 :]]))
                 groups.setdefault((name or "steps", word.lower()), []).append((number, path))
     return {key: sorted(group) for key, group in groups.items() if len(group) >= _MIN_STEPS}
@@ -196,7 +117,7 @@ def _are_steps(
         or names.leaf(name) == "runs"
     ):
         return False  # each has all times: they are probes, or runs
-    return _marks_a_step(word) or len(items) >= _MIN_STEPS_UNDER_ANY_NAME
+    return marks_a_step(word) or len(items) >= _MIN_STEPS_UNDER_ANY_NAME
 
 
 def _stated_times(items: list[Variable]) -> Clock | None:

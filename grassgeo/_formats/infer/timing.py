@@ -16,7 +16,7 @@ import numpy as np
 from grassgeo._formats.contents import Contents, Variable
 from grassgeo._formats.infer.bare_arrays import clocks_in, vectors_beside
 from grassgeo._host.arrays import TimesLike
-from grassgeo._host.notices import warn
+from grassgeo._host.notices import ChoiceNeeded, warn
 from grassgeo._snapshots import names
 from grassgeo._snapshots.containers import axis_index
 from grassgeo._snapshots.lazy import fetch
@@ -227,13 +227,13 @@ def _only_timing_in(
     """
     axes = [axis for axis in finding.axes if axis not in finding.space] or finding.axes
     if len(axes) > 1:
-        raise ValueError(f"Two axes of {name} {shape} are as long as the times. {_ASK_FOR_AXIS}.")
+        raise ChoiceNeeded(f"Two axes of {name} {shape} are as long as the times. {_ASK_FOR_AXIS}.")
     first, *others = (
         vector for vector in finding.vectors if len(finding.axes) == 1 or axes[0] in vector.axes
     )
     if not all(np.array_equal(other.values, first.values) for other in others):
         listed = ", ".join(vector.name for vector in finding.vectors)
-        raise ValueError(f"The times could be any of {listed}. Choose with times= (--times).")
+        raise ChoiceNeeded(f"The times could be any of {listed}. Choose with times= (--times).")
     return _timed_by(clocks.get(first.name) or first.clock(), axes[0])
 
 
@@ -264,22 +264,22 @@ def _check_last_axis(
     for key, length in lengths.items():
         near = [size for size in shape if abs(size - length) <= _LENGTH_TOLERANCE]
         if near and shape[-1] not in near:
-            raise ValueError(
+            raise ChoiceNeeded(
                 f"{key} has {length} times, but {name} has the shape {shape}. {_ASK_FOR_AXIS}, "
                 f"and give {near[0]} times with times= (--times)."
             )
     last = len(shape) - 1
     if item.dims and (last in space or names.is_run(item.dims[-1])):
-        raise ValueError(
+        raise ChoiceNeeded(
             f"None of the dimensions {item.dims} of {name} is marked as time. {_ASK_FOR_AXIS}."
         )
     if last in space:
-        raise ValueError(
+        raise ChoiceNeeded(
             f"The last axis of {name} {shape} is as long as {space[last]}, so it is not "
             f"time. {_ASK_FOR_AXIS}."
         )
     if shape[0] == shape[-1]:
-        raise ValueError(
+        raise ChoiceNeeded(
             f"The first and last axes of {name} {shape} have the same length. {_ASK_FOR_AXIS}."
         )
 

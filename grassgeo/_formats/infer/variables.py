@@ -12,7 +12,7 @@ from grassgeo._formats.infer.numbered_arrays import with_steps_joined
 from grassgeo._formats.infer.timing import TimeOptions, Timing, infer_timing
 from grassgeo._formats.numbering import has_number
 from grassgeo._host.arrays import Sliceable
-from grassgeo._host.notices import warn
+from grassgeo._host.notices import ChoiceNeeded, warn
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.columns import REASONS
 from grassgeo._snapshots.containers import Snapshots
@@ -25,7 +25,7 @@ from grassgeo._snapshots.lazy import (
     transposed,
     with_last_axis,
 )
-from grassgeo._snapshots.names import is_run, leaf
+from grassgeo._snapshots.names import is_run, leaf, unique
 from grassgeo._snapshots.time_axis import Clock
 
 _MAX_COMPONENTS = 9  # of one value on a mesh: a 3 x 3 tensor. A longer last axis may be time.
@@ -77,9 +77,9 @@ def snapshots_in_only_file(
     Raises if the file can be read in several ways, or holds only one snapshot.
     """
     if contents.ambiguity and options.time_axis is None:
-        raise ValueError(f"{file_name} {contents.ambiguity}")
+        raise ChoiceNeeded(f"{file_name} {contents.ambiguity}")
     if contents.runs:
-        raise ValueError(f"{file_name} holds {len(contents.runs)} runs. Pass runs=True (--runs).")
+        raise ChoiceNeeded(f"{file_name} holds {len(contents.runs)} runs. Pass runs=True (--runs).")
     if contents.doubt and options.time_axis is None and options.times is None:
         warn(f"{file_name} {contents.doubt}")
     notes: list[str] = []
@@ -123,7 +123,7 @@ def default_names(
     as_long_as_times = [name for name in fields if lengths & set(contents.variables[name].shape)]
     candidates = with_time_axis or as_long_as_times or fields
     if len(candidates) > 1:
-        raise ValueError(
+        raise ChoiceNeeded(
             f"{file_name} holds several arrays that could be the snapshots: "
             f"{contents.listing(candidates)}. Choose with variable= (--variable)."
             + " If they are runs, pass runs=True (--runs)."
@@ -183,6 +183,10 @@ def snapshots_in_file(
     first note of the result says where time was found. `file_name` is for errors.
     """
     keys = [key for name in names for key in contents.resolve(name, file_name)]
+    if len(set(keys)) < len(keys):
+        raise ValueError(
+            f"{', '.join(names)} name an array twice: {', '.join(keys)}. Give each once."
+        )
     items = [contents.variables[key] for key in keys]
     for key, item in zip(keys, items):
         is_column = len(keys) > 1 and item.time_axis is not None
@@ -202,13 +206,11 @@ def snapshots_in_file(
 
     array = arrays[0]
     if len(keys) > 1:
-        parts = dict(zip(keys, arrays))
-        if contents.on_points:
-            parts = {
-                name: component
-                for key, item in zip(keys, items)
-                for name, component in _components(key, item, parts[key]).items()
-            }
+        parts: dict[str, Sliceable] = {}
+        for key, item, own in zip(keys, items, arrays):
+            components = _components(key, item, own) if contents.on_points else {key: own}
+            for name, component in components.items():
+                parts[unique(name, parts)] = component
         _check_stackable(contents, keys, list(parts.values()), timings)
         array = stacked(list(parts.values()))
         axis = None if axis is None else axis + 1
@@ -270,7 +272,7 @@ def _check_stackable(
         or len({contents.variables[key].dims for key in keys}) > 1
         or len(times) > 1
     ):
-        raise ValueError(
+        raise ChoiceNeeded(
             f"Cannot stack {contents.listing(keys)}: they must have the same shape, dimensions and "
             "times. Choose with variable= (--variable)."
         )

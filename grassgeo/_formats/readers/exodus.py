@@ -16,6 +16,7 @@ import numpy as np
 from grassgeo._formats.contents import Variable
 from grassgeo._snapshots.geometry import Geometry, Mesh
 from grassgeo._snapshots.lazy import concatenated, fetch, picked
+from grassgeo._snapshots.names import unique
 
 # The dimension of an element, by the start of its type's name. All other types are solids.
 _ELEMENT_DIMENSIONS = {"SPH|CIR": 0, "BAR|BEA|TRU|EDG": 1, "TRI|QUA|SHE": 2}
@@ -36,10 +37,10 @@ def with_field_names(stored: dict[str, Variable]) -> dict[str, Variable]:
             index + 1: combined.replace(array=picked(combined.array, 1, index))
             for index in range(combined.shape[1])
         }
-    fields = {}
+    fields: dict[str, Variable] = {}
     geometry = _geometry(stored, list(blocks.values()))
     for number, item in on_nodes.items():
-        name = _field_name(stored, "nod", number)
+        name = unique(_field_name(stored, "nod", number), fields)
         fields[name] = Variable(item.array, time_axis=0, clock=item.clock, geometry=geometry)
 
     element_names = stored["name_elem_var"].array[...] if "name_elem_var" in stored else ()
@@ -49,7 +50,7 @@ def with_field_names(stored: dict[str, Variable]) -> dict[str, Variable]:
             parts = list(by_block.values())
             geometry = _geometry(stored, [blocks[block] for block in by_block if block in blocks])
             name = _field_name(stored, "elem", number)
-            fields[f"cells/{name}" if name in fields else name] = Variable(
+            fields[unique(f"cells/{name}" if name in fields else name, fields)] = Variable(
                 concatenated([part.array for part in parts], 1),
                 time_axis=0,
                 clock=parts[0].clock,

@@ -104,7 +104,7 @@ def _dimensions(item: Any) -> tuple[tuple[str, ...], dict[str, Coordinate]]:
         dims.append(dim_name)
         for name, scale in scales.items():
             key = dim_name if len(scales) == 1 and not names.is_time(name) else name
-            coords[key] = (dim_name,), fetch(scale), _attributes(scale)
+            coords[names.unique(key, coords)] = (dim_name,), fetch(scale), _attributes(scale)
     return tuple(dims), coords
 
 
@@ -119,9 +119,7 @@ def add_named_views(stack: Any, axis: int, parts: tuple[str, ...]) -> None:
     for index, part in enumerate(parts):
         view = h5py.VirtualLayout(stack.shape[:axis] + stack.shape[axis + 1 :], stack.dtype)
         view[...] = source[(slice(None),) * axis + (index,)]
-        name = names.leaf(part) or "_"
-        while name in stack.file:
-            name += "_"
+        name = names.unique(names.leaf(part) or "_", stack.file)
         stack.file.create_virtual_dataset(name, view).attrs[_PART_OF] = stack.name
 
 

@@ -16,6 +16,7 @@ from grassgeo._formats.contents import Contents, Format, Variable, stated_time
 from grassgeo._host.notices import require
 from grassgeo._snapshots.columns import Role
 from grassgeo._snapshots.geometry import Geometry, Mesh
+from grassgeo._snapshots.names import unique
 
 _DAMAGED = "VTK could not read a whole mesh from it; it may be truncated."
 # The bits of the array vtkGhostType that mark a point or a cell as hidden.
@@ -94,7 +95,7 @@ def contents_of(mesh: Any) -> Contents:
             role: Role = "quality" if name.startswith("vtk") else "field"
             if role == "field" and hidden.any() and array.dtype.kind in "iuf":
                 array = np.where(hidden, np.nan, array.T).T
-            key = f"cells/{name}" if name in variables else name
+            key = unique(f"cells/{name}" if name in variables else name, variables)
             variables[key] = Variable(array, role=role, geometry=geometry)
     return Contents(variables, time=time, on_points=True)
 

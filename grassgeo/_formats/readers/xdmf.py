@@ -15,6 +15,7 @@ from grassgeo._formats.decoding.mesh_parts import join_parts
 from grassgeo._formats.readers.xdmf_items import Document, data_set_of, file_of, is_heavy
 from grassgeo._snapshots.geometry import CELL_TYPES, POLY_LINE, POLYGON, Geometry, Mesh
 from grassgeo._snapshots.lazy import fetch, picked
+from grassgeo._snapshots.names import unique
 from grassgeo._snapshots.time_axis import Clock
 
 # The dimension and the usual number of nodes of a cell, by the start of its TopologyType.
@@ -112,16 +113,21 @@ def _open_step(document: Document, grids: list[Element], geometry_of: _GeometryR
     """Describe the `grids` of one time as one snapshot.
 
     Grids with the same fields on different points are parts of a mesh, and are joined. Otherwise
-    their fields are collected, and a later field replaces an earlier one of the same name.
+    their fields are collected. Of two with one name on the same points, the later is a restart's.
     """
     parts = [_grid_contents(document, grid, geometry_of) for grid in grids]
     same_fields = all(part.variables.keys() & parts[0].variables.keys() for part in parts)
     if same_fields and len({_points_source(grid) for grid in grids}) > 1:
         return join_parts(parts)
-    variables = {name: item for part in parts for name, item in part.variables.items()}
+    variables: dict[str, Variable] = {}
+    sources: dict[str, str] = {}  # of each variable's points
     notes = [note for part in parts for note in part.notes]
-    if same_fields and len(parts) > 1:
-        notes.append("It lists a time twice, as after a restart; kept the later step.")
+    for part, source in zip(parts, map(_points_source, grids)):
+        for name, item in part.variables.items():
+            if is_restart := sources.get(name) == source:
+                notes.append("It lists a time twice, as after a restart; kept the later step.")
+            key = name if is_restart else unique(name, variables)
+            variables[key], sources[key] = item, source
     return Contents(variables, notes, on_points=True)
 
 
@@ -133,7 +139,7 @@ def _points_source(grid: Element) -> str:
 def _grid_contents(document: Document, grid: Element, geometry_of: _GeometryReader) -> Contents:
     """Describe the attributes on the nodes and on the cells of one grid as one snapshot."""
     points = geometry_of(grid.find("Geometry"), grid.find("Topology"))
-    variables = {}
+    variables: dict[str, Variable] = {}
     notes = []
     for attribute in grid.findall("Attribute"):
         name = attribute.get("Name", "values")
@@ -157,7 +163,7 @@ def _grid_contents(document: Document, grid: Element, geometry_of: _GeometryRead
             # The first one, two or three axes of the array run over the places.
             counts = [n for n in (1, 2, 3) if math.prod(array.shape[:n]) == geometry.size]
             geometry = geometry.replace(axes=tuple(range(counts[0]))) if counts else None
-        key = f"cells/{name}" if name in variables else name
+        key = unique(f"cells/{name}" if name in variables and centre == "cell" else name, variables)
         variables[key] = Variable(array, geometry=geometry)
     return Contents(variables, notes, on_points=True)
 

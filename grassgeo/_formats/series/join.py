@@ -23,11 +23,11 @@ from grassgeo._formats.infer.variables import (
 from grassgeo._formats.numbering import natural_key, times_in_names
 from grassgeo._formats.series.merge_times import Timeline, merged_timeline
 from grassgeo._host.arrays import Box, Sliceable
-from grassgeo._host.notices import warn
+from grassgeo._host.notices import ChoiceNeeded, warn
 from grassgeo._host.progress import progress
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.lazy import LazyArray, fetch, is_small, taken
-from grassgeo._snapshots.tiles import chunks_of, strides_of, working_dtype
+from grassgeo._snapshots.tiles import chunks_of, real_dtype, strides_of, working_dtype
 from grassgeo._snapshots.time_axis import Clock
 
 _REPEATED_TIMES_MESSAGE = (
@@ -43,6 +43,7 @@ class _SeriesReader:
         steps: the members of the series.
         first: the snapshots of the first step.
         notes: sentences for the user on the first step and on the choice of variables.
+        keeps_values: whether the series is small enough to stay in memory.
         contents: `contents(i)` describes step i. Only the latest step stays open.
         read_step: `read_step(i)` gives the array (field shape + (snapshots,)) and the clock of
             step i. It is cached: for all steps of a small series, and else for the latest.
@@ -58,8 +59,8 @@ class _SeriesReader:
         self._names = names or self._default_names()
         self.first = self._snapshots(0)
         # Opening the files is the main cost of a small series, so each is opened only once.
-        self._keeps_values = is_small(self.first.array, len(steps))
-        cache_size = None if self._keeps_values else 1
+        self.keeps_values = is_small(self.first.array, len(steps))
+        cache_size = None if self.keeps_values else 1
         self.read_step = functools.lru_cache(maxsize=cache_size)(self._read_step)
 
     def _snapshots(self, index: int) -> FileSnapshots:
@@ -81,11 +82,11 @@ class _SeriesReader:
             array = _in_cell_order_of(self.first, snapshots)
         except ValueError as error:
             may_be_time = self.first.labels is not None and self.first.file_time_axis is None
-            raise ValueError(
+            raise (ChoiceNeeded if may_be_time else ValueError)(
                 f"{self.steps[index].name} is not on the same grid as {self.steps[0].name}. {error}"
                 + " If that is time, name it with time_axis= (--time-axis)." * may_be_time
             ) from None
-        if self._keeps_values and is_small(array):
+        if self.keeps_values and is_small(array):
             array = fetch(array)
         return array, snapshots.clock
 
@@ -179,7 +180,7 @@ def _inferred_timeline(reader: _SeriesReader) -> Timeline:
         return timeline
     # Names can replace unusable times only for unlisted files with one snapshot each.
     if clocks and (max(counts) > 1 or steps[0].time is not None):
-        raise ValueError(
+        raise ChoiceNeeded(
             _REPEATED_TIMES_MESSAGE
             if all_have_times
             else "Only some of the files state their times. Give all with times= (--times)."
@@ -261,9 +262,16 @@ def _in_cell_order_of(first: FileSnapshots, snapshots: FileSnapshots) -> Sliceab
 
 def _joined_array(reader: _SeriesReader, timeline: Timeline) -> Sliceable:
     """A lazy array, field shape + (K,), that opens only the steps that a slice needs."""
-    # An initial field is often saved as real, or as integers, while the later ones are not.
-    ends = (reader.read_step(int(index))[0] for index in (timeline.files[0], timeline.files[-1]))
-    dtype = np.result_type(*(working_dtype(array.dtype) for array in ends))
+
+    def widest(files: Sequence[int]) -> np.dtype:
+        return np.result_type(
+            *{working_dtype(reader.read_step(i)[0].dtype) for i in progress(files, "opening")}
+        )
+
+    # A large series is opened once more only if a step between its ends could be more precise.
+    dtype = widest(timeline.files[[0, -1]].tolist())
+    if reader.keeps_values or real_dtype(dtype) == np.float32:
+        dtype = widest(np.unique(timeline.files).tolist())
 
     def read(box: Box) -> np.ndarray:
         *field_box, time_slice = box
@@ -346,7 +354,7 @@ def _changing_fields(
             f"Nothing differs between {steps[0].name} and the other files of the series."
         )
     if len(names) > 1 and not first.on_points:
-        raise ValueError(
+        raise ChoiceNeeded(
             f"Several variables change in this series: {first.listing(names)}. "
             "Choose with variable= (--variable), which may repeat."
         )

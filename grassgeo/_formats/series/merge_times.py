@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grassgeo._host.notices import ChoiceNeeded
 from grassgeo._snapshots.columns import past_midnight
 from grassgeo._snapshots.time_axis import Clock
 from grassgeo._snapshots.times import as_datetimes, as_numbers, as_text
@@ -136,7 +137,7 @@ def _concatenated(clocks: Sequence[Clock], names: Sequence[str]) -> Clock:
     kinds = [_kind_of_times(part) for part in parts]
     for name, kind in zip(names, kinds):
         if kind != kinds[0]:
-            raise ValueError(
+            raise ChoiceNeeded(
                 f"The times of {name} ({kind}) cannot be compared with those of {names[0]} "
                 f"({kinds[0]}). Give all times with times= (--times)."
             )

@@ -19,7 +19,7 @@ from grassgeo._formats.tables.entries import NUMBER, is_date, parse_column, to_f
 from grassgeo._formats.tables.long_layout import pivot_long_table, with_unnamed_places
 from grassgeo._formats.tables.parsing import Table, read_table
 from grassgeo._snapshots.columns import Columns, Role
-from grassgeo._snapshots.names import is_run, without_unit
+from grassgeo._snapshots.names import is_run, unique, without_unit
 from grassgeo._snapshots.time_axis import Clock, rises
 
 # A column's title such as "u (m/s) @ t=0.5", perhaps with the parameters of a sweep: ", nu=1".
@@ -116,10 +116,11 @@ def _row_per_time(table: Table, columns: Columns, clock: Clock | None) -> Conten
     kept = columns.having("field", "coordinate")
     titles = tuple(columns.titles[index] for index in kept) if table.names else ()
     variables = {
-        title: Variable(values, time_axis=0, clock=clock, role="alias")
-        for title, values in zip(columns.titles, columns.values)
+        "table": Variable(columns.matrix(kept), time_axis=0, clock=clock, cell_names=titles)
     }
-    variables["table"] = Variable(columns.matrix(kept), time_axis=0, clock=clock, cell_names=titles)
+    for title, values in zip(columns.titles, columns.values):
+        variables[unique(title, variables)] = Variable(values, 0, clock, role="alias")
+    variables["table"] = variables.pop("table")  # last, so that column3 counts the columns
     return Contents(variables, columns.notes(kept, clock))
 
 
@@ -132,16 +133,18 @@ def _times_in_titles(columns: Columns) -> Contents | None:
     sweep: dict[str, dict[str, list[tuple[int, float]]]] = {}
     for index, title in enumerate(columns.titles):
         if match := _TITLE_WITH_TIME.fullmatch(title):
-            name = re.sub(r"\s*\(.*\)$", "", match["name"]).strip("_ ") or "table"
             steps = sweep.setdefault(match["before"] + match["after"], {})
-            steps.setdefault(name, []).append((index, to_float(match["time"])))
+            steps.setdefault(match["name"], []).append((index, to_float(match["time"])))
             columns = columns.with_role(index, "field")
     geometry = columns.geometry()
     kept = [index for steps in sweep.values() for entries in steps.values() for index, _ in entries]
     runs = []
     for steps in sweep.values():
-        variables = {}
-        for name, entries in steps.items():
+        variables: dict[str, Variable] = {}
+        short = {x: re.sub(r"\s*\(.*\)$", "", x).strip("_ ") or "table" for x in steps}
+        for title, entries in steps.items():
+            # The brackets are mostly a unit, but they tell d(u,x) from d(u,y).
+            name = short[title] if list(short.values()).count(short[title]) == 1 else title
             indices, times = zip(*entries)
             clock = Clock(np.array(times), None, "the header")
             variables[name] = Variable(columns.matrix(indices), 1, clock, geometry=geometry)

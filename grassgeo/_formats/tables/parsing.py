@@ -21,8 +21,6 @@ from grassgeo._formats.tables.entries import (
 )
 from grassgeo._snapshots.names import direction_of, is_time
 
-NO_ROWS = "It holds no rows of numbers."
-
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # but not a spreadsheet's #VALUE!
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -35,6 +33,13 @@ _TITLE = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+(?:(?<=,) \S+=\S+)*)?")
 _LABEL_TITLES = "", "name", "label", "station", "sensor", "probe", "site", "location", "id"
 # The separator and the text columns are judged from this many last rows, far from any header.
 _SAMPLE_ROWS = 20
+
+
+class NoRows(ValueError):
+    """A table without data, as from a run that died at once."""
+
+    def __str__(self) -> str:
+        return "It holds no rows of numbers."
 
 
 class Table(NamedTuple):
@@ -65,7 +70,7 @@ def read_table(path: Path) -> Table:
     lines = _nonblank_lines(path)
     uncommented = {number: line for number, line in lines if not _COMMENT.match(line.lstrip())}
     if not uncommented:
-        raise ValueError(NO_ROWS)
+        raise NoRows
     line_numbers = list(uncommented)
     texts = list(uncommented.values())
     group_size = 1
@@ -82,7 +87,7 @@ def read_table(path: Path) -> Table:
     data_rows = (index for index in range(start, len(rows)) if _is_data(rows[index], text_columns))
     first = next(data_rows, None)
     if first is None and not any(NUMBER.fullmatch(cell) for row in rows for cell in row):
-        raise ValueError(NO_ROWS)
+        raise NoRows
     if first is None:
         cell = next((cell for cell in rows[-1] if not is_value(cell)), "")
         raise ValueError(
@@ -259,8 +264,8 @@ def _titles_in(line: str, separator: str | None, width: int) -> list[str] | None
     by_blanks = _split([line], None)[0]
     with_units = _TITLE.findall(line)
     quoted = re.findall(r'"([^"]*)"', line)
-    # COMSOL leaves the commas within a title, as in "u @ t=0.5, nu=1", unquoted.
-    by_tight_commas = re.split(r",(?! \S+=)", line) if " @ " in line else []
+    # COMSOL leaves the commas within a title, as in "d(u,x) @ t=0.5, nu=1", unquoted.
+    by_tight_commas = re.split(r",(?! \S+=|[^(]*\))", line) if " @ " in line else []
     for cells in by_tight_commas, by_separator, by_blanks, with_units, quoted:
         if cells and cells[0].startswith("VARIABLES"):  # Tecplot's keyword is not a title
             continue

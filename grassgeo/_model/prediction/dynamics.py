@@ -68,11 +68,12 @@ class Dynamics(NamedTuple):
 
     def warn_of_phases(self, tau: np.ndarray) -> None:
         """Warn if the `tau` (K,) of a roll-out with clocks visibly leave `grid`."""
-        slack = _PHASE_SLACK * np.median(np.diff(self.grid))
-        is_outside = (tau < self.grid[0] - slack) | (tau > self.grid[-1] + slack)
+        beyond = np.abs(tau - np.clip(tau, self.grid[0], self.grid[-1]))
+        is_outside = beyond > _PHASE_SLACK * np.median(np.diff(self.grid))
         if is_outside.any():
             warn(
-                f"This run leaves the phases that were fitted, for {is_outside.mean():.0%} of "
-                "its times. The prediction stays at the nearest fitted phase there. Predict a "
+                f"This run leaves the phases that were fitted, at {is_outside.sum()} of its "
+                f"{len(tau)} times and by up to {beyond.max() / np.ptp(self.grid):.1%} of their "
+                "range. The prediction stays at the nearest fitted phase there. Predict a "
                 "shorter time, or fit runs that go as far."
             )

@@ -56,20 +56,39 @@ class KnownRuns(NamedTuple):
         is_negligible = _root_mean_square(self.first_errors) < _NEGLIGIBLE * typical_norm
         return is_negligible or self.unexplained_share() < _DETERMINED_SHARE
 
-    def allowed_mismatch(self, typical_norm: float) -> float:
-        """How far a first state may lie from the one that its parameters imply."""
-        usual = float(np.quantile(self.first_errors, 0.9))
-        return _MISMATCH_MARGIN * usual + _NEGLIGIBLE * typical_norm
+    def allowed_mismatch(self, parameters: np.ndarray, typical_norm: float) -> float:
+        """How far a first state may lie from the one that its `parameters` (P,) imply."""
+        nearest = np.argsort(np.linalg.norm(self.parameters - parameters, axis=1))[:2]
+        usual = max(np.quantile(self.first_errors, 0.9), self.first_errors[nearest].max())
+        return float(_MISMATCH_MARGIN * usual + _NEGLIGIBLE * typical_norm)
+
+    def relates_first_state_to(self, parameters: np.ndarray, typical_norm: float) -> bool:
+        """Whether the runs' first states differ, and these `parameters` (P,) are in their range."""
+        is_inside = np.abs(parameters).max() <= 1 + _NEGLIGIBLE
+        return bool(is_inside and self._spread(self.states[0]) > _NEGLIGIBLE * typical_norm)
 
     def positions(
-        self, state: np.ndarray, time: float, parameters: np.ndarray, typical_norm: float
+        self,
+        state: np.ndarray,
+        time: float,
+        parameters: np.ndarray,
+        typical_norm: float,
+        *,
+        is_periodic: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """u for the training runs (R, F), and for a run (F,) with this `state` at this `time`."""
+        """u for the training runs (R, F), and for a run (F,) with this `state` at this `time`.
+
+        A periodic flow has passed through all phases, so only the size of its state counts.
+        """
         if parameters.size and self.determine_first_state(typical_norm):
             return self.parameters, parameters
         after = int(np.clip(np.searchsorted(self.times, time), 1, len(self.times) - 1))
         share = np.interp(time, self.times[after - 1 : after + 1], [0, 1])
         states = (1 - share) * self.states[after - 1] + share * self.states[after]
+        if is_periodic:
+            states, state = (
+                np.linalg.norm(x[..., :-1], axis=-1)[..., None] for x in (states, state)
+            )
         # Along their principal axes, and scaled to about the range of one parameter.
         mean = states.mean(axis=0)
         axes = np.linalg.svd(states - mean, full_matrices=False).Vh.T

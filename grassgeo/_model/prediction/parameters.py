@@ -233,10 +233,11 @@ def _rows_of_runs(
 
 def _rows_by_name(labels: np.ndarray, run_names: Sequence[str]) -> np.ndarray | None:
     """The row that each run's name or path ends in; None if the `labels` name no run at all."""
-    rows = {_without_suffix(label): row for row, label in enumerate(labels)}
+    spelled = _without_suffix if len(set(map(_without_suffix, labels))) == len(labels) else _as_path
+    rows = {spelled(label): row for row, label in enumerate(labels)}
     found = []
     for name in run_names:
-        parts = _without_suffix(name).split("/")
+        parts = spelled(name).split("/")
         # The file with any of its folders, or else one of the folders alone.
         spellings = ["/".join(parts[start:]) for start in range(len(parts))] + parts[::-1]
         found.append(next((rows[spelling] for spelling in spellings if spelling in rows), None))
@@ -295,10 +296,14 @@ def _is_text(values: np.ndarray) -> bool:
     return values.dtype.kind in "USMm"
 
 
+def _as_path(path: object) -> str:
+    """A name or path with forward slashes."""
+    return str(PurePosixPath(str(path).strip().replace("\\", "/")))
+
+
 def _without_suffix(path: object) -> str:
-    """A name or path in lower case, with forward slashes and without a suffix such as ".npz"."""
-    plain = str(PurePosixPath(str(path).strip().replace("\\", "/"))).lower()
-    return re.sub(r"\.[a-z]\w*$", "", plain)
+    """`_as_path` in lower case, and without a suffix such as ".npz"."""
+    return re.sub(r"\.[a-z]\w*$", "", _as_path(path).lower())
 
 
 def _plain(name: str) -> str:

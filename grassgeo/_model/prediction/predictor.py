@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from grassgeo._host.arrays import TimesLike, is_jax
+from grassgeo._alignment.template import Run
+from grassgeo._host.arrays import TimesLike, is_jax, is_traced
 from grassgeo._host.notices import warn
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.core import BasisCore
@@ -16,6 +17,7 @@ from grassgeo._snapshots.layout import ModelInput
 from grassgeo._snapshots.times import as_text, check_forward
 
 _ROUNDING = 1e-3  # of a step: a time this far outside the window is its end
+_DOUBTFUL = 0.05  # of a typical state: a phase that may cost more than this gets a warning
 
 
 class Start(NamedTuple):
@@ -24,6 +26,7 @@ class Start(NamedTuple):
     z: Values  # (r,)
     tau: Values  # of the basis: the normalised time, or for runs with clocks the phase
     residual: float = 0.0  # the norm of what the basis misses of the first field
+    doubt: float = 0.0  # that of the error which may follow from its phase
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,7 +59,11 @@ class Predictor:
         weights, (energy,) = self.core.on_host().overlaps_and_energies(given)
         tau = self.core.tau_of_run(weights, np.array([time]))
         z = self.core.segments.compress(weights, np.asarray(tau))[:, 0]
-        return Start(z, tau[0], max(energy - z @ z, 0) ** 0.5)
+        doubt = 0.0
+        if self.core.has_clocks and (alignment := self.core.alignment):
+            phase = alignment.ends[0] + np.ptp(alignment.ends) * tau[0]
+            doubt = alignment.doubt(Run(np.array([time]), weights.T), phase)
+        return Start(z, tau[0], max(energy - z @ z, 0) ** 0.5, doubt)
 
     def check_start_from_parameters(self, time: float | None) -> None:
         """Raise unless parameters give a run's state at this `time`, or for None at any."""
@@ -116,39 +123,60 @@ class Predictor:
                 np.c_[start.z, implied.z], np.r_[start.tau, implied.tau]
             )
             distance = np.linalg.norm(both[:, 0] - both[:, 1])
-        allowed = known.allowed_mismatch(self.typical_norm)
+        allowed = known.allowed_mismatch(parameters, self.typical_norm)
         if time > known.times[0] + self.slack:
             # The implied state has the error of a prediction too.
             assert self.dynamics.report.run_errors is not None
             allowed += 2 * self.dynamics.report.run_errors.max() * self.typical_norm
         return float(distance) if distance > allowed else 0.0
 
-    def warn_of_residual(self, start: Start) -> None:
-        """Warn if the basis does not hold the first field."""
+    def warn_of_first_field(self, start: Start, time: float, parameters: Values) -> None:
+        """Warn of the first thing that is wrong with the first field. It may cause the rest."""
         norm = float(np.hypot(np.linalg.norm(start.z), start.residual))
-        self.dynamics.training_range.warn_of_residual(start.residual, norm)
-
-    def warn_of_mismatch(self, start: Start, time: float, parameters: np.ndarray) -> None:
-        """Warn if the first field does not suit the `parameters`."""
-        if distance := self.mismatch(start, time, parameters):
-            names = self.dynamics.parameter_names
-            order = f"their order ({', '.join(names)})" if names else "their order"
+        if self.dynamics.training_range.misses_too_much(start.residual, norm):
             warn(
-                "The first state and the parameters do not belong together: runs with these "
-                f"parameters start {distance / self.typical_norm:.0%} of a typical state away from "
-                f"it. Check the parameters, {order}, and the first time."
+                f"The basis does not hold the first state: it misses {start.residual / norm:.0%} "
+                "of it, far more than of any run that it saw. The prediction leaves that part out. "
+                "Check the first time, or fit runs like this one."
             )
+        elif start.doubt > _DOUBTFUL * self.typical_norm:
+            warn(
+                "The phase of the first state is doubtful: it lies beyond the fitted phases, or "
+                "matches another as well. The prediction may be off by "
+                f"{start.doubt / self.typical_norm:.0%} of a typical state. Start from another "
+                "snapshot, or fit runs that start like this one."
+            )
+        elif not is_traced(parameters) and (distance := self.mismatch(start, time, parameters)):
+            # Beyond the runs, or if they all began alike, nothing is known of what goes together.
+            known = self.known_runs("judge a first state")
+            if known.relates_first_state_to(parameters, self.typical_norm):
+                names = self.dynamics.parameter_names
+                order = f"their order ({', '.join(names)})" if names else "their order"
+                warn(
+                    "The first state and the parameters do not belong together, judged by the runs "
+                    f"that were seen: those with such parameters start "
+                    f"{distance / self.typical_norm:.0%} of a typical state away from it. Check "
+                    f"the parameters, {order}, and the first time."
+                )
+
+    def positions(
+        self, start: Start, time: float, parameters: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`KnownRuns.positions` for a run from `start` at this `time`."""
+        known = self.known_runs("estimate an error")
+        state = known.state_of(np.asarray(start.z), float(start.tau))
+        is_periodic = self.core.period is not None
+        return known.positions(state, time, parameters, self.typical_norm, is_periodic=is_periodic)
 
     def likely_error(self, start: Start, times: np.ndarray, parameters: np.ndarray) -> float:
         """The relative error to expect of the prediction from `start` at `times` (K,)."""
         known = self.known_runs("estimate an error")
-        state = known.state_of(start.z, float(start.tau))
-        positions, position = known.positions(state, times[0], parameters, self.typical_norm)
+        positions, position = self.positions(start, times[0], parameters)
         assert self.dynamics.report.run_errors is not None
         usual = likely_error(positions, self.dynamics.report.run_errors, position)
         # What left-out runs do not show adds to that: a poor first state, and rare phases.
         unheld = max(start.residual - float(self.dynamics.training_range.residual), 0)
-        of_start = np.hypot(unheld, self.mismatch(start, times[0], parameters))
+        of_start = np.linalg.norm([unheld, start.doubt, self.mismatch(start, times[0], parameters)])
         of_phases = self._error_at_rare_phases(known, start, times, parameters)
         return float(np.hypot(usual, np.hypot(of_start, of_phases) / self.typical_norm))
 
@@ -167,7 +195,8 @@ class Predictor:
         beyond = np.abs(tau - np.clip(tau, *clock.grid[[0, -1]]))
         of_stopping = np.minimum(beyond * known.phase_scale, self.typical_norm)
         second_furthest = np.sort(known.states[-1, :, -1])[-2] / known.phase_scale
-        return float(np.sqrt(np.mean(of_stopping**2 + clock.size**2 * (tau > second_furthest))))
+        is_rare = (tau > second_furthest) & (self.core.period is None)  # else all runs go on
+        return float(np.sqrt(np.mean(of_stopping**2 + clock.size**2 * is_rare)))
 
     def default_times(self, start: TimesLike) -> np.ndarray:
         """The physical times of the training runs; with a `start`, that time and those after it."""

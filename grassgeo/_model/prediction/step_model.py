@@ -118,14 +118,21 @@ def _parabola_through(
     """The run that passes through `z` at this `fraction` of a `step`, as a parabola in the index.
 
     Returns its state at the start of the step, its change over the step, and the amount by which
-    the next change differs from that. They come from a fixed-point iteration.
+    the next change differs from that. They come from a fixed-point iteration. It can diverge where
+    few runs determine the operators, so the iterate that passes nearest to `z` is returned.
     """
-    following = library(z).minimum(step + 1, len(model.drift) - 1)
-    origin = z
+    xp = library(z)
+    following = xp.minimum(step + 1, len(model.drift) - 1)
+    origin = z - fraction * model.drift[step]
+    iterates, misses = [], []
     for _ in range(_START_ITERATIONS):
         change = model.change(step, origin, parameters)
         bend = model.change(following, origin + change, parameters) - change
-        origin = z - fraction * (change + (fraction - 1) / 2 * bend)
+        miss = origin + fraction * (change + (fraction - 1) / 2 * bend) - z
+        origin = origin - miss
+        iterates.append(xp.stack([origin, change, bend]))
+        misses.append(xp.sum(miss**2))
+    origin, change, bend = xp.stack(iterates)[xp.argmin(xp.stack(misses))]
     return origin, change, bend
 
 

@@ -52,16 +52,11 @@ class TrainingRange(NamedTuple):
                 "bounded but may be far off; add runs like it."
             )
 
-    def warn_of_residual(self, residual: float, norm: float) -> None:
-        """Warn if the basis misses too large a `residual` of a first state with this `norm`."""
+    def misses_too_much(self, residual: float, norm: float) -> bool:
+        """Whether the basis misses too large a `residual` of a first state with this `norm`."""
         # Where the basis is poor throughout, three times its worst would excuse everything.
         allowed = min(_RESIDUAL_MARGIN * self.residual, max(self.residual, norm / 2))
-        if residual > allowed + _NEGLIGIBLE * self.typical:
-            warn(
-                f"The basis does not hold the first state: it misses {residual / norm:.0%} of it, "
-                "far more than of any run that it saw. The prediction leaves that part out. Check "
-                "the first time, or fit runs like this one."
-            )
+        return bool(residual > allowed + _NEGLIGIBLE * self.typical)
 
 
 def standardized(parameters: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
