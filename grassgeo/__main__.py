@@ -5,6 +5,7 @@ Whatever affects the whole process is set here, so that the commands can also ru
 
 import gc
 import os
+import signal
 import sys
 
 from grassgeo import __version__
@@ -29,12 +30,22 @@ def main() -> None:
 
     gc.set_threshold(_GC_THRESHOLD)
     cache.allow()
+    # A batch queue sends SIGTERM. Taken like Ctrl-C, it lets the command remove its drafts.
+    received = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    for name in {"SIGTERM", "SIGHUP"} & set(dir(signal)):
+        if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # and not ignored, by nohup
+            signal.signal(getattr(signal, name), interrupt)
     status = commands.run(sys.argv[1:])
     if status == commands.INTERRUPTED:
         # A normal exit would wait for the threads that are still compiling or searching.
         sys.stdout.flush()
         sys.stderr.flush()
-        os._exit(status)
+        os._exit(128 + received[0] if received else status)
     gc.freeze()  # spares the collection of all live objects when Python shuts down
     sys.exit(status)
 

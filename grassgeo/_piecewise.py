@@ -20,6 +20,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._columns import over_columns, scalar_time
 from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic
+from grassgeo._limits import (
+    MOST_ITEMS,
+    check_limit,
+)
 from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, orthonormal, product, scan
 from grassgeo._linalg.sharding import on_local_columns, replicate_on_mesh_of
@@ -230,6 +234,7 @@ def check_segments(segments: int) -> None:
         raise ValueError(f"segments sets the shapes, so it cannot be traced. {STATIC_HINT}")
     if isinstance(segments, bool) or not isinstance(segments, int | np.integer) or segments < 1:
         raise ValueError(f"segments must be a positive integer, not {segments!r}.")
+    check_limit("segments", segments, MOST_ITEMS)
 
 
 def map_vectors(function: Callable[[Values], Values], path: AnyGeodesic) -> AnyGeodesic:

@@ -24,6 +24,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from grassgeo._limits import (
+    MOST_HISTORY,
+    MOST_ITEMS,
+    MOST_STEPS,
+    check_limit,
+)
 from grassgeo._linalg.arithmetic import epsilon, nonzero
 from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, combine, inner, select
@@ -255,6 +261,9 @@ def _run_until_stopped(
 
     The first iteration only evaluates the start, which keeps one copy of the cost in the program.
     """
+    check_limit("max_steps", stopping.max_steps, MOST_STEPS)
+    check_limit("history", history, MOST_HISTORY)
+    check_limit("stall_steps", stopping.stall_steps, MOST_ITEMS)
 
     def iterate(state: _Loop) -> _Loop:
         here, memory, recent, last = state

@@ -5,9 +5,7 @@ from grassgeo._cli.model_input import read_for_model
 from grassgeo._cli.options import CompressOptions, DecompressOptions
 from grassgeo._host.notices import counted
 from grassgeo._model.basis import core_of
-from grassgeo._model.reduced import (
-    load_basis,
-)
+from grassgeo._model.reduced import load_basis
 
 
 def run_compress(options: CompressOptions) -> None:
@@ -24,11 +22,8 @@ def run_compress(options: CompressOptions) -> None:
     error = core_of(basis).error_of(Z, snapshots, options.gaps)
     files.write_coordinates(options.output, basis, Z, snapshots.times)
     sizes = f"{counted(Z.shape[0], 'coordinate')} at {counted(Z.shape[1], 'time')}"
-    output.print_result(
-        {"output": str(options.output), "shape": Z.shape, "error": error},
-        [f"Saved {options.output}: {sizes}, error {error:.4g}"],
-        as_json=options.as_json,
-    )
+    result = output.saved(options.output, f"{sizes}, error {error:.4g}", shape=Z.shape, error=error)
+    output.print_result(*result, as_json=options.as_json)
 
 
 def run_decompress(options: DecompressOptions) -> None:
@@ -39,8 +34,5 @@ def run_decompress(options: DecompressOptions) -> None:
     shape = files.write_fields(
         options.output, basis, Z, times, arguments.parse_points(options.points)
     )
-    output.print_result(
-        {"output": str(options.output), "shape": shape},
-        [f"Saved {options.output}: shape {shape}"],
-        as_json=options.as_json,
-    )
+    result = output.saved(options.output, f"shape {shape}", shape=shape)
+    output.print_result(*result, as_json=options.as_json)

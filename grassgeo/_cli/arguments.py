@@ -18,9 +18,12 @@ from grassgeo._cli.options import Source
 from grassgeo._formats.contents import Hints
 from grassgeo._formats.filenames import expand, runs_in
 from grassgeo._formats.read import read
-from grassgeo._formats.readers.xdmf import XDMF
-from grassgeo._formats.registry import LISTING, format_of, open_file
+from grassgeo._formats.registry import open_file
 from grassgeo._host.notices import require
+from grassgeo._limits import (
+    MOST_ITEMS,
+    check_limit,
+)
 from grassgeo._snapshots.cells import UNKNOWN_CELLS
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.lazy import fetch
@@ -52,17 +55,9 @@ def read_runs(source: Source) -> list[Snapshots]:
 
 
 def input_files(source: Source, *other_options: str | None) -> list[Path]:
-    """Every file that a command reads, so that it does not overwrite one.
-
-    These are the files of `source`, the data files that they refer to, and the FILE of each value
-    in `other_options` that has the form FILE[:NAME].
-    """
-    inputs: list[Path] = []
-    for paths in paths_by_run(source):
-        files = expand(paths, source.variables or ())
-        inputs += files
-        if files[0].exists() and format_of(files[0]) in (LISTING, XDMF):
-            inputs += [data_file for file in files for data_file in open_file(file).sources]
+    """The files of `source`, and the FILE of each of `other_options` that is a FILE[:NAME]."""
+    wanted = source.variables or ()
+    inputs = [file for paths in paths_by_run(source) for file in expand(paths, wanted)]
     for text in source.times, source.coordinates, *other_options:
         if path := named_file(text):
             inputs.append(path)
@@ -158,6 +153,7 @@ def read_times(text: str, like: np.ndarray) -> np.ndarray:
         return read_array(text).ravel()
     if like.dtype.kind in "fiu" and text.count(":") == 2:
         first, last, count = parse_times(text.replace(":", ","), like, "--times")
+        check_limit("The count in --times", count, MOST_ITEMS)
         return np.linspace(first, last, int(count))
     return parse_times(text, like, "--times")
 
@@ -191,6 +187,7 @@ def parse_ranks(text: str) -> list[int]:
         step = numbers[2] if len(numbers) > 2 else 1
         if len(numbers) > 3 or min(numbers) < 1 or last < first:
             raise ValueError(f"--ranks takes 2,4,8 or FIRST:LAST or FIRST:LAST:STEP, not {text!r}.")
+        check_limit("A rank in --ranks", last, MOST_ITEMS)
         ranks += range(first, last + 1, step)
     return ranks
 

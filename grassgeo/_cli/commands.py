@@ -4,6 +4,7 @@ A command's docstring is its description in `--help`. Each imports the module th
 only when it runs, so that `--help` does not wait for JAX.
 """
 
+import contextlib
 import functools
 import inspect
 import warnings
@@ -25,6 +26,7 @@ from grassgeo._cli.options import (
     SweepOptions,
 )
 from grassgeo._cli.output import print_message
+from grassgeo._host.files import keeping_existing_files
 from grassgeo._host.notices import GrassgeoWarning
 
 INTERRUPTED = 130  # the exit status after Ctrl-C, as shells report it: 128 + SIGINT
@@ -78,7 +80,8 @@ def _command(example: str) -> Callable[[_Command], _Command]:
 
         @functools.wraps(function)
         def wrapper(**values: object) -> None:
-            function(options_class(**values))
+            with contextlib.nullcontext() if values.get("force") else keeping_existing_files():
+                function(options_class(**values))
 
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         app.command(epilog=f"Example: {example}")(wrapper)

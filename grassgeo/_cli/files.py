@@ -17,6 +17,7 @@ from grassgeo._cli.output import check_outputs, check_suffix
 from grassgeo._formats.readers.hdf5 import add_named_views
 from grassgeo._formats.registry import reading
 from grassgeo._formats.writers import pvd, xdmf
+from grassgeo._formats.writers.names import legal_name, true_name
 from grassgeo._formats.writers.netcdf import netcdf_array
 from grassgeo._formats.writers.scene import Scene, arrays_by_variable
 from grassgeo._host.arrays import TimesLike
@@ -38,7 +39,7 @@ PARAVIEW_WRITERS = {".xdmf": xdmf, ".pvd": pvd}
 def write_coordinates(path: Path, model: DynamicBasis, Z: np.ndarray, times: TimesLike) -> None:
     """Save the coordinates `Z` (r, K) that `model` gave, and their `times` (K,), as a .npz."""
     times, calendar = without_calendar(times)
-    arrays: dict[str, Any] = {"Z": Z, "times": times, "model_checksum": _checksum(model)}
+    arrays: dict[str, Any] = {"Z": Z, "times": times, **_checksums(model)}
     if calendar:  # of dates that NumPy cannot hold, such as those of "360_day"
         arrays["calendar"] = calendar
     with atomic_path(path) as draft, open(draft, "wb") as file:
@@ -51,7 +52,7 @@ def read_coordinates(path: Path, model: DynamicBasis) -> tuple[np.ndarray, np.nd
         arrays = np.load(path, allow_pickle=False) if zipfile.is_zipfile(file) else {}
         if not {"Z", "times"} <= set(arrays):
             raise ValueError("It must be a .npz with the arrays Z and times, as compress writes.")
-        if "model_checksum" in arrays and arrays["model_checksum"] != _checksum(model):
+        if any(name in arrays and arrays[name] != x for name, x in _checksums(model).items()):
             raise ValueError(
                 "Another model wrote these coordinates. Give that model, or compress again."
             )
@@ -59,9 +60,22 @@ def read_coordinates(path: Path, model: DynamicBasis) -> tuple[np.ndarray, np.nd
         return arrays["Z"], with_calendar(arrays["times"], calendar)
 
 
-def _checksum(model: DynamicBasis) -> int:
-    """The CRC-32 of the model's modes. Files keep it, so it must never change for a saved model."""
-    return zlib.crc32(np.ascontiguousarray(core_of(model).modes).data)
+def _checksums(model: DynamicBasis) -> dict[str, int]:
+    """CRC-32s by their names in a file. They must never change for a saved model.
+
+    The first is of the modes alone, and is all that older files have. The second is of everything
+    else on which the fields for given coordinates depend.
+    """
+    core = core_of(model)
+    encoding, window = core.encoding, core.basis_window
+    arrays = [*vars(core.geodesic).values(), encoding.offset, encoding.gain, encoding.kept]
+    arrays += [encoding.field_shape, window.span]
+    numbers = b"".join(np.asarray(x, "<f8").tobytes() for x in arrays if x is not None)
+    text = f"{window.origin} {window.calendar} {encoding.is_complex}"
+    return {
+        "model_checksum": zlib.crc32(np.ascontiguousarray(core.modes).data),
+        "basis_checksum": zlib.crc32(numbers + text.encode()),
+    }
 
 
 # Fields
@@ -118,7 +132,7 @@ def _write_array_file(
     file_layout = dataclasses.replace(layout, time_axis=time_axis)
     model = model_of(dataclasses.replace(core, layout=file_layout))
     dtype = model.reference.dtype
-    name = layout.variables[0].rpartition("/")[2] if len(layout.variables) == 1 else "values"
+    name = layout.field_name
     stacks_variables = points is None and len(layout.variables) > 1
 
     with atomic_path(path) as draft:
@@ -131,11 +145,13 @@ def _write_array_file(
                 numbers, time_attributes = _numeric_times(times, layout.time_units)
                 file["time"] = numbers
                 file["time"].attrs.update(time_attributes)
-                out = file.create_dataset(name, shape, dtype)
+                out = file.create_dataset(legal := legal_name(name, file), shape, dtype)
+                out.attrs.update(true_name(name, legal))
                 model.decompress(Z, times, out=out, points=points)
                 if stacks_variables:
                     variable_axis = 1 if time_axis == 0 else 0
-                    add_named_views(out, variable_axis, layout.part_names(0, field_shape[0]) or ())
+                    parts = layout.part_names(0, field_shape[0]) or ()
+                    add_named_views(out, variable_axis, tuple(map(layout.own_name, parts)))
         else:
             labels = labels or _default_labels(layout.cells, len(field_shape))
             clock = Clock(times, layout.time_units, "")

@@ -9,6 +9,10 @@ from grassgeo._cli import arguments, files, output
 from grassgeo._cli.options import ModesOptions
 from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import counted, require
+from grassgeo._limits import (
+    MOST_ITEMS,
+    check_limit,
+)
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import load_basis
 
@@ -20,6 +24,7 @@ _MAX_FRAMES = 400
 def run_modes(options: ModesOptions) -> None:
     """Write columns of the basis at evenly spaced times, from the first fitted time to the last."""
     path = options.output
+    check_limit("--frames", options.frames, MOST_ITEMS)
     output.check_suffix(path, *files.PARAVIEW_WRITERS, ".gif")
     output.check_outputs([path], [options.model], options.force)
     files.check_paraview_data(path, [options.model], options.force)
@@ -39,11 +44,9 @@ def run_modes(options: ModesOptions) -> None:
         _write_film(path, model, columns[0], frames, arguments.number_or_name(options.part))
     else:
         _write_for_paraview(path, model, columns, frames)
-    output.print_result(
-        {"output": str(path), "modes": columns, "frames": frames},
-        [f"Saved {path}: {counted(len(columns), 'mode')} at {frames} times"],
-        as_json=options.as_json,
-    )
+    what = f"{counted(len(columns), 'mode')} at {frames} times"
+    result = output.saved(path, what, modes=columns, frames=frames)
+    output.print_result(*result, as_json=options.as_json)
 
 
 def _default_frames(model: DynamicBasis, columns: list[int]) -> int:

@@ -9,7 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from grassgeo._host.files import atomic_path, check_writable
+from grassgeo._formats.registry import files_behind
+from grassgeo._host.files import atomic_path, check_writable, written_to
 from grassgeo._host.notices import require
 
 if TYPE_CHECKING:
@@ -38,17 +39,25 @@ def _printable(text: str) -> str:
 
 def saved_lines(*paths: Path | None) -> list[str]:
     """The line "Saved PATH" for each of `paths` that is not None."""
-    return [f"Saved {path}" for path in paths if path]
+    return [f"Saved {written_to(path)}" for path in paths if path]
+
+
+def saved(path: Path, what: str, **data: object) -> tuple[JsonObject, list[str]]:
+    """The JSON with further `data`, and the line, which say that `what` was written for `path`."""
+    return {"output": str(written_to(path)), **data}, [f"Saved {written_to(path)}: {what}"]
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: list[Path], force: bool) -> None:
     """Raise unless each of `outputs` that is not None can and may be written.
 
-    An existing file may be replaced with `force`, but never one of `inputs` or a file inside one.
+    An existing file may be replaced with `force`, but never one of `inputs`, a file inside one, or
+    a file that one refers to.
     """
     paths = [path.resolve() for path in outputs if path]
     if len(set(paths)) < len(paths):
         raise ValueError("Two outputs have the same name. Give each its own.")
+    if any(path.exists() for path in paths):
+        inputs = files_behind(inputs)
     for output in paths:
         for source in inputs:
             is_same = output.exists() and source.exists() and output.samefile(source)

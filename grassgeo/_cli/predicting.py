@@ -36,14 +36,13 @@ def run_predict(options: PredictOptions) -> None:
     Z = predicted_coordinates(rom, given.first, times, values)
 
     data: output.JsonObject = {}
-    lines = []
+    lines: list[str] = []
     if options.output:
         points = arguments.parse_points(options.points)
         shape = files.write_fields(
             options.output, rom.basis, Z[:, lead_in:], times[lead_in:], points
         )
-        data |= {"output": str(options.output), "shape": shape}
-        lines.append(f"Saved {options.output}: shape {shape}")
+        data, lines = output.saved(options.output, f"shape {shape}", shape=shape)
     # What follows would repeat the warnings of the prediction.
     with warnings.catch_warnings(action="ignore", category=GrassgeoWarning):
         if rom.report.run_errors is not None:

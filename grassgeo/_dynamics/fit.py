@@ -19,10 +19,7 @@ from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.dynamics import Dynamics
 from grassgeo._model.prediction.known_runs import KnownRuns
 from grassgeo._model.prediction.parameters import ParametersLike, parameter_table
-from grassgeo._model.prediction.training_range import (
-    TrainingRange,
-    standardized,
-)
+from grassgeo._model.prediction.training_range import TrainingRange, standardized, without_rounding
 from grassgeo._model.reduced import ReducedModel, reduced_model_of
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.layout import ModelInput
@@ -68,7 +65,7 @@ def fit_dynamics(
     parts = [runs] if is_one_run else split_runs(runs, run_axis)
     check_run_count(len(parts))
     table = parameter_table(parameters, len(parts), run_labels(runs, run_axis))
-    values = table.values
+    values = without_rounding(table.values)
     given = [
         _accepted(model, *pair, index)
         for index, pair in enumerate(zip(parts, times_by_run(times, len(parts))))
@@ -175,4 +172,5 @@ def _known_runs(core: BasisCore, runs: Sequence[ProjectedRun], parameters: np.nd
     polynomial, errors = best_polynomial(
         parameters[:, None], states[0][:, None], [np.ones(parameters.shape[1], bool)]
     )
-    return KnownRuns(parameters, times, states, np.array(phase_scale), *polynomial, errors)
+    spans = np.array([run.times[[0, -1]] for run in runs])
+    return KnownRuns(parameters, times, states, np.array(phase_scale), *polynomial, errors, spans)

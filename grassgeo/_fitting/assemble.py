@@ -12,7 +12,7 @@ from grassgeo._fitting.align import alignment_of
 from grassgeo._fitting.one_rank import FeatureModel
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.training import TrainingSet
-from grassgeo._fitting.variables import errors_of, variables_of
+from grassgeo._fitting.variables import errors_of, variables_of, warn_if_rounded
 from grassgeo._gaps.errors import weights_with_gaps
 from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._model.basis import DynamicBasis, model_of
@@ -53,6 +53,7 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
 
     if variables := variables_of(snapshots, options.scale_axis):
         by_row = _energies_by_row(training, core, Z)
+        warn_if_rounded(variables, by_row[1] / len(order), encoding, snapshots.source.array.dtype)
         errors = errors_of(variables, by_row, encoding, is_scaled=options.scale_axis is not None)
         report = dataclasses.replace(core.report, variable_errors=errors)
         core = dataclasses.replace(core, report=report)

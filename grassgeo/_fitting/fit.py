@@ -1,5 +1,6 @@
 """`fit` and `sweep`: from snapshots to a model, or to a table of ranks."""
 
+import itertools
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -30,6 +31,10 @@ from grassgeo._geodesic import check_rank
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
 from grassgeo._host.progress import stage
+from grassgeo._limits import (
+    MOST_ITEMS,
+    check_limit,
+)
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.report import Sweep
 from grassgeo._piecewise import check_segments
@@ -185,7 +190,7 @@ def sweep(
     The other arguments are those of `fit`. Ranks share compilations by padding, so a row comes
     from other random starts than `fit` with the same seed.
     """
-    ranks = list(ranks) if isinstance(ranks, Iterable) else []
+    ranks = _listed("ranks", ranks)
     if not ranks:
         raise ValueError("ranks must list at least one rank, such as range(2, 21, 2).")
     for rank in ranks:
@@ -244,6 +249,7 @@ def _checked_knots(
 
     If the snapshots `will_align`, their phases are not yet known, and only the count is right.
     """
+    check_limit("segments", segments, MOST_ITEMS)
     if will_align:
         check_alignable(snapshots, options)
     check_sizes(snapshots, rank, options.n_features)
@@ -277,7 +283,7 @@ def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> list[in
     """The values of `segments` that a sweep compares."""
     if pieces is None:
         return [segments]
-    counts = list(pieces) if isinstance(pieces, Iterable) else []
+    counts = _listed("pieces", pieces)
     if not counts or np.ndim(segments) or segments != 1:
         raise ValueError(
             "pieces must list numbers of segments, such as [1, 2, 4], in place of segments."
@@ -285,3 +291,10 @@ def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> list[in
     for count in counts:
         check_segments(count)
     return counts
+
+
+def _listed(name: str, values: Iterable[int]) -> list[int]:
+    """The `values` of the argument `name`, or none if it is no collection."""
+    listed = list(itertools.islice(values, MOST_ITEMS + 1)) if isinstance(values, Iterable) else []
+    check_limit(f"The number of {name}", len(listed), MOST_ITEMS)
+    return listed

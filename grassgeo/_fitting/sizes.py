@@ -68,6 +68,7 @@ def check_memory(
     decomposition = _COPIES * side * (side if uses_gram(side, features) else features)
     searched = searched_count(count, rank) if segments == 1 else count
     search = count * (features + rank) + search_floats(searched, features, rank, restarts)
+    search += _COPIES * restarts * (segments + 1) * features * rank  # their starts and results
     model = size * (modes * snapshots.dtype.itemsize + _BYTES_FOR_EACH_ENTRY)
     check_fits(
         _FLOAT * (decomposition + search) + (0 if is_jax(source.array) else model),

@@ -12,6 +12,7 @@ import numpy as np
 from grassgeo._alignment.runs import Clocks
 from grassgeo._fitting.options import MOST_FEATURES, FitOptions
 from grassgeo._fitting.sizes import check_memory, check_sizes
+from grassgeo._fitting.variables import warn_if_rounded
 from grassgeo._gaps.complete import Completed, complete
 from grassgeo._geodesic import check_rank
 from grassgeo._pod.features import Features, pod_features
@@ -148,6 +149,8 @@ def training_set(
         may_round = rank is not None and depth == stored
         features = pod_features(snapshots.source, norm, wanted, depth, may_round=may_round)
         check_rank(known_rank, features.matrix.encoding.size)  # a mask may have shrunk the state
+        variance = features.past(0)[snapshots.train].mean()
+        warn_if_rounded(None, variance, features.matrix.encoding, snapshots.source.array.dtype)
         return features
 
     both = None  # the filled snapshots, and a copy with some measured values withheld

@@ -8,8 +8,10 @@ import math
 import re
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from grassgeo._host.devices import to_host
 from grassgeo._host.notices import warn
 from grassgeo._pod.encoding import Encoding
 from grassgeo._pod.norm import field_axis
@@ -21,6 +23,7 @@ _MOST_UNNAMED = 9
 _DROWNED_SHARE = 0.01  # it holds less than this share of the energy
 _DROWNED_ERROR = 0.01  # its own relative error is above this
 _TIMES_THE_WHOLE = 5  # and above this multiple of the error of the whole state
+_ROUNDINGS = 5  # a variation below so many units of rounding gets a warning
 
 
 class Variables(NamedTuple):
@@ -64,15 +67,44 @@ def errors_of(
     variables: Variables, energies: np.ndarray, encoding: Encoding, *, is_scaled: bool
 ) -> dict[str | int, float]:
     """Each variable's relative error, from the missed and whole `energies` (2, n) of the rows."""
-    along = np.broadcast_to(
-        np.indices(encoding.field_shape, sparse=True)[variables.axis], encoding.field_shape
-    )
-    variable = np.tile(along.ravel(), 1 + encoding.is_complex)[encoding.rows >= 0]
+    variable = _variable_of_rows(variables, encoding)
     missed, total = (np.bincount(variable, each, len(variables.names)) for each in energies)
     if not is_scaled:
         _warn_if_drowned(variables, missed, total)
     errors = np.sqrt(np.divide(missed, total, np.zeros(len(total)), where=total > 0))
     return dict(zip(variables.names, errors.tolist()))
+
+
+def warn_if_rounded(
+    variables: Variables | None, variances: np.ndarray, encoding: Encoding, dtype: np.dtype
+) -> None:
+    """Warn if the field, or one of its `variables`, varies by little more than `dtype` rounds it.
+
+    `variances` are the mean squares of the encoded snapshots: (n,), or without variables their sum.
+    """
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        return
+    gain = 1 if encoding.gain is None else encoding.gain
+    roundings = (float(jnp.finfo(dtype).eps) * gain * to_host(encoding.offset).astype(float)) ** 2
+    names = [f"Variable {name}" for name in variables.names] if variables else ["The field"]
+    rows = _variable_of_rows(variables, encoding) if variables else np.zeros(encoding.size, int)
+    varies = np.bincount(rows, variances, len(names)) if variables else [variances.sum()]
+    for name, variance, rounding in zip(names, varies, np.bincount(rows, roundings, len(names))):
+        # In float64, a constant is taken at its word.
+        is_suspect = variance > 0 or jnp.finfo(dtype).bits < 64
+        if is_suspect and variance < _ROUNDINGS**2 * rounding:
+            return warn(
+                f"{name} varies by only {(variance / rounding) ** 0.5:.2g} times the rounding of "
+                f"{dtype} at its size, so much of any change is lost. Save it in float64, or "
+                "subtract its mean before it is rounded."
+            )
+
+
+def _variable_of_rows(variables: Variables, encoding: Encoding) -> np.ndarray:
+    """(n,): the index of the variable to which each row of the state belongs."""
+    shape = encoding.field_shape
+    along = np.broadcast_to(np.indices(shape, sparse=True)[variables.axis], shape)
+    return np.tile(along.ravel(), 1 + encoding.is_complex)[encoding.rows >= 0]
 
 
 def _warn_if_drowned(variables: Variables, missed: np.ndarray, total: np.ndarray) -> None:

@@ -101,7 +101,7 @@ class Contents:
             that continues the file's name.
         doubt: what else the file could mean, as a warning unless the user says where time is.
         runs: if it is a table of several runs, the contents of each.
-        sources: other files that hold its data.
+        in_groups: whether a slash in a name leads into a group. If not, it is text, as in dp/dx.
     """
 
     variables: dict[str, Variable] = dataclasses.field(default_factory=dict)
@@ -112,7 +112,7 @@ class Contents:
     ambiguity: str | None = None
     doubt: str | None = None
     runs: Sequence["Contents"] = ()
-    sources: Sequence[Path] = ()
+    in_groups: bool = False
 
     def replace(self, **changes: object) -> Self:
         """A copy with some attributes changed."""
@@ -187,12 +187,14 @@ class Format(NamedTuple):
         open: `open(path)`, or `open(path, hints)` if `takes_hints`.
         signature: a regular expression that matches the first bytes of such a file.
         takes_hints: whether `open` needs the caller's `Hints`.
+        sources: `sources(path)` lists the other files that `open` may read.
     """
 
     suffixes: tuple[str, ...]
     open: Callable[..., Contents]
     signature: bytes | None = None
     takes_hints: bool = False
+    sources: Callable[[Path], Iterable[Path]] | None = None
 
 
 def single_time(time: TimesLike, source: str) -> Clock:

@@ -189,4 +189,4 @@ def first_contents(files: list[Path]) -> Contents:
     contents = open_file(files[0], hints)
     if not contents.steps:
         return with_inferred_roles_and_steps(contents)
-    return _open_step(contents.steps[0], files[0]).replace(sources=contents.sources)
+    return _open_step(contents.steps[0], files[0])

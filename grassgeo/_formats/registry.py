@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from grassgeo._formats.contents import NO_HINTS, Contents, Format, Hints
@@ -32,7 +32,9 @@ def _open_listing(path: Path) -> Contents:
     return listings.open_listing(path, lambda file: open_file(file, Hints(one_snapshot=True)))
 
 
-LISTING = Format(listings.SUFFIXES, _open_listing, listings.SIGNATURE)
+LISTING = Format(
+    listings.SUFFIXES, _open_listing, listings.SIGNATURE, sources=listings.listed_files
+)
 # The first format that matches is taken.
 FORMATS = (
     numpy_files.NPY,
@@ -80,6 +82,22 @@ def open_file(path: Path, hints: Hints = NO_HINTS) -> Contents:
             raise ValueError(
                 f"Its format is unknown: it is none of {known}. As a table: {error}"
             ) from error
+
+
+def files_behind(paths: Iterable[Path]) -> list[Path]:
+    """`paths`, and all files that their readers may open because of them, directly or not."""
+    found = dict.fromkeys(paths)
+    waiting = list(found)
+    while waiting:
+        path = waiting.pop()
+        # What cannot be read is reported when it is read.
+        with contextlib.suppress(OSError, ValueError), reading(path):
+            kind = format_of(path)
+            for source in map(Path.resolve, kind.sources(path) if kind and kind.sources else ()):
+                if source not in found:
+                    found[source] = None
+                    waiting.append(source)
+    return list(found)
 
 
 @contextlib.contextmanager

@@ -19,6 +19,10 @@ from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, i
 from grassgeo._host.devices import known, to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.progress import stage
+from grassgeo._limits import (
+    MOST_ITEMS,
+    check_limit,
+)
 from grassgeo._linalg.trees import PyTree
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.phases import phase_dtype
@@ -140,6 +144,7 @@ class GalerkinModel:
         """
         if isinstance(substeps, bool) or not isinstance(substeps, numbers.Integral) or substeps < 1:
             raise ValueError(f"substeps must be a positive integer, not traced, not {substeps!r}.")
+        check_limit("substeps", substeps, MOST_ITEMS)
         tau = self._checked_tau(t)
         args = self._checked_args(args)
         x = self._state(z)

@@ -210,8 +210,7 @@ def _roll_out(
     """The coordinates from `start` on, with any phases: by JAX in `dtype`, or for None by NumPy."""
     dynamics = predictor.dynamics
     if not (is_traced(start.z) or is_traced(start.tau)):
-        position = np.interp(float(start.tau), dynamics.grid, np.arange(len(dynamics.grid)))
-        dynamics.training_range.warn_of_state(np.asarray(start.z), float(position))
+        predictor.warn_if_uncovered(start, times, parameters)
     Z, tau = dynamics.roll_out(start.z, start.tau, times, parameters, dtype)
     if dynamics.clock is not None:
         if not is_traced(tau):

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from grassgeo._linalg.trees import PyTree
 from grassgeo._optim.riemannian import onto_manifold, trained_parameters
@@ -28,28 +27,29 @@ from grassgeo._optim.space import Mask, Space, roles_of
 def riemannian_adam(
     learning_rate: optax.ScalarOrSchedule,
     *,
-    weight_decay: ArrayLike = 0.0,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
     stiefel: Mask = None,
     b1: float = 0.9,
     b2: float = 0.999,
     eps: float = 1e-8,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Adam that keeps frames orthonormal; every other leaf gets ordinary Adam.
 
     For a frame, the gradient and the step are projected on the tangent space, and the momentum is
     transported to each new point. The update is `retract(frame, step) - frame`, so that
     `optax.apply_updates` lands on the manifold. It therefore comes last in an `optax.chain`, and
-    `update` needs the parameters.
+    `update` needs the parameters. Like `optax.adamw`, it ignores any further arguments.
 
     Args:
         learning_rate: a number or an Optax schedule.
-        weight_decay: decoupled, as in `optax.adamw`. It never touches a Stiefel leaf or any part
-            of a `Layer` or a geodesic, whose angles are frequencies and not weights.
+        weight_decay: a number or a schedule; decoupled, as in `optax.adamw`. It never touches a
+            Stiefel leaf or any part of a `Layer` or a geodesic, whose angles are frequencies.
         stiefel: marks Stiefel leaves besides those of geodesics: a tree of booleans shaped like
             the parameters (or a prefix of them), or a function from the parameters to such a tree.
         b1, b2, eps: as in `optax.adam`.
     """
-    if not isinstance(weight_decay, jax.core.Tracer) and not np.all(np.asarray(weight_decay) >= 0):
+    is_known = not (callable(weight_decay) or isinstance(weight_decay, jax.core.Tracer))
+    if is_known and not np.all(np.asarray(weight_decay) >= 0):
         raise ValueError(f"weight_decay must not be negative, but it is {weight_decay!r}.")
     adam = optax.scale_by_adam(b1=b1, b2=b2, eps=eps)
     descend = optax.scale_by_learning_rate(learning_rate)
@@ -63,7 +63,7 @@ def riemannian_adam(
         return adam.init(params), descend.init(params)
 
     def update(
-        gradient: PyTree, state: PyTree, params: PyTree = None
+        gradient: PyTree, state: PyTree, params: PyTree = None, **_extra: object
     ) -> tuple[PyTree, optax.OptState]:
         params = trained_parameters(gradient, params, "riemannian_adam")
         space = Space.of(params, stiefel)
@@ -72,17 +72,18 @@ def riemannian_adam(
         slopes = space.project(points, jax.tree.leaves(gradient))
         flat = moments._replace(mu=jax.tree.leaves(moments.mu), nu=jax.tree.leaves(moments.nu))
         with jax.numpy_dtype_promotion("standard"):  # Optax raises floats to its integer count
+            decay = weight_decay(flat.count) if callable(weight_decay) else weight_decay
             step, flat = adam.update(slopes, flat)
             for index, role in enumerate(roles):
                 if role == "other" and not space.is_frame[index]:
-                    step[index] += jnp.asarray(weight_decay, step[index].dtype) * points[index]
+                    step[index] += jnp.asarray(decay, step[index].dtype) * points[index]
             step, schedule = descend.update(step, schedule)
         step = onto_manifold(space, roles, points, step)
         momentum = space.transport(points, optax.apply_updates(points, step), flat.mu)
         moments = flat._replace(mu=_like(moments.mu, momentum), nu=_like(moments.nu, flat.nu))
         return _like(gradient, step), (moments, schedule)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _like(tree: PyTree, leaves: list[Array]) -> PyTree:

@@ -40,7 +40,8 @@ def riemannian(
     The state is that of `optimiser`, and is not transported: momentum stays as it was gathered at
     earlier frames. That matters only when single steps are long; `riemannian_adam` does transport
     it. Weight decay inside `optimiser` would shrink the angles of a geodesic, which are
-    frequencies, so mask it.
+    frequencies, so mask it. Only the parameters stay orthonormal, and not a copy or an average of
+    them in the state, as in `optax.contrib.schedule_free`; docs/jax.md has the remedy.
 
     Args:
         optimiser: such as `optax.sgd(0.1, momentum=0.9)` or `optax.lion(1e-3)`.

@@ -20,7 +20,10 @@ from grassgeo._pod.nonfinite import NonFiniteCounter
 from grassgeo._pod.norm import Norm
 from grassgeo._snapshots.tiles import Tile, TiledArray
 
-NO_VARIATION = "The snapshots do not vary in time, so there is no basis to fit. Check time_axis."
+NO_VARIATION = (
+    "The snapshots do not vary in time by more than the rounding of their type, so there is no "
+    "basis to fit. Check time_axis, or save them in float64."
+)
 
 
 class RunningMoments:

@@ -13,6 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._geodesic import STATIC_HINT
+from grassgeo._limits import (
+    MOST_EFFORT,
+    MOST_HISTORY,
+    MOST_RESTARTS,
+    MOST_STEPS,
+    check_limit,
+)
 from grassgeo._optim.results import Result
 from grassgeo._piecewise import AnyGeodesic
 
@@ -76,12 +83,17 @@ class SearchOptions:
             raise ValueError(f"restarts must be a positive integer, not {restarts!r}.")
         if history and isinstance(max_steps, jax.core.Tracer):
             raise ValueError("history=True sizes an array by max_steps, so that cannot be traced.")
-        limit = _checked_limit("max_steps", max_steps)
+        check_limit("restarts", restarts, MOST_RESTARTS)
+        limit = _checked_limit("max_steps", max_steps, MOST_STEPS)
+        if history:
+            check_limit(
+                "With history, restarts * max_steps", int(restarts) * int(limit), MOST_HISTORY
+            )
         return cls(
             grad_tol=_checked_limit("grad_tol", grad_tol),
             stall_tol=_checked_limit("stall_tol", stall_tol),
             max_steps=limit,
-            effort=_checked_limit("effort", effort),
+            effort=_checked_limit("effort", effort, MOST_EFFORT),
             padded_rank=int(padded_rank),
             solver=solver,
             restarts=int(restarts),
@@ -143,10 +155,12 @@ def _check_init(init: object) -> None:
     )
 
 
-def _checked_limit(name: str, value: Any) -> Array:
-    """`value`, if it is traced or a finite number that is not negative."""
+def _checked_limit(name: str, value: Any, most: int | None = None) -> Array:
+    """`value`, if it is traced or a finite number that is not negative, nor above `most`."""
     if isinstance(value, jax.core.Tracer):
         return value
     if not isinstance(value, numbers.Real | Array) or not 0 <= float(value) < float("inf"):
         raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
+    if most:
+        check_limit(name, value.item() if isinstance(value, Array) else value, most)
     return value  # type: ignore[return-value]

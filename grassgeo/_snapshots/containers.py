@@ -37,6 +37,7 @@ class Snapshots:
     _file_time_axis: int = -1  # where time was among the axes of `values`, before it was put last
     _cells: Cells = UNKNOWN_CELLS  # the positions and names of the cells
     _time_units: str | None = None  # of numeric times, if the file states them
+    _in_groups: bool = False  # whether a slash in `variables` leads into a group of the file
 
     def __repr__(self) -> str:
         times = "no times"

@@ -4,6 +4,7 @@ A place is where one value belongs: a point, or the centre of a cell of the mesh
 """
 
 import dataclasses
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
@@ -19,9 +20,21 @@ _POLY_VERTEX = 2
 POLY_LINE = 4
 POLYGON = 7
 POINT_SET = 41
-# The number of corners of a higher-order solid, by its number of nodes. Only the corners are kept,
-# because each solver orders the other nodes in its own way.
+# The dimension and the number of corners of a cell, by the start of the name of its type.
+_NAMED_CELLS = {
+    "sph|cir": (0, 1), "bar|bea|tru|edg|rod": (1, 2), "tri": (2, 3), "qua|she": (2, 4),
+    "tet": (3, 4), "pyr": (3, 5), "wed": (3, 6), "hex": (3, 8),
+}  # fmt: skip
+# For those, the numbers of nodes of the higher-order cells that are kept whole. Of others only the
+# corners are kept, because each solver orders the further nodes in its own way.
+_KEPT_WHOLE = {(1, 2): (3,), (2, 3): (6,), (2, 4): (8, 9), (3, 4): (10,)}
+# The number of corners of a higher-order solid of unknown type, by its number of nodes.
 _CORNERS = {15: 6, 18: 6, 13: 5, 20: 8, 27: 8}
+
+
+def named_cell(name: str) -> tuple[int, int] | None:
+    """The dimension and the number of corners of a cell type such as TETRA15; None if unknown."""
+    return next((x for start, x in _NAMED_CELLS.items() if re.match(start, name.lower())), None)
 
 
 class Mesh(NamedTuple):
@@ -32,10 +45,12 @@ class Mesh(NamedTuple):
     types: np.ndarray  # (cells,), VTK's number for the kind of each cell
 
     @classmethod
-    def of(cls, nodes: np.ndarray, dimension: int) -> "Mesh":
+    def of(cls, nodes: np.ndarray, dimension: int, corners: int | None = None) -> "Mesh":
         """A mesh of one kind of cell, from the indices `nodes` (cells, nodes per cell) from 0."""
-        if dimension == 3:
-            nodes = nodes[:, : _CORNERS.get(nodes.shape[1])]
+        if corners is None and dimension == 3:
+            corners = _CORNERS.get(nodes.shape[1])
+        if corners and nodes.shape[1] not in _KEPT_WHOLE.get((dimension, corners), ()):
+            nodes = nodes[:, :corners]
         count, width = nodes.shape
         general_kind = (_POLY_VERTEX, POLY_LINE, POLYGON, POINT_SET)[dimension]
         kind = CELL_TYPES.get((dimension, width), general_kind)

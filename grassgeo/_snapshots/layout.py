@@ -10,6 +10,7 @@ from grassgeo._host.arrays import DataArray, Sliceable, SnapshotsLike, TimesLike
 from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
 from grassgeo._snapshots.containers import Snapshots, Unpacked, sliceable, unpack
 from grassgeo._snapshots.labels import Labels, is_labelled
+from grassgeo._snapshots.names import leaf
 from grassgeo._snapshots.time_axis import clock_along, clock_of, coordinates_of, time_axes
 from grassgeo._snapshots.times import checked_times
 from grassgeo._snapshots.units import converted
@@ -40,6 +41,7 @@ class Layout:
         time_units: the units of numeric times, if the snapshots stated them.
         runs_in_file: if the command line fitted one file of several runs, the text of its options
             --run-axis, --time-axis and --times, so that it can read another such file alike.
+        in_groups: whether a slash in `variables` leads into a group. If not, it is text.
     """
 
     time_axis: int
@@ -50,6 +52,7 @@ class Layout:
     cells: Cells = UNKNOWN_CELLS
     time_units: str | None = None
     runs_in_file: tuple[str | None, ...] | None = None
+    in_groups: bool = True
 
     @classmethod
     def of(cls, snapshots: SnapshotsLike, data: Unpacked) -> "Layout":
@@ -72,7 +75,19 @@ class Layout:
             file_time_axis,
             data.cells,
             data.time_units,
+            in_groups=isinstance(snapshots, Snapshots) and snapshots._in_groups,
         )
+
+    def own_name(self, variable: str) -> str:
+        """The name of one of the `variables`, without the groups that it lay in."""
+        return leaf(variable) if self.in_groups else variable.removeprefix("cells/")
+
+    @property
+    def field_name(self) -> str:
+        """What to call the whole field."""
+        if self.labels and self.labels.name:
+            return self.labels.name
+        return self.own_name(self.variables[0]) if len(self.variables) == 1 else "values"
 
     @property
     def file_has_time_first(self) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.labels import Coordinate, Labels
 from grassgeo._snapshots.layout import Layout
-from grassgeo._snapshots.names import direction_of, is_space, leaf, unit_in
+from grassgeo._snapshots.names import direction_of, is_space, unit_in
 
 # An axis without coordinates runs over space from this length on: a tensor has nine components.
 _MIN_SPACE_LENGTH = 10
@@ -44,9 +44,6 @@ class Placement(NamedTuple):
         entries_by_axis = [
             _axis_entries(layout, axis, shape[axis]) for axis in component_axes if shape[axis] > 1
         ]
-        field_name = layout.labels.name if layout.labels else None
-        if not field_name:
-            field_name = leaf(layout.variables[0]) if len(layout.variables) == 1 else "values"
         field_unit = str(layout.labels.attrs.get("units", "")) if layout.labels else ""
 
         names = []
@@ -55,7 +52,7 @@ class Placement(NamedTuple):
         for component in itertools.product(*entries_by_axis):  # one entry from each axis
             named = [entry.name for entry in component if entry.name is not None]
             numbered = [str(entry.number) for entry in component if entry.name is None]
-            names.append(":".join(["_".join(named) or field_name, *numbered]))
+            names.append(":".join(["_".join(named) or layout.field_name, *numbered]))
             captions.append(", ".join(entry.caption for entry in component))
             units.append("".join(entry.unit for entry in component) or field_unit)
         cells = cells.reshape(len(names), -1)

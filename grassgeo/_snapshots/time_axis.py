@@ -47,7 +47,7 @@ class Clock(NamedTuple):
     @property
     def distinct_count(self) -> int:
         """The number of different times."""
-        return len(np.unique(self.values))
+        return len(np.unique(without_calendar(self.values)[0]))
 
 
 class Vector(NamedTuple):

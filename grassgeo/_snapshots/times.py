@@ -20,6 +20,9 @@ _GREGORIAN = "standard", "gregorian", "proleptic_gregorian"  # as datetime64 cou
 # How far outside the window, as a share of its length, a time may lie without a warning. It allows
 # for a held-out last snapshot.
 _MARGIN = 0.1
+# The shares of the window by which rounding may move a time without a warning, or an error.
+_HARMLESS_ROUNDING = 1e-5
+_MOST_ROUNDING = 3e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,7 +44,8 @@ class Window:
         """The window from the earliest of `times` to the latest."""
         values, calendar = _numpy_times(times)
         span = float(_elapsed(values.max(), values.min())) or 1.0
-        return cls(np.asarray(values.min()), span, calendar)
+        is_single = np.asarray(times).dtype == np.float32
+        return cls(np.asarray(values.min(), np.float32 if is_single else None), span, calendar)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Window) and self._key() == other._key()
@@ -60,14 +64,21 @@ class Window:
     def normalize(self, times: TimesLike) -> Any:
         """tau for `times` of any shape: in JAX for a JAX array, and else in NumPy's float64.
 
-        Raises if they are of another kind than the window's.
+        Raises if they are of another kind than the window's, or of too coarse a type for it.
         """
+        self._check_precision(getattr(times, "dtype", None), is_jax(times))
         if is_jax(times):
             if self.has_dates:
                 raise ValueError(
                     "The fit's times are dates, which JAX cannot hold. Fit on numbers."
                 )
-            return (times - self.origin.item()) * (1 / self.span)
+            origin = self.origin.item()
+            if times.dtype.kind in "iu":  # subtracted as integers, before float32 rounds them
+                whole = round(origin)
+                return ((times.astype(int) - whole).astype(float) - (origin - whole)) * (
+                    1 / self.span
+                )
+            return (times - origin) * (1 / self.span)
         values, calendar = _numpy_times(times)
         # datetime64 and the Gregorian calendars of cftime are the same dates in other forms.
         if calendar != self.calendar and {calendar, self.calendar} <= {None, *_GREGORIAN}:
@@ -84,6 +95,36 @@ class Window:
         if given != fitted:
             raise ValueError(f"The fit's times are {fitted}, but these are {given}. Give {fitted}.")
         return _elapsed(values, self.origin) / self.span
+
+    def _check_precision(self, dtype: Any, is_in_jax: bool) -> None:
+        """Warn or raise if times of this `dtype`, narrower than the fitted, are rounded visibly."""
+        if (
+            self.has_dates
+            or not isinstance(dtype, np.dtype)
+            or dtype.itemsize >= self.origin.itemsize
+        ):
+            return
+        ends = self.origin.item() + np.array([0, self.span])
+        if dtype.kind in "iu":
+            is_wrapped = is_in_jax and np.abs(ends).max() > np.iinfo(np.int32).max
+            share, holds_the_ends = (np.inf if is_wrapped else 0.0), False
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):
+                rounded = ends.astype(dtype)
+                spacing = np.spacing(np.abs(rounded)).astype(float).max()
+            share, holds_the_ends = spacing / 2 / self.span, bool(np.all(rounded == ends))
+        if share <= _HARMLESS_ROUNDING:
+            return
+        message = (
+            f"The times are {dtype}, which cannot resolve a window of {self.span:g} from "
+            f"{ends[0]:.10g}. JAX rounds to that type, also the arguments of jit. Pass them as "
+            "NumPy's float64 outside of jit, switch on jax_enable_x64, or fit with times that "
+            "count from the start."
+        )
+        # If that type holds the ends, the fitted times may have been of it too.
+        if not (share <= _MOST_ROUNDING or holds_the_ends):
+            raise ValueError(message)
+        warn(message)
 
     @property
     def numeric(self) -> "Window":
@@ -218,11 +259,18 @@ def with_calendar(values: np.ndarray, calendar: str | None) -> np.ndarray:
 
 
 def without_calendar(times: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """cftime dates as (seconds since 1970, their calendar); other times as (times, None)."""
-    calendar = getattr(times.flat[0], "calendar", None) if times.size else None
+    """cftime dates as (seconds since 1970, their calendar); other times as (times, None).
+
+    Among cftime dates, one that is missing is NaN.
+    """
+    items = times.flat if times.dtype.kind == "O" else ()
+    calendar = next(filter(None, (getattr(item, "calendar", None) for item in items)), None)
     if calendar is None:
         return times, None
-    return np.asarray(require("cftime", "io").date2num(times, _EPOCH, calendar), float), calendar
+    is_date = np.reshape([hasattr(item, "calendar") for item in times.flat], times.shape)
+    seconds = np.full(times.shape, np.nan)
+    seconds[is_date] = require("cftime", "io").date2num(times[is_date], _EPOCH, calendar)
+    return seconds, calendar
 
 
 def as_datetimes(times: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Interpret numbers and text that stand for times: convert their units, and decode dates."""
 
 import contextlib
+import datetime
 import re
 import warnings
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from grassgeo._host.notices import require
+from grassgeo._snapshots.times import as_datetimes
 
 # The length of each unit in seconds, by a regular expression for its names.
 _SECONDS = {
@@ -66,12 +68,17 @@ def decoded_times(name: str, values: np.ndarray, attrs: Mapping[str, Any]) -> np
         return _dates_in_text(values)
     if values.dtype.kind not in "fiu":
         return values
-    # CDO writes units such as "day as %Y%m%d.%f", where the fraction is that of the day.
-    if " as %Y%m" in units or (name.lower().startswith("date") and not units):
-        dates = dates_in_digits(np.floor(values))
-        if dates is not None and "%d" in units:
-            return dates + np.round(values % 1 * 86400).astype("m8[s]")
-        return values if dates is None or np.any(values % 1) else dates
+    is_dated = " as %Y%m" in units or " since " in units
+    if is_dated and 0 < np.sum(is_written := np.isfinite(values)) < values.size:
+        written = decoded_times(name, values[is_written], attrs)
+        dates = np.full(values.shape, "NaT" if written.dtype.kind == "M" else np.nan, written.dtype)
+        dates[is_written] = written
+        return dates
+    if " as %Y%m" in units:
+        return _absolute_dates(values, "%d" in units, str(attrs.get("calendar", "")).lower())
+    if name.lower().startswith("date") and not units:
+        spelled = dates_in_digits(values)
+        return values if spelled is None else spelled
     if " since " not in units:
         return values
     xarray = require("xarray", "io")
@@ -83,6 +90,33 @@ def decoded_times(name: str, values: np.ndarray, attrs: Mapping[str, Any]) -> np
             return dates.values.reshape(values.shape)
         except (ValueError, OverflowError):  # such as "months since", which no calendar defines
             return values
+
+
+def _absolute_dates(values: np.ndarray, has_days: bool, calendar: str) -> np.ndarray:
+    """The dates for CDO's "day as %Y%m%d.%f" or "month as %Y%m.%f", in any year and `calendar`.
+
+    The fraction is that of the day or the month. Values that are no such dates stay as they are.
+    """
+    cftime = require("cftime", "io")
+    calendar = calendar or "proleptic_gregorian"
+
+    def date(value: float) -> Any:
+        digits, fraction = divmod(abs(value), 1)
+        year, rest = divmod(int(digits) if has_days else 100 * int(digits) + 1, 10_000)
+        year = -year if value < 0 else year
+        day = cftime.datetime(year, *divmod(rest, 100), calendar=calendar)
+        seconds = round(86400 * fraction * (1 if has_days else day.daysinmonth))
+        return day + datetime.timedelta(seconds=seconds)
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of years before 1
+            dates = np.array([date(value) for value in values.ravel().tolist()])
+    except ValueError:
+        return values
+    # From 1583 on, NumPy's dates are those of the standard calendar too.
+    if calendar == "proleptic_gregorian" or all(each.year > 1582 for each in dates):
+        dates = as_datetimes(dates)
+    return dates.reshape(values.shape)
 
 
 def dates_in_digits(numbers: np.ndarray) -> np.ndarray | None:

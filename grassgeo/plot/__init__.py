@@ -20,6 +20,10 @@ from numpy.typing import ArrayLike
 from grassgeo._galerkin.model import GalerkinModel
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import counted, require
+from grassgeo._limits import (
+    MOST_ITEMS,
+    check_limit,
+)
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.prediction.parameters import ParametersLike
 from grassgeo._model.reduced import ReducedModel
@@ -200,6 +204,7 @@ def animate(
     """
     model = _basis_of(model)
     _check_index(model, index)
+    check_limit("frames", frames, MOST_ITEMS)
     view = View(model, part)
     times = core_of(model).basis_window.physical(np.linspace(0, 1, frames))
     ax = _axes_or_new(ax)

@@ -127,3 +127,12 @@ def test_what_cannot_be_aligned_is_refused(basis):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_traced_compress_under_local_x64_while_its_input_is_being_computed(basis):
+    run = unlike_speeds()[0][2]
+    with jax.enable_x64(True):
+        compress = jax.jit(lambda q: basis.compress(q, T))
+        late = jax.jit(lambda q, big: q + 0 * (big @ big).sum())
+        results = [compress(late(run, np.ones((600, 600)))) for _ in range(10)]
+    assert_allclose(results, [basis.compress(run, T)] * 10, atol=1e-8)

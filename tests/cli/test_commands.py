@@ -175,3 +175,11 @@ def test_a_tables_columns_keep_their_names(cli):
     cli("compress m.npz probes.csv -o z.npz")
     cli("decompress m.npz z.npz -o back.nc")
     assert xr.load_dataarray("back.nc").column.values.tolist() == names
+
+
+def test_info_tells_a_choice_from_damage_whatever_the_file_is_called(cli):
+    np.savez("two.npz", u=np.ones((5, 7)), v=np.ones((5, 7)))
+    assert "--variable" in cli("info two.npz --json")["problem"]
+    with open("cut(--x).npy", "wb") as cut, open("u.npy", "rb") as whole:
+        cut.write(whole.read(500))
+    assert "cut(--x).npy" in cli("info cut(--x).npy", fails=True)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 
+import jax
 import numpy as np
 import pytest
 
@@ -111,3 +112,15 @@ def test_a_terminal_shows_progress_and_takes_ctrl_c(tmp_path, ctrl_c):
         finally:
             child.kill()
             os.close(screen)
+
+
+def test_a_large_fit_needs_no_cpu_backend_for_its_progress(monkeypatch):
+    def local_devices(*arguments, backend=None, real=jax.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")  # as under JAX_PLATFORMS=cuda
+        return real(*arguments)
+
+    monkeypatch.setattr(programs, "_LONG_STEP", 0)
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    monkeypatch.setattr(jax, "pure_callback", None)
+    assert fit(waves(), T, rank=2).report.error < 0.1

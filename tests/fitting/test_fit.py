@@ -151,3 +151,19 @@ def test_segments():
     assert_allclose(
         fit(Q, T, rank=2, segments=[2, 3.03, 3.9]).geodesic.knots, [0, 1.03 / 3, 1.9 / 3, 1]
     )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"restarts": 10**6},
+        {"max_steps": 2**31},
+        {"effort": 1e30},
+        {"history": True, "max_steps": 10**9},
+        {"segments": 10**12},
+    ],
+    ids=str,
+)
+def test_a_count_that_cannot_be_served_is_refused_with_its_limit(options):
+    with pytest.raises(ValueError, match=r"at most \d"):
+        fit(waves(), T, rank=2, **options)

@@ -1,6 +1,5 @@
 """The model file."""
 
-import contextlib
 import tracemalloc
 
 import numpy as np
@@ -106,11 +105,7 @@ def test_a_small_file_cannot_claim_much_memory(tmp_path, member):
     huge = np.zeros(20_000_000) if member != "cell_names" else np.zeros(20_000_000, "U1")
     path = rewritten(MODELS / "v3-aligned.npz", tmp_path / "a.npz", **{member: huge})
     tracemalloc.start()
-    with (
-        contextlib.nullcontext()
-        if member == "unknown"
-        else pytest.raises(ValueError, match="damaged")
-    ):
+    with pytest.raises(ValueError, match="damaged"):
         load(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -144,3 +139,23 @@ def test_numpy_scalars_are_taken_and_saved(tmp_path):
     model = fit(waves(), T, grad_tol=np.float32(1e-4), **numbers)
     model.save(tmp_path / "a.npz")
     assert load(tmp_path / "a.npz").report.error == model.report.error
+
+
+@pytest.mark.parametrize("name", ["v3-dynamics", "v4-dynamics"])
+def test_a_flipped_bit_in_the_directory_is_damage_or_harmless(tmp_path, name):
+    whole = (MODELS / f"{name}.npz").read_bytes()
+    load(MODELS / f"{name}.npz").save(tmp_path / "expected.npz")
+    expected = dict(np.load(tmp_path / "expected.npz"))
+    rng, refused = np.random.default_rng(0), 0
+    for place in rng.integers(whole.index(b"PK\x01\x02"), len(whole), 150):
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << rng.integers(8)
+        (tmp_path / "a.npz").write_bytes(damaged)
+        try:
+            load(tmp_path / "a.npz").save(tmp_path / "b.npz")
+        except ValueError as error:
+            assert "damaged" in str(error)
+            refused += 1
+        else:
+            np.testing.assert_equal(dict(np.load(tmp_path / "b.npz")), expected)
+    assert refused > 30

@@ -139,3 +139,31 @@ def test_nnx_takes_the_same_steps_as_plain_optax(wrapper, inner):
     chex.assert_trees_all_close(values_of(model), expected, atol=1e-4)
     assert abs(expected[2].frame - start[2].frame).max() > 1e-3
     assert drift(expected[2].frame) < 1e-5
+
+
+def test_adam_takes_extra_arguments_and_a_schedule_of_decay_like_adamw():
+    params = {"basis": Geodesic.random(KEY, 8, 2), "gain": jnp.arange(3.0)}
+    decay, results = optax.linear_schedule(0.5, 0.0, 3), []
+    for optimiser in riemannian_adam(0.1, weight_decay=decay), optax.adamw(0.1, weight_decay=decay):
+        point, state = params, optimiser.init(params)
+        for _ in range(3):
+            updates, state = optimiser.update(params, state, point, value=1.0)
+            point = optax.apply_updates(point, updates)
+        results.append(point["gain"])
+    assert_allclose(*results, atol=1e-5)
+
+
+def test_the_average_of_a_schedule_free_optimiser_is_made_orthonormal():
+    """The remedy in docs/jax.md."""
+    optimiser = riemannian(optax.contrib.schedule_free_adamw(0.05))
+    point = start = Geodesic.random(KEY, 8, 2)
+    state, update = optimiser.init(point), jax.jit(optimiser.update)
+    slope = jax.jit(jax.grad(cost))
+    for _ in range(30):
+        updates, state = update(slope(point), state, point)
+        point = optax.apply_updates(point, updates)
+    average = optax.contrib.schedule_free_eval_params(state, point)
+    step, _ = riemannian(optax.identity()).update(optax.tree.sub(average, point), (), point)
+    mended = optax.apply_updates(point, step)
+    assert drift(mended.frame) < 1e-5 < 1e-3 < drift(average.frame)
+    assert cost(mended) < cost(start) / 4

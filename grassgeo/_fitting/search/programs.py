@@ -110,6 +110,10 @@ def watched_if_long(options: SearchOptions, size: int) -> SearchOptions:
     disk. Without it, an interrupted search runs to its end in the background.
     """
     step_callback = _after_a_step if options.padded_rank * size >= _LONG_STEP else None
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:  # a callback needs that backend, which JAX_PLATFORMS may leave out
+        step_callback = None
     return options.replace(step_callback=step_callback, search_id=np.int32(0))
 
 

@@ -1,6 +1,7 @@
 """The numbers of an HDF5 data set, for the formats that are built on HDF5."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -47,11 +48,8 @@ def _missing_source(item: Any) -> str | None:
     HDF5 itself would silently give the fill value in place of that source.
     """
     own_file = Path(item.file.filename)
-    folders = os.environ.get("HDF5_VDS_PREFIX", "."), own_file.parent, "."
     for name, data_set in {(x.file_name, x.dset_name) for x in item.virtual_sources()}:
-        candidates = [Path(folder) / form for form in (name, Path(name).name) for folder in folders]
-        # HDF5 writes "." for the file that holds the virtual data set.
-        found = own_file if name == "." else next(filter(Path.is_file, candidates), None)
+        found = next(_places_of(name, own_file), None)
         if found is None:
             return name
         if found != own_file:
@@ -59,3 +57,32 @@ def _missing_source(item: Any) -> str | None:
                 if data_set not in source:
                     return f"{name}:{data_set}"
     return None
+
+
+def linked_files(path: Path) -> list[Path]:
+    """The files behind the external links, virtual data sets and external storage in `path`."""
+    h5py = require("h5py", "io")
+    if not h5py.is_hdf5(path):
+        return []
+    names: list[str] = []
+    with h5py.File(path, "r") as file:
+
+        def collect(name: str, link: Any) -> None:
+            if isinstance(link, h5py.ExternalLink):
+                names.append(link.filename)
+            elif isinstance(link, h5py.HardLink) and isinstance(item := file[name], h5py.Dataset):
+                names.extend(
+                    x.file_name for x in (item.virtual_sources() if item.is_virtual else ())
+                )
+                names.extend(raw_file for raw_file, *_ in item.external or ())
+
+        file.visititems_links(collect)
+    return [place for name in set(names) for place in _places_of(name, path)]
+
+
+def _places_of(name: str, own_file: Path) -> Iterator[Path]:
+    """The files that HDF5 may take for the `name` in `own_file`, in the order in which it looks."""
+    prefixes = (os.environ.get(f"HDF5_{kind}_PREFIX") for kind in ("VDS", "EXT", "EXTFILE"))
+    folders: list[str | Path] = [*filter(None, prefixes), own_file.parent, "."]
+    places = (Path(folder) / form for form in (name, Path(name).name) for folder in folders)
+    return filter(Path.is_file, [own_file] if name == "." else places)

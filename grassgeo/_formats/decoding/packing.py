@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from grassgeo._host.arrays import Sliceable
+from grassgeo._snapshots import names
 from grassgeo._snapshots.lazy import mapped
 
 _RANGE_ATTRIBUTES = "valid_range", "valid_min", "valid_max"
@@ -24,13 +25,24 @@ PACKING_ATTRIBUTES = (
 )
 
 
-def unpacked(array: Sliceable, attrs: Mapping[str, Any], default_fill: Any = None) -> Sliceable:
+def unpacked(
+    array: Sliceable, name: str, dims: Any, attrs: Mapping[str, Any], default_fill: Any = None
+) -> Sliceable:
     """A lazy view of the physical values of `array`, or `array` itself if nothing is to decode.
+
+    Times and the coordinates of `dims` are never masked by a range: tools that join files leave
+    that of the first.
 
     `default_fill` is what the format puts where nothing was written. It marks missing values unless
     `attrs` has a `_FillValue`.
     """
     stored = np.dtype(array.dtype)
+    name = names.leaf(name)
+    is_time = (
+        names.is_time(name) or " since " in str(attrs.get("units")) or attrs.get("axis") == "T"
+    )
+    if len(array.shape) < 2 and (is_time or name in (dims or ())):
+        attrs = {key: value for key, value in attrs.items() if key not in _RANGE_ATTRIBUTES}
     is_unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     packing = {name: np.ravel(attrs[name]) for name in PACKING_ATTRIBUTES if name in attrs}
     packing = {name: x for name, x in packing.items() if x.dtype.kind in "iuf" and x.size}

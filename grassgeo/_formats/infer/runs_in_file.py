@@ -118,7 +118,9 @@ def _split(contents: Contents, members: Members) -> list[Contents]:
         *[f"In no run of its own: {contents.listing(beside)}."] * bool(beside),
     ]
     return [
-        Contents(shared | {name: contents.variables[path] for name, path in own.items()}, notes)
+        contents.replace(
+            variables=shared | {x: contents.variables[path] for x, path in own.items()}, notes=notes
+        )
         for own in members.values()
     ]
 

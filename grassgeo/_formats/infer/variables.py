@@ -27,6 +27,7 @@ from grassgeo._snapshots.lazy import (
 )
 from grassgeo._snapshots.names import is_run, leaf, unique
 from grassgeo._snapshots.time_axis import Clock
+from grassgeo._snapshots.times import without_calendar
 
 _MAX_COMPONENTS = 9  # of one value on a mesh: a 3 x 3 tensor. A longer last axis may be time.
 
@@ -44,6 +45,7 @@ class FileSnapshots:
         cells: the geometry and the names of the field's entries.
         file_time_axis: the position of time in the file's order of axes, counting the axis of
             stacked variables. None for one snapshot without a time axis.
+        in_groups: as in `Contents`.
     """
 
     array: Sliceable
@@ -53,6 +55,7 @@ class FileSnapshots:
     labels: Labels | None
     cells: Cells
     file_time_axis: int | None
+    in_groups: bool
 
     def to_snapshots(self) -> Snapshots:
         """The public `Snapshots`, with a small array loaded and each note given only once."""
@@ -61,7 +64,9 @@ class FileSnapshots:
         axis = -1 if self.file_time_axis is None else self.file_time_axis
         notes = tuple(filter(None, dict.fromkeys(self.notes)))
         values = loaded_if_small(self.array)
-        return Snapshots(values, times, self.names, notes, self.labels, axis, self.cells, units)
+        return Snapshots(
+            values, times, self.names, notes, self.labels, axis, self.cells, units, self.in_groups
+        )
 
 
 def with_inferred_roles_and_steps(contents: Contents) -> Contents:
@@ -218,7 +223,9 @@ def snapshots_in_file(
         labels = labels and labels.stacked(tuple(names), units)
         cells = Cells(cells.geometry and cells.geometry.shifted(1), cells.names, tuple(parts))
     notes = [note, *_notes_on_run_dimensions(first, timings[0].axis)]
-    snapshots = FileSnapshots(array, clock, tuple(names), notes, labels, cells, axis)
+    snapshots = FileSnapshots(
+        array, clock, tuple(names), notes, labels, cells, axis, contents.in_groups
+    )
     return _without_unwritten_steps(snapshots)
 
 
@@ -295,9 +302,10 @@ def _notes_on_run_dimensions(item: Variable, time_axis: int | None) -> list[str]
 def _without_unwritten_steps(snapshots: FileSnapshots) -> FileSnapshots:
     """Drop trailing snapshots whose time is missing: records that a stopped run never wrote."""
     clock = snapshots.clock
-    if clock is None or clock.values.dtype.kind not in "fmM" or clock.source == "the argument":
+    if clock is None or clock.source == "the argument":
         return snapshots
-    written = np.flatnonzero(~np.isnan(clock.values))
+    times = without_calendar(clock.values)[0]
+    written = np.flatnonzero(times == times)  # which NaN and NaT are not
     count = len(clock.values)
     only_last_are_missing = 0 < len(written) < count and written[-1] == len(written) - 1
     if not only_last_are_missing:

@@ -14,12 +14,9 @@ import re
 import numpy as np
 
 from grassgeo._formats.contents import Variable
-from grassgeo._snapshots.geometry import Geometry, Mesh
+from grassgeo._snapshots.geometry import Geometry, Mesh, named_cell
 from grassgeo._snapshots.lazy import concatenated, fetch, picked
 from grassgeo._snapshots.names import unique
-
-# The dimension of an element, by the start of its type's name. All other types are solids.
-_ELEMENT_DIMENSIONS = {"SPH|CIR": 0, "BAR|BEA|TRU|EDG": 1, "TRI|QUA|SHE": 2}
 
 
 def is_exodus(variables: dict[str, Variable]) -> bool:
@@ -79,17 +76,9 @@ def _geometry(stored: dict[str, Variable], blocks: list[Variable]) -> Geometry |
     if not rows:
         return None
     meshes = [
-        Mesh.of(fetch(block.array) - 1, _element_dimension(block))
+        Mesh.of(fetch(block.array) - 1, *named_cell(str(block.attrs.get("elem_type"))) or (3, None))
         for block in blocks
         if len(block.shape) == 2
     ]
     mesh = Mesh.joined(meshes, [0] * len(meshes)) if meshes and len(meshes) == len(blocks) else None
     return Geometry.of_points(np.stack(rows, axis=1), mesh)
-
-
-def _element_dimension(block: Variable) -> int:
-    element_type = str(block.attrs.get("elem_type", "")).upper()
-    for prefixes, dimension in _ELEMENT_DIMENSIONS.items():
-        if re.match(prefixes, element_type):
-            return dimension
-    return 3

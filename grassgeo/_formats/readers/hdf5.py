@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from grassgeo._formats.contents import Contents, Format, Variable, stated_time
-from grassgeo._formats.decoding.hdf5_values import values_of
+from grassgeo._formats.decoding.hdf5_values import linked_files, values_of
 from grassgeo._formats.decoding.packing import unpacked
 from grassgeo._formats.readers import xdmf
 from grassgeo._formats.readers.netcdf import NETCDF, open_netcdf
+from grassgeo._formats.writers.names import legal_name, true_name
 from grassgeo._host.notices import require
 from grassgeo._snapshots import names
 from grassgeo._snapshots.labels import Coordinate
@@ -36,7 +37,7 @@ def open_hdf5(path: Path) -> Contents:
                 variables[name] = _variable(item, time)
     if is_netcdf:
         return open_netcdf(path)
-    return Contents(xdmf.with_times_from_beside(path, variables), notes)
+    return Contents(xdmf.with_times_from_beside(path, variables), notes, in_groups=True)
 
 
 def _data_sets(
@@ -71,7 +72,9 @@ def _variable(item: Any, time: Clock | None) -> Variable:
     attrs = _attributes(item)
     # A fill value of zero is HDF5's default, and does not mean that zeros are missing.
     fill = (item.fillvalue or None) if item.dtype.kind in "iuf" else None
-    variable = Variable(unpacked(values_of(item), attrs, fill), clock=time, attrs=attrs)
+    variable = Variable(
+        unpacked(values_of(item), item.name, (), attrs, fill), clock=time, attrs=attrs
+    )
     if _PART_OF in attrs:
         return variable.replace(role="alias")
     if "DIMENSION_LIST" not in item.attrs and "DIMENSION_LABELS" not in item.attrs:
@@ -119,8 +122,14 @@ def add_named_views(stack: Any, axis: int, parts: tuple[str, ...]) -> None:
     for index, part in enumerate(parts):
         view = h5py.VirtualLayout(stack.shape[:axis] + stack.shape[axis + 1 :], stack.dtype)
         view[...] = source[(slice(None),) * axis + (index,)]
-        name = names.unique(names.leaf(part) or "_", stack.file)
-        stack.file.create_virtual_dataset(name, view).attrs[_PART_OF] = stack.name
+        name = legal_name(part, stack.file)
+        attrs = stack.file.create_virtual_dataset(name, view).attrs
+        attrs.update({_PART_OF: stack.name} | true_name(part, name))
 
 
-HDF5 = Format((".h5", ".hdf5", ".hdf", ".he5"), open_hdf5, rb"(.{512})?\x89HDF")
+def _sources(path: Path) -> list[Path]:
+    """What `path` links to, and any XDMF file beside it, which gives its times."""
+    return [*linked_files(path), *map(path.with_suffix, xdmf.XDMF.suffixes)]
+
+
+HDF5 = Format((".h5", ".hdf5", ".hdf", ".he5"), open_hdf5, rb"(.{512})?\x89HDF", sources=_sources)

@@ -48,8 +48,7 @@ def open_listing(path: Path, open_step: Callable[[Path], Contents]) -> Contents:
     """
     groups: list[dict[str, Entry]] = []
     latest: dict[float | None, dict[str, Entry]] = {}
-    entries = entries_of(path)
-    for entry in entries:
+    for entry in entries_of(path):
         if entry.time not in latest or entry.part in latest[entry.time]:
             latest[entry.time] = {}
             groups.append(latest[entry.time])
@@ -64,7 +63,12 @@ def open_listing(path: Path, open_step: Callable[[Path], Contents]) -> Contents:
         first = parts[0]
         time = number if first.time is None else first.time
         steps.append(Step(str(first.file), functools.partial(open_parts, parts), time, first.file))
-    return Contents(steps=steps, sources=[entry.file for entry in entries])
+    return Contents(steps=steps)
+
+
+def listed_files(path: Path) -> list[Path]:
+    """The files that a .series or .pvd file lists."""
+    return [entry.file for entry in entries_of(path)]
 
 
 def times_listed_beside(files: list[Path]) -> list[float] | None:

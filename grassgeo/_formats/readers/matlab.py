@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Format, Variable
-from grassgeo._formats.decoding.hdf5_values import values_of
+from grassgeo._formats.decoding.hdf5_values import linked_files, values_of
 from grassgeo._host.arrays import Sliceable
 from grassgeo._host.notices import require
 from grassgeo._snapshots.lazy import LazyArray, transposed
@@ -33,7 +33,8 @@ def _contents(
     # Names that begin so are SciPy's and MATLAB's own entries.
     own = [name for name in top_level if not name.startswith(("__", "#"))]
     return Contents(
-        {key: Variable(x) for name in own for key, x in arrays_in(name, top_level[name])}
+        {key: Variable(x) for name in own for key, x in arrays_in(name, top_level[name])},
+        in_groups=True,
     )
 
 
@@ -97,4 +98,4 @@ def _lazily_dense(sparse: Any) -> Sliceable:
     return LazyArray(lambda box: rows[box].toarray(), rows.shape, rows.dtype, chunks=(1, 1))
 
 
-MATLAB = Format((".mat",), open_matlab, rb"MATLAB \d")
+MATLAB = Format((".mat",), open_matlab, rb"MATLAB \d", sources=linked_files)

@@ -36,7 +36,7 @@ def open_netcdf(path: Path) -> Contents:
     variables = cf.apply_conventions(stored, unlimited)
     if exodus.is_exodus(variables):
         return Contents(exodus.with_field_names(variables))
-    return Contents(variables, time=time)
+    return Contents(variables, time=time, in_groups=True)
 
 
 @contextlib.contextmanager
@@ -98,9 +98,9 @@ def _variable(path: Path, key: str, item: Any) -> Variable:
     default_fill = fills.get(item.dtype.str[1:]) if item.dtype.itemsize > 1 else None
     # Unpacking gives floats, so integers in memory that need none are left as they are.
     if not isinstance(array, np.ndarray):
-        array = unpacked(array, attrs, default_fill)
+        array = unpacked(array, key, dims, attrs, default_fill)
     elif set(PACKING_ATTRIBUTES) & set(attrs) or np.any(array == default_fill):
-        array = fetch(unpacked(array, attrs, default_fill))
+        array = fetch(unpacked(array, key, dims, attrs, default_fill))
     return Variable(array, dims=dims, attrs=attrs)
 
 

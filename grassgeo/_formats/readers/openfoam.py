@@ -1,6 +1,7 @@
 """OpenFOAM: whole cases, through PyVista, and the tables of its probes and sampled sets."""
 
 import functools
+import itertools
 import re
 from pathlib import Path
 
@@ -15,8 +16,13 @@ from grassgeo._snapshots.time_axis import Clock
 
 _OUTSIDE_DOMAIN = -1e30  # a probe outside the domain reports a huge negative number
 _PROBE = re.compile(r"#\s*Probe\s+\d+\s+\((\S+)\s+(\S+)\s+(\S+)\)")
-# The names of fields that take three columns.
-_VECTOR_FIELD = re.compile(r"U[A-Za-z0-9.]*|vorticity|wallShearStress")
+# How many columns a field takes, by a pattern for its name; the likeliest first.
+_WIDTHS = {
+    r"U[A-Za-z0-9.]*|vorticity|wallShearStress": (3, 6),
+    r"p|p_rgh|T|k|rho|nut|epsilon|omega|alpha\..*|(mag|div)\(.*": (1,),
+    r"grad\(.*": (3, 9),
+    r".*": (1, 3, 6, 9),
+}
 # The titles of the columns before the fields of a sampled set, by their number.
 _COORDINATE_TITLES = {0: [], 1: ["distance"], 3: ["x", "y", "z"]}
 
@@ -62,7 +68,18 @@ def open_case(path: Path) -> Contents:
     steps = [
         Step(f"{folder} at {time:g}", functools.partial(open_time, time), time) for time in times
     ]
-    return Contents(steps=steps, notes=notes, sources=written)
+    return Contents(steps=steps, notes=notes)
+
+
+def _case_folders(path: Path) -> list[Path]:
+    """The folders that hold the case which the .foam file `path` marks."""
+    folder = path if path.is_dir() else path.parent
+    return [
+        folder / "constant",
+        folder / "system",
+        *folder.glob("processor*"),
+        *time_folders(folder),
+    ]
 
 
 def time_folders(parent: Path) -> list[Path]:
@@ -90,25 +107,45 @@ def open_set(path: Path) -> Contents:
     """One snapshot on a sampled set or surface.
 
     Without a header, the columns are named after the file: line_p_U.xy holds the coordinates, p
-    and the three components of U.
+    and the three components of U. How many belong to each shows in their total, and in which
+    columns stay the same at another time.
     """
     table = read_table(path)
-    fields = path.stem.split("_")[1:]
-    # The set's own name may hold underscores, so drop words until the number of columns fits.
-    while table.names is None and fields:
-        titles = [title for field in fields for title in _column_titles(field)]
-        coordinates = _COORDINATE_TITLES.get(len(table.columns) - len(titles))
-        if coordinates is not None:
-            table = table._replace(names=coordinates + titles)
-        fields = fields[1:]
+    if table.names is not None:
+        return table_as_one_snapshot(table)
+    words = path.stem.split("_")[1:]
+    layouts = [
+        (coordinates, fields, widths)
+        # The set's own name may hold underscores, so any number of words may belong to it.
+        for fields in (words[start:] for start in range(len(words)))
+        for widths in itertools.islice(itertools.product(*map(_widths_of, fields)), 4**6)
+        if (coordinates := len(table.columns) - sum(widths)) in _COORDINATE_TITLES
+    ]
+    if len(layouts) > 1:
+        parent = path.absolute().parent.parent
+        fixed = _fixed_columns(parent, path.name, parent.stat().st_mtime_ns)
+        possible = [layout for layout in layouts if fixed is not None and layout[0] <= fixed]
+        layouts = sorted(possible, key=lambda layout: -layout[0]) or layouts
+    for coordinates, fields, widths in layouts[:1]:
+        titles = [f"{x}:{i}" if n > 1 else x for x, n in zip(fields, widths) for i in range(n)]
+        table = table._replace(names=_COORDINATE_TITLES[coordinates] + titles)
     return table_as_one_snapshot(table)
 
 
-def _column_titles(field: str) -> list[str]:
-    """U:0, U:1 and U:2 for a vector field U, and the name alone for a scalar."""
-    return [f"{field}:{index}" for index in range(3)] if _VECTOR_FIELD.fullmatch(field) else [field]
+def _widths_of(field: str) -> tuple[int, ...]:
+    return next(widths for names, widths in _WIDTHS.items() if re.fullmatch(names, field))
 
 
-CASE = Format((".foam", ".openfoam"), open_case)
+@functools.lru_cache(maxsize=1)  # every file of a series asks the same
+def _fixed_columns(parent: Path, name: str, _modified: int) -> int | None:
+    """How many leading columns agree in the first and last parent/TIME/name; None without two."""
+    files = [folder / name for folder in time_folders(parent) if (folder / name).is_file()]
+    if len(files) < 2:
+        return None
+    pairs = zip(read_table(files[0]).columns, read_table(files[-1]).columns)
+    return len(list(itertools.takewhile(lambda pair: np.array_equal(*pair), pairs)))
+
+
+CASE = Format((".foam", ".openfoam"), open_case, sources=_case_folders)
 PROBES = Format((), open_probes, rb"#\s*Probe\s+\d|#\s*Time\s*\n\s*\S+\s+\(")
 SETS = Format((".xy", ".raw"), open_set)

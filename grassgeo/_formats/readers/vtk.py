@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -35,6 +36,15 @@ _XML_SUFFIXES = {
 def open_mesh(path: Path) -> Contents:
     """The point and cell data of one mesh."""
     return contents_of(mesh_in(path))
+
+
+def _pieces(path: Path) -> list[Path]:
+    """The files that a parallel or multi-block file lists."""
+    with open(path, "rb") as file:
+        if not re.search(rb'<VTKFile[^>]*\stype="(P[A-Z]|vtk)', file.read(1024)):
+            return []
+    names = (x.get("Source") or x.get("file") for x in ElementTree.parse(path).iter())
+    return [path.parent / name for name in names if name]
 
 
 def mesh_in(path: Path) -> Any:
@@ -141,4 +151,5 @@ VTK = Format(
     (".vtu", ".vtk", ".vtp", ".vti", ".vtr", ".vts", ".pvtu", ".pvtp", ".pvti", ".pvts", ".vtm"),
     open_mesh,
     rb'# vtk DataFile|\s*<.{0,300}?VTKFile[^>]*\stype="(?!Collection)',
+    sources=_pieces,
 )

@@ -13,16 +13,13 @@ import numpy as np
 from grassgeo._formats.contents import Contents, Format, Step, Variable
 from grassgeo._formats.decoding.mesh_parts import join_parts
 from grassgeo._formats.readers.xdmf_items import Document, data_set_of, file_of, is_heavy
-from grassgeo._snapshots.geometry import CELL_TYPES, POLY_LINE, POLYGON, Geometry, Mesh
+from grassgeo._snapshots.geometry import CELL_TYPES, POLY_LINE, POLYGON, Geometry, Mesh, named_cell
 from grassgeo._snapshots.lazy import fetch, picked
 from grassgeo._snapshots.names import unique
 from grassgeo._snapshots.time_axis import Clock
 
-# The dimension and the usual number of nodes of a cell, by the start of its TopologyType.
-_NAMED_CELLS = {
-    "polyvertex": (0, 1), "polyline": (1, 2), "edge": (1, 3), "polygon": (2, 3), "tri": (2, 3),
-    "qua": (2, 4), "tet": (3, 4), "pyr": (3, 5), "wed": (3, 6), "hex": (3, 8),
-}  # fmt: skip
+# The dimension and the usual number of nodes of the types of cell that may have any number.
+_OF_ANY_SIZE = {"polyvertex": (0, 1), "polyline": (1, 2), "polygon": (2, 3)}
 # The dimension and the number of nodes of a cell, by its code in a mixed topology.
 FIXED_SIZE_CELLS = {
     4: (2, 3), 5: (2, 4), 6: (3, 4), 7: (3, 5), 8: (3, 6), 9: (3, 8),
@@ -55,8 +52,13 @@ def open_xdmf(path: Path) -> Contents:
         Step(str(path), functools.partial(_open_step, document, grids, geometry_of), time, path)
         for time, grids in by_time.items()
     ]
-    data_files = {file_of(item) for item in document.root.iter("DataItem") if is_heavy(item)}
-    return Contents(steps=steps, sources=[*sorted(data_files), *document.included])
+    return Contents(steps=steps)
+
+
+def _data_files(path: Path) -> list[Path]:
+    """The files that an XDMF file includes, and those that hold its numbers."""
+    document = Document(path)
+    return [*document.included, *map(file_of, filter(is_heavy, document.root.iter("DataItem")))]
 
 
 def with_times_from_beside(path: Path, variables: dict[str, Variable]) -> dict[str, Variable]:
@@ -202,15 +204,15 @@ def _unstructured_mesh(document: Document, topology: Element, topology_type: str
     nodes = fetch(document.array(item)).astype(np.int64)
     if topology_type == "mixed":
         return _mixed_mesh(nodes.ravel().tolist())
-    prefix = next(filter(topology_type.startswith, _NAMED_CELLS), None)
-    if prefix is None:
+    known = named_cell(topology_type)
+    dimension, usual_count = known or _OF_ANY_SIZE.get(topology_type, (0, 0))
+    if not usual_count:
         return None
-    dimension, usual_count = _NAMED_CELLS[prefix]
     # The name of a type may hold its number of nodes, as Triangle_6 does.
     stated_count = topology.get("NodesPerElement") or "".join(re.findall(r"\d", topology_type))
     nodes_per_cell = nodes.shape[-1] if nodes.ndim > 1 else int(stated_count or usual_count)
     nodes = nodes.reshape(-1, nodes_per_cell) - int(topology.get("BaseOffset", 0))
-    return Mesh.of(nodes, dimension)
+    return Mesh.of(nodes, dimension, usual_count if known else None)
 
 
 def _mixed_mesh(entries: list[int]) -> Mesh | None:
@@ -240,4 +242,6 @@ def _mixed_mesh(entries: list[int]) -> Mesh | None:
     return Mesh(np.array(connectivity), np.array(offsets), np.array(types, np.uint8))
 
 
-XDMF = Format((".xdmf", ".xmf", ".xdmf2", ".xdmf3"), open_xdmf, rb"\s*<.{0,400}?<?Xdmf")
+XDMF = Format(
+    (".xdmf", ".xmf", ".xdmf2", ".xdmf3"), open_xdmf, rb"\s*<.{0,400}?<?Xdmf", sources=_data_files
+)

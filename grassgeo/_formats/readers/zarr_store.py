@@ -27,7 +27,7 @@ def open_zarr(path: Path) -> Contents:
     stored = {name: _variable(x) for name, x in sorted(found.items()) if isinstance(x, zarr.Array)}
     with_dims = {name: item for name, item in stored.items() if item.dims is not None}
     without_dims = {name: item for name, item in stored.items() if item.dims is None}
-    return Contents(without_dims | cf.apply_conventions(with_dims))
+    return Contents(without_dims | cf.apply_conventions(with_dims), in_groups=True)
 
 
 def _variable(item: Any) -> Variable:
@@ -35,10 +35,13 @@ def _variable(item: Any) -> Variable:
     attrs = dict(item.attrs)
     dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(item.metadata, "dimension_names", None)
     dims = tuple(dims or ()) if (dims and all(dims)) or item.ndim == 0 else None
-    # xarray writes the fill value of floats in base64.
-    if isinstance(attrs.get("_FillValue"), str) and item.dtype.kind == "f":
-        attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")[0]
-    return Variable(unpacked(item, attrs, _missing_mark(item, dims)), dims=dims, attrs=attrs)
+    if isinstance(text := attrs.get("_FillValue"), str) and item.dtype.kind == "f":
+        try:  # JSON has no NaN, so the netCDF library writes it as text, and xarray in base64
+            attrs["_FillValue"] = float(text)
+        except ValueError:
+            attrs["_FillValue"] = np.frombuffer(base64.b64decode(text), "<f8")[0]
+    values = unpacked(item, item.path, dims, attrs, _missing_mark(item, dims))
+    return Variable(values, dims=dims, attrs=attrs)
 
 
 def _missing_mark(item: Any, dims: tuple[str, ...] | None) -> Any:

@@ -348,6 +348,16 @@ def _changing_fields(
                 array, fetch(later.find(name, steps[index].name).array), equal_nan=True
             )
         }
+    for name, array in constant.items():
+        if (
+            array.dtype == np.float32
+            and np.ptp(array) < np.spacing(np.abs(array).max()) * array.any()
+        ):
+            warn(
+                f"{name} is {array.flat[0]:g} everywhere in float32, which hides any change below "
+                f"{np.spacing(np.abs(array).max()):.1g}. If it does vary, subtract its mean in the "
+                "solver, or export it in float64."
+            )
     names = [name for name in fields if name not in constant]
     if not names:
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from grassgeo._formats.writers.names import legal_name, true_name
 from grassgeo._host.arrays import Box
 from grassgeo._host.notices import require
 from grassgeo._snapshots.labels import Labels
@@ -67,20 +68,33 @@ def netcdf_array(
     attrs = {key: value for key, value in labels.attrs.items() if key in _COPIED_ATTRIBUTES}
     time_coord = (labels.time_dim, clock.values, {"units": clock.units} if clock.units else {})
 
+    coords[labels.time_dim] = ((labels.time_dim,), *time_coord[1:])
+    legal: dict[str, str] = {}
+    for name in dict.fromkeys([*dims, *coords]):
+        legal[name] = legal_name(name, legal.values(), for_netcdf=True)
+    file_dims = tuple(map(legal.__getitem__, file_dims))
+    renamed = {
+        legal[name]: ([legal[dim] for dim in own], values, about | true_name(name, legal[name]))
+        for name, (own, values, about) in coords.items()
+    }
+
     # xarray encodes dates and calendars; netCDF4 can add variables without their values.
-    dataset = require("xarray", "io").Dataset(coords={**coords, labels.time_dim: time_coord})
-    dataset.to_netcdf(path, engine="netcdf4")
+    require("xarray", "io").Dataset(coords=renamed).to_netcdf(path, engine="netcdf4")
     with netcdf4.Dataset(path, "a") as file:
         for dim, size in zip(file_dims, file_shape):
             if dim not in file.dimensions:
                 file.createDimension(dim, size)
         variables = []
         for index, name in enumerate(names):
-            variable = file.createVariable(name, dtype, file_dims, fill_value=np.nan)
-            variable.setncatts(attrs)
+            # The variables of a stack come from files with groups, and go back into those.
+            taken = {*file.variables, *file.dimensions}
+            parts = name.strip("/").split("/") if is_stack else [name]
+            own = "/".join(legal_name(part, taken, for_netcdf=True) for part in parts)
+            variable = file.createVariable(own, dtype, file_dims, fill_value=np.nan)
+            variable.setncatts(attrs | true_name(name, own))
             if is_stack and units is not None and units[index]:
                 variable.units = str(units[index])
-            if auxiliary := [coord for coord in coords if coord not in dims]:
+            if auxiliary := [legal[coord] for coord in coords if coord not in dims]:
                 variable.coordinates = " ".join(auxiliary)
             variables.append(variable)
         yield _Stack(variables) if is_stack else variables[0]

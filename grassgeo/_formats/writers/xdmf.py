@@ -11,7 +11,7 @@ import numpy as np
 from grassgeo._formats.readers.xdmf import FIXED_SIZE_CELLS, VARIABLE_SIZE_CELLS
 from grassgeo._formats.writers.scene import Arrays, Scene, write_xml
 from grassgeo._host.files import atomic_pair
-from grassgeo._host.notices import require
+from grassgeo._host.notices import require, warn
 from grassgeo._snapshots.geometry import CELL_TYPES, Mesh
 
 # XDMF's code for each VTK cell type. A cell of any other type is written as its points.
@@ -24,6 +24,7 @@ _XDMF_CODES = {
     25: 48,  # a hexahedron with 20 nodes
 }
 _POLYVERTEX = 1  # XDMF's code for a set of points
+_CODE_OF_TYPE = np.array([_XDMF_CODES.get(vtk_type, _POLYVERTEX) for vtk_type in range(256)])
 _PIXEL_AND_VOXEL = 8, 11  # VTK types that list their corners row by row, not around each face
 
 
@@ -36,6 +37,10 @@ def data_beside(path: Path) -> Path:
 def write(path: Path, scene: Scene) -> None:
     """Write `scene` to the XDMF file `path` and its HDF5 file. A failure leaves both unchanged."""
     data_path = data_beside(path)
+    # XDMF counts each point of a set as a cell, so each gets the values of the cell that it was in.
+    mesh, cell_of = _without_point_sets(scene.mesh)
+    if len(cell_of) > len(scene.mesh.types):
+        warn(f"{path} shows polyhedra and some higher-order cells as points. Write .pvd instead.")
     root = Element("Xdmf", Version="3.0")
     series = SubElement(
         SubElement(root, "Domain"),
@@ -50,9 +55,9 @@ def write(path: Path, scene: Scene) -> None:
         def store(name: str, values: np.ndarray) -> Element:
             return _data_item(file.create_dataset(name, data=values), data_path.name)
 
-        count = str(len(scene.mesh.types))
+        count = str(len(mesh.types))
         topology = Element("Topology", TopologyType="Mixed", NumberOfElements=count)
-        topology.append(store("mesh/cells", _mixed_topology(scene.mesh)))
+        topology.append(store("mesh/cells", _mixed_topology(mesh)))
         geometry = Element("Geometry", GeometryType="XYZ")
         geometry.append(store("mesh/points", scene.points))
         centre = "Cell" if scene.on_cells else "Node"
@@ -64,7 +69,9 @@ def write(path: Path, scene: Scene) -> None:
                 attribute = SubElement(
                     grid, "Attribute", Name=name, AttributeType=kind, Center=centre
                 )
-                attribute.append(store(f"field{index}/{step}", values))
+                attribute.append(
+                    store(f"field{index}/{step}", values[cell_of] if scene.on_cells else values)
+                )
         write_xml(root, draft)
 
 
@@ -95,6 +102,15 @@ def _data_item(data_set: Any, file_name: str) -> Element:
     return item
 
 
+def _without_point_sets(mesh: Mesh) -> tuple[Mesh, np.ndarray]:
+    """`mesh` with a vertex for each point of a cell that XDMF lacks; and each cell's old index."""
+    sizes = np.diff(mesh.offsets)
+    is_split = _CODE_OF_TYPE[mesh.types] == _POLYVERTEX
+    old = np.repeat(np.arange(len(sizes)), np.where(is_split, sizes, 1))
+    offsets = np.r_[0, np.cumsum(np.where(is_split, 1, sizes)[old])]
+    return Mesh(mesh.connectivity, offsets, mesh.types[old]), old
+
+
 def _mixed_topology(mesh: Mesh) -> np.ndarray:
     """The cells as one list: for each its code, its number of nodes if that varies, its nodes."""
     nodes = mesh.connectivity.astype(np.int64)
@@ -107,8 +123,7 @@ def _mixed_topology(mesh: Mesh) -> np.ndarray:
     third = np.flatnonzero(in_row_order & (index_in_cell % 4 == 2))
     nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
 
-    code_of_type = np.array([_XDMF_CODES.get(vtk_type, _POLYVERTEX) for vtk_type in range(256)])
-    codes = code_of_type[mesh.types]
+    codes = _CODE_OF_TYPE[mesh.types]
     has_size = np.isin(codes, list(VARIABLE_SIZE_CELLS))
     headers = np.stack([codes, sizes], axis=1)
     positions = np.stack([starts, starts], axis=1)

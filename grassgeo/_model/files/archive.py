@@ -32,6 +32,7 @@ class Archive:
     def __init__(self, stream: BinaryIO) -> None:
         self._bytes_left = _MOST_INFLATION * os.fstat(stream.fileno()).st_size + _ALLOWANCE
         self._zip = zipfile.ZipFile(stream)
+        self._unread = self._zip.namelist()
         self.sizes: dict[str, int] = {}
 
     def __enter__(self) -> Self:
@@ -48,9 +49,17 @@ class Archive:
         if missing := [name for name in names if name not in self]:
             raise ValueError(f"it lacks {', '.join(missing)}")
 
+    def check_all_read(self) -> None:
+        """Raise if a member was not asked for, or if the zip directory hides one in an entry."""
+        if self._unread:
+            raise ValueError(f"it has the unknown part {self._unread[0][:50]!r}")
+        if any(b"PK\x01\x02" in x.comment + x.extra for x in self._zip.infolist()):
+            raise ValueError("its directory has lost an entry")
+
     def take(self, name: str, shape: Shape | None, kinds: str = "f", *, finite: bool = True) -> Any:
         """The array `name`, if it has this `shape` (None for any) and a dtype of these `kinds`."""
         member = self._zip.getinfo(f"{name}.npy")
+        self._unread.remove(member.filename)
         self._spend(name, member.file_size)
         with self._zip.open(member) as stream:
             found, _, dtype = _HEADER_READERS[np.lib.format.read_magic(stream)](stream)
@@ -62,6 +71,8 @@ class Archive:
                 raise ValueError(f"{name} is shorter than its shape {found} needs")
             stream.seek(0)
             array = np.lib.format.read_array(stream, allow_pickle=False)
+            if stream.read(1):  # and only the end of a member verifies its checksum
+                raise ValueError(f"{name} is longer than its shape {found} needs")
         if finite and dtype.kind in "fMm" and not np.isfinite(array).all():
             raise ValueError(f"{name} holds values that are not finite")
         return array

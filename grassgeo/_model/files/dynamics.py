@@ -64,7 +64,7 @@ def pack_dynamics(dynamics: Dynamics) -> dict[str, Any]:
     arrays = {
         **fields_of(dynamics.training_range, "seen_", _TRAINING_RANGE),
         **fields_of(dynamics.clock, "clock_", _CLOCK),
-        **fields_of(dynamics.known_runs, "known_", _KNOWN_RUNS),
+        **fields_of(dynamics.known_runs, "known_", [*_KNOWN_RUNS, "spans"]),
     }
     for index, model in enumerate(dynamics.step_models):
         arrays |= {f"flow{index}_{name}": value for name, value in zip(_STEP_MODEL, model)}
@@ -109,7 +109,8 @@ def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
         require(_terms_agree(clock.factors, clock.bounds, clock.weights), "its clock")
     known = None
     if "known_times" in archive:
-        known = KnownRuns(**archive.record("known_", _KNOWN_RUNS))
+        spans = archive.optional("known_spans", ("runs", 2))
+        known = KnownRuns(**archive.record("known_", _KNOWN_RUNS), spans=spans)
         require(_terms_agree(known.factors, known.bounds, known.weights), "its record of runs")
     run_errors = None if known is None else archive.take("run_errors", ("runs",))
     report = DynamicsReport(**json.loads(archive.text("dynamics_report")), run_errors=run_errors)

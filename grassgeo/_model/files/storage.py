@@ -3,8 +3,6 @@
 import json
 import math
 import os
-import zipfile
-import zlib
 from typing import Any
 
 import jax
@@ -53,17 +51,6 @@ _ALIGNMENT_SHAPES: Shapes = {
 _MOST_DEGREE = 16  # of a clock in a file: far above any that a fit chooses
 # How far a stored frame may be from orthonormal. Rounding stays far below it, and damage far above.
 _ROUNDING = 1e-2
-# What NumPy, JSON and our own checks raise for a damaged file.
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    TypeError,
-    ValueError,
-    AttributeError,
-    RuntimeError,
-)
 
 Arrays = dict[str, Any]  # by their names in the file
 
@@ -94,8 +81,8 @@ def read(file: str | os.PathLike[str]) -> tuple[BasisCore, Dynamics | None]:
     with open(file, "rb") as stream:
         if not is_model(file):
             raise ValueError(
-                f"{file} is not a grassgeo model, or is truncated. Give a file that model.save or "
-                "grassgeo fit wrote."
+                f"{file} is not a grassgeo model, or is damaged or truncated. Give a file that "
+                "model.save or grassgeo fit wrote."
             )
         try:
             with Archive(stream) as archive:
@@ -104,8 +91,13 @@ def read(file: str | os.PathLike[str]) -> tuple[BasisCore, Dynamics | None]:
                     if version >= 4:
                         archive.check_parts(archive.take("parts", (None,), "U").tolist())
                     core = _unpack_basis(archive)
-                    return core, unpack_dynamics(archive, core)
-        except _DAMAGE as error:
+                    dynamics = unpack_dynamics(archive, core)
+                    if version < 4:  # without a list, a part with a damaged name seems absent
+                        archive.check_all_read()
+                    return core, dynamics
+        except (MemoryError, ImportError):
+            raise
+        except Exception as error:  # zipfile, its codecs, NumPy and JSON raise many kinds
             raise ValueError(
                 f"{file} is damaged ({type(error).__name__}: {error}). Restore it or fit again."
             ) from error
@@ -150,6 +142,7 @@ def _pack_basis(core: BasisCore) -> Arrays:
         "cells": cells,
         "time_units": layout.time_units,
         "runs_in_file": layout.runs_in_file,
+        "in_groups": layout.in_groups,
         "variable_count": core.variable_count,
         "fitted_norm": core.fitted_norm,
         "report": scalars(report) | {"variable_errors": variable_errors},
@@ -192,6 +185,7 @@ def _unpack_basis(archive: Archive) -> BasisCore:
         else UNKNOWN_CELLS,
         time_units=header.get("time_units"),
         runs_in_file=runs_in_file and tuple(runs_in_file),
+        in_groups=header.get("in_groups", True),
     )
     axes = range(len(field_shape) + 1)
     require(layout.time_axis in axes and layout.file_time_axis in axes, "its time axis")

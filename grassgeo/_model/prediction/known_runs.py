@@ -5,13 +5,15 @@ The likely error of a new run at the position u is a mean of the training runs' 
     exp(sum_i w_i log e_i) (1 + d / h)^2,    w_i proportional to 1 / ||u - u_i||^2.
 
 u holds the parameters, and the first state unless they determine it. d is the distance from u to
-the box around the u_i, and h their usual distance from each other. So the estimate grows outside
-the range of the runs, about as the error of extrapolating a low polynomial does.
+the convex hull of the u_i of those runs that reached a time, and h the usual distance between the
+u_i. So the estimate grows wherever the runs have not been, about as the error of extrapolating a
+low polynomial does.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.prediction.polynomial import Polynomial
@@ -23,6 +25,7 @@ _NEGLIGIBLE = 0.02
 # A first state may lie this many times further than a training run's from what its parameters
 # imply.
 _MISMATCH_MARGIN = 2.5
+_UNREACHED = 1e3  # d / h at a time that no run has reached
 
 
 class KnownRuns(NamedTuple):
@@ -36,6 +39,7 @@ class KnownRuns(NamedTuple):
     bounds: np.ndarray
     weights: np.ndarray
     first_errors: np.ndarray  # (R,), the norm of that polynomial's error on each run, left out
+    spans: np.ndarray | None = None  # (R, 2), each run's first and last time. None before format 4
 
     def state_of(self, z: np.ndarray, tau: float) -> np.ndarray:
         """The state (D,) with the coordinates `z` (r,) at the basis's `tau`."""
@@ -62,10 +66,16 @@ class KnownRuns(NamedTuple):
         usual = max(np.quantile(self.first_errors, 0.9), self.first_errors[nearest].max())
         return float(_MISMATCH_MARGIN * usual + _NEGLIGIBLE * typical_norm)
 
-    def relates_first_state_to(self, parameters: np.ndarray, typical_norm: float) -> bool:
-        """Whether the runs' first states differ, and these `parameters` (P,) are in their range."""
-        is_inside = np.abs(parameters).max() <= 1 + _NEGLIGIBLE
-        return bool(is_inside and self._spread(self.states[0]) > _NEGLIGIBLE * typical_norm)
+    def start_alike(self, typical_norm: float) -> bool:
+        """Whether the runs' first states hardly differ."""
+        return self._spread(self.states[0]) <= _NEGLIGIBLE * typical_norm
+
+    def reached(self, times: np.ndarray, slack: float) -> np.ndarray:
+        """(K, R): whether each run reached each of the `times` (K,), give or take `slack`."""
+        if self.spans is None:
+            return np.ones((len(times), len(self.parameters)), bool)
+        first, last = self.spans.T
+        return (first - slack <= times[:, None]) & (times[:, None] <= last + slack)
 
     def positions(
         self,
@@ -103,17 +113,36 @@ class KnownRuns(NamedTuple):
         return _root_mean_square(np.linalg.norm(states - states.mean(axis=0), axis=1))
 
 
-def likely_error(known: np.ndarray, errors: np.ndarray, position: np.ndarray) -> float:
-    """The estimate above at `position` (F,), from runs at `known` (R, F) with `errors` (R,)."""
-    between = np.linalg.norm(known[:, None] - known[None], axis=2) + np.diag(
-        np.full(len(known), np.inf)
-    )
-    spacing = float(np.median(between.min(axis=1))) or 1.0
-    weights = 1 / (np.sum((known - position) ** 2, axis=1) + (1e-3 * spacing) ** 2)
+def distances_from_runs(known: np.ndarray, reached: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """d / h (K,) at `position` (F,), from runs at `known` (R, F) that `reached` (K, R) K times."""
+    offsets = (known - position) / _spacing(known)
+    groups, group_of_time = np.unique(reached, axis=0, return_inverse=True)
+    distances = np.full(len(groups), _UNREACHED)
+    for index in np.flatnonzero(groups.any(axis=1)):
+        # The weights w >= 0 that minimise ||w @ offsets||^2 + (1 - sum w)^2 are in proportion to
+        # those of the nearest point of the hull.
+        own = offsets[groups[index]]
+        target = np.eye(own.shape[1] + 1)[-1]
+        weights = scipy.optimize.nnls(np.c_[own, np.ones(len(own))].T, target)[0]
+        distances[index] = np.linalg.norm(weights @ own) / (weights.sum() or 1)
+    return distances[group_of_time.ravel()]
+
+
+def likely_error(
+    known: np.ndarray, errors: np.ndarray, position: np.ndarray, distances: np.ndarray
+) -> float:
+    """The estimate above, over times at these `distances` (K,), for runs with `errors` (R,)."""
+    weights = 1 / (np.sum((known - position) ** 2, axis=1) + (1e-3 * _spacing(known)) ** 2)
     inside = np.exp(np.average(np.log(errors + np.finfo(float).eps), weights=weights))
-    beyond = np.linalg.norm(position - np.clip(position, known.min(axis=0), known.max(axis=0)))
     # A prediction stays bounded, so its error hardly passes that of an unrelated field.
-    return float(min(inside * (1 + beyond / spacing) ** 2, max(inside, np.sqrt(2))))
+    return _root_mean_square(np.minimum(inside * (1 + distances) ** 2, max(inside, np.sqrt(2))))
+
+
+def _spacing(known: np.ndarray) -> float:
+    """h, the median distance from each of the distinct positions `known` (R, F) to the next."""
+    between = np.linalg.norm(known[:, None] - known[None], axis=2)
+    nearest = np.where(between > 0, between, np.inf).min(axis=1)
+    return float(np.median(nearest)) if np.isfinite(nearest).all() else 1.0
 
 
 def _root_mean_square(values: np.ndarray) -> float:

@@ -41,6 +41,7 @@ def parameter_table(
     """The `parameters` of `count` runs. `run_names` are their files or labels, if they have any."""
     if isinstance(parameters, ParameterTable):
         return parameters
+    _check_unmasked(parameters)
     columns = {} if parameters is None else named_columns(parameters)
     if columns is None:
         values = real_numbers(parameters, "parameters")
@@ -123,6 +124,7 @@ def parameters_of_a_run(parameters: ParametersLike, names: Names, count: int) ->
 
     It is a JAX array if any of them is one, and its values are then not checked.
     """
+    _check_unmasked(parameters)
     wanted = counted(count, "parameter") + (f" ({_listed(names)})" if names else "")
     if parameters is None and count:
         raise ValueError(
@@ -151,6 +153,12 @@ def parameters_of_a_run(parameters: ParametersLike, names: Names, count: int) ->
             f"parameters has the shape {values.shape}, but a run's is {(count,)}: it has {wanted}."
         )
     return values.reshape(count)
+
+
+def _check_unmasked(parameters: ParametersLike) -> None:
+    """Raise if any array within `parameters` is masked. NumPy would use the hidden values."""
+    if any(map(np.ma.is_masked, jax.tree.leaves(parameters))):
+        raise ValueError("Some parameters are masked. Give their values, or leave out those runs.")
 
 
 def _named_values(parameters: ParametersLike) -> dict[str, Any] | None:

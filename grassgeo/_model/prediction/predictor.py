@@ -12,12 +12,14 @@ from grassgeo._host.notices import warn
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.dynamics import Dynamics
-from grassgeo._model.prediction.known_runs import KnownRuns, likely_error
+from grassgeo._model.prediction.known_runs import KnownRuns, distances_from_runs, likely_error
+from grassgeo._model.prediction.training_range import PARAMETER_MARGIN
 from grassgeo._snapshots.layout import ModelInput
 from grassgeo._snapshots.times import as_text, check_forward
 
 _ROUNDING = 1e-3  # of a step: a time this far outside the window is its end
 _DOUBTFUL = 0.05  # of a typical state: a phase that may cost more than this gets a warning
+_UNCOVERED = 1.0  # so does a root mean square of d / h above this; see `known_runs`
 
 
 class Start(NamedTuple):
@@ -149,7 +151,8 @@ class Predictor:
         elif not is_traced(parameters) and (distance := self.mismatch(start, time, parameters)):
             # Beyond the runs, or if they all began alike, nothing is known of what goes together.
             known = self.known_runs("judge a first state")
-            if known.relates_first_state_to(parameters, self.typical_norm):
+            is_covered = self._distances(start, np.array([time]), parameters)[0] <= _UNCOVERED / 2
+            if is_covered and not known.start_alike(self.typical_norm):
                 names = self.dynamics.parameter_names
                 order = f"their order ({', '.join(names)})" if names else "their order"
                 warn(
@@ -168,12 +171,42 @@ class Predictor:
         is_periodic = self.core.period is not None
         return known.positions(state, time, parameters, self.typical_norm, is_periodic=is_periodic)
 
+    def warn_if_uncovered(self, start: Start, times: np.ndarray, parameters: np.ndarray) -> None:
+        """Warn of the first way in which a prediction lies outside what the runs covered."""
+        seen, grid = self.dynamics.training_range, self.dynamics.grid
+        position = np.interp(float(start.tau), grid, np.arange(len(grid)))
+        remedy = "The prediction stays bounded but may be far off; add runs like it."
+        if self.core.period is None and seen.lacks_state(np.asarray(start.z), float(position)):
+            warn(
+                "The first state lies outside the range of the runs that were seen at that time. "
+                + remedy
+            )
+        elif self.dynamics.known_runs and not (is_traced(times) or is_traced(parameters)):
+            times, parameters = np.asarray(times), np.asarray(parameters)
+            distances = self._distances(start, times, parameters)
+            is_in_range = np.all(np.abs(parameters) <= 1 + 2 * PARAMETER_MARGIN)  # else, warned of
+            if is_in_range and np.sqrt(np.mean(distances**2)) > _UNCOVERED:
+                first = as_text(self.core.window.physical(times[np.argmax(distances > _UNCOVERED)]))
+                warn(
+                    f"From t = {first}, no run that was seen has this combination of parameters "
+                    f"and first state: it lies up to {distances.max():.2g} times their spacing "
+                    f"from those that reached these times. {remedy}"
+                )
+
+    def _distances(self, start: Start, times: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """d / h (K,): how far a run lies from the training runs that reached each of `times`."""
+        positions, position = self.positions(start, times[0], parameters)
+        step = float(np.median(np.diff(self.dynamics.times)))
+        reached = self.known_runs("estimate an error").reached(times, step)
+        return distances_from_runs(positions, reached, position)
+
     def likely_error(self, start: Start, times: np.ndarray, parameters: np.ndarray) -> float:
         """The relative error to expect of the prediction from `start` at `times` (K,)."""
         known = self.known_runs("estimate an error")
         positions, position = self.positions(start, times[0], parameters)
+        distances = self._distances(start, times, parameters)
         assert self.dynamics.report.run_errors is not None
-        usual = likely_error(positions, self.dynamics.report.run_errors, position)
+        usual = likely_error(positions, self.dynamics.report.run_errors, position, distances)
         # What left-out runs do not show adds to that: a poor first state, and rare phases.
         unheld = max(start.residual - float(self.dynamics.training_range.residual), 0)
         of_start = np.linalg.norm([unheld, start.doubt, self.mismatch(start, times[0], parameters)])

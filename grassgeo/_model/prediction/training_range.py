@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from grassgeo._host.notices import warn
 
 _STATE_MARGIN = 0.25  # of the runs' half range: a few runs never show all of it
-_PARAMETER_MARGIN = 0.01  # of a parameter's range
+PARAMETER_MARGIN = 0.01  # of a parameter's range
 _RESIDUAL_MARGIN = 3  # times the most that the basis missed of any training snapshot
 _NEGLIGIBLE = 0.01  # of the norm of a typical state: a smaller excess never warns
 _ON_GRID = 1e-3  # of a step: a time this near to one of the grid is that time
@@ -24,8 +24,8 @@ class TrainingRange(NamedTuple):
     residual: np.ndarray  # the largest norm that the basis missed of a snapshot
     typical: np.ndarray  # the root mean square norm of a snapshot, about the reference
 
-    def warn_of_state(self, z: np.ndarray, position: float) -> None:
-        """Warn if `z` (r,) lies outside the training runs at this fractional index of the grid."""
+    def lacks_state(self, z: np.ndarray, position: float) -> bool:
+        """Whether `z` (r,) lies outside the training runs at this fractional index of the grid."""
         around = self.states[
             :, math.floor(position + _ON_GRID) : math.ceil(position - _ON_GRID) + 1
         ]
@@ -33,16 +33,12 @@ class TrainingRange(NamedTuple):
         high = around[1].max(axis=0)
         excess = np.linalg.norm(z - np.clip(z, low, high))
         half_range = np.linalg.norm(high - low) / 2
-        if excess > _STATE_MARGIN * half_range + _NEGLIGIBLE * self.typical:
-            warn(
-                "The first state lies outside the range of the runs that were seen at that time. "
-                "The prediction stays bounded but may be far off; add runs like it."
-            )
+        return bool(excess > _STATE_MARGIN * half_range + _NEGLIGIBLE * self.typical)
 
     def warn_of_parameters(self, parameters: np.ndarray, names: tuple[str, ...] | None) -> None:
         """Warn of the first of the `parameters` (P,) that lies outside its range."""
         low, high = self.parameters
-        margin = _PARAMETER_MARGIN * (high - low) + 1e-6 * np.abs(high)
+        margin = PARAMETER_MARGIN * (high - low) + 1e-6 * np.abs(high)
         is_outside = np.abs(parameters - np.clip(parameters, low, high)) > margin
         if is_outside.any():
             index = int(np.argmax(is_outside))
@@ -60,14 +56,34 @@ class TrainingRange(NamedTuple):
 
 
 def standardized(parameters: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """`parameters` (..., P), scaled so that `low` is -1 and `high` is 1. A constant becomes 0."""
+    """`parameters` (..., P), scaled so that `low` is -1 and `high` is 1.
+
+    One that was constant gets no weight in any model. Its scale is a tenth of its size, so that
+    another value counts as far from the runs.
+    """
     middle = (low + high) / 2
-    gain = np.divide(2, high - low, np.zeros(len(low)), where=high > low)
+    gain = 2 / np.where(high > low, high - low, np.where(middle == 0, 1, np.abs(middle) / 10))
     return (parameters - middle.astype(parameters.dtype)) * gain.astype(parameters.dtype)
+
+
+def without_rounding(parameters: np.ndarray) -> np.ndarray:
+    """`parameters` (R, P), with one value for each that is constant but for rounding.
+
+    That is to a few units of float64, or of float32 if some of the values have passed through it.
+    """
+    sizes = np.abs(parameters).max(axis=0)
+    is_single = parameters == parameters.clip(-3e38, 3e38).astype(np.float32)
+    of_the_rest = np.ma.array(parameters, mask=is_single).ptp(axis=0).filled(0)
+    is_constant = (np.ptp(parameters, axis=0) <= 4 * np.finfo(np.float32).eps * sizes) & (
+        of_the_rest <= 64 * np.finfo(float).eps * sizes
+    )
+    return np.where(is_constant, np.median(parameters, axis=0), parameters)
 
 
 def real_numbers(given: ArrayLike, name: str) -> np.ndarray:
     """`given` in float64. Raises unless it is all finite and real; `name` is for the message."""
+    if np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked values. Give all of its values.")
     try:
         if np.iscomplexobj(given) or not np.isfinite(values := np.asarray(given, float)).all():
             raise ValueError
