@@ -11,6 +11,7 @@ from bench import cases, common
 
 NAMED = {"ostia": (2, 3, 5, 8), "combustor": (5, 10), "nls": (2,), "heat": (1,)}
 PIECEWISE = ("transport", 4, 16), ("ks", 5, 4), ("kdv", 4, 4)
+BLOCKS = {"ks": [4, 12], "kdv": [4], "cylinder": [4], "combustor": [5], "ostia": [3]}
 GAINS = ("cylinder", 1, 1), ("ks", 10, 1), ("ostia", 3, 1), ("kdv", 4, 4), ("transport", 4, 16)
 
 
@@ -91,6 +92,29 @@ def gains(results: common.Results) -> None:
             results.add("gains", {"case": name, "r": rank, "m": segments} | errors)
 
 
+def blocks(results: common.Results, name: str, ranks: list[int]) -> None:
+    """Held-out errors for four splits: the median of three seeds, and POD(r)."""
+    snapshots, times = cases.CASES[name]()[:2]
+    index = np.arange(len(times))
+    splits = {
+        "every other": True,
+        "every fifth block of 10": index // 10 % 5 == 2,
+        "holdout=0.2": 0.2,
+        "every fifth block of 25": index // 25 % 5 == 2,
+    }
+    for rank in ranks:
+        row = {"case": name, "r": rank}
+        for title, holdout in splits.items():
+            if np.any(holdout):
+                fits = [
+                    grassgeo.fit(snapshots, times, rank=rank, holdout=holdout, seed=x)
+                    for x in range(3)
+                ]
+                ours = np.median([model.report.holdout_error for model in fits])
+                row[title] = f"{ours:.2g} ({fits[0].report.holdout_pod_error:.2g})"
+        results.add("by blocks", row)
+
+
 def piecewise(results: common.Results, name: str, rank: int, segments: int) -> None:
     case = cases.CASES[name]()
     options = {"rank": rank, "reference": "mean" if case.center else "zero", "holdout": True}
@@ -105,9 +129,13 @@ def piecewise(results: common.Results, name: str, rank: int, segments: int) -> N
 
 def main() -> None:
     parser = common.arguments(__doc__)
-    parser.add_argument("--only", choices=["gains"], help="run that part alone")
+    parser.add_argument("--only", choices=["gains", "blocks"], help="run that part alone")
     options, results = parser.parse_args(), common.Results()
-    gains(results)
+    if options.only != "blocks":
+        gains(results)
+    for name, ranks in BLOCKS.items() if options.only != "gains" else ():
+        with common.if_present(name):
+            blocks(results, name, ranks)
     if not options.only:
         for name, rank, segments in PIECEWISE[: 1 if options.quick else None]:
             with common.if_present(name):

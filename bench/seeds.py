@@ -1,5 +1,7 @@
 """How much the seed matters to `fit` at its defaults: twenty seeds against the best error known."""
 
+import functools
+
 import numpy as np
 
 import grassgeo
@@ -11,6 +13,7 @@ WHOLE = {
     ("cylinder", 6): 0.00266,
     ("kdv", 6): 0.0243,
 }
+SWEEPS = ("ks", [4, 8, 12], 1), ("cylinder", [2, 4], 1), ("ks", [4], 4)
 
 
 def spread(snapshots: np.ndarray, times: np.ndarray, best: float, seeds: int, **options) -> dict:
@@ -24,8 +27,30 @@ def spread(snapshots: np.ndarray, times: np.ndarray, best: float, seeds: int, **
     }
 
 
+def batched(results: common.Results, name: str, **options) -> None:
+    """A sweep over eight seeds, beside a loop of sweeps. The first of each includes compiling."""
+    sweep = functools.partial(grassgeo.sweep, *cases.CASES[name]()[:2], **options)
+    ways = {
+        "seeds=": lambda: sweep(seeds=range(8)),
+        "loop": lambda: [sweep(seed=seed) for seed in range(8)],
+    }
+    row = {"case": name} | options
+    # In turn, since the speed of a shared machine drifts.
+    seconds = np.array([[common.timed(way)[0] for way in ways.values()] for _ in range(4)])
+    for title, (first, *warm) in zip(ways, seconds.T):
+        row |= {f"{title} first s": first, f"{title} warm s": min(warm)}
+    results.add("eight seeds", row | {"warm ratio": row["seeds= warm s"] / row["loop warm s"]})
+
+
 def main() -> None:
-    options, results = common.arguments(__doc__).parse_args(), common.Results()
+    parser = common.arguments(__doc__)
+    parser.add_argument("--only", choices=["sweep"], help="run that part alone")
+    options, results = parser.parse_args(), common.Results()
+    for name, ranks, segments in SWEEPS:
+        with common.if_present(name):
+            batched(results, name, ranks=ranks, segments=segments)
+    if options.only:
+        return results.finish(options.json)
     seeds = 5 if options.quick else 20
     for (name, rank), best in WHOLE.items():
         with common.if_present(name):

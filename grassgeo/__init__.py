@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from grassgeo._flax.hook import register_with_flax as _register_with_flax
 from grassgeo._moved import forward_old_modules as _forward_old_modules
+from grassgeo._version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from grassgeo import cg, examples, loss, manifold, plot
     from grassgeo._dynamics.fit import fit_dynamics
-    from grassgeo._fitting.fit import fit, sweep
+    from grassgeo._fitting.fit import fit
+    from grassgeo._fitting.sweep import sweep
     from grassgeo._formats.read import read
     from grassgeo._galerkin.model import GalerkinModel, galerkin
     from grassgeo._geodesic import Geodesic
@@ -26,7 +28,6 @@ if _TYPE_CHECKING:
     from grassgeo._search.solve import solve
     from grassgeo._snapshots.containers import Snapshots
 
-__version__ = "0.1.0"
 
 # Each name is imported when it is first used, so that reading a file or --help needs no JAX.
 _HOMES = {
@@ -49,7 +50,7 @@ _HOMES = {
     "riemannian": "_optim.riemannian",
     "riemannian_adam": "_optim.adam",
     "solve": "_search.solve",
-    "sweep": "_fitting.fit",
+    "sweep": "_fitting.sweep",
 }
 __all__ = sorted([*_HOMES, "cg", "examples", "loss", "manifold", "plot"])
 # Users get these inside results and never make one, so only pickles need their names.

@@ -177,19 +177,21 @@ def parse_times(text: str, like: np.ndarray, option: str) -> np.ndarray:
         raise ValueError(f"{option} takes times like {like[0]}, with commas.") from None
 
 
-def parse_ranks(text: str) -> list[int]:
-    """Ranks from "2,4,8", "2-8" or "2:26:2". A range includes both of its ends."""
-    ranks: list[int] = []
+def parse_ranges(text: str, option: str, *, least: int) -> list[int]:
+    """Whole numbers from "2,4,8", "2-8" or "2:26:2". A range includes both of its ends."""
+    values: list[int] = []
     for entry in text.split(","):
-        numbers = parse_integers(re.sub(r"(?<=\d)[-:]", ",", entry), "--ranks")
+        numbers = parse_integers(re.sub(r"(?<=\d)[-:]", ",", entry), option)
         first = numbers[0]
         last = numbers[1] if len(numbers) > 1 else first
         step = numbers[2] if len(numbers) > 2 else 1
-        if len(numbers) > 3 or min(numbers) < 1 or last < first:
-            raise ValueError(f"--ranks takes 2,4,8 or FIRST:LAST or FIRST:LAST:STEP, not {text!r}.")
-        check_limit("A rank in --ranks", last, MOST_ITEMS)
-        ranks += range(first, last + 1, step)
-    return ranks
+        if len(numbers) > 3 or not least <= first <= last or step < 1:
+            raise ValueError(
+                f"{option} takes 2,4,8 or FIRST:LAST or FIRST:LAST:STEP, not {text!r}."
+            )
+        check_limit(f"The count of {option}", (last - first) // step, MOST_ITEMS)
+        values += range(first, last + 1, step)
+    return values
 
 
 def parse_integers(text: str, option: str) -> list[int]:

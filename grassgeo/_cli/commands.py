@@ -7,6 +7,8 @@ only when it runs, so that `--help` does not wait for JAX.
 import contextlib
 import functools
 import inspect
+import os
+import re
 import warnings
 from collections.abc import Callable
 from typing import Annotated, TypeVar
@@ -47,7 +49,12 @@ def run(arguments: list[str]) -> int:
         warnings.simplefilter("always", GrassgeoWarning)
         try:
             command = typer.main.get_command(app)
-            return command.main(arguments or ["--help"], "grassgeo", standalone_mode=False) or 0
+            return (
+                command.main(
+                    _with_holdout_share(arguments) or ["--help"], "grassgeo", standalone_mode=False
+                )
+                or 0
+            )
         except (typer.Abort, KeyboardInterrupt):
             return INTERRUPTED
         except Exception as error:
@@ -57,6 +64,18 @@ def run(arguments: list[str]) -> int:
             expected = isinstance(error, ValueError | OSError | ImportError | MemoryError)
             print_message("error", str(error) if expected else f"{type(error).__name__}: {error}")
             return 1
+
+
+def _with_holdout_share(arguments: list[str]) -> list[str]:
+    """`arguments`, with --holdout 0.2 spelled out. As a switch, it may also precede a file."""
+
+    def spelled_out(word: str, following: str) -> str:
+        is_share = re.fullmatch(r"-?\d*\.?\d+", following) and not os.path.exists(following)
+        if word.startswith("--holdout=") or (word == "--holdout" and is_share):
+            return word.replace("--holdout", "--holdout-share", 1)
+        return word
+
+    return list(map(spelled_out, arguments, [*arguments[1:], ""]))
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -132,7 +151,7 @@ def fit(options: FitOptions) -> None:
     run_fit(options)
 
 
-@_command(example="grassgeo sweep run.nc --ranks 2:20:2 --holdout --plot ranks.png")
+@_command(example="grassgeo sweep run.nc --ranks 2:20:2 --seeds 8 --holdout 0.2 --plot ranks.png")
 def sweep(options: SweepOptions) -> None:
     """Compare ranks, or numbers of segments."""
     from grassgeo._cli.fitting import run_sweep

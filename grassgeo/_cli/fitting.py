@@ -18,8 +18,8 @@ from grassgeo._model.basis import DynamicBasis, core_of, model_of
 from grassgeo._model.prediction.parameters import parameter_table
 from grassgeo._model.reduced import ReducedModel, load_basis
 from grassgeo._search.defaults import FIT_DEFAULTS
-from grassgeo._snapshots.checked import held_out_runs
 from grassgeo._snapshots.containers import Snapshots, unpack
+from grassgeo._snapshots.holdout import Holdout, held_out_runs
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, within_a_run
@@ -111,9 +111,13 @@ def run_fit(options: FitOptions) -> None:
 
 def run_sweep(options: SweepOptions) -> None:
     """Print the errors for several ranks or numbers of segments, and draw them if asked."""
-    ranks = arguments.parse_ranks(options.ranks)
+    ranks = arguments.parse_ranges(options.ranks, "--ranks", least=1)
+    text = options.seeds
+    if text and text.isdecimal():  # a count; --seed names a single one
+        text = f"0:{int(text) - 1}"
+    seeds = None if text is None else arguments.parse_ranges(text, "--seeds", least=0)
     runs, _, keywords, notes = _prepare(options)
-    reports = grassgeo.sweep(runs, ranks=ranks, **keywords)
+    reports = grassgeo.sweep(runs, ranks=ranks, seeds=seeds, **keywords)
     if options.plot:
         figure = require("matplotlib.figure", "plot").Figure(figsize=(8, 6), layout="constrained")
         grassgeo.plot.error_against_rank(reports, ax=figure.subplots())
@@ -167,7 +171,12 @@ def _prepare(
         raise ValueError("Give --runs or --run-axis, not both.")
     output.check_picture(options.plot)
     inputs = arguments.input_files(
-        options.source, options.reference, options.weights, options.init, parameters_text
+        options.source,
+        options.reference,
+        options.weights,
+        options.init,
+        options.holdout_mask,
+        parameters_text,
     )
     output.check_outputs([model_output, options.plot], inputs, options.force)
     cache.enable()
@@ -206,9 +215,7 @@ def _fit_keywords(options: TrainingOptions, run: Snapshots) -> dict[str, Any]:
         keywords["weights"] = arguments.read_field(options.weights, field_shape)
     if arguments.named_file(options.init):
         keywords["init"] = load_basis(options.init)
-    if options.holdout and options.holdout_runs:
-        raise ValueError("Give --holdout or --holdout-runs, not both.")
-    keywords["holdout"] = "runs" if options.holdout_runs else options.holdout
+    keywords["holdout"] = _holdout(options)
     keywords["scale_axis"] = arguments.parse_field_axis(options.scale_axis)
     if options.breakpoints is not None:
         if options.segments != "1":
@@ -224,6 +231,19 @@ def _fit_keywords(options: TrainingOptions, run: Snapshots) -> dict[str, Any]:
         else:
             keywords["segments"] = counts[0]
     return keywords
+
+
+def _holdout(options: TrainingOptions) -> Holdout:
+    """The value of `holdout` that one of the four options for it asks for."""
+    share, mask = options.holdout_share, options.holdout_mask
+    if options.holdout + options.holdout_runs + (share is not None) + (mask is not None) > 1:
+        raise ValueError("Give --holdout, --holdout-share, --holdout-mask or --holdout-runs alone.")
+    if mask is not None:
+        values = arguments.read_array(mask).squeeze()
+        if not np.isin(values, (0, 1)).all():
+            raise ValueError(f"--holdout-mask needs a 0 or 1 for each snapshot; {mask} has others.")
+        return values.astype(bool)
+    return share if share is not None else "runs" if options.holdout_runs else options.holdout
 
 
 def _checked_part(

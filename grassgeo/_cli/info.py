@@ -26,11 +26,18 @@ def run_info(options: InfoOptions) -> None:
 
 def _describe_model(path: Path) -> tuple[JsonObject, list[str]]:
     """The saved model at `path`, as JSON and as lines of text."""
-    from grassgeo._cli.reports import model_as_json
+    from grassgeo._cli.reports import made_with, model_as_json
     from grassgeo._model.reduced import load
 
     model = load(path)
-    return {"kind": "model", **model_as_json(model)}, repr(model).splitlines()
+    data, lines = model_as_json(model), repr(model).splitlines()
+    if made := made_with(model):
+        options = (f"{name}={x!r}" for name, x in made["options"].items() if x is not None)
+        lines += [
+            "",
+            f"Made by grassgeo {made['version']}: {made['function']}({', '.join(options)})",
+        ]
+    return {"kind": "model", **data}, lines
 
 
 def _describe_arrays(paths: list[Path]) -> tuple[JsonObject, list[str]]:

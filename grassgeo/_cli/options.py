@@ -144,6 +144,12 @@ class TrainingOptions(_ReadsSnapshots):
     holdout: Annotated[
         bool, Option("--holdout", help="Fit every other snapshot, test on the rest.")
     ] = False
+    holdout_share: Annotated[
+        float | None, Option(help="Keep back this share, such as 0.2, in blocks of time.")
+    ] = None
+    holdout_mask: Annotated[
+        str | None, Option(help="Keep back the snapshots that are true or 1 in this FILE[:NAME].")
+    ] = None
     holdout_runs: Annotated[
         bool, Option("--holdout-runs", help="Keep back every fourth run, and test on those.")
     ] = False
@@ -190,6 +196,7 @@ class SweepOptions(TrainingOptions):
     """The options of `grassgeo sweep`."""
 
     ranks: Annotated[str, Option(help="Such as 2,4,8 or 2:20:2; both ends count.")]
+    seeds: Annotated[str | None, Option(help="Such as 0,1,5 or 0:7, or a count such as 8.")] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,7 @@
 """Models and their reports as the plain data that --json prints."""
 
+from typing import Any
+
 from grassgeo._cli.output import JsonObject
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import ReducedModel
@@ -21,8 +23,14 @@ def model_as_json(model: DynamicBasis | ReducedModel) -> JsonObject:
         "field_shape": core.encoding.field_shape,
         "angles": model.angles.tolist(),
         "columns": [summary._asdict() for summary in core.mode_summaries()],
+        "made_with": made_with(model),
         **report_as_json(model.report),
     }
+
+
+def made_with(model: DynamicBasis | ReducedModel) -> dict[str, Any] | None:
+    """The function, options and version that fitted the basis, if they are known."""
+    return core_of(model.basis if isinstance(model, ReducedModel) else model).made_with
 
 
 def report_as_json(report: Report) -> JsonObject:

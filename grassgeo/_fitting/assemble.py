@@ -5,6 +5,7 @@ features, the model stores the state-sized modes U F (n, p) and the geodesic in 
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,9 @@ from grassgeo._model.prediction.training_range import run_signature
 from grassgeo._piecewise import in_numpy, in_own_modes
 
 
-def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -> DynamicBasis:
+def assemble(
+    training: TrainingSet, fitted: FeatureModel, options: FitOptions, made_with: dict[str, Any]
+) -> DynamicBasis:
     """The model of `fitted`. Forming its modes takes one more pass over the snapshots."""
     path = fitted.path
     training = training.without_repeats()
@@ -49,7 +52,7 @@ def assemble(training: TrainingSet, fitted: FeatureModel, options: FitOptions) -
     stored = dataclasses.replace(encoding, offset=encoding.offset.astype(snapshots.dtype))
     path = features.matrix.same_on_all_hosts(path)
     fields = modes, path, stored, window, snapshots.layout, fitted.report
-    core = BasisCore(*fields, signatures, statistics, alignment)
+    core = BasisCore(*fields, signatures, statistics, alignment, made_with=made_with)
 
     if variables := variables_of(snapshots, options.scale_axis):
         by_row = _energies_by_row(training, core, Z)

@@ -1,44 +1,32 @@
-"""`fit` and `sweep`: from snapshots to a model, or to a table of ranks."""
+"""`fit`: from snapshots to a model."""
 
-import itertools
 import numbers
-from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from grassgeo._fitting.align import aligned, check_alignable
+from grassgeo._fitting.align import aligned
 from grassgeo._fitting.assemble import assemble
-from grassgeo._fitting.knots import ONE_SEGMENT, Knots, even_knots, is_auto, knots_of
+from grassgeo._fitting.checks import checked_knots, knots_over_phase, segments_at_most
+from grassgeo._fitting.knots import ONE_SEGMENT, is_auto
 from grassgeo._fitting.one_rank import (
-    FeatureModel,
     fit_rank,
     warn_if_doubtful,
     with_withheld_errors,
 )
-from grassgeo._fitting.options import FitOptions
-from grassgeo._fitting.search.padding import choose_padded_rank, shared_padded_ranks
+from grassgeo._fitting.options import FitOptions, record_of_call
+from grassgeo._fitting.search.padding import choose_padded_rank
 from grassgeo._fitting.selection.rank import smallest_rank
 from grassgeo._fitting.selection.segments import (
     fewest_segments,
-    most_segments,
     segments_by_validation,
 )
-from grassgeo._fitting.sizes import check_sizes
-from grassgeo._fitting.training import TrainingSet, training_set
+from grassgeo._fitting.training import training_set
 from grassgeo._fitting.warm_start import check_earlier, start_from
-from grassgeo._geodesic import check_rank
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
 from grassgeo._host.progress import stage
-from grassgeo._limits import (
-    MOST_ITEMS,
-    check_limit,
-)
 from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._model.report import Sweep
-from grassgeo._piecewise import check_segments
-from grassgeo._snapshots.checked import CheckedSnapshots, check_snapshots
+from grassgeo._snapshots.checked import check_snapshots
+from grassgeo._snapshots.holdout import Holdout
 from grassgeo._snapshots.runs import within_a_run
 
 # For a `target_error` below this, all singular values are resolved to round-off. That takes more
@@ -59,7 +47,7 @@ def fit(
     time_axis: int | str | None = None,
     weights: FieldLike | None = None,
     scale_axis: int | str | None = None,
-    holdout: bool | str = False,
+    holdout: Holdout = False,
     noise_guard: bool = True,
     seed: int = 0,
     run_axis: int | str | None = None,
@@ -87,8 +75,10 @@ def fit(
         weights: the cells' sizes, broadcast over the field, for a weighted norm.
         scale_axis: an axis of `snapshots` that lists physical variables. Each is scaled to a unit
             root mean square about the reference.
-        holdout: fit every other snapshot, and report the errors on the rest too. "runs"
-            keeps back every fourth run instead.
+        holdout: which snapshots to keep back, and report the errors on too. True means every
+            other one. A share such as 0.2 means four blocks of consecutive ones inside the window,
+            in each run. A boolean mask means those where it is true: (K,), or one for each run.
+            "runs" means every fourth run.
         noise_guard: return POD(r) when a turning basis gains no more than chance would, and the
             data is too rough in time for that gain to hold between the snapshots.
         seed: for the starts.
@@ -103,6 +93,7 @@ def fit(
         **solve_options: those of `solve`. `init` may be an earlier model to go on from, and
             `effort` is 1 unless given.
     """
+    made_with = record_of_call("fit", locals())
     if rank is None and target_error is None:
         raise ValueError(
             "rank is missing: the number of coordinates, such as rank=6. Give either rank or "
@@ -134,18 +125,18 @@ def fit(
     options = FitOptions.checked(*norm, n_features, noise_guard, gaps, seed, solve_options)
     with library_settings():
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
-        knots = _checked_knots(checked, 1 if rank is None else rank, segments, options, align)
+        knots = checked_knots(checked, 1 if rank is None else rank, segments, options, align)
         if earlier is not None and knots is not None:
             check_earlier(earlier, checked, rank, knots)
         precise = target_error is not None and target_error < _PRECISE_TARGET
-        segment_count = _most_segments(checked, rank or 1, knots)
+        segment_count = segments_at_most(checked, rank or 1, knots)
         is_plain = rank is not None and knots == ONE_SEGMENT and earlier is None
         training = training_set(
             checked, options, rank=rank, segments=segment_count, precise=precise
         )
         if align:
             training = aligned(training)
-            knots = _knots_over_phase(training.snapshots, int(rank or 1), segments, options)
+            knots = knots_over_phase(training.snapshots, int(rank or 1), segments, options)
         if knots is None and target_error is None:
             fitted = segments_by_validation(training, int(rank or 1), options)
         elif knots is None:
@@ -160,141 +151,6 @@ def fit(
             start = None if earlier is None else start_from(earlier, training, knots, count)
             fitted = fit_rank(training, int(rank), knots, options, start=start)
         warn_if_doubtful(training, fitted)
-        return assemble(training, with_withheld_errors(training, fitted, options), options)
-
-
-@stage("sweeping")
-def sweep(
-    snapshots: SnapshotsLike,
-    times: TimesLike = None,
-    *,
-    ranks: Iterable[int],
-    holdout: bool | str = False,
-    segments: int | str | TimesLike = 1,
-    n_features: int | None = None,
-    reference: str | FieldLike = "mean",
-    time_axis: int | str | None = None,
-    weights: FieldLike | None = None,
-    scale_axis: int | str | None = None,
-    noise_guard: bool = True,
-    seed: int = 0,
-    run_axis: int | str | None = None,
-    gaps: str = "error",
-    pieces: Iterable[int] | None = None,
-    align: bool = False,
-    **solve_options: Any,
-) -> Sweep:
-    """A `Report` for each of `ranks`, from one extraction of the features and with no modes formed.
-
-    `pieces` lists numbers of segments to compare, for a row at each of them and each rank.
-    The other arguments are those of `fit`. Ranks share compilations by padding, so a row comes
-    from other random starts than `fit` with the same seed.
-    """
-    ranks = _listed("ranks", ranks)
-    if not ranks:
-        raise ValueError("ranks must list at least one rank, such as range(2, 21, 2).")
-    for rank in ranks:
-        check_rank(rank, 2**63)
-    ranks = [int(rank) for rank in ranks]
-    choices = _choices(segments, pieces)
-    scale_axis = within_a_run(snapshots, run_axis, scale_axis, "scale_axis")
-    norm = reference, weights, scale_axis
-    options = FitOptions.checked(*norm, n_features, noise_guard, gaps, seed, solve_options)
-    with library_settings():
-        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
-        knot_choices = [
-            _checked_knots(checked, max(ranks), each, options, align) for each in choices
-        ]
-        most = max(_most_segments(checked, min(ranks), knots) for knots in knot_choices)
-        training = training_set(checked, options, rank=max(ranks), segments=most, forms_modes=False)
-        if align:
-            training = aligned(training)
-            knot_choices = [
-                _knots_over_phase(training.snapshots, max(ranks), each, options) for each in choices
-            ]
-        fits = [
-            fitted
-            for knots in knot_choices
-            for fitted in _at_ranks(training, ranks, knots, options)
-        ]
-        fits = [with_withheld_errors(training, fitted, options) for fitted in fits]
-    for fitted in fits:
-        warn_if_doubtful(training, fitted)
-    return Sweep(fitted.report for fitted in fits)
-
-
-def _at_ranks(
-    training: TrainingSet, ranks: list[int], knots: Knots | None, options: FitOptions
-) -> list[FeatureModel]:
-    """A fit at each of `ranks`. Without `knots`, each rank chooses its own segments."""
-    if knots is None:
-        return [segments_by_validation(training, rank, options) for rank in ranks]
-    fits = {
-        rank: fit_rank(training, rank, knots, options, padded_rank=padded_rank)
-        for rank, padded_rank in shared_padded_ranks(
-            training, ranks, len(knots) - 1, options
-        ).items()
-    }
-    return [fits[rank] for rank in ranks]
-
-
-def _checked_knots(
-    snapshots: CheckedSnapshots,
-    rank: int,
-    segments: int | TimesLike,
-    options: FitOptions,
-    will_align: bool = False,
-) -> Knots | None:
-    """The knots that `segments` asks for, or None for "auto". Raises if the data is too small.
-
-    If the snapshots `will_align`, their phases are not yet known, and only the count is right.
-    """
-    check_limit("segments", segments, MOST_ITEMS)
-    if will_align:
-        check_alignable(snapshots, options)
-    check_sizes(snapshots, rank, options.n_features)
-    if is_auto(segments):
-        return None
-    if will_align:
-        count = len(segments) + 1 if np.ndim(segments) == 1 else segments  # type: ignore[arg-type]
-        return knots_of(count, snapshots.window, np.linspace(0, 1, snapshots.train.sum()), rank)
-    return knots_of(segments, snapshots.window, snapshots.tau[snapshots.train], rank)
-
-
-def _knots_over_phase(
-    snapshots: CheckedSnapshots, rank: int, segments: int | TimesLike, options: FitOptions
-) -> Knots | None:
-    """`_checked_knots` for aligned snapshots, of which few may reach the first and last phases."""
-    if isinstance(segments, int | np.integer) and segments > 1:
-        knots = even_knots(int(segments), snapshots.tau[snapshots.train], rank, are_phases=True)
-        if knots is not None:
-            return knots
-    return _checked_knots(snapshots, rank, segments, options)
-
-
-def _most_segments(snapshots: CheckedSnapshots, rank: int, knots: Knots | None) -> int:
-    """The number of segments between `knots`, or for None the most that the snapshots allow."""
-    if knots is None:
-        return most_segments(snapshots, snapshots.train_order, rank)
-    return len(knots) - 1
-
-
-def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> list[int | TimesLike]:
-    """The values of `segments` that a sweep compares."""
-    if pieces is None:
-        return [segments]
-    counts = _listed("pieces", pieces)
-    if not counts or np.ndim(segments) or segments != 1:
-        raise ValueError(
-            "pieces must list numbers of segments, such as [1, 2, 4], in place of segments."
+        return assemble(
+            training, with_withheld_errors(training, fitted, options), options, made_with
         )
-    for count in counts:
-        check_segments(count)
-    return counts
-
-
-def _listed(name: str, values: Iterable[int]) -> list[int]:
-    """The `values` of the argument `name`, or none if it is no collection."""
-    listed = list(itertools.islice(values, MOST_ITEMS + 1)) if isinstance(values, Iterable) else []
-    check_limit(f"The number of {name}", len(listed), MOST_ITEMS)
-    return listed

@@ -1,7 +1,7 @@
 """Fit a geodesic of one given rank, with given knots, to a training set, and measure its errors."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from grassgeo._fitting.knots import ONE_SEGMENT, Knots
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search.long_series import Series, find_in_long_series
 from grassgeo._fitting.search.piecewise import find_piecewise
-from grassgeo._fitting.search.single import SearchData, find_geodesic
+from grassgeo._fitting.search.single import SearchData, find_geodesics
 from grassgeo._fitting.sizes import searched_count, warn_if_few_snapshots
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._gaps.errors import measure_with_gaps
@@ -38,52 +38,78 @@ class FeatureModel(NamedTuple):
 
 
 def fit_rank(
+    training: TrainingSet, rank: int, knots: Knots, options: FitOptions, **sizes_or_start: Any
+) -> FeatureModel:
+    """`fit_seeds` for the one seed in `options`."""
+    return fit_seeds(training, rank, knots, options, [options.seed], **sizes_or_start)[0]
+
+
+def fit_seeds(
     training: TrainingSet,
     rank: int,
     knots: Knots,
     options: FitOptions,
+    seeds: Sequence[int],
     *,
     padded_rank: int | None = None,
     padded_segments: int = 0,
     start: AnyGeodesic | None = None,
-) -> FeatureModel:
-    """The best geodesic of this rank between `knots`, going on from `start` if that is given.
+) -> list[FeatureModel]:
+    """For each seed the best geodesic of this rank between `knots`, going on from any `start`.
 
     With `padded_rank` or `padded_segments`, the search is compiled for those larger sizes, so that
     several fits share one compilation.
     """
-    features = training.features
     columns = training.snapshots.train_order
     padded_rank = padded_rank or rank
-    segments = len(knots) - 1
-    count = training.search_size(padded_rank, padded_segments or segments, options)
-    Y = features.leading(count)
+    count = training.search_size(padded_rank, padded_segments or len(knots) - 1, options)
+    Y = training.features.leading(count)
     timeline = training.snapshots.timeline(columns)
     energies = np.einsum("ij,ij->j", Y, Y)[columns]
     options = options.with_search(padded_rank=padded_rank)
     is_long = False
-    if segments > 1 or isinstance(start, PiecewiseGeodesic):
+    if len(knots) > 2 or isinstance(start, PiecewiseGeodesic):
         data = SearchData.of(Y[:, columns], timeline)
-        solution = find_piecewise(data, knots, start, padded_segments, options)
+        found = [
+            find_piecewise(data, knots, start, padded_segments, options.with_seed(x)) for x in seeds
+        ]
     elif is_long := searched_count(len(columns), padded_rank) < len(columns):
-        solution = find_in_long_series(Series(Y, columns, timeline, energies), rank, start, options)
+        series = Series(Y, columns, timeline, energies)
+        found = [find_in_long_series(series, rank, start, options.with_seed(x)) for x in seeds]
     else:
-        solution = find_geodesic(SearchData.of(Y[:, columns], timeline), rank, start, options)
+        found = find_geodesics(SearchData.of(Y[:, columns], timeline), rank, start, options, seeds)
+    return [
+        FeatureModel(
+            solution.geodesic,
+            _report(training, solution, count, options.with_seed(seed), is_long),
+            _ran_out_of_steps(solution, options),
+            padded_rank,
+            padded_segments,
+        )
+        for seed, solution in zip(seeds, found)
+    ]
+
+
+def _report(
+    training: TrainingSet, solution: Solution, count: int, options: FitOptions, is_long: bool
+) -> Report:
+    """Of a search in the first `count` features, and on a subset if the series `is_long`."""
     if solution.status == Status.NON_FINITE:
         raise FloatingPointError("Every restart ended in NaN. Try another seed or solver.")
-
-    inside, outside = energies.sum(), features.past(count)[columns].sum()
+    features, columns = training.features, training.snapshots.train_order
+    segments, rank = np.atleast_2d(solution.geodesic.angles).shape
     errors = _errors(training.without_repeats(), solution.geodesic, count)
     # The search's errors are over its features alone.
-    share, rest = np.array([inside, outside]) / (inside + outside)
-    restarts = _mapped(solution.restarts, lambda error: (share * error**2 + rest) ** 0.5)
+    rest = features.past(count)[columns].sum() / features.past(0)[columns].sum()
+    restarts = _mapped(solution.restarts, lambda error: ((1 - rest) * error**2 + rest) ** 0.5)
     if options.fills_gaps:
         errors["gap_share"] = training.completed.gap_share() if training.completed else 0.0
     saw_other_data = training.completed or is_long or training.has_phases
     if saw_other_data and (searched := restarts.error[solution.best]):
         # Filled values, a subset or repeats. The winner must have the error that is reported.
         restarts = _mapped(restarts, lambda error: errors["error"] / searched * error)
-    report = Report(
+    return Report(
+        seed=options.seed,
         rank=rank,
         segments=segments,
         n_features=min(count, len(features.Y)),
@@ -92,8 +118,6 @@ def fit_rank(
         clock_degree=None if training.clocks is None else training.clocks.found.degree,
         **errors,
     )
-    ran_out = _ran_out_of_steps(solution, options)
-    return FeatureModel(solution.geodesic, report, ran_out, padded_rank, padded_segments)
 
 
 def with_withheld_errors(

@@ -26,7 +26,7 @@ def check_sizes(snapshots: CheckedSnapshots, rank: int, n_features: int | None) 
         raise ValueError(
             f"Too few snapshots: rank {rank} needs at least {max(3, rank + 1)} to fit, but "
             f"there are {count} along axis {source.time_axis} of {source.shape}"
-            f"{'' if snapshots.train.all() else ' after holding out half'}. Lower the rank, add "
+            f"{'' if snapshots.train.all() else ' that are not held out'}. Lower the rank, add "
             "snapshots, or check time_axis."
         )
     if n_features is not None and not (
@@ -84,5 +84,5 @@ def warn_if_few_snapshots(snapshots: CheckedSnapshots, rank: int, segments: int)
     if count < needed:
         warn(
             f"rank {rank} is high for {count} snapshots: with fewer than about {needed} the "
-            "basis overfits between them. Lower the rank, or check with holdout=True."
+            "basis overfits between them. Lower the rank, or check with holdout=0.2."
         )

@@ -52,6 +52,7 @@ class BasisCore:
         alignment: what finds the phases of new snapshots. None unless the fit was aligned.
         variable_count, fitted_norm: how many variables the field stacks, and `typical_norm`. They
             are set by `with_layer`, which drops the report and the statistics that tell them.
+        made_with: the "function", "options" and "version" that fitted it. None before format 4.
     """
 
     modes: HostOrDevice
@@ -65,6 +66,7 @@ class BasisCore:
     alignment: Alignment | None = None
     variable_count: int = 0
     fitted_norm: float = 0.0
+    made_with: dict[str, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, without what is cached."""

@@ -1,7 +1,7 @@
 """The reports of `fit`, `sweep` and `fit_dynamics`, and the tables as which they print."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class Report:
             clocks, or 0 if clocks would not have helped, and every run's phase is its time.
         is_pod: whether the basis is POD(r) with zero angles, because nothing did better.
         restarts: the error, steps and status of each restart, and the history if it was asked for.
+        seed: of the starts. None for a model from a file before format 4.
     """
 
     rank: int
@@ -61,6 +62,7 @@ class Report:
     withheld_windowed_pod_error: float | None = None
     variable_errors: dict[str | int, float] | None = None
     clock_degree: int | None = None
+    seed: int | None = None
 
     def __repr__(self) -> str:
         if self.error is None:
@@ -70,7 +72,25 @@ class Report:
 
 @public_in("grassgeo")
 class Sweep(tuple[Report, ...]):
-    """A `Report` for each rank. Prints as a table."""
+    """A `Report` for each number of segments, rank and seed. Prints as a table."""
+
+    _model_at: Callable[[int], Any] | None = None  # by the index of a row
+
+    def model(self, row: Report | int) -> Any:
+        """The `DynamicBasis` of one `row`, or of the row with that index, without a new search.
+
+        Its modes are formed from the snapshots, so those must not have changed since the sweep.
+        """
+        if self._model_at is None:
+            raise ValueError("A copied or pickled sweep has only its rows. Save its models first.")
+        if isinstance(row, Report) and row in self:
+            return self._model_at(self.index(row))
+        if isinstance(row, int | np.integer) and -len(self) <= row < len(self):
+            return self._model_at(int(row))
+        raise ValueError(f"row must be one of this sweep's {len(self)} rows, or its index.")
+
+    def __getstate__(self) -> None:
+        """Nothing but the rows: the snapshots may be large, or lie in files."""
 
     def __repr__(self) -> str:
         return table(self)
@@ -159,20 +179,37 @@ def error_titles(reports: Sequence[Report]) -> dict[str, str]:
     return ours | {"pod_bound_error": stored, "windowed_pod_error": "windowed POD"}
 
 
-def table(reports: Sequence[Report]) -> str:
-    """A line for each report, and others for its errors on what it did not see."""
-    shown = error_titles(reports)
-    sizes = ["rank"] if "pod_2r_error" in shown else ["rank", "segments"]
-    titles = "".join(f"{title:>14}" for title in shown.values())
-    lines = [f"{'  '.join(sizes)}  {'error on':<9}{titles}"]
+def by_size(reports: Sequence[Report]) -> dict[tuple[int, int], list[Report]]:
+    """The `reports` by their number of segments and rank. Those in one list differ in the seed."""
+    groups: dict[tuple[int, int], list[Report]] = {}
     for report in reports:
-        size = "  ".join(f"{getattr(report, name):>{len(name)}}" for name in sizes)
+        groups.setdefault((report.segments, report.rank), []).append(report)
+    return groups
+
+
+def spread(reports: Sequence[Report], name: str) -> np.ndarray:
+    """(3,): the median, the least and the largest of the error with this `name`."""
+    return np.quantile([getattr(report, name) for report in reports], [0.5, 0, 1])
+
+
+def table(reports: Sequence[Report]) -> str:
+    """A line for each rank and number of segments, and others for errors on what was not seen."""
+    ours, *others = (shown := error_titles(reports))
+    has_seeds = len({report.seed for report in reports}) > 1
+    sizes = ["rank"] + ["segments"] * ("pod_2r_error" not in shown) + ["seeds"] * has_seeds
+    titles = [
+        *(["median", "least", "largest"] if has_seeds else [shown[ours]]),
+        *map(shown.get, others),
+    ]
+    lines = [f"{'  '.join(sizes)}  {'error on':<9}" + "".join(f"{title:>14}" for title in titles)]
+    for (segments, rank), rows in by_size(reports).items():
+        values = {"rank": rank, "segments": segments, "seeds": len(rows)}
+        size = "  ".join(f"{values[name]:>{len(name)}}" for name in sizes)
         for prefix, label in ("", "training"), ("holdout_", "held-out"), ("withheld_", "withheld"):
-            errors = [getattr(report, prefix + name) for name in shown]
-            if errors[0] is not None:
-                lines.append(
-                    f"{size}  {label:<9}" + "".join(f"{error:>#14.4g}" for error in errors)
-                )
+            if getattr(rows[0], prefix + ours) is not None:
+                errors = [*spread(rows, prefix + ours)[: 3 if has_seeds else 1]]
+                errors += [spread(rows, prefix + name)[0] for name in others]
+                lines.append(f"{size}  {label:<9}" + "".join(f"{x:>#14.4g}" for x in errors))
     if reports and reports[0].clock_degree == 0:
         lines.append("Clocks would not help these runs, so each one's phase is its time.")
     elif reports and reports[0].clock_degree:

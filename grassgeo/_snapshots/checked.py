@@ -9,6 +9,7 @@ import numpy as np
 from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_traced
 from grassgeo._host.notices import warn
 from grassgeo._snapshots.containers import Unpacked, unpack, warn_if_listed
+from grassgeo._snapshots.holdout import Holdout, kept_back
 from grassgeo._snapshots.labels import is_labelled
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.lazy import concatenated
@@ -88,20 +89,13 @@ def check_snapshots(
     snapshots: SnapshotsLike,
     times: TimesLike,
     time_axis: Axis,
-    holdout: bool | str,
+    holdout: Holdout,
     run_axis: Axis = None,
     *,
     will_align: bool = False,
 ) -> CheckedSnapshots:
-    """Check these arguments of `fit`, join the runs, and choose the training snapshots.
-
-    `holdout=True` holds out every other snapshot of each run, and `holdout="runs"` whole runs.
-    """
-    if isinstance(holdout, str) and holdout != "runs":
-        raise ValueError(f'holdout must be True, False or "runs", not {holdout!r}.')
+    """Check these arguments of `fit`, join the runs, and choose the training snapshots."""
     runs = _checked_runs(snapshots, times, time_axis, run_axis)
-    if holdout == "runs" and len(runs) < 2:
-        raise ValueError('holdout="runs" needs several runs. Give run_axis, or use holdout=True.')
     axis = runs[0].data.time_axis
     source = TiledArray(concatenated([run.data.array for run in runs], axis), axis)
 
@@ -111,11 +105,7 @@ def check_snapshots(
     starts = np.cumsum([0, *lengths[:-1]])
     # For each run, the indices of its snapshots in `source`, in order of time.
     orders = [start + time_order(each) for start, each in zip(starts, run_times)]
-    train = np.ones(source.count, bool)
-    if holdout == "runs":
-        train = ~np.isin(run_of, held_out_runs(len(runs)))
-    elif holdout:
-        train[np.concatenate([order[1::2] for order in orders])] = False
+    train = ~kept_back(holdout, orders)
 
     if len({kind_of_times(each) for each in run_times}) > 1:  # Gregorian dates in two forms
         run_times = [as_datetimes(each) for each in run_times]
@@ -190,11 +180,6 @@ def _matched_to_first(first: Run, run: Run) -> Run:
             "run's start."
         )
     return run._replace(data=run.data._replace(times=times))
-
-
-def held_out_runs(count: int) -> list[int]:
-    """The indices that `holdout="runs"` keeps back: every fourth run, or of fewer the second."""
-    return list(range(3, count, 4)) or [1]
 
 
 def _runs_to_leave_out(runs: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from grassgeo._limits import (
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.prediction.parameters import ParametersLike
 from grassgeo._model.reduced import ReducedModel
-from grassgeo._model.report import Report, error_titles
+from grassgeo._model.report import Report, by_size, error_titles, spread
 from grassgeo._pod.features import leading_modes
 from grassgeo._pod.matrix import StreamedMatrix
 from grassgeo._search.restarts import Solution
@@ -66,14 +66,15 @@ AnyModel = DynamicBasis | ReducedModel | GalerkinModel
 def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
     """The errors of a `sweep` over the rank, beside those of POD. Held-out errors are dashed.
 
-    A sweep over several numbers of segments gets a curve for each number.
+    A sweep over several numbers of segments gets a curve for each number. Over several seeds a
+    curve is their median, and a band their range.
     """
     ax = _axes_or_new(ax)
+    groups = sorted(by_size(reports).items())
     counts = sorted({report.segments for report in reports})
-    by_rank = sorted(reports, key=lambda report: report.rank)
-    rows_by_count = {m: [report for report in by_rank if report.segments == m] for m in counts}
+    rows_by_count = {m: [rows for (own, _), rows in groups if own == m] for m in counts}
     fewest = rows_by_count[counts[0]]
-    # Each curve is its reports, the name of the error to take from them, and its label.
+    # Each curve is its reports for each rank, the name of the error to take, and its label.
     if len(counts) == 1:
         curves = [(fewest, name, label) for name, label in error_titles(reports).items()]
     else:
@@ -85,11 +86,13 @@ def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
     colors = itertools.cycle(["C3", "C0", "0.45", "C2", "C1", "C4"])
     markers = itertools.cycle("osx^v")
     for (rows, name, label), color, marker in zip(curves, colors, markers):
-        ranks = [row.rank for row in rows]
-        errors = [getattr(row, name) for row in rows]
-        ax.plot(ranks, errors, color=color, marker=marker, label=label)
-        if has_holdout:
-            ax.plot(ranks, [getattr(row, f"holdout_{name}") for row in rows], "--", color=color)
+        ranks = [seeds[0].rank for seeds in rows]
+        styles = {"": {"marker": marker, "label": label}, "holdout_": {"linestyle": "--"}}
+        for prefix in ["", "holdout_"][: 1 + has_holdout]:
+            median, least, largest = np.transpose([spread(seeds, prefix + name) for seeds in rows])
+            ax.plot(ranks, median, color=color, **styles[prefix])
+            if name == "error" and max(map(len, rows)) > 1:
+                ax.fill_between(ranks, least, largest, color=color, alpha=0.25)
     if has_holdout:
         ax.plot([], [], "k--", label="held out")  # only for the legend
     _set_error_axis(ax, [report.error or 0 for report in reports])

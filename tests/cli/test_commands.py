@@ -183,3 +183,17 @@ def test_info_tells_a_choice_from_damage_whatever_the_file_is_called(cli):
     with open("cut(--x).npy", "wb") as cut, open("u.npy", "rb") as whole:
         cut.write(whole.read(500))
     assert "cut(--x).npy" in cli("info cut(--x).npy", fails=True)
+
+
+def test_seeds_and_splits(cli):
+    np.savetxt("mask.txt", mask := np.arange(40) // 5 % 4 == 2, "%d")
+    for option, holdout in ("--holdout 0.2", 0.2), ("--holdout-mask mask.txt", mask):
+        expected = grassgeo.fit(waves(), rank=2, holdout=holdout).report.holdout_error
+        assert cli(f"fit u.npy --rank 2 {option} --json")["holdout_error"] == expected
+    assert "holdout_error" in cli("fit --holdout u.npy --rank 2 --seed 3 -o m.npz --json")
+    assert "share between" in cli("fit u.npy --rank 2 --holdout 1.5", fails=True)
+    shown = cli("info m.npz")
+    assert all(x in shown for x in ("seed=3", "holdout=True", f"grassgeo {grassgeo.__version__}"))
+    for seeds, expected in ("3", [0, 1, 2]), ("4:5,9", [4, 5, 9]):
+        rows = cli(f"sweep u.npy --ranks 2 --seeds {seeds} --init random --json")["rows"]
+        assert [row["seed"] for row in rows] == expected

@@ -167,3 +167,26 @@ def test_the_average_of_a_schedule_free_optimiser_is_made_orthonormal():
     mended = optax.apply_updates(point, step)
     assert drift(mended.frame) < 1e-5 < 1e-3 < drift(average.frame)
     assert cost(mended) < cost(start) / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_plain", [lambda state: state, nnx.to_pure_dict], ids=["state", "pure"])
+def test_nnx_resumes_from_orbax_with_a_target(tmp_path, as_plain):
+    from orbax.checkpoint import StandardCheckpointer
+
+    def begin():
+        return (model := Layer()), nnx.Optimizer(model, transformation, wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimiser):
+        optimiser.update(model, nnx.grad(lambda model: layer_cost(*values_of(model)))(model))
+
+    transformation = riemannian_adam(0.02)
+    first, resumed = begin(), begin()
+    step(*first), step(*first)
+    with StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "a", as_plain(nnx.state(first)))
+        checkpointer.wait_until_finished()
+        nnx.update(resumed, checkpointer.restore(tmp_path / "a", as_plain(nnx.state(resumed))))
+    step(*first), step(*resumed)
+    chex.assert_trees_all_equal(values_of(resumed[0]), values_of(first[0]))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from bench import cases
 from grassgeo import Status, fit, solve
 from grassgeo._fitting.search import programs
 from tests.helpers import features
@@ -162,3 +163,29 @@ def test_sequences_of_unequal_length_padded_with_zeros():
     assert_allclose(errors[1], error, rtol=1e-3)
     assert_allclose(slopes[1, :, :21], slope, atol=0.02 * abs(slope).max())
     assert_allclose(slopes[1, :, 21:], 0, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_tighter_tolerances_mend_the_gradient_in_feature_weights(data, x64):
+    """The figures in docs/jax.md, which -s prints."""
+    Y, tau = cases.feature_space("ks")[:2]
+
+    @jax.jit
+    @jax.value_and_grad
+    def misfit(w, grad_tol, stall_tol):
+        found = solve(KEY, w * Y, tau, 8, grad_tol=grad_tol, stall_tol=stall_tol, max_steps=10**5)
+        return jnp.sum((Y - found.geodesic.project(w * Y, tau) / w) ** 2)
+
+    errors = []
+    for w in np.exp(0.3 * np.random.default_rng(0).normal(size=(5, len(Y), 1))):
+        exact, *others = (
+            misfit(w, *limits)[1]
+            for limits in [(1e-10, 0.0), (1e-4, 5e-4), (1e-4, 0.0), (1e-6, 0.0)]
+        )
+        errors.append(np.linalg.norm(others - np.array(exact), axis=(1, 2)) / np.linalg.norm(exact))
+    print(np.array(errors))
+    step = 1e-4 * exact / np.linalg.norm(exact)
+    change = (misfit(w + step, 1e-10, 0.0)[0] - misfit(w - step, 1e-10, 0.0)[0]) / 2
+    assert change == pytest.approx(np.vdot(exact, step), rel=1e-3)
+    default, no_stall, tight = np.median(errors, axis=0)
+    assert tight < 1e-3 and no_stall < 0.02 < default

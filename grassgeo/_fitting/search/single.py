@@ -4,7 +4,9 @@ The two stages of a guided search are separate programs here, so that they compi
 A fit's tau runs from 0 to 1 and the search's from -1/2 to 1/2, so results are shifted on the way.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,12 +17,12 @@ from grassgeo._fitting.search import programs
 from grassgeo._fitting.search.padding import padded_count, padded_features
 from grassgeo._geodesic import Geodesic, shift
 from grassgeo._linalg.numpy_or_jax import Values
-from grassgeo._linalg.trees import library
+from grassgeo._linalg.trees import library, take
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.compile import FOR_A_SOLVER, FOR_FAST_COMPILATION
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem
-from grassgeo._search.restarts import Solution
+from grassgeo._search.restarts import Solution, batch_size_in_memory, floats_of_a_restart
 from grassgeo._search.single.overfitting import wins_by_chance
 from grassgeo._search.single.stages import coarse_stage, final_stage, search_single
 from grassgeo._snapshots.checked import RunTimes
@@ -53,32 +55,60 @@ def find_geodesic(
     data: SearchData, rank: int, start: Geodesic | None, options: FitOptions
 ) -> Solution:
     """The best single geodesic, or POD(r) if that gains only by chance."""
-    seed = np.int64(options.seed)
-    true_rank = np.int32(rank)
+    return find_geodesics(data, rank, start, options, [options.seed])[0]
+
+
+def find_geodesics(
+    data: SearchData, rank: int, start: Geodesic | None, options: FitOptions, seeds: Sequence[int]
+) -> list[Solution]:
+    """`find_geodesic` for each of the `seeds`, under vmap in batches that fit in memory."""
     search = programs.watched_if_long(options.search.in_dtype(float), data.Y.size)
-    if start is None and search.guided:
-        # The final stage mostly takes so few steps that compiling it fast gains more.
-        is_brief = search.step_callback is None and search.solver == "cg" and search.stall_tol > 0
-        for_final = FOR_FAST_COMPILATION if is_brief else FOR_A_SOLVER
-        rows = padded_features(len(data.Y), search.padded_rank) - len(data.Y)
-        rest = true_rank, data._replace(Y=np.pad(data.Y, ((0, rows), (0, 0)))), search
-        shapes = programs.prepare(_coarse_search, seed, *rest, options=FOR_A_SOLVER).outputs
-        programs.prepare(_final_search, shapes, *rest, options=for_final)
-        coarse = programs.run(_coarse_search, seed, *rest, options=FOR_A_SOLVER)
-        solution, by_chance = programs.run(_final_search, coarse, *rest, options=for_final)
-    else:
-        solution = programs.run(
-            _search_from, seed, true_rank, data, start, search, options=FOR_A_SOLVER
-        )
-        by_chance = False
-    if options.noise_guard and by_chance and solution.status != Status.POD_FALLBACK:
-        return solution._replace(geodesic=pod_path(len(data.Y), rank), status=Status.POD_FALLBACK)
-    padded = solution.geodesic
-    padded_rank = options.search.padded_rank
-    unpadded = np.r_[:rank, padded_rank : padded_rank + rank]
-    return solution._replace(
-        geodesic=Geodesic(padded.frame[: len(data.Y), unpadded], padded.angles[:rank])
+    floats = search.restarts * floats_of_a_restart(len(data.tau), len(data.Y), search.padded_rank)
+    batches = np.array_split(
+        np.array(seeds, np.int64), -(-len(seeds) // batch_size_in_memory(floats, 8))
     )
+    solutions = []
+    for batch in batches:
+        if len(batches[0]) == 1:
+            results = [_search(batch[0], np.int32(rank), data, start, search)]
+        else:  # all of one size, to share a compilation
+            both = _search(np.resize(batch, len(batches[0])), np.int32(rank), data, start, search)
+            results = [take(both, index) for index in range(len(batch))]
+        for solution, by_chance in results:
+            columns = np.r_[:rank, search.padded_rank : search.padded_rank + rank]
+            frame, angles = solution.geodesic.frame, solution.geodesic.angles
+            path = Geodesic(frame[: len(data.Y), columns], angles[:rank])
+            if options.noise_guard and by_chance and solution.status != Status.POD_FALLBACK:
+                path = pod_path(len(data.Y), rank)
+                solution = solution._replace(status=Status.POD_FALLBACK)
+            solutions.append(solution._replace(geodesic=path))
+    return solutions
+
+
+def _search(
+    seed: Values, rank: Values, data: SearchData, start: Geodesic | None, search: SearchOptions
+) -> Any:
+    """The padded solution, and whether it won by chance; for a vector `seed`, a batch of both."""
+    stages = _coarse_search, _final_search, _search_from
+    first, final, whole = map(_over_seeds, stages) if seed.ndim else stages
+    if start is not None or not search.guided:
+        solution = programs.run(whole, seed, rank, data, start, search, options=FOR_A_SOLVER)
+        return solution, np.zeros(seed.shape, bool)
+    # The final stage mostly takes so few steps that compiling it fast gains more.
+    is_brief = search.step_callback is None and search.solver == "cg" and search.stall_tol > 0
+    for_final = FOR_FAST_COMPILATION if is_brief and not seed.ndim else FOR_A_SOLVER
+    rows = padded_features(len(data.Y), search.padded_rank) - len(data.Y)
+    rest = rank, data._replace(Y=np.pad(data.Y, ((0, rows), (0, 0)))), search
+    shapes = programs.prepare(first, seed, *rest, options=FOR_A_SOLVER).outputs
+    programs.prepare(final, shapes, *rest, options=for_final)
+    coarse = programs.run(first, seed, *rest, options=FOR_A_SOLVER)
+    return programs.run(final, coarse, *rest, options=for_final)
+
+
+@functools.cache  # the same object each time, so that its programs are kept
+def _over_seeds(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, under vmap over its first argument."""
+    return lambda batch, *rest: jax.vmap(lambda each: function(each, *rest))(batch)
 
 
 def _coarse_search(seed: Array, rank: Array, data: SearchData, options: SearchOptions) -> Result:

@@ -145,6 +145,7 @@ def _pack_basis(core: BasisCore) -> Arrays:
         "in_groups": layout.in_groups,
         "variable_count": core.variable_count,
         "fitted_norm": core.fitted_norm,
+        "made_with": core.made_with,
         "report": scalars(report) | {"variable_errors": variable_errors},
     }
     arrays["header"] = json.dumps(header, default=np.generic.item)
@@ -198,7 +199,11 @@ def _unpack_basis(archive: Archive) -> BasisCore:
     alignment = None if report.clock_degree is None else _unpack_alignment(archive)
     optional = fitted_runs, statistics, alignment
     of_layer = int(header.get("variable_count", 0)), float(header.get("fitted_norm", 0))
-    return BasisCore(modes, geodesic, encoding, window, layout, report, *optional, *of_layer)
+    made_with = header.get("made_with")
+    require(made_with is None or set(made_with) >= {"function", "options", "version"}, "its origin")
+    return BasisCore(
+        modes, geodesic, encoding, window, layout, report, *optional, *of_layer, made_with
+    )
 
 
 def _unpack_report(numbers: dict[str, Any], archive: Archive) -> Report:
