@@ -20,14 +20,11 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._columns import over_columns, scalar_time
 from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic
-from grassgeo._limits import (
-    MOST_ITEMS,
-    check_limit,
-)
+from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, orthonormal, product, scan
 from grassgeo._linalg.sharding import on_local_columns, replicate_on_mesh_of
-from grassgeo._linalg.trees import cast
+from grassgeo._linalg.trees import STATIC, cast
 from grassgeo._public import public_in
 from grassgeo._segments import Bases, Operation, Segments
 
@@ -58,7 +55,7 @@ class PiecewiseGeodesic:
     directions: Array
     rotations: Array
     angles: Array
-    knots: tuple[float, ...] = dataclasses.field(metadata={"static": True})
+    knots: tuple[float, ...] = dataclasses.field(metadata=STATIC)
 
     _stiefel_fields: ClassVar[tuple[str, ...]] = ("start", "directions", "rotations")
 

@@ -24,12 +24,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from grassgeo._limits import (
-    MOST_HISTORY,
-    MOST_ITEMS,
-    MOST_STEPS,
-    check_limit,
-)
+from grassgeo._limits import MOST_HISTORY, MOST_ITEMS, MOST_STEPS, check_limit
 from grassgeo._linalg.arithmetic import epsilon, nonzero
 from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, combine, inner, select

@@ -20,10 +20,7 @@ from grassgeo._formats.filenames import expand, runs_in
 from grassgeo._formats.read import read
 from grassgeo._formats.registry import open_file
 from grassgeo._host.notices import require
-from grassgeo._limits import (
-    MOST_ITEMS,
-    check_limit,
-)
+from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._snapshots.cells import UNKNOWN_CELLS
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.lazy import fetch

@@ -9,10 +9,7 @@ from grassgeo._cli import arguments, files, output
 from grassgeo._cli.options import ModesOptions
 from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import counted, require
-from grassgeo._limits import (
-    MOST_ITEMS,
-    check_limit,
-)
+from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.reduced import load_basis
 

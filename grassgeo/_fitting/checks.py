@@ -5,15 +5,10 @@ import numpy as np
 from grassgeo._fitting.align import check_alignable
 from grassgeo._fitting.knots import Knots, even_knots, is_auto, knots_of
 from grassgeo._fitting.options import FitOptions
-from grassgeo._fitting.selection.segments import (
-    most_segments,
-)
+from grassgeo._fitting.selection.segments import most_segments
 from grassgeo._fitting.sizes import check_sizes
 from grassgeo._host.arrays import TimesLike
-from grassgeo._limits import (
-    MOST_ITEMS,
-    check_limit,
-)
+from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._snapshots.checked import CheckedSnapshots
 
 

@@ -7,18 +7,11 @@ from grassgeo._fitting.align import aligned
 from grassgeo._fitting.assemble import assemble
 from grassgeo._fitting.checks import checked_knots, knots_over_phase, segments_at_most
 from grassgeo._fitting.knots import ONE_SEGMENT, is_auto
-from grassgeo._fitting.one_rank import (
-    fit_rank,
-    warn_if_doubtful,
-    with_withheld_errors,
-)
+from grassgeo._fitting.one_rank import fit_rank, warn_if_doubtful, with_withheld_errors
 from grassgeo._fitting.options import FitOptions, record_of_call
 from grassgeo._fitting.search.padding import choose_padded_rank
 from grassgeo._fitting.selection.rank import smallest_rank
-from grassgeo._fitting.selection.segments import (
-    fewest_segments,
-    segments_by_validation,
-)
+from grassgeo._fitting.selection.segments import fewest_segments, segments_by_validation
 from grassgeo._fitting.training import training_set
 from grassgeo._fitting.warm_start import check_earlier, start_from
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
@@ -27,7 +20,6 @@ from grassgeo._host.progress import stage
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._snapshots.checked import check_snapshots
 from grassgeo._snapshots.holdout import Holdout
-from grassgeo._snapshots.runs import within_a_run
 
 # For a `target_error` below this, all singular values are resolved to round-off. That takes more
 # passes over the data.
@@ -93,7 +85,8 @@ def fit(
         **solve_options: those of `solve`. `init` may be an earlier model to go on from, and
             `effort` is 1 unless given.
     """
-    made_with = record_of_call("fit", locals())
+    arguments = locals().copy()
+    made_with = record_of_call("fit", arguments)
     if rank is None and target_error is None:
         raise ValueError(
             "rank is missing: the number of coordinates, such as rank=6. Give either rank or "
@@ -120,9 +113,7 @@ def fit(
             raise ValueError(
                 'A fit that goes on from init keeps its segments. Give them, not "auto".'
             )
-    scale_axis = within_a_run(snapshots, run_axis, scale_axis, "scale_axis")
-    norm = reference, weights, scale_axis
-    options = FitOptions.checked(*norm, n_features, noise_guard, gaps, seed, solve_options)
+    options = FitOptions.checked(arguments)
     with library_settings():
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
         knots = checked_knots(checked, 1 if rank is None else rank, segments, options, align)

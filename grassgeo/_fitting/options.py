@@ -10,6 +10,7 @@ from grassgeo._gaps.complete import fills_gaps
 from grassgeo._host.arrays import FieldLike
 from grassgeo._search.defaults import FIT_DEFAULTS
 from grassgeo._search.options import SearchOptions
+from grassgeo._snapshots.runs import within_a_run
 from grassgeo._version import __version__
 
 MOST_FEATURES = 384  # the most POD features that a fit takes on account of its segments
@@ -30,18 +31,9 @@ class FitOptions:
     search: SearchOptions
 
     @classmethod
-    def checked(
-        cls,
-        reference: str | FieldLike,
-        weights: FieldLike | None,
-        scale_axis: int | str | None,
-        n_features: int | None,
-        noise_guard: bool,
-        gaps: str,
-        seed: int,
-        solve_options: dict[str, Any],
-    ) -> Self:
-        """From these arguments of `fit`, or a ValueError. The search's rank is set later."""
+    def checked(cls, arguments: dict[str, Any]) -> Self:
+        """From the `arguments` of `fit` or `sweep`, or a ValueError. The rank is set later."""
+        solve_options, n_features = arguments["solve_options"], arguments["n_features"]
         if unknown := sorted(set(solve_options) - set(FIT_DEFAULTS)):
             raise ValueError(
                 f"Unknown option {', '.join(unknown)}. Besides its own arguments, this function "
@@ -49,17 +41,16 @@ class FitOptions:
             )
         if not isinstance(solve_options.get("init", ""), str):
             raise ValueError('init must be "auto", "random" or, for fit, an earlier model.')
-        search = SearchOptions.checked(padded_rank=1, **FIT_DEFAULTS | solve_options)
-        count = int(n_features) if isinstance(n_features, np.integer) else n_features
+        axes = arguments["run_axis"], arguments["scale_axis"]
         return cls(
-            reference,
-            weights,
-            scale_axis,
-            count,
-            noise_guard,
-            fills_gaps(gaps),
-            checked_seed(seed),
-            search,
+            reference=arguments["reference"],
+            weights=arguments["weights"],
+            scale_axis=within_a_run(arguments["snapshots"], *axes, "scale_axis"),
+            n_features=int(n_features) if isinstance(n_features, np.integer) else n_features,
+            noise_guard=arguments["noise_guard"],
+            fills_gaps=fills_gaps(arguments["gaps"]),
+            seed=checked_seed(arguments["seed"]),
+            search=SearchOptions.checked(padded_rank=1, **FIT_DEFAULTS | solve_options),
         )
 
     def with_seed(self, seed: int) -> Self:

@@ -19,24 +19,18 @@ from grassgeo._fitting.one_rank import (
 )
 from grassgeo._fitting.options import FitOptions, checked_seed, record_of_call
 from grassgeo._fitting.search.padding import shared_padded_ranks
-from grassgeo._fitting.selection.segments import (
-    segments_by_validation,
-)
+from grassgeo._fitting.selection.segments import segments_by_validation
 from grassgeo._fitting.training import TrainingSet, training_set
 from grassgeo._geodesic import check_rank
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings, to_host
 from grassgeo._host.progress import stage
-from grassgeo._limits import (
-    MOST_ITEMS,
-    check_limit,
-)
+from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.report import Sweep
 from grassgeo._piecewise import check_segments, in_own_modes
 from grassgeo._snapshots.checked import check_snapshots
 from grassgeo._snapshots.holdout import Holdout
-from grassgeo._snapshots.runs import within_a_run
 
 _CHANGED = 1e-3  # of the largest snapshot. Rounding moves none as far
 
@@ -85,9 +79,7 @@ def sweep(
         raise ValueError("seeds must list the seeds, such as range(8), in place of seed.")
     check_limit("The number of rows", len(choices) * len(ranks) * len(listed), MOST_ITEMS)
     arguments |= {"ranks": ranks, "pieces": None if pieces is None else choices, "seeds": listed}
-    scale_axis = within_a_run(snapshots, run_axis, scale_axis, "scale_axis")
-    norm = reference, weights, scale_axis
-    options = FitOptions.checked(*norm, n_features, noise_guard, gaps, listed[0], solve_options)
+    options = FitOptions.checked(arguments).with_seed(listed[0])
     with library_settings():
         checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
         knot_choices = [
@@ -106,10 +98,8 @@ def sweep(
             for of_rank in _at_ranks(training, ranks, knots, options, listed)
             for own_seed, fitted in zip(listed, of_rank)
         ]
-    # Once for all seeds.
-    for fitted in {
-        (x.report.rank, x.report.segments, x.ran_out_of_steps): x for x in fits
-    }.values():
+    alike = {(x.report.rank, x.report.segments, x.ran_out_of_steps): x for x in fits}
+    for fitted in alike.values():  # once for all seeds
         warn_if_doubtful(training, fitted)
     result = Sweep(fitted.report for fitted in fits)
     result._model_at = functools.partial(

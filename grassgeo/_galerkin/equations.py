@@ -13,12 +13,11 @@ from jax import Array, lax
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from grassgeo._linalg.numpy_or_jax import Values, product
-from grassgeo._linalg.trees import PyTree, take
+from grassgeo._linalg.trees import STATIC, PyTree, take
 from grassgeo._pod.encoding import Encoding
 
 Rhs = Callable[[Array, Array, PyTree], Array]
 
-STATIC = {"static": True}
 _STATES_AT_ONCE = 16  # of the size of the field
 
 

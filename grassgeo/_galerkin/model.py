@@ -12,18 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from grassgeo._galerkin import solving
-from grassgeo._galerkin.equations import STATIC, Equations, Opaque, Projection, Rhs, args_at
+from grassgeo._galerkin.equations import Equations, Opaque, Projection, Rhs, args_at
 from grassgeo._galerkin.operators import Operators, Sampler, reduced_operators
 from grassgeo._galerkin.system import System
 from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import known, to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.progress import stage
-from grassgeo._limits import (
-    MOST_ITEMS,
-    check_limit,
-)
-from grassgeo._linalg.trees import PyTree
+from grassgeo._limits import MOST_ITEMS, check_limit
+from grassgeo._linalg.trees import STATIC, PyTree
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.phases import phase_dtype
 from grassgeo._model.prediction.training_range import real_numbers

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 PyTree = Any
+STATIC = {"static": True}  # the metadata of a dataclass field that is no leaf
 
 
 def library(*trees: PyTree) -> ModuleType:

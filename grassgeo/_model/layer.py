@@ -23,6 +23,7 @@ from grassgeo._geodesic import BATCH_HINT
 from grassgeo._host.arrays import TimesLike, is_jax
 from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, product
+from grassgeo._linalg.trees import STATIC
 from grassgeo._model.phases import phase_dtype
 from grassgeo._piecewise import AnyGeodesic, apply_along
 from grassgeo._pod.encoding import Encoding
@@ -30,8 +31,6 @@ from grassgeo._public import public_in
 from grassgeo._segments import Bases, Operation
 from grassgeo._snapshots.tiles import real_dtype
 from grassgeo._snapshots.times import Window
-
-_STATIC = {"static": True}
 
 
 class PhaseFinder(NamedTuple):
@@ -78,10 +77,10 @@ class Layer:
 
     _path: AnyGeodesic  # with the knots 0, 1, ..., m, so that other knots do not compile again
     _constants: Constants
-    _field_shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
-    _is_complex: bool = dataclasses.field(metadata=_STATIC)
+    _field_shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    _is_complex: bool = dataclasses.field(metadata=STATIC)
     # Static, since float32 may not hold the first time.
-    _window: Window = dataclasses.field(metadata=_STATIC)
+    _window: Window = dataclasses.field(metadata=STATIC)
 
     # The fields that the optimisers leave as they are.
     _constant_fields: ClassVar[tuple[str, ...]] = ("_constants",)

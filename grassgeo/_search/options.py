@@ -13,17 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._geodesic import STATIC_HINT
-from grassgeo._limits import (
-    MOST_EFFORT,
-    MOST_HISTORY,
-    MOST_RESTARTS,
-    MOST_STEPS,
-    check_limit,
-)
+from grassgeo._limits import MOST_EFFORT, MOST_HISTORY, MOST_RESTARTS, MOST_STEPS, check_limit
+from grassgeo._linalg.trees import STATIC
 from grassgeo._optim.results import Result
 from grassgeo._piecewise import AnyGeodesic
-
-_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -48,14 +41,14 @@ class SearchOptions:
     stall_tol: Array
     max_steps: Array
     effort: Array
-    padded_rank: int = dataclasses.field(metadata=_STATIC)
-    solver: str = dataclasses.field(metadata=_STATIC)
-    restarts: int = dataclasses.field(metadata=_STATIC)
-    batch_size: int = dataclasses.field(metadata=_STATIC)
-    guided: bool = dataclasses.field(metadata=_STATIC)
-    race: bool = dataclasses.field(metadata=_STATIC)
-    history: int | None = dataclasses.field(metadata=_STATIC)
-    step_callback: Callable[..., Any] | None = dataclasses.field(default=None, metadata=_STATIC)
+    padded_rank: int = dataclasses.field(metadata=STATIC)
+    solver: str = dataclasses.field(metadata=STATIC)
+    restarts: int = dataclasses.field(metadata=STATIC)
+    batch_size: int = dataclasses.field(metadata=STATIC)
+    guided: bool = dataclasses.field(metadata=STATIC)
+    race: bool = dataclasses.field(metadata=STATIC)
+    history: int | None = dataclasses.field(metadata=STATIC)
+    step_callback: Callable[..., Any] | None = dataclasses.field(default=None, metadata=STATIC)
     search_id: ArrayLike | None = None
 
     @classmethod

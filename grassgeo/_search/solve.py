@@ -114,12 +114,7 @@ def solve(
 
 
 def _solve(
-    key: Array,
-    Y: Array,
-    tau: Array,
-    knots: Any,
-    start: AnyGeodesic | None,
-    options: SearchOptions,
+    key: Array, Y: Array, tau: Array, knots: Any, start: AnyGeodesic | None, options: SearchOptions
 ) -> Solution:
     """`solve` on checked arguments. `knots` (m + 1,) is None for one geodesic."""
     Y, tau, start = replicated((Y, tau, start))

@@ -20,10 +20,7 @@ from numpy.typing import ArrayLike
 from grassgeo._galerkin.model import GalerkinModel
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import counted, require
-from grassgeo._limits import (
-    MOST_ITEMS,
-    check_limit,
-)
+from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._model.basis import DynamicBasis, core_of
 from grassgeo._model.prediction.parameters import ParametersLike
 from grassgeo._model.reduced import ReducedModel
@@ -40,6 +37,7 @@ from grassgeo.plot._panels import (
     comparison_height,
     draw_comparison,
     escape_math,
+    new_page,
     paint,
 )
 from grassgeo.plot._prediction import prediction_page
@@ -190,7 +188,7 @@ def reconstruction(
     given = core_of(model).accept(snapshot, t)
     if np.ndim(given.times):
         raise ValueError("reconstruction takes one snapshot and its time. Pick one out.")
-    field = np.ma.filled(given.array[..., 0] * 1.0, np.nan)  # as floats, which can hold NaN
+    field = snapshot_at(given, 0)
     projected = np.ma.filled(model.project(field, given.times, gaps=_gaps_option(model)), np.nan)
     fields = {"snapshot": field, "reconstruction": projected, "error": field - projected}
     view = View(model, part)
@@ -240,17 +238,9 @@ def summary(
     """
     model = _basis_of(model)
     field_height = comparison_height(View(model, part))
-    heights = [3, field_height, field_height, 2.5]  # of the rows, in inches
-    figure = require("matplotlib.figure", "plot").Figure(
-        (11, 0.5 + sum(heights)), layout="constrained"
-    )
-    mosaic = [
-        ["errors", "restarts"],
-        ["mode", "mode"],
-        ["reconstruction", "reconstruction"],
-        ["coordinates", "coordinates"],
-    ]
-    axes = figure.subplot_mosaic(mosaic, height_ratios=heights)
+    mosaic = [["errors", "restarts"], ["mode"] * 2, ["reconstruction"] * 2, ["coordinates"] * 2]
+    figure, axes = new_page(mosaic, [3, field_height, field_height, 2.5])
+
     core = core_of(model)
     given = core.accept(snapshots, t)
     report = model.report

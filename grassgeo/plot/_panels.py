@@ -201,3 +201,10 @@ def add_colorbar(artist: Artist, fields: list[np.ndarray], **keywords: Any) -> N
 def escape_math(text: str) -> str:
     """Escape dollar signs, which in a name from a file would switch Matplotlib to mathematics."""
     return text.replace("$", r"\$")
+
+
+def new_page(mosaic: list[list[str]], heights: list[float]) -> tuple[Any, dict[str, Axes]]:
+    """A figure as wide as a page, and its axes by name, for rows of these `heights` in inches."""
+    size = 11, 0.5 + sum(heights)
+    figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    return figure, figure.subplot_mosaic(mosaic, height_ratios=heights)

@@ -9,7 +9,6 @@ from grassgeo._alignment.template import Run
 from grassgeo._dynamics.projected import ProjectedRun
 from grassgeo._galerkin.model import GalerkinModel, solved_coordinates
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
-from grassgeo._host.notices import require
 from grassgeo._model.basis import core_of
 from grassgeo._model.core import BasisCore
 from grassgeo._model.prediction.parameters import ParametersLike
@@ -23,7 +22,7 @@ from grassgeo._model.reduced import (
 from grassgeo._snapshots.layout import ModelInput
 from grassgeo.plot._canvas import Axes
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
-from grassgeo.plot._panels import comparison_height, draw_comparison, escape_math
+from grassgeo.plot._panels import comparison_height, draw_comparison, escape_math, new_page
 from grassgeo.plot._view import Part, View
 
 _MOST_COORDINATES = 6  # that are drawn
@@ -73,10 +72,7 @@ def prediction_page(
     names = [name for name, is_drawn in panels.items() if is_drawn]
     charts = [(2 * names[start : start + 2])[:2] for start in range(0, len(names), 2)]
     heights = [comparison_height(view)] * len(field_rows) + [2.8] * len(charts)  # in inches
-    figure = require("matplotlib.figure", "plot").Figure(
-        (11, 0.5 + sum(heights)), layout="constrained"
-    )
-    axes = figure.subplot_mosaic([[row] * 2 for row in field_rows] + charts, height_ratios=heights)
+    figure, axes = new_page([[row] * 2 for row in field_rows] + charts, heights)
 
     def predicted(index: int) -> np.ndarray:
         return np.ma.filled(np.asanyarray(rom.basis.decompress(Z[:, index], times[index])), np.nan)

@@ -75,11 +75,11 @@ def test_a_run_that_leaves_the_fitted_phases_warns_and_stays_bounded(rom):
 
 
 def test_a_phase_that_had_to_be_clipped_warns_and_raises_the_estimate(rom):
-    early = moving_bump(**OWN, t=T - 0.15)
-    with pytest.warns(GrassgeoWarning) as caught:
+    early = moving_bump(**OWN, t=T - 0.03)
+    with pytest.warns(GrassgeoWarning, match="phase of the first state is doubtful"):
         error = error_of(rom.predict(early[:, 0], T, parameters=OWN), early, rom)
-    assert any("phase of the first state is doubtful" in str(each.message) for each in caught)
-    assert 0.2 < error < 2 * rom.estimate_error(early[:, 0], T, parameters=OWN)
+    usual, raised = (rom.estimate_error(run[:, 0], T, parameters=OWN) for run in (NEW, early))
+    assert 2 * usual < error < raised
 
 
 def test_one_long_run_is_told_what_is_needed(basis):

@@ -119,21 +119,23 @@ def _parabola_through(
 
     Returns its state at the start of the step, its change over the step, and the amount by which
     the next change differs from that. They come from a fixed-point iteration. It can diverge where
-    few runs determine the operators, so the iterate that passes nearest to `z` is returned.
+    few runs determine the operators, so one iteration from the mean step stands in if that passes
+    nearer to `z`.
     """
     xp = library(z)
     following = xp.minimum(step + 1, len(model.drift) - 1)
-    origin = z - fraction * model.drift[step]
-    iterates, misses = [], []
-    for _ in range(_START_ITERATIONS):
-        change = model.change(step, origin, parameters)
-        bend = model.change(following, origin + change, parameters) - change
-        miss = origin + fraction * (change + (fraction - 1) / 2 * bend) - z
-        origin = origin - miss
-        iterates.append(xp.stack([origin, change, bend]))
-        misses.append(xp.sum(miss**2))
-    origin, change, bend = xp.stack(iterates)[xp.argmin(xp.stack(misses))]
-    return origin, change, bend
+
+    def iterated(origin: Values, count: int) -> tuple[Values, Values]:
+        for _ in range(count):
+            change = model.change(step, origin, parameters)
+            bend = model.change(following, origin + change, parameters) - change
+            miss = origin + fraction * (change + (fraction - 1) / 2 * bend) - z
+            origin = origin - miss
+        return xp.stack([origin, change, bend]), xp.sum(miss**2)
+
+    converged, miss = iterated(z, _START_ITERATIONS)
+    plain, plain_miss = iterated(z - fraction * model.drift[step], 1)
+    return tuple(xp.where(miss <= plain_miss, converged, plain))
 
 
 def median_roll_out(
