@@ -12,6 +12,11 @@ ROOT = Path(__file__).resolve().parents[1]
 T = np.linspace(2.0, 5.0, 40)
 
 
+def slow(*values):
+    """Values of one argument for `parametrize`, which run under `-m slow`."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def long_cases(*cases, slow=1):
     """Cases for `parametrize`. The first `slow` of them run in CI, the rest under `-m figures`."""
     return [

@@ -41,6 +41,7 @@ class PhaseFinder(NamedTuple):
     template: Spline  # over phases in units of the window of time
     is_periodic: Values  # 1 or 0, since all leaves are real numbers
 
+    @jax.jit
     def phases(self, states: Array, near: Array | None) -> Array:
         """The `best_match` (k,) of each of the `states` (n, k)."""
         weights = product(states.T, self.modes.astype(states.dtype))

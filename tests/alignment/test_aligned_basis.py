@@ -47,6 +47,7 @@ def test_one_snapshot_and_parts_of_a_run(basis):
         assert_allclose(basis.compress(NEW[:, some], T[some]), Z[:, some], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad(basis):
     compress = jax.jit(jax.vmap(lambda run: basis.compress(run, T)))
     found = compress(jnp.asarray(RUNS[2:4]))
@@ -54,10 +55,11 @@ def test_jit_vmap_and_grad(basis):
     assert_allclose(jax.jit(lambda Z: basis.decompress(Z, T))(found[0]), RUNS[2], atol=0.03)
 
     direction = (moving_bump(1.05, 1.371) - NEW) / 0.001
-    slope = jax.grad(lambda x: basis.compress(NEW + x * direction, T)[-1, -1])(0.0)
+    slope = jax.jit(jax.grad(lambda x: basis.compress(NEW + x * direction, T)[-1, -1]))(0.0)
     assert slope == pytest.approx((T[-1] - 2) / 1.5, rel=0.02)  # d phase / d speed
 
 
+@pytest.mark.slow
 def test_runs_of_unlike_lengths_and_times():
     rng = np.random.default_rng(0)
     times = [np.sort(rng.uniform(2, 5 - 0.1 * run, 30 + 3 * run)) for run in range(len(RUNS))]
@@ -96,6 +98,7 @@ def test_sweep_and_held_out_runs(basis):
     assert row.clock_degree and row.holdout_error < 0.03 < 0.1 * row.holdout_pod_error
 
 
+@pytest.mark.slow
 def test_runs_in_step_are_fitted_as_without_it():
     runs = family()[0]
     plain, aligned = (grassgeo.fit(runs, T, run_axis=0, rank=2, align=x) for x in (False, True))

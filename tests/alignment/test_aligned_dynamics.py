@@ -41,6 +41,7 @@ def test_advance_keeps_its_first_state_and_agrees_under_jit(rom):
     assert_allclose(traced, Z, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_speed_is_recovered_by_its_gradient(rom):
     z = jnp.asarray(rom.basis.compress(NEW[:, 0], T[0]))
 
@@ -93,6 +94,7 @@ def test_one_long_run_is_told_what_is_needed(basis):
             call()
 
 
+@pytest.mark.slow
 def test_without_align_the_report_points_to_it():
     basis = grassgeo.fit(RUNS, T, run_axis=0, rank=3, segments=12)
     with warnings.catch_warnings(action="ignore", category=GrassgeoWarning):

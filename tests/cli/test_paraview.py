@@ -141,6 +141,7 @@ def test_a_folder_with_other_files_is_never_replaced(cli):
     assert "holds other files" in cli("modes m.npz -o out.pvd --force", fails=True)
 
 
+@pytest.mark.slow
 def test_a_film_and_its_part(cli):
     fitted(
         cli, series(MESHES["triangles"](), Q.reshape(20, 3, 40)), "--plot page.png --part magnitude"

@@ -80,6 +80,7 @@ def test_runs_that_are_held_out_reach_no_part_of_the_model(cli):
     assert_allclose(*found, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_named_parameters_estimates_and_pictures(cli):
     np.savez("all.npz", u=RUNS.swapaxes(1, 2), height=PARAMETERS[:, 0], place=PARAMETERS[:, 1])
     options = (

@@ -23,6 +23,7 @@ def test_help_and_info_do_not_import_jax(tmp_path, line):
     assert " typer." in done.stderr and "jax" not in done.stderr
 
 
+@pytest.mark.slow
 def test_near_counts_and_ranks_share_a_compilation():
     fit(waves(t=T, n=30), T, rank=5)
     compiled = set(programs._programs)

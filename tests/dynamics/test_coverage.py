@@ -86,6 +86,7 @@ def test_a_true_run_beyond_the_range_is_not_said_to_contradict_its_parameters():
         rom.predict(bump(np.exp(4 * 1.2))[:, 0], T, parameters=[0.8])
 
 
+@pytest.mark.slow
 def test_dynamics_that_barely_beat_the_mean_run_warn():
     """The first state tells a little of the height, and noise decides the rest."""
     noise = np.random.default_rng(0).normal(size=(40, 2, 40))

@@ -57,6 +57,7 @@ def test_runs_with_times_of_their_own(rom):
     assert_allclose(found.predict(truth[:, 0], T), truth, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_advance_is_pure_jax(rom):
     z = rom.basis.compress(damped_waves(NEW, T), T)
     batch = np.linspace(0.5, 1, 100, dtype="f4")[:, None] * z[:, 0].astype("f4")
@@ -75,12 +76,13 @@ def test_parameters_drive_a_prediction(driven):
     truth = middle[0] * np.exp(-(x**2)) * (T - 2)
     best = np.linalg.norm(driven.basis.project(truth, T) - truth)
     assert np.linalg.norm(driven.predict(truth[:, 0], T, parameters=middle) - truth) < 1.5 * best
-    slope = jax.grad(
-        lambda p: jnp.sum(
-            driven.advance(driven.basis.compress(truth, T)[:, 0], T, parameters=p) ** 2
-        )
-    )
-    assert slope(jnp.asarray(middle))[0] > 0
+
+
+@pytest.mark.slow
+def test_advance_has_a_gradient_in_the_parameters(driven):
+    z = driven.basis.compress(np.zeros(24), T[0])
+    slope = jax.grad(lambda p: jnp.sum(driven.advance(z, T, parameters=p) ** 2))
+    assert slope(jnp.asarray(PARAMETERS[:4].mean(axis=0)))[0] > 0
 
 
 def test_what_was_not_seen_warns_and_stays_bounded(rom, driven):

@@ -31,6 +31,7 @@ def test_transport_between_the_snapshots():
     assert max(drift(model.basis(t)) for t in test.times[::25]) < 1e-12
 
 
+@pytest.mark.slow
 def test_periodic_reaches_the_bound(x64):
     assert solve(KEY, *cases.feature_space("periodic")[:2], 8).error < 1.01 * 0.1606
 
@@ -92,6 +93,7 @@ def test_white_noise_keeps_pod_unless_the_guard_is_off():
     assert free.error < free.pod_error and free.holdout_error > free.holdout_pod_error
 
 
+@pytest.mark.slow
 def test_noise_that_is_correlated_in_time_is_not_overfitted():
     ratios = []
     for seed in range(12):

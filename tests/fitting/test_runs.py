@@ -71,6 +71,7 @@ def test_whole_runs_are_held_out():
     assert_allclose([report.error, report.holdout_error], [rest.report.error, expected], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_solve_looks_along_each_run_of_repeated_times():
     """Across these runs, neighbours cancel: a search that averaged them would see nothing."""
     Y, tau = features(count=15)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import grassgeo
 from bench import equations
 from grassgeo import GrassgeoWarning, fit, galerkin, plot
-from tests.helpers import T, long_cases, moving_bump, unlike_speeds, waves
+from tests.helpers import T, long_cases, moving_bump, slow, unlike_speeds, waves
 
 X = np.linspace(0, 8, 64)
 NEW = moving_bump(1.05, 1.5)
@@ -111,7 +111,7 @@ def test_one_run_is_enough():
     assert error(carried("one run").predict(2 * NEW[:, 0], T), 2 * NEW) < 0.03
 
 
-@pytest.mark.parametrize("degree", [None, 1])
+@pytest.mark.parametrize("degree", [1, *slow(None)])
 def test_the_phase_stops_and_turns_back(degree):
     def wind(t):
         return 3 * jnp.cos(t - 2)
@@ -130,6 +130,7 @@ def test_predict_does_not_depend_on_the_times_asked_for():
     assert error(rom.predict(NEW[:, 0], T + 100), NEW) < 0.02  # clocks need no window
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad(x64):
     rom = galerkin(model_of("aligned"), advection, degree=1, args=1.5)
     z = rom.basis.compress(NEW[:, 0], T[0])
@@ -156,6 +157,7 @@ def test_operators_have_nothing_of_the_size_of_the_field(kind):
 
 
 @pytest.mark.parametrize("kind", ["one run", "aligned"])
+@pytest.mark.slow
 def test_inside_diffrax(kind):
     rom = carried(kind)
     z = jnp.asarray(rom.basis.compress(NEW[:, 0], T[0]))
@@ -221,6 +223,7 @@ def test_a_degree_that_fails_only_along_the_solution():
 
 
 @pytest.mark.filterwarnings("ignore:The solution")
+@pytest.mark.slow
 def test_small_rates_and_args_of_any_structure():
     assert error(carried("aligned").predict(NEW[:, 9], T[9:], 0.0), NEW[:, [9] * 31]) < 0.02
     matrix = np.asarray(jax.jacfwd(advection, 1)(0.0, NEW[:, 0], 1.5))

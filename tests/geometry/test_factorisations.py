@@ -15,6 +15,7 @@ from tests.helpers import features, q_factor
 
 
 @pytest.mark.parametrize("factorise", [orthonormalize, cholesky_orthonormalize])
+@pytest.mark.slow
 def test_batches_match_numpy_and_derivatives_finite_differences(x64, factorise):
     batch = np.random.default_rng(0).normal(size=(2, 3, 7, 3))
     expected = [[q_factor(matrix) for matrix in row] for row in batch]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from grassgeo import Geodesic, PiecewiseGeodesic, loss, manifold
 from grassgeo._linalg.arithmetic import cos_sin
-from tests.helpers import basis_by_hand, drift, error_by_hand, q_factor
+from tests.helpers import basis_by_hand, drift, error_by_hand, q_factor, slow
 
 pytestmark = pytest.mark.usefixtures("x64")
 KNOTS = (0.0, 0.2, 0.7, 1.0)
@@ -72,7 +72,7 @@ def test_contract_of_every_basis(make, seed):
         path.compress(Y, tau[:1])
 
 
-@pytest.mark.parametrize("make", [single, chain])
+@pytest.mark.parametrize("make", [single, *slow(chain)])
 def test_methods_differentiate_and_batch(make):
     rng = np.random.default_rng(0)
     path, Y, tau = make(rng), rng.normal(size=(9, 4)), np.array([0.1, 0.4, 0.5, 0.9])

@@ -12,7 +12,7 @@ from jax.extend.core import subjaxprs
 from numpy.testing import assert_allclose
 
 from grassgeo import Geodesic, PiecewiseGeodesic, riemannian_adam
-from tests.helpers import basis_by_hand, features
+from tests.helpers import basis_by_hand, features, slow
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 BATCH, TAUS = RNG.normal(size=(3, 5, 8)).astype("f4"), RNG.random((3, 5)).astype("f4")
@@ -50,6 +50,7 @@ def test_tau_is_not_rounded_to_the_angles(dtype):
     assert_allclose(found, basis_by_hand(np.eye(8, 4), [40, 100], 0.337), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_bfloat16_activations_and_frames(path):
     Y, tau = (array.astype("f4") for array in features())
     narrow = jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), path)
@@ -78,7 +79,7 @@ def piecewise_basis_by_hand(path, tau):
     return joint
 
 
-@pytest.mark.parametrize("shape", [(11,), (2, 3, 11), (3, 11), (2, 1, 11)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 11), *slow((11,), (2, 3, 11), (2, 1, 11))], ids=str)
 def test_uneven_traced_times_and_their_gradients(x64, shape):
     rng = np.random.default_rng(1)
     path = PiecewiseGeodesic(
@@ -127,6 +128,7 @@ def test_no_array_has_the_size_of_the_data_times_the_segments(tau_shape):
     assert largest(program.jaxpr) < 2 * (X.size + path.directions.size)
 
 
+@pytest.mark.slow
 def test_a_network_learns_tau(path):
     """The states lie on the basis at tau = t^2, and the network sees only t."""
     t = jnp.linspace(0, 1, 20)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import grassgeo
 from grassgeo import fit, load, plot
 from grassgeo._cli.commands import run as command
-from tests.helpers import ROOT, T, drift, family, moving_bump, unlike_speeds, waves
+from tests.helpers import ROOT, T, drift, family, moving_bump, slow, unlike_speeds, waves
 
 Q = waves()
 WEIGHTS = np.linspace(1, 3, 30)
@@ -65,6 +65,8 @@ def trained(optimiser, layer, q, t):
 
 
 every_kind = pytest.mark.parametrize("kind", ["plain", "mixed", "aligned"])
+# A gradient through segments takes long to compile.
+every_kind_with_gradients = pytest.mark.parametrize("kind", ["plain", *slow("mixed", "aligned")])
 DECAYING = grassgeo.riemannian(optax.adamw(optax.linear_schedule(2e-3, 0, 30), weight_decay=0.01))
 
 
@@ -97,7 +99,7 @@ def test_files_of_older_formats_give_layers(name):
         assert_allclose(model.layer.compress(q, 86400.0 * jnp.arange(40)), then["Z"].T, atol=1e-4)
 
 
-@every_kind
+@every_kind_with_gradients
 def test_nothing_is_a_constant_or_a_callback_and_no_gradient_is_nan(kind):
     model, q, t = case(kind)
 
@@ -112,6 +114,7 @@ def test_nothing_is_a_constant_or_a_callback_and_no_gradient_is_nan(kind):
     assert not any(leaf.any() for leaf in jax.tree.leaves(slopes[0]._constants))
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_time_and_the_data(x64):
     model, q, t = case("aligned")
     layer, direction = model.layer, np.sin(np.arange(64.0))
@@ -125,6 +128,7 @@ def test_derivatives_in_the_time_and_the_data(x64):
     assert_allclose(jax.jacfwd(f)(np.zeros(2)).T, differences, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_other_models_share_a_compilation_and_stack():
     options = {"rank": 2, "segments": 3}
     models = [fit(Q, T, **options), fit(2 * Q, T, seed=1, **options | {"segments": [2.7, 4.2]})]
@@ -148,6 +152,7 @@ def test_the_phase_of_single_fields():
     assert_allclose(phase(model.layer, q, 5.0), phase(model.layer, q), atol=1e-5)  # no other match
 
 
+@pytest.mark.slow
 def test_near_picks_the_period():
     x, t = 2 * np.pi * np.arange(64)[:, None] / 64, T
 
@@ -161,7 +166,7 @@ def test_near_picks_the_period():
     assert_allclose(found, t[4] + np.array([0, 0, 1, 2]), atol=0.02)
 
 
-@every_kind
+@every_kind_with_gradients
 def test_training_moves_only_the_basis_and_gives_a_model(kind, tmp_path):
     model, q, t = case(kind)
     other = q * (1 + 0.05 * np.cos(np.arange(q.shape[-1]) ** 2))  # not in the fitted span
@@ -190,6 +195,7 @@ def test_training_moves_only_the_basis_and_gives_a_model(kind, tmp_path):
     assert "projection_error" in repr(again) and "%" not in repr(again)
 
 
+@pytest.mark.slow
 def test_riemannian_adam_spares_the_constants():
     model, q, t = case("mixed")
     layer = trained(grassgeo.riemannian_adam(1e-3, weight_decay=0.5), model.layer, 1.5 * q, t)
@@ -198,6 +204,7 @@ def test_riemannian_adam_spares_the_constants():
     assert model.with_layer(layer).angles.shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_a_trained_model_serves_like_any_other(tmp_path, capsys):
     runs, _ = family()
     model = fit(runs, T, run_axis=0, rank=2)
@@ -214,6 +221,7 @@ def test_a_trained_model_serves_like_any_other(tmp_path, capsys):
     assert f"{model.projection_error(runs[0], T):.4g}" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_inside_flax_nnx():
     model, q, t = case("mixed")
 

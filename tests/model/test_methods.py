@@ -45,6 +45,7 @@ def test_derivative_is_in_physical_time(model):
     assert_allclose(model.basis_derivative(3.3), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_embedding_as_a_layer(model, x64):
     Z = model.geodesic.compress(Q - model.reference[:, None], model.normalize_time(T))
     assert_allclose(Z, model.compress(Q, T), atol=1e-12)

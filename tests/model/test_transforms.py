@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*cannot determine")
 @pytest.mark.parametrize(
     ("noise", "segments", "is_double"), [(0.2, 1, False), (0.2, 3, True), (0.0, 3, False)]
 )
+@pytest.mark.slow
 def test_jit_fills_gaps_alike(noise, segments, is_double):
     measured = waves(noise=noise)
     model = fit(measured, T, rank=2, segments=segments)
@@ -29,6 +30,7 @@ def test_jit_fills_gaps_alike(noise, segments, is_double):
     )
 
 
+@pytest.mark.slow
 def test_the_derivative_of_the_filling(x64):
     measured = waves(noise=0.2)
     model = fit(measured, T, rank=2)
@@ -42,6 +44,7 @@ def test_the_derivative_of_the_filling(x64):
 
 
 @pytest.mark.parametrize("times", [slice(None), 0], ids=["a run", "one snapshot"])
+@pytest.mark.slow
 def test_an_aligned_compress_has_derivatives_in_the_data_and_in_t(times, x64):
     model = fit(unlike_speeds()[0], T, run_axis=0, rank=3, segments=12, align=True)
     run = moving_bump(1.05, 1.37)

@@ -58,6 +58,7 @@ def test_a_step_of_sgd_is_the_q_factor_of_the_projected_step(rate):
     assert_allclose(moved["bias"], 1 - rate)
 
 
+@pytest.mark.slow
 def test_an_enormous_step_still_lands_on_the_manifold():
     start = PiecewiseGeodesic.random(KEY, 8, 2, 3)
     optimiser = riemannian(optax.sgd(1e9))

@@ -122,6 +122,7 @@ def reconstruction_loss(encode, geodesic, decode):
     return jnp.mean((jax.vmap(decode)(geodesic.project(jax.vmap(encode)(Y.T).T, tau).T) - Y.T) ** 2)
 
 
+@pytest.mark.slow
 def test_training_in_equinox():
     class Model(eqx.Module):
         encoder: eqx.nn.MLP
@@ -163,6 +164,7 @@ def value_of(param):
     return param.get_value() if hasattr(type(param), "get_value") else param.value
 
 
+@pytest.mark.slow
 def test_training_in_flax():
     model = FlaxModel()
     optimiser = nnx.Optimizer(model, riemannian_adam(0.02), wrt=nnx.Param)

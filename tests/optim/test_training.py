@@ -27,6 +27,7 @@ def first_update(optimiser, params):
     ]
 
 
+@pytest.mark.slow
 def test_decay_is_adamw_on_weights_and_spares_geodesics():
     params = parameters()
     decayed = first_update(riemannian_adam(0.1, weight_decay=0.5), params)
@@ -35,6 +36,7 @@ def test_decay_is_adamw_on_weights_and_spares_geodesics():
     chex.assert_trees_all_close(decayed, plain | {"weights": expected}, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_multi_transform():
     params, labels = parameters(), {"one": "paths", "chain": "paths", "weights": "rest"}
     both = optax.multi_transform({"paths": riemannian_adam(0.1), "rest": optax.sgd(1.0)}, labels)
@@ -49,6 +51,7 @@ def test_tree_map_params_pairs_moments_with_parameters():
     chex.assert_trees_all_equal(state[0].mu, params)
 
 
+@pytest.mark.slow
 def test_a_random_piecewise_geodesic_learns_a_turn_that_no_geodesic_follows():
     tau, optimiser = jnp.linspace(0, 1, 30), riemannian_adam(0.03)
     Y = jnp.cos(2 * np.pi * np.arange(8)[:, None] / 8 - 4 * jnp.abs(tau - 0.5))

@@ -99,6 +99,7 @@ def test_decompress_to_disk_and_at_probes(model, tmp_path):
         model.decompress(Z, T, points=[20_000])
 
 
+@pytest.mark.slow
 def test_many_more_snapshots_than_sensors():
     t = np.linspace(2, 5, 100_000)  # a K x K matrix would take 80 GB
     data = waves(8, t)

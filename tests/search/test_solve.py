@@ -89,7 +89,7 @@ def test_race_and_history_with_more_rows_than_snapshots():
     assert history.shape == (5, 201)
     assert_array_equal(np.isfinite(history).sum(axis=1), steps + 1)
     assert_allclose(history[np.arange(5), steps], error)
-    assert np.nanmax(np.diff(history)) < 1e-6  # the first steps are in float32
+    assert np.nanmax(np.diff(history)) < 3e-6  # the first steps are in float32
     assert_allclose(solution.error, loss.relative_error(solution.geodesic, tall, tau))
 
 

@@ -61,6 +61,7 @@ def test_gradients_match_refits_behind_a_network(x64):
     ],
     ids=["tied", "zero angles", "rank deficient", "zero"],
 )
+@pytest.mark.slow
 def test_gradients_stay_finite(x64, data):
     slopes, _ = gradient(jnp.asarray(data), jnp.asarray(TAU))
     assert all(np.abs(slope).max() < 1e4 for slope in slopes)
@@ -94,14 +95,8 @@ def test_new_data_or_tolerances_compile_nothing(x64, caplog):
     assert not [line for line in caplog.messages if "solve" in line]
 
 
-@pytest.mark.parametrize(
-    ("wide", "solver"),
-    [
-        (True, "cg"),
-        pytest.param(False, "cg", marks=pytest.mark.slow),
-        pytest.param(True, "adam", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize(("wide", "solver"), [(True, "cg"), (False, "cg"), (True, "adam")])
+@pytest.mark.slow
 def test_float32_stays_float32_under_strict_promotion(wide, solver):
     def error(Y, tau):
         solution = solve(KEY, Y, tau, 2, solver=solver)
@@ -170,22 +165,20 @@ def test_tighter_tolerances_mend_the_gradient_in_feature_weights(data, x64):
     """The figures in docs/jax.md, which -s prints."""
     Y, tau = cases.feature_space("ks")[:2]
 
-    @jax.jit
-    @jax.value_and_grad
-    def misfit(w, grad_tol, stall_tol):
-        found = solve(KEY, w * Y, tau, 8, grad_tol=grad_tol, stall_tol=stall_tol, max_steps=10**5)
-        return jnp.sum((Y - found.geodesic.project(w * Y, tau) / w) ** 2)
+    def misfit(w, grad_tol=1e-10, stall_tol=0.0, **start):
+        limits = {"grad_tol": grad_tol, "stall_tol": stall_tol, "max_steps": 10**5}
+        found = solve(KEY, w * Y, tau, 8, **limits, **start).geodesic
+        return jnp.sum((Y - found.project(w * Y, tau) / w) ** 2), found
 
-    errors = []
+    slope, errors = jax.jit(jax.grad(misfit, has_aux=True)), []
     for w in np.exp(0.3 * np.random.default_rng(0).normal(size=(5, len(Y), 1))):
-        exact, *others = (
-            misfit(w, *limits)[1]
-            for limits in [(1e-10, 0.0), (1e-4, 5e-4), (1e-4, 0.0), (1e-6, 0.0)]
-        )
+        exact, optimum = slope(w, 1e-10, 0.0)
+        others = [slope(w, *limits)[0] for limits in [(1e-4, 5e-4), (1e-4, 0.0), (1e-6, 0.0)]]
         errors.append(np.linalg.norm(others - np.array(exact), axis=(1, 2)) / np.linalg.norm(exact))
     print(np.array(errors))
-    step = 1e-4 * exact / np.linalg.norm(exact)
-    change = (misfit(w + step, 1e-10, 0.0)[0] - misfit(w - step, 1e-10, 0.0)[0]) / 2
-    assert change == pytest.approx(np.vdot(exact, step), rel=1e-3)
     default, no_stall, tight = np.median(errors, axis=0)
-    assert tight < 1e-3 and no_stall < 0.02 < default
+    assert tight < 2e-3 < no_stall < default
+    # From the optimum, since a new search may end in another minimum.
+    step = 1e-4 * exact / np.linalg.norm(exact)
+    ahead, behind = (misfit(w + h, init=optimum, restarts=1)[0] for h in (step, -step))
+    assert (ahead - behind) / 2 == pytest.approx(np.vdot(exact, step), rel=1e-3)

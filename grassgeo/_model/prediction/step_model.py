@@ -125,17 +125,15 @@ def _parabola_through(
     xp = library(z)
     following = xp.minimum(step + 1, len(model.drift) - 1)
 
-    def iterated(origin: Values, count: int) -> tuple[Values, Values]:
-        for _ in range(count):
-            change = model.change(step, origin, parameters)
-            bend = model.change(following, origin + change, parameters) - change
-            miss = origin + fraction * (change + (fraction - 1) / 2 * bend) - z
-            origin = origin - miss
-        return xp.stack([origin, change, bend]), xp.sum(miss**2)
+    def iterate(origin: Values, starts_again: Values) -> tuple[Values, tuple[Values, Values]]:
+        origin = xp.where(starts_again, z - fraction * model.drift[step], origin)
+        change = model.change(step, origin, parameters)
+        bend = model.change(following, origin + change, parameters) - change
+        miss = origin + fraction * (change + (fraction - 1) / 2 * bend) - z
+        return origin - miss, (xp.stack([origin - miss, change, bend]), xp.sum(miss**2))
 
-    converged, miss = iterated(z, _START_ITERATIONS)
-    plain, plain_miss = iterated(z - fraction * model.drift[step], 1)
-    return tuple(xp.where(miss <= plain_miss, converged, plain))
+    parabolas, misses = scan(iterate, z, xp.arange(_START_ITERATIONS + 1) == _START_ITERATIONS)[1]
+    return tuple(xp.where(misses[-2] <= misses[-1], parabolas[-2], parabolas[-1]))
 
 
 def median_roll_out(

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo._geodesic import Geodesic
-from grassgeo._linalg.sharding import while_loop
+from grassgeo._linalg.sharding import varying_like, while_loop
 from grassgeo._linalg.trees import select, take
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.defaults import STALL_TOL
@@ -106,8 +106,9 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         is_polish = number > plan.convergence
 
         # 1. Propose. A new start counts its steps from zero.
+        kept = varying_like(old.point, key, problem, options)
         start = old._replace(
-            point=lax.cond(continues, lambda: old.point, lambda: propose(state)),
+            point=lax.cond(continues, lambda: kept, lambda: varying_like(propose(state), kept)),
             steps=jnp.where(continues, old.steps, 0),
         )
 
