@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
     error: float  # of all runs together
     run_errors: np.ndarray
     estimates: np.ndarray  # of those
+    warnings: list[str]  # of their predictions
     segments: int
     mean_run_error: float
     fit_seconds: float  # of the basis
@@ -67,11 +68,13 @@ def ours(runs: Family, *, align: bool, is_driven: bool) -> Outcome:
     starts = [
         (run[:, 0], own if is_driven else None) for run, own in zip(runs.test, runs.test_parameters)
     ]
-    seconds, found = common.timed(lambda: [rom.predict(x, t, parameters=own) for x, own in starts])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        seconds, found = common.timed(lambda: [rom.predict(x, t, parameters=p) for x, p in starts])
     estimates = np.array([rom.estimate_error(x, t, parameters=own) for x, own in starts])
     mean_run = errors_of([runs.train.mean(axis=0)] * len(found), runs)[0]
     times = fit_seconds, learning, seconds / len(found)
-    return Outcome(*errors_of(found, runs), estimates, basis.report.segments, mean_run, *times)
+    judged = estimates, [str(each.message) for each in caught]
+    return Outcome(*errors_of(found, runs), *judged, basis.report.segments, mean_run, *times)
 
 
 def of_rivals(runs: Family, is_driven: bool) -> dict[str, float | str]:
@@ -110,6 +113,7 @@ def compare(name: str, seeds: int) -> tuple[dict[str, object], dict[str, object]
         "aligned": ", ".join(f"{outcome.error:.2g}" for outcome in aligned),
         "not aligned": plain.error,
         "mean run": plain.mean_run_error,
+        "warnings": sum(len(x.warnings) for x in (aligned if name in OUT_OF_STEP else [plain])),
         **of_rivals(runs, is_driven),
     }
     fit = functools.partial(

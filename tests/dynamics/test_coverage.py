@@ -33,8 +33,17 @@ def test_the_distance_is_that_to_the_hull_of_the_runs_that_reached_each_time():
     corners = np.array([[0.0, 0], [2, 0], [0, 2]])
     reached = np.array([[1, 1, 1], [1, 1, 0], [1, 0, 0]], bool)
     distances = distances_from_runs(corners, reached, np.array([2.0, 2]))
-    assert_allclose(2 * distances, [2**0.5, 2, 8**0.5])
+    # The spacing is 2, and the nearest corner lies sqrt(2) from the others.
+    assert_allclose(2 * distances + 2**0.5, [2**0.5, 2, 8**0.5])
     assert_allclose(distances_from_runs(corners, reached[:1], np.array([0.5, 1])), 0, atol=1e-12)
+
+
+def test_in_many_dimensions_a_typical_run_is_not_far_from_the_others():
+    known, new = np.random.default_rng(0).normal(size=(2, 20, 12))
+    typical, far = (
+        [distances_from_runs(known, np.ones((1, 20), bool), x * u) for u in new] for x in (1, 4)
+    )
+    assert np.max(typical) < 1 < np.min(far)
 
 
 def test_parameters_that_varied_together_in_another_combination():

@@ -21,8 +21,8 @@ from grassgeo._snapshots.checked import CheckedSnapshots
 _MOST_SEGMENTS = 512
 # More segments are taken if they bring the error on left-out snapshots below this share.
 _MARKED_FALL = 0.9
-# Or if they bring that on the fitted runs below this share, and that on left-out runs stays below
-# the second.
+# Or if a doubling brings that on the fitted runs below this share, and that on left-out runs stays
+# below the second.
 _CONVERGING_FALL = 0.6
 _HIDDEN_RISE = 1.5
 _PILOT_SEGMENTS = 64  # at most, in the rough fit that measures where the subspace turns
@@ -104,12 +104,12 @@ def _last_marked_fall(errors: dict[Knots, _Errors], single: float) -> Knots:
     finer segments gain. Galerkin projection needs that gain, so the fitted runs may show it too.
     """
     best = ONE_SEGMENT
-    least, of_best = single, 0.0
+    least, before = single, 0.0
     for knots, (left_out, fitted) in errors.items():
-        still_converges = fitted < _CONVERGING_FALL * of_best and left_out < _HIDDEN_RISE * least
+        still_converges = fitted < _CONVERGING_FALL * before and left_out < _HIDDEN_RISE * least
         if left_out < _MARKED_FALL * least or still_converges:
-            best = knots
-            least, of_best = min(left_out, least), fitted
+            best, least = knots, min(left_out, least)
+        before = 0.0 if best == ONE_SEGMENT else fitted
     return best
 
 

@@ -7,7 +7,8 @@ The likely error of a new run at the position u is a mean of the training runs' 
 u holds the parameters, and the first state unless they determine it. d is the distance from u to
 the convex hull of the u_i of those runs that reached a time, and h the usual distance between the
 u_i. So the estimate grows wherever the runs have not been, about as the error of extrapolating a
-low polynomial does.
+low polynomial does. In many dimensions most runs lie outside the hull of the others, and the e_i
+already hold the cost of that. So d counts only from the lower quartile of those distances.
 """
 
 from typing import NamedTuple
@@ -26,6 +27,7 @@ _NEGLIGIBLE = 0.02
 # imply.
 _MISMATCH_MARGIN = 2.5
 _UNREACHED = 1e3  # d / h at a time that no run has reached
+_SAMPLED_RUNS = 32  # for the usual distance from the others
 
 
 class KnownRuns(NamedTuple):
@@ -115,17 +117,23 @@ class KnownRuns(NamedTuple):
 
 def distances_from_runs(known: np.ndarray, reached: np.ndarray, position: np.ndarray) -> np.ndarray:
     """d / h (K,) at `position` (F,), from runs at `known` (R, F) that `reached` (K, R) K times."""
-    offsets = (known - position) / _spacing(known)
+    spacing = _spacing(known)
+    known, position = known / spacing, position / spacing
+    some = np.unique(np.linspace(0, len(known) - 1, _SAMPLED_RUNS).astype(int))
+    left_out = [_distance_to_hull(np.delete(known, i, axis=0) - known[i]) for i in some]
+    usual = np.quantile(left_out, 0.25, method="lower")
     groups, group_of_time = np.unique(reached, axis=0, return_inverse=True)
-    distances = np.full(len(groups), _UNREACHED)
-    for index in np.flatnonzero(groups.any(axis=1)):
-        # The weights w >= 0 that minimise ||w @ offsets||^2 + (1 - sum w)^2 are in proportion to
-        # those of the nearest point of the hull.
-        own = offsets[groups[index]]
-        target = np.eye(own.shape[1] + 1)[-1]
-        weights = scipy.optimize.nnls(np.c_[own, np.ones(len(own))].T, target)[0]
-        distances[index] = np.linalg.norm(weights @ own) / (weights.sum() or 1)
-    return distances[group_of_time.ravel()]
+    distances = [_distance_to_hull(known[x] - position) if x.any() else _UNREACHED for x in groups]
+    return np.maximum(distances - usual, 0)[group_of_time.ravel()]
+
+
+def _distance_to_hull(points: np.ndarray) -> float:
+    """From the origin to the convex hull of the `points` (R, F)."""
+    # The weights w >= 0 that minimise ||w @ points||^2 + (1 - sum w)^2 are in proportion to those
+    # of the nearest point of the hull.
+    target = np.eye(points.shape[1] + 1)[-1]
+    weights = scipy.optimize.nnls(np.c_[points, np.ones(len(points))].T, target)[0]
+    return float(np.linalg.norm(weights @ points) / (weights.sum() or 1))
 
 
 def likely_error(
