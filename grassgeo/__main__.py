@@ -3,10 +3,12 @@
 Whatever affects the whole process is set here, so that the commands can also run inside another.
 """
 
+import _thread
 import gc
 import os
 import signal
 import sys
+import threading
 
 from grassgeo import __version__
 from grassgeo._host.notices import require
@@ -30,16 +32,7 @@ def main() -> None:
 
     gc.set_threshold(_GC_THRESHOLD)
     cache.allow()
-    # A batch queue sends SIGTERM. Taken like Ctrl-C, it lets the command remove its drafts.
-    received = []
-
-    def interrupt(number: int, _: object) -> None:
-        received.append(number)
-        raise KeyboardInterrupt
-
-    for name in {"SIGTERM", "SIGHUP"} & set(dir(signal)):
-        if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # and not ignored, by nohup
-            signal.signal(getattr(signal, name), interrupt)
+    received = _stop_on_signals()
     status = commands.run(sys.argv[1:])
     if status == commands.INTERRUPTED:
         # A normal exit would wait for the threads that are still compiling or searching.
@@ -48,6 +41,32 @@ def main() -> None:
         os._exit(128 + received[0] if received else status)
     gc.freeze()  # spares the collection of all live objects when Python shuts down
     sys.exit(status)
+
+
+def _stop_on_signals() -> list[int]:
+    """Take a batch queue's SIGTERM, and SIGHUP, like Ctrl-C, so that a command removes its drafts.
+
+    Returns the list to which the number of each such signal is added when it arrives.
+    """
+    received: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    def interrupt_again(dropped: "sys.UnraisableHookArgs") -> None:
+        # Python drops what is raised in a finaliser or in a callback of the garbage collector. It
+        # would do the same in this hook, so the signal is repeated a moment later.
+        if dropped.exc_type is KeyboardInterrupt:
+            threading.Timer(0.1, _thread.interrupt_main, received[:1]).start()
+        else:
+            sys.__unraisablehook__(dropped)
+
+    sys.unraisablehook = interrupt_again
+    for name in {"SIGTERM", "SIGHUP"} & set(dir(signal)):
+        if signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:  # and not ignored, by nohup
+            signal.signal(getattr(signal, name), interrupt)
+    return received
 
 
 if __name__ == "__main__":

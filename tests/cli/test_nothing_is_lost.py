@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import grassgeo
-from tests.helpers import ROOT, T, waves
+from tests.helpers import ROOT, T, python, waves
 
 Q = waves()
 
@@ -74,6 +74,29 @@ def test_sigterm_leaves_no_draft(cli, tmp_path):
         child.terminate()
         assert child.wait(60) == 128 + signal.SIGTERM
     assert {path.name for path in tmp_path.iterdir()} == {"u.npy", "m.npz"}
+
+
+SIGNAL_IN_A_FINALISER = """
+import signal, time, weakref
+from grassgeo import __main__
+from grassgeo._cli import commands
+
+@commands.app.command()
+def wait():
+    weakref.finalize(set(), signal.raise_signal, {number})
+    for _ in range(400):
+        time.sleep(0.05)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+__main__.main()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_that_arrives_in_a_finaliser_still_stops_the_command(number):
+    done = python("-c", SIGNAL_IN_A_FINALISER.format(number=int(number)), "wait", check=False)
+    assert done.returncode == 128 + number and "Traceback" not in done.stderr
 
 
 def test_coordinates_open_only_with_their_own_model(cli):
