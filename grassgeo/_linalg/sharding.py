@@ -12,7 +12,7 @@ import jax
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from grassgeo._linalg.trees import PyTree
+from grassgeo._linalg.trees import PyTree, select
 
 State = TypeVar("State")
 
@@ -34,6 +34,18 @@ def while_loop(
         return lax.while_loop(unfinished, step, state)
     state = varying_like(state, state, jax.eval_shape(step, state))
     return lax.while_loop(unfinished, lambda state: varying_like(step(state), state), state)
+
+
+def cond(
+    predicate: jax.Array, if_true: Callable[[], State], if_false: Callable[[], State]
+) -> State:
+    """`lax.cond`, except that under `shard_map` both branches are computed.
+
+    JAX cannot `vmap` a branch there that combines values that vary over devices with others.
+    """
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return select(predicate, if_true(), if_false())
+    return lax.cond(predicate, if_true, if_false)
 
 
 def replicated(tree: State) -> State:

@@ -22,10 +22,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from grassgeo._geodesic import Geodesic
-from grassgeo._linalg.sharding import varying_like, while_loop
+from grassgeo._linalg.sharding import cond, while_loop
 from grassgeo._linalg.trees import select, take
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.defaults import STALL_TOL
@@ -106,9 +106,8 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         is_polish = number > plan.convergence
 
         # 1. Propose. A new start counts its steps from zero.
-        kept = varying_like(old.point, key, problem, options)
         start = old._replace(
-            point=lax.cond(continues, lambda: kept, lambda: varying_like(propose(state), kept)),
+            point=cond(continues, lambda: old.point, lambda: propose(state)),
             steps=jnp.where(continues, old.steps, 0),
         )
 
