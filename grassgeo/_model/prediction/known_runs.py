@@ -124,7 +124,7 @@ def distances_from_runs(known: np.ndarray, reached: np.ndarray, position: np.nda
     usual = np.quantile(left_out, 0.25, method="lower")
     groups, group_of_time = np.unique(reached, axis=0, return_inverse=True)
     distances = [_distance_to_hull(known[x] - position) if x.any() else _UNREACHED for x in groups]
-    return np.maximum(distances - usual, 0)[group_of_time.ravel()]
+    return np.maximum(np.array(distances) - usual, 0)[group_of_time.ravel()]
 
 
 def _distance_to_hull(points: np.ndarray) -> float:
