@@ -25,6 +25,11 @@ def long_cases(*cases, slow=1):
     ]
 
 
+def nnx_or_skip():
+    """`flax.nnx`, which uses private parts of JAX, and so may not import on the newest one."""
+    return pytest.importorskip("flax.nnx", exc_type=(ImportError, AttributeError))
+
+
 def waves(n=60, t=T, noise=0.01, seed=0):
     """Three travelling waves with a little noise: (n, K). Rank 2 captures the two strong ones."""
     x = 2 * np.pi * np.arange(n)[:, None] / n

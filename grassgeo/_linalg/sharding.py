@@ -137,13 +137,8 @@ def _replicated_sharding(tree: PyTree) -> NamedSharding | None:
 
 def _varying_axes(leaf: jax.Array | jax.ShapeDtypeStruct) -> frozenset[str]:
     """The device axes over which `leaf` varies under `shard_map`."""
-    kind = jax.typeof(leaf)
-    manual = getattr(kind, "manual_axis_type", None)
-    return kind.vma if manual is None else manual.varying  # its name before JAX 0.10
+    return jax.typeof(leaf).manual_axis_type.varying
 
 
 def _vary(leaf: jax.Array, axes: frozenset[str]) -> jax.Array:
-    missing = tuple(axes - _varying_axes(leaf))
-    if hasattr(lax, "pcast"):
-        return lax.pcast(leaf, missing, to="varying")
-    return lax.pvary(leaf, missing)  # type: ignore[attr-defined]  # its name before JAX 0.8.2
+    return lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying")

@@ -9,13 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from numpy.testing import assert_allclose, assert_array_equal
 
 import grassgeo
 from grassgeo import fit, load, plot
 from grassgeo._cli.commands import run as command
-from tests.helpers import ROOT, T, drift, family, moving_bump, slow, unlike_speeds, waves
+from tests.helpers import (
+    ROOT,
+    T,
+    drift,
+    family,
+    moving_bump,
+    nnx_or_skip,
+    slow,
+    unlike_speeds,
+    waves,
+)
 
 Q = waves()
 WEIGHTS = np.linspace(1, 3, 30)
@@ -223,6 +233,7 @@ def test_a_trained_model_serves_like_any_other(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_inside_flax_nnx():
+    nnx = nnx_or_skip()
     model, q, t = case("mixed")
 
     class Network(nnx.Module):

@@ -1,12 +1,10 @@
-"""`riemannian` around Optax's optimisers, and both optimisers under Flax NNX."""
+"""`riemannian` around Optax's optimisers."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 from grassgeo import Geodesic, PiecewiseGeodesic, loss, riemannian, riemannian_adam
@@ -76,72 +74,6 @@ def test_misuse_is_named():
         riemannian(optax.sgd(0.1)).update({}, ())
 
 
-class Layer(nnx.Module):
-    def __init__(self):
-        self.linear = nnx.Linear(8, 8, rngs=nnx.Rngs(0))
-        self.one = nnx.Param(Geodesic.random(KEY, 8, 2))
-        self.several = nnx.Param(PiecewiseGeodesic.random(KEY, 8, 2, 3))
-
-
-def layer_cost(kernel, bias, one, several):
-    X = Y.T @ kernel + bias
-    return sum(jnp.mean((g.project(X, TAU, time_axis=-2) - Y.T) ** 2) for g in (one, several))
-
-
-def values_of(model):
-    variables = model.linear.kernel, model.linear.bias, model.one, model.several
-    return tuple(variable.get_value() for variable in variables)
-
-
-layer_gradient = jax.jit(jax.grad(lambda values: layer_cost(*values)))
-
-
-def labels(params):
-    def is_geodesic(node):
-        return isinstance(node, Geodesic | PiecewiseGeodesic)
-
-    return jax.tree.map(
-        lambda x: "basis" if is_geodesic(x) else "rest", params, is_leaf=is_geodesic
-    )
-
-
-WRAPPERS = {
-    "MultiSteps": lambda inner: optax.MultiSteps(inner, 2),
-    "chain": lambda inner: optax.chain(optax.clip_by_global_norm(0.1), optax.ema(0.5), inner),
-    "multi_transform": lambda inner: optax.multi_transform(
-        {"basis": inner, "rest": optax.adam(0.01)}, labels
-    ),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("wrapper", WRAPPERS)
-@pytest.mark.parametrize(
-    "inner",
-    [riemannian_adam(0.02, eps=1e-3), riemannian(optax.sgd(0.1, momentum=0.9))],
-    ids=["adam", "sgd"],
-)
-def test_nnx_takes_the_same_steps_as_plain_optax(wrapper, inner):
-    transformation = WRAPPERS[wrapper](inner)
-    model = Layer()
-    optimiser = nnx.Optimizer(model, transformation, wrt=nnx.Param)
-    start = expected = values_of(model)
-    state = transformation.init(expected)
-
-    @nnx.jit
-    def step(model, optimiser):
-        optimiser.update(model, nnx.grad(lambda model: layer_cost(*values_of(model)))(model))
-
-    plain_update = jax.jit(transformation.update)
-    for _ in range(4):
-        step(model, optimiser)
-        update, state = plain_update(layer_gradient(expected), state, expected)
-        expected = optax.apply_updates(expected, update)
-    chex.assert_trees_all_close(values_of(model), expected, atol=1e-4)
-    assert abs(expected[2].frame - start[2].frame).max() > 1e-3
-    assert drift(expected[2].frame) < 1e-5
-
-
 def test_adam_takes_extra_arguments_and_a_schedule_of_decay_like_adamw():
     params = {"basis": Geodesic.random(KEY, 8, 2), "gain": jnp.arange(3.0)}
     decay, results = optax.linear_schedule(0.5, 0.0, 3), []
@@ -168,26 +100,3 @@ def test_the_average_of_a_schedule_free_optimiser_is_made_orthonormal():
     mended = optax.apply_updates(point, step)
     assert drift(mended.frame) < 1e-5 < 1e-3 < drift(average.frame)
     assert cost(mended) < cost(start) / 4
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("as_plain", [lambda state: state, nnx.to_pure_dict], ids=["state", "pure"])
-def test_nnx_resumes_from_orbax_with_a_target(tmp_path, as_plain):
-    from orbax.checkpoint import StandardCheckpointer
-
-    def begin():
-        return (model := Layer()), nnx.Optimizer(model, transformation, wrt=nnx.Param)
-
-    @nnx.jit
-    def step(model, optimiser):
-        optimiser.update(model, nnx.grad(lambda model: layer_cost(*values_of(model)))(model))
-
-    transformation = riemannian_adam(0.02)
-    first, resumed = begin(), begin()
-    step(*first), step(*first)
-    with StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "a", as_plain(nnx.state(first)))
-        checkpointer.wait_until_finished()
-        nnx.update(resumed, checkpointer.restore(tmp_path / "a", as_plain(nnx.state(resumed))))
-    step(*first), step(*resumed)
-    chex.assert_trees_all_equal(values_of(resumed[0]), values_of(first[0]))

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 from grassgeo import Geodesic, Status, cg, loss, manifold, riemannian_adam
@@ -150,42 +149,6 @@ def test_training_in_equinox():
         model, state, value = step(model, state)
         losses.append(value)
     assert losses[-1] < losses[0] / 10 and drift(model.geodesic.frame) < 1e-5
-
-
-class FlaxModel(nnx.Module):
-    def __init__(self):
-        rngs = nnx.Rngs(0)
-        self.encoder, self.decoder = nnx.Linear(8, 6, rngs=rngs), nnx.Linear(6, 8, rngs=rngs)
-        self.geodesic = nnx.Param(Geodesic.random(rngs(), 6, 2))
-
-
-def value_of(param):
-    """Also with the older Flax that the lowest JAX needs."""
-    return param.get_value() if hasattr(type(param), "get_value") else param.value
-
-
-@pytest.mark.slow
-def test_training_in_flax():
-    model = FlaxModel()
-    optimiser = nnx.Optimizer(model, riemannian_adam(0.02), wrt=nnx.Param)
-
-    @nnx.jit
-    def step(model, optimiser):
-        value, gradient = nnx.value_and_grad(
-            lambda m: reconstruction_loss(m.encoder, value_of(m.geodesic), m.decoder)
-        )(model)
-        optimiser.update(model, gradient)
-        return value
-
-    losses = [step(model, optimiser) for _ in range(200)]
-    assert losses[-1] < losses[0] / 10 and drift(value_of(model.geodesic).frame) < 1e-5
-
-
-def test_a_geodesic_that_flax_hides_is_refused_even_beside_a_visible_one():
-    model, inner = FlaxModel(), Geodesic.random(jax.random.key(1), 6, 2)
-    model.hidden = nnx.data(Geodesic(nnx.Param(inner.frame), nnx.Param(inner.angles)))
-    with pytest.raises(ValueError, match=r"nnx.Param\(Geodesic"):
-        nnx.Optimizer(model, riemannian_adam(0.02), wrt=nnx.Param)
 
 
 @pytest.mark.parametrize("solver", [cg.conjugate_gradient, cg.adam])

@@ -1,12 +1,17 @@
 """The manual's examples, the public names, and the package without its extras."""
 
+import contextlib
 import importlib.metadata
 import re
+import subprocess
+import sys
+import tomllib
+import venv
 
 import pytest
 
 import grassgeo
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, nnx_or_skip, python
 
 PAGES = [
     page
@@ -22,7 +27,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(block, page.name, "exec"), names)
+        with contextlib.suppress(pytest.skip.Exception):  # of this block alone
+            if "nnx." in block:
+                nnx_or_skip()
+            exec(compile(block, page.name, "exec"), names)
     assert "grassgeo" in names
 
 
@@ -75,23 +83,40 @@ def test_the_public_names_are_these(name):
     assert {key for key in defined if key[0] != "_"} <= {*module.__all__, *in_results}
 
 
+def test_every_package_that_is_imported_is_declared():
+    """Not left to another package to bring, which a newer version of that may not do."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    del project["optional-dependencies"]["dev"]
+    lines = sum(project["optional-dependencies"].values(), project["dependencies"])
+    declared = {line.partition(">=")[0].lower() for line in lines}
+    source = "".join(file.read_text() for file in ROOT.glob("grassgeo/**/*.py"))
+    imports = re.findall(r'^ *(?:import (\w+)|from (\w+)\S* import )|require\("(\w+)', source, re.M)
+    modules = {"".join(groups) for groups in imports} - {*sys.stdlib_module_names, "grassgeo"}
+    providers = importlib.metadata.packages_distributions()
+    assert {"scipy", "h5py"} <= modules
+    assert not [x for x in modules if declared.isdisjoint(map(str.lower, providers[x]))]
+
+
 BARE = """
-import sys
-for name in "typer h5py xarray matplotlib pandas zarr netCDF4 cftime pyvista".split():
-    sys.modules[name] = None
 import jax
+import numpy as np
 settings = dict(jax.config.values)
 import grassgeo, grassgeo.__main__
-from tests.helpers import T, waves
-assert grassgeo.fit(waves(), T, rank=2).projection_error(waves(), T) < 0.1
-assert dict(jax.config.values) == settings
+t = np.linspace(2, 5, 40)
+wave = np.cos(np.linspace(0, 6, 60)[:, None] - 4 * t)
+grassgeo.fit(wave, t, rank=2, reference="zero").save("model.npz")
+assert grassgeo.load("model.npz").projection_error(wave, t) < 0.01
+assert dict(jax.config.values) == settings and "site-packages" in grassgeo.__file__
 print("fitted")
 grassgeo.__main__.main()
 """
 
 
 @pytest.mark.slow
-def test_without_extras_and_without_touching_jax_settings():
-    done = python("-c", BARE, "demo", check=False)
+def test_an_install_without_extras_fits_saves_and_loads_and_leaves_jax_settings_alone(tmp_path):
+    venv.create(tmp_path / "bare", symlinks=True)
+    bare = tmp_path / "bare/bin/python"
+    python("-m", "pip", "--python", bare, "install", "--quiet", "--no-compile", ROOT)
+    done = subprocess.run([bare, "-c", BARE, "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout == "fitted\n", done.stderr
     assert done.returncode == 1 and done.stderr.endswith('pip install ".[cli]"\n')
