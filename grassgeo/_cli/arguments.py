@@ -23,6 +23,7 @@ from grassgeo._host.notices import require
 from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._snapshots.cells import UNKNOWN_CELLS
 from grassgeo._snapshots.containers import Snapshots
+from grassgeo._snapshots.dates import dates_in_text
 from grassgeo._snapshots.lazy import fetch
 from grassgeo._snapshots.times import without_calendar
 from grassgeo._snapshots.units import decoded_times
@@ -158,10 +159,15 @@ def read_times(text: str, like: np.ndarray) -> np.ndarray:
 def parse_times(text: str, like: np.ndarray, option: str) -> np.ndarray:
     """Times with commas between them, as the kind of `like`: numbers, dates or time spans.
 
-    Dates are typed in ISO format, and time spans in seconds.
+    Time spans are typed in seconds, and the dates of a climate model's calendar in ISO format.
     """
     _, calendar = without_calendar(like)
     entries = text.split(",")
+    if like.dtype.kind == "M":
+        dates = dates_in_text(re.split(r",(?! \d{4}(?![-./\d]))", text))  # Mar 23, 2024 is one
+        if np.isnat(dates).any():
+            raise ValueError(f"{option} takes times like {like[0]}, with commas.")
+        return dates
     try:
         if calendar:
             strptime = require("cftime", "io").datetime.strptime
@@ -169,7 +175,7 @@ def parse_times(text: str, like: np.ndarray, option: str) -> np.ndarray:
         if like.dtype.kind == "m":
             microseconds = 1e6 * np.array(entries, float)
             return microseconds.astype("timedelta64[us]")
-        return np.array(entries, "datetime64" if like.dtype.kind == "M" else float)
+        return np.array(entries, float)
     except ValueError:
         raise ValueError(f"{option} takes times like {like[0]}, with commas.") from None
 

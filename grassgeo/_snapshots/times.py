@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from grassgeo._host.arrays import TimesLike, is_jax
 from grassgeo._host.notices import require, warn
+from grassgeo._snapshots.dates import dates_in_text
 
 _KINDS = {"f": "numbers", "i": "numbers", "M": "datetimes", "m": "time spans"}
 _EPOCH = "seconds since 1970-01-01"
@@ -305,12 +306,10 @@ def _numpy_times(times: TimesLike) -> tuple[np.ndarray, str | None]:
     if values.dtype.kind == "O" and values.size:
         values = from_objects(values)
     if values.dtype.kind == "U":
-        try:
-            if any("-" not in text[1:] for text in values.flat):
-                raise ValueError("NumPy would read a bare number as a year")
-            values = values.astype("datetime64")
-        except ValueError:
-            raise ValueError("Times given as text must be dates such as 2024-01-31.") from None
+        texts, values = values, dates_in_text(values.ravel().tolist()).reshape(values.shape)
+        if np.isnat(values).any():
+            bad_text = texts[np.isnat(values)].item(0)
+            raise ValueError(f"Times as text must be dates such as 2024-01-31, not {bad_text!r}.")
     if values.dtype.kind in "fiu":
         values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
     elif values.dtype.kind not in "mM":

@@ -5,17 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from grassgeo._host.notices import require
+from grassgeo._snapshots.dates import dates_in_text, is_date
 
 NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
-_CLOCK_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
-_ISO_DATE = re.compile(
-    rf"\d{{4}}(-\d\d|[-/]\d\d[-/]\d\d([T ]{_CLOCK_TIME})? ?(Z|UTC|[-+]\d\d:?\d\d)?)"
-)
-# Groups: day or month, the separator, month or day, the year, and the time of day.
-_LOCAL_DATE = re.compile(rf"(\d\d?)([-./])(\d\d?)\2(\d{{4}})((?: {_CLOCK_TIME})?(?: [AP]M)?)")
-_TIME_OF_DAY = re.compile(_CLOCK_TIME)
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?")
 
 
 def is_value(cell: str) -> bool:
@@ -26,11 +20,6 @@ def is_value(cell: str) -> bool:
         or is_date(cell)
         or bool(_TIME_OF_DAY.fullmatch(cell))
     )
-
-
-def is_date(cell: str) -> bool:
-    """Whether a cell spells a date."""
-    return bool(_ISO_DATE.fullmatch(cell) or _LOCAL_DATE.fullmatch(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -71,38 +60,11 @@ def _seconds_since_midnight(cell: str) -> float:
 
 def _dates(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
     """The dates in `cells` as datetime64. Those with a time zone are converted to UTC."""
-    pandas = require("pandas", "io")
-    is_iso = _ISO_DATE.fullmatch(cells[0])
-    texts = cells if is_iso else _year_first(cells, lines)
-    texts = [text.replace(",", ".").replace("/", "-").replace(" UTC", "Z") for text in texts]
-    dates = pandas.to_datetime(
-        texts, format="ISO8601" if is_iso else "mixed", utc=True, errors="coerce"
-    )
-    if dates.hasnans:
-        row = int(np.argmax(dates.isna()))
+    dates = dates_in_text(cells)
+    if np.isnat(dates).any():
+        row = int(np.argmax(np.isnat(dates)))
         raise bad_cell_error(lines[row], cells[row])
-    return np.asarray(dates.tz_localize(None))
-
-
-def _year_first(cells: Sequence[str], lines: Sequence[int]) -> list[str]:
-    """Rewrite dates such as 31.01.2024 or 01/31/2024 as 2024-01-31.
-
-    A number above 12 shows which position holds the day. Failing that, dates with dots are
-    day-first, and others raise.
-    """
-    _check_all(_LOCAL_DATE, cells, lines)
-    matches = [match for match in map(_LOCAL_DATE.fullmatch, cells) if match]
-    largest_first = max(int(match[1]) for match in matches)
-    largest_second = max(int(match[3]) for match in matches)
-    has_dots = matches[0][2] == "."
-    if largest_first > 12 or (has_dots and largest_second <= 12):
-        return [match.expand(r"\4-\3-\1\5") for match in matches]
-    if largest_second > 12:
-        return [match.expand(r"\4-\1-\3\5") for match in matches]
-    raise ValueError(
-        f"Line {lines[-1]} has {cells[-1]!r}, and no date shows whether the day or the month comes "
-        "first. Write the dates like 2024-01-31."
-    )
+    return dates.astype(np.promote_types(dates.dtype, "M8[us]"))
 
 
 def _check_all(pattern: re.Pattern[str], cells: Sequence[str], lines: Sequence[int]) -> None:

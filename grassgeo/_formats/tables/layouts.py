@@ -15,10 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Format, Hints, Variable, single_time
-from grassgeo._formats.tables.entries import NUMBER, is_date, parse_column, to_float
+from grassgeo._formats.tables.entries import NUMBER, parse_column, to_float
 from grassgeo._formats.tables.long_layout import pivot_long_table, with_unnamed_places
 from grassgeo._formats.tables.parsing import Table, read_table
 from grassgeo._snapshots.columns import Columns, Role
+from grassgeo._snapshots.dates import is_date
 from grassgeo._snapshots.names import is_run, unique, without_unit
 from grassgeo._snapshots.time_axis import Clock, rises
 

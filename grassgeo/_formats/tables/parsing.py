@@ -12,13 +12,13 @@ import numpy as np
 from grassgeo._formats.tables.entries import (
     NUMBER,
     bad_cell_error,
-    is_date,
     is_label,
     is_missing,
     is_value,
     parse_column,
     to_float,
 )
+from grassgeo._snapshots.dates import MONTH, is_date
 from grassgeo._snapshots.names import direction_of, is_time
 
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # but not a spreadsheet's #VALUE!
@@ -29,6 +29,11 @@ _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16
 _ROW_OF_VECTORS = re.compile(r"[-+.\deE\s]*(\([-+.\deE\s]+\)\s*)+")  # 0.5 (1 0 0) (2 0 0)
 # Such as "u (m/s) @ t=0.5, nu=1".
 _TITLE = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+(?:(?<=,) \S+=\S+)*)?")
+# Blanks do not split a date such as 23 Mar 2024, nor part it from a time such as 1:30 PM.
+_DATE_WITH_BLANKS = re.compile(
+    rf'"[^"]*"|(?<!\S)((?:\d\d? {MONTH}|{MONTH} \d\d?,?) \d{{4}}(?: [\d:]+ [AP]M)?)(?!\S)',
+    re.IGNORECASE,
+)
 # Titles of a first column that names the rows.
 _LABEL_TITLES = "", "name", "label", "station", "sensor", "probe", "site", "location", "id"
 # The separator and the text columns are judged from this many last rows, far from any header.
@@ -84,7 +89,11 @@ def read_table(path: Path) -> Table:
 
     # A header made of numbers would pass for data, so the search for data starts below it.
     start = 1 if _has_header_of_indices(rows) or _has_header_of_times(rows) else 0
-    data_rows = (index for index in range(start, len(rows)) if _is_data(rows[index], text_columns))
+    data_rows = (
+        index
+        for index, row in enumerate(rows[start:], start)
+        if _is_data(row, text_columns) and not (_used_width(row) == 1 and is_date(row[0]))  # title
+    )
     first = next(data_rows, None)
     if first is None and not any(NUMBER.fullmatch(cell) for row in rows for cell in row):
         raise NoRows
@@ -159,18 +168,18 @@ def decode(raw: bytes) -> str:
 
 
 def _separator(lines: list[str]) -> str | None:
-    """The separator that gives the most rows of data, and among those the widest rows.
+    """The separator that gives the most rows of data, then whole dates, then the widest rows.
 
     It is a tab, a semicolon, a bar or a comma, or None for runs of blanks.
     """
 
-    def score(separator: str | None) -> tuple[int, float]:
+    def score(separator: str | None) -> tuple[int, int, float]:
         rows = _split(lines, separator)
         text_columns = _text_columns(rows)
-        widths = [
-            _used_width(row) - len(text_columns) for row in rows if _is_data(row, text_columns)
-        ]
-        return len(widths), float(np.mean(widths or [0]))
+        rows = [row for row in rows if _is_data(row, text_columns)]
+        widths = [_used_width(row) - len(text_columns) for row in rows]
+        longest_date = max(map(len, filter(is_date, rows[-1] if rows else [])), default=0)
+        return len(rows), longest_date, float(np.mean(widths or [0]))
 
     # On a tie the earlier wins: a comma beside a semicolon is a decimal mark.
     present = [mark for mark in "\t;|," if any(mark in line for line in lines)]
@@ -180,13 +189,20 @@ def _separator(lines: list[str]) -> str | None:
 def _split(lines: list[str], separator: str | None) -> list[list[str]]:
     """The cells of each line, unquoted and stripped. A `separator` of None means runs of blanks."""
     if separator is None:
-        lines = [" ".join(line.split()) for line in lines]
+        lines = [_with_dates_quoted(" ".join(line.split())) for line in lines]
         separator = " "
     rows = []
     for line in lines:  # one reader a line, so that an unclosed quote cannot swallow the next
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         rows.append([cell.strip() for cell in cells])
     return rows
+
+
+def _with_dates_quoted(line: str) -> str:
+    """`line` with quotes around each date that has blanks in it."""
+    if not re.search("[A-Za-z]{3}", line):  # the search would slow down a table of numbers
+        return line
+    return _DATE_WITH_BLANKS.sub(lambda match: f'"{match[1]}"' if match[1] else match[0], line)
 
 
 def _text_columns(rows: list[list[str]]) -> set[int]:
