@@ -20,12 +20,12 @@ _DOCUMENTATION = re.compile(r"readme|licen[cs]e|copying|notice|changelog|log\b",
 _MULTIPART_SUFFIXES = ".pvtu", ".pvtp", ".pvti", ".pvts", ".vtm"
 
 
-def expand(paths: Paths, wanted: Sequence[str] = ()) -> list[Path]:
+def expand(paths: Paths, wanted: Sequence[str] = (), *, must_be_sure: bool = False) -> list[Path]:
     """The files that `paths` stand for, with those of a folder or a pattern in natural order.
 
     A folder that is itself a data set, such as a Zarr store or an OpenFOAM case, counts as a file.
     `wanted` names the variables to read, which choose among the series of a folder that has one
-    for each variable.
+    for each variable. If the order `must_be_sure`, names that have two natural orders raise.
     """
     files: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
@@ -33,13 +33,13 @@ def expand(paths: Paths, wanted: Sequence[str] = ()) -> list[Path]:
             raise ValueError(f"read takes paths, not {type(given).__name__}. Pass an array to fit.")
         path = Path(given).expanduser()
         if path.is_dir() and format_of(path) is None:
-            files += _in_folder(path, wanted)
+            matches = list(map(str, _in_folder(path, wanted)))
         elif not path.exists() and glob.has_magic(str(path)):
             if not (matches := glob.glob(str(path), recursive=True)):
                 raise FileNotFoundError(f"No file matches {given}. Check the pattern.")
-            files += map(Path, in_natural_order(matches))
         else:
-            files.append(path)
+            matches = [str(path)]
+        files += map(Path, in_natural_order(matches, must_be_sure=must_be_sure))
     if not files:
         raise ValueError("The list of files is empty.")
     return files
@@ -64,8 +64,7 @@ def _in_folder(folder: Path, wanted: Sequence[str]) -> list[Path]:
         for path in folder.iterdir()
         if not path.name.startswith(".") and not _DOCUMENTATION.match(path.name)
     ]
-    in_order = map(Path, in_natural_order(list(map(str, visible))))
-    formats = {path: format_of(path) for path in in_order if path.exists()}
+    formats = {path: format_of(path) for path in visible if path.exists()}
     readable = [path for path in formats if formats[path] and not is_model(path)]
     # A file that lists the others is read in their place. Images come last, since beside other
     # data they are probably plots of it.

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from grassgeo._host.notices import ChoiceNeeded
 from grassgeo._snapshots.units import dates_in_digits
 
 # A minus is a sign only where it cannot be a hyphen, as in t=-1 or t_-1 but not step-1.
@@ -12,6 +13,8 @@ _NUMBER_PATTERN = r"((?:(?<![A-Za-z\d])-)?\d+(?:{point}\d+)?(?:[eE][-+]?\d+)?)"
 _NUMBER = re.compile(_NUMBER_PATTERN.format(point=r"\."))
 # The names of arrays are often identifiers, which write 0.5 as 0_5.
 _NUMBERED_ARRAY = re.compile(rf"(\D*?){_NUMBER_PATTERN.format(point='[._]')}(\D*)")
+_TEXT_AND_NUMBER = re.compile(rf"(\D*?){_NUMBER.pattern}")
+_WORD_FOR_TIME = re.compile(r"(?i)(^|[^a-z])(t|time)[_= ]?$")
 _DAY = r"\d{4}[-_./]\d\d[-_./]\d\d"
 _DATES = [  # the finest first
     re.compile(rf"(?<!\d)({pattern})(?!\d)")
@@ -50,12 +53,63 @@ def natural_key(name: object) -> list[tuple[str, float]]:
     return list(zip(texts, numbers))
 
 
-def in_natural_order(names: Collection[str]) -> list[str]:
-    """`names` by the numbers in them. 0.5 and 0_5 are decimals, unless 1.1 stands beside 1.10."""
-    fractions = {text for name in names for text in re.findall(r"(?<=\d[._])\d+", name)}
-    has_counters = len({text.rstrip("0") for text in fractions}) < len(fractions)
-    point = " " if has_counters else "."
-    return sorted(names, key=lambda x: (natural_key(re.sub(r"(?<=\d)[._](?=\d)", point, x)), x))
+def in_natural_order(names: Collection[str], *, must_be_sure: bool = False) -> list[str]:
+    """`names` by the numbers in them, where 0.12 and 0_12 are decimals or a block and its step.
+
+    If they can be either, they are decimals, unless the order `must_be_sure`: then that raises.
+    """
+    pointed = [re.sub(r"(?<=\d)_(?=\d)", ".", name) for name in names]
+    keys = map(natural_key, _with_steps_apart(pointed, must_be_sure))
+    return [name for _, name in sorted(zip(keys, names))]
+
+
+def _with_steps_apart(names: list[str], must_be_sure: bool) -> list[str]:
+    """`names` with a blank for each point that parts a block from its step, as in flow0.12.csv."""
+    numbers: dict[str, set[str]] = {}  # by the text before them
+    for name in names:
+        for before, number in _TEXT_AND_NUMBER.findall(name):
+            numbers.setdefault(before, set()).add(number)
+    are_steps = {before: _are_steps(own, before) for before, own in numbers.items()}
+    if must_be_sure and None in are_steps.values():
+        raise ChoiceNeeded(
+            f"Cannot order {names[0]}, {names[-1]}, ...: their numbers may be decimal times, or a "
+            "block and its steps. List the files in order and give their times with times= "
+            "(--times), or pad the digits after the point to one width."
+        )
+    return [
+        _TEXT_AND_NUMBER.sub(lambda x: x[1] + x[2].replace(".", " " if are_steps[x[1]] else "."), y)
+        for y in names
+    ]
+
+
+def _are_steps(numbers: set[str], before: str) -> bool | None:
+    """Whether `numbers` such as 0.9 and 0.12, after the text `before`, are BLOCK.STEP.
+
+    None if they may as well be decimals, and the two readings differ in order.
+    """
+    if not all(re.fullmatch(r"\d+\.\d+", number) for number in numbers):
+        return False
+    blocks, steps = zip(*(number.split(".") for number in sorted(numbers, key=float)))
+    widths = set(map(len, steps))
+    # Digits of one width order alike both ways, and a counter is padded to one width or not at all.
+    if len(widths) == 1 or any(step != str(int(step)).zfill(min(widths)) for step in steps):
+        return False
+    # Whatever writes the decimal 0.5 writes 0.1, and not 0.10.
+    ends_in_zero = any(len(step) > 1 and step.endswith("0") for step in steps)
+    named_as_time = _WORD_FOR_TIME.search(before) is not None or before[-1:] in "/\\"
+    share_steps = len(set(blocks)) * len(set(steps)) == len(numbers)
+    for_steps = ends_in_zero or (share_steps and _is_even(set(steps)))
+    for_decimals = _is_even(numbers) or (named_as_time and not ends_in_zero)
+    if for_steps != for_decimals:
+        return for_steps
+    pairs = [(int(block), int(step)) for block, step in zip(blocks, steps)]
+    return False if pairs == sorted(pairs) or len(set(blocks)) > 1 else None
+
+
+def _is_even(numbers: Collection[str]) -> bool:
+    """Whether there are three `numbers` or more, evenly spaced but for rounding."""
+    gaps = np.diff(sorted(map(float, numbers)))
+    return len(gaps) > 1 and bool(0 < gaps.max() < 1.02 * gaps.min())
 
 
 def times_in_names(names: Sequence[str]) -> np.ndarray:
@@ -64,9 +118,9 @@ def times_in_names(names: Sequence[str]) -> np.ndarray:
     Raises unless there is exactly one such date or number, and it never repeats.
     """
     names = [re.sub(r"\.[A-Za-z]\w*$", "", name) for name in names]
-    candidates = [
-        np.array(texts, float) for texts in _varying_matches(_NUMBER, _with_decimal_points(names))
-    ]
+    spelled = _with_steps_apart(_with_decimal_points(names), must_be_sure=True)
+    spelled = [re.sub(r"(?<=\d)[pPd,](?=\d+\D*$)", ".", name) for name in spelled]  # 0p5 and 0,5
+    candidates = [np.array(texts, float) for texts in _varying_matches(_NUMBER, spelled)]
     # A step and its time, as in u_0010_t0.5, order alike; the one with fractions is the time.
     if len(candidates) > 1 and len({tuple(np.argsort(values)) for values in candidates}) == 1:
         candidates = [values for values in candidates if np.any(values % 1)]
@@ -89,30 +143,18 @@ def times_in_names(names: Sequence[str]) -> np.ndarray:
 
 
 def _with_decimal_points(names: list[str]) -> list[str]:
-    """`names` with a point in numbers such as 0p5 and 0,5, and perhaps in 0_5 and 0-5.
+    """`names` with a point in numbers such as 0_5 and 0-5, if those are decimals.
 
-    The last two may also be a run and its step. They are decimals if a word for time comes before
-    them, or if that reading alone gives even steps.
+    They may also be a run and its step. They are decimals if a word for time comes before them, or
+    if that reading alone gives even steps.
     """
-    names = [re.sub(r"(?<=\d)[pPd,](?=\d+\D*$)", ".", name) for name in names]
     pair = re.compile(r"(?<![\d.])(\d+)(?:[_-](\d+))?(?=\D*$)")
     found = [match for match in (pair.search(name) for name in names) if match]
     if len(found) < len(names) or not any(match[2] for match in found):
         return names
-
-    def is_even(numbers: list[float]) -> bool:
-        steps = np.diff(np.sort(numbers))
-        return len(steps) > 1 and steps.min() > 0 and np.allclose(steps, steps[0])
-
-    follows_time = all(
-        re.search(r"(?i)(^|[^a-z])(t|time)[_= ]?$", x.string[: x.start()]) for x in found
-    )
-    has_run_number = len({match[1] for match in found}) == 1 and is_even(
-        [float(x[2] or 0) for x in found]
-    )
-    if follows_time or (
-        is_even([float(f"{x[1]}.{x[2] or 0}") for x in found]) and not has_run_number
-    ):
+    follows_time = all(_WORD_FOR_TIME.search(x.string[: x.start()]) for x in found)
+    has_run_number = len({x[1] for x in found}) == 1 and _is_even([x[2] or "0" for x in found])
+    if follows_time or (_is_even([f"{x[1]}.{x[2] or 0}" for x in found]) and not has_run_number):
         return [pair.sub(lambda x: f"{x[1]}.{x[2] or 0}", name, count=1) for name in names]
     return names
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from grassgeo._formats.contents import Contents, Hints, Step
@@ -80,7 +81,8 @@ def read(
     each_run = runs_in(path_or_paths) if runs else [path_or_paths]
     found = []
     for paths in each_run:
-        files = expand(paths, names)
+        # Given times go with the files by position, so nothing else would correct their order.
+        files = expand(paths, names, must_be_sure=np.ndim(times) > 0)
         inside = (
             _runs_in_file(files[0], names, options, len(each_run) == 1)
             if runs and len(files) == 1

@@ -20,7 +20,7 @@ from grassgeo._formats.infer.variables import (
     snapshots_in_file,
     with_inferred_roles_and_steps,
 )
-from grassgeo._formats.numbering import natural_key, times_in_names
+from grassgeo._formats.numbering import in_natural_order, natural_key, times_in_names
 from grassgeo._formats.series.merge_times import Timeline, merged_timeline
 from grassgeo._host.arrays import Box, Sliceable
 from grassgeo._host.notices import ChoiceNeeded, warn
@@ -228,7 +228,7 @@ def _given_timeline(reader: _SeriesReader, times: np.ndarray) -> Timeline:
             "Give one for each snapshot, or none where the files have their own."
         )
     order = np.argsort(times, kind="stable")
-    is_only_alphabetical = names == sorted(names) and names != sorted(names, key=natural_key)
+    is_only_alphabetical = names == sorted(names) and names != in_natural_order(names)
     if is_only_alphabetical and np.all(np.diff(order) > 0):
         warn(
             "The files are listed alphabetically, with 10 before 2, and the times go with that "
