@@ -1,7 +1,6 @@
 """The numbers of an HDF5 data set, for the formats that are built on HDF5."""
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +30,8 @@ def values_of(item: Any) -> Sliceable:
 
         def refuse(_: np.ndarray) -> np.ndarray:
             raise ValueError(
-                f"{name} in {file_name} is virtual, and its source {missing} is "
-                "missing. Put that file back beside it."
+                f"{name} in {file_name} is virtual, and its source {missing} is missing. Put it "
+                "back, or name its folder in HDF5_VDS_PREFIX before Python starts."
             )
 
         return mapped(array, refuse, item.dtype)
@@ -43,19 +42,19 @@ def values_of(item: Any) -> Sliceable:
 
 
 def _missing_source(item: Any) -> str | None:
-    """The name of a source of the virtual data set `item` that cannot be found, or None.
+    """A source that the virtual data set `item` lacks, directly or through another, or None.
 
     HDF5 itself would silently give the fill value in place of that source.
     """
-    own_file = Path(item.file.filename)
     for name, data_set in {(x.file_name, x.dset_name) for x in item.virtual_sources()}:
-        found = next(_places_of(name, own_file), None)
+        found = _source_file(name, item)
         if found is None:
             return name
-        if found != own_file:
-            with require("h5py", "io").File(found, "r") as source:
-                if data_set not in source:
-                    return f"{name}:{data_set}"
+        with require("h5py", "io").File(found, "r") as file:
+            if (source := file.get(data_set)) is None:
+                return f"{name}:{data_set}"
+            if source.is_virtual and (missing := _missing_source(source)):
+                return missing
     return None
 
 
@@ -64,25 +63,37 @@ def linked_files(path: Path) -> list[Path]:
     h5py = require("h5py", "io")
     if not h5py.is_hdf5(path):
         return []
-    names: list[str] = []
+    found: list[Path | None] = []
     with h5py.File(path, "r") as file:
 
         def collect(name: str, link: Any) -> None:
             if isinstance(link, h5py.ExternalLink):
-                names.append(link.filename)
+                found.append(_file_found(link.filename, path, "HDF5_EXT_PREFIX"))
             elif isinstance(link, h5py.HardLink) and isinstance(item := file[name], h5py.Dataset):
-                names.extend(
-                    x.file_name for x in (item.virtual_sources() if item.is_virtual else ())
-                )
-                names.extend(raw_file for raw_file, *_ in item.external or ())
+                sources = item.virtual_sources() if item.is_virtual else ()
+                found.extend(_source_file(source.file_name, item) for source in sources)
+                folder = os.fsdecode(item.id.get_access_plist().get_efile_prefix())
+                found.extend(Path(folder, raw_file) for raw_file, *_ in item.external or ())
 
         file.visititems_links(collect)
-    return [place for name in set(names) for place in _places_of(name, path)]
+    return list(filter(None, found))
 
 
-def _places_of(name: str, own_file: Path) -> Iterator[Path]:
-    """The files that HDF5 may take for the `name` in `own_file`, in the order in which it looks."""
-    prefixes = (os.environ.get(f"HDF5_{kind}_PREFIX") for kind in ("VDS", "EXT", "EXTFILE"))
-    folders: list[str | Path] = [*filter(None, prefixes), own_file.parent, "."]
-    places = (Path(folder) / form for form in (name, Path(name).name) for folder in folders)
-    return filter(Path.is_file, [own_file] if name == "." else places)
+def _source_file(name: str, item: Any) -> Path | None:
+    """The file that HDF5 takes for the source `name` of the virtual data set `item`, or None."""
+    own_file = Path(item.file.filename)
+    # HDF5 gives its prefix with a leading ${ORIGIN} expanded.
+    prefix = os.fsdecode(item.id.get_access_plist().get_virtual_prefix())
+    return own_file if name == "." else _file_found(name, own_file, "HDF5_VDS_PREFIX", prefix)
+
+
+def _file_found(name: str, own_file: Path, variable: str, prefix: str = "") -> Path | None:
+    """The file that HDF5 takes for the `name` in `own_file`, or None.
+
+    HDF5 reports neither that file nor its absence, so this looks where it does: in the folders that
+    the environment `variable` lists, under `prefix`, beside `own_file`, and in the working folder.
+    """
+    prefixes = filter(None, [*os.environ.get(variable, "").split(os.pathsep), prefix])
+    folders: list[str | Path] = [*prefixes, own_file.parent, ".", own_file.resolve().parent]
+    forms = [name, Path(name).name] if Path(name).is_absolute() else [name]
+    return next(filter(Path.is_file, (Path(x, form) for form in forms for x in folders)), None)
