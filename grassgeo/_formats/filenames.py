@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from grassgeo._formats.decoding.foam_names import words_in
 from grassgeo._formats.numbering import has_number, in_natural_order
 from grassgeo._formats.readers import images, openfoam, tecplot, xdmf
 from grassgeo._formats.registry import LISTING, format_of
@@ -107,8 +108,8 @@ def _in_time_folders(folder: Path, wanted: Sequence[str]) -> list[Path]:
             for file in time.iterdir():
                 if file.is_file() and not file.name.startswith(".") and format_of(file):
                     by_pattern.setdefault(parent / "*" / file.name, []).append(file)
-    stems = {name.partition(":")[0] for name in wanted}
-    matching = [path for path in by_pattern if stems and stems <= set(path.stem.split("_"))]
+    stems = {word for name in wanted for word in words_in(name.partition(":")[0])}
+    matching = [path for path in by_pattern if stems and stems <= set(words_in(path.stem))]
     patterns = matching or list(by_pattern)
     if len(patterns) > 1:
         listed = ", ".join(map(str, sorted(patterns)[:8]))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Format, Step, Variable
+from grassgeo._formats.decoding.foam_names import column_titles
 from grassgeo._formats.readers import vtk
 from grassgeo._formats.tables.layouts import table_as_one_snapshot
 from grassgeo._formats.tables.parsing import read_table
@@ -16,15 +17,6 @@ from grassgeo._snapshots.time_axis import Clock
 
 _OUTSIDE_DOMAIN = -1e30  # a probe outside the domain reports a huge negative number
 _PROBE = re.compile(r"#\s*Probe\s+\d+\s+\((\S+)\s+(\S+)\s+(\S+)\)")
-# How many columns a field takes, by a pattern for its name; the likeliest first.
-_WIDTHS = {
-    r"U[A-Za-z0-9.]*|vorticity|wallShearStress": (3, 6),
-    r"p|p_rgh|T|k|rho|nut|epsilon|omega|alpha\..*|(mag|div)\(.*": (1,),
-    r"grad\(.*": (3, 9),
-    r".*": (1, 3, 6, 9),
-}
-# The titles of the columns before the fields of a sampled set, by their number.
-_COORDINATE_TITLES = {0: [], 1: ["distance"], 3: ["x", "y", "z"]}
 
 
 def is_case(folder: Path) -> bool:
@@ -107,33 +99,14 @@ def open_set(path: Path) -> Contents:
     """One snapshot on a sampled set or surface.
 
     Without a header, the columns are named after the file: line_p_U.xy holds the coordinates, p
-    and the three components of U. How many belong to each shows in their total, and in which
-    columns stay the same at another time.
+    and the three components of U. If the name does not account for them, they are numbered.
     """
     table = read_table(path)
-    if table.names is not None:
-        return table_as_one_snapshot(table)
-    words = path.stem.split("_")[1:]
-    layouts = [
-        (coordinates, fields, widths)
-        # The set's own name may hold underscores, so any number of words may belong to it.
-        for fields in (words[start:] for start in range(len(words)))
-        for widths in itertools.islice(itertools.product(*map(_widths_of, fields)), 4**6)
-        if (coordinates := len(table.columns) - sum(widths)) in _COORDINATE_TITLES
-    ]
-    if len(layouts) > 1:
+    if table.names is None:
         parent = path.absolute().parent.parent
         fixed = _fixed_columns(parent, path.name, parent.stat().st_mtime_ns)
-        possible = [layout for layout in layouts if fixed is not None and layout[0] <= fixed]
-        layouts = sorted(possible, key=lambda layout: -layout[0]) or layouts
-    for coordinates, fields, widths in layouts[:1]:
-        titles = [f"{x}:{i}" if n > 1 else x for x, n in zip(fields, widths) for i in range(n)]
-        table = table._replace(names=_COORDINATE_TITLES[coordinates] + titles)
+        table = table._replace(names=column_titles(path.stem, len(table.columns), fixed))
     return table_as_one_snapshot(table)
-
-
-def _widths_of(field: str) -> tuple[int, ...]:
-    return next(widths for names, widths in _WIDTHS.items() if re.fullmatch(names, field))
 
 
 @functools.lru_cache(maxsize=1)  # every file of a series asks the same
