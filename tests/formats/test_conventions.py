@@ -235,3 +235,11 @@ def test_complex_netcdf(tmp_path):
     data = xarray.Dataset({"u": (("x", "time"), Y * (1 + 2j))}, {"time": UNEVEN})
     data.to_netcdf(tmp_path / "a.nc", engine="netcdf4", auto_complex=True)
     assert np.allclose(grassgeo.read(tmp_path / "a.nc").values, Y * (1 + 2j))
+
+
+def test_a_small_packed_signal_on_a_large_offset_keeps_its_digits(tmp_path):
+    xr = pytest.importorskip("xarray")
+    counts = np.round(2000 * np.sin(np.arange(40.0).reshape(8, 5))).astype("i2")
+    packing = {"scale_factor": np.float32(1e-6), "add_offset": np.float32(101325)}
+    xr.Dataset({"p": (("x", "time"), counts, packing)}).to_netcdf(tmp_path / "p.nc")
+    assert np.allclose(grassgeo.read(tmp_path / "p.nc").values - 101325, 1e-6 * counts, atol=1e-9)

@@ -23,6 +23,7 @@ PACKING_ATTRIBUTES = (
     "_Unsigned",
     *_RANGE_ATTRIBUTES,
 )
+_MOST_ROUNDING = 0.01  # of the step between two packed values
 
 
 def unpacked(
@@ -68,6 +69,10 @@ def unpacked(
     scaling_dtypes = [packing[x].dtype for x in ("scale_factor", "add_offset") if x in packing]
     is_scaled = bool(scaling_dtypes)
     dtype = np.result_type(stored, np.float32, *scaling_dtypes)
+    # A small signal on a large offset is in the stored numbers, but float32 would round it away.
+    step = 0 if stored.kind == "f" else abs(scale)
+    if offset and np.spacing(np.float32(abs(offset))) > _MOST_ROUNDING * step:
+        dtype = np.dtype(np.float64)
     # Against the conventions, some archives give the range of packed integers in physical units.
     has_float_limits = any(limit.dtype.kind == "f" for limit in limits.values())
     limits_are_physical = is_scaled and stored.kind != "f" and has_float_limits
