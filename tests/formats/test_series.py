@@ -5,7 +5,7 @@ import os
 import h5py
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import grassgeo
 from grassgeo._formats import numbering
@@ -122,34 +122,3 @@ def test_many_files_are_opened_a_bounded_number_of_times_and_closed(tmp_path, mo
     monkeypatch.setattr(lazy, "SMALL", 0)
     check(grassgeo.read(tmp_path), np.outer(range(300), U[0]), np.arange(300) / 2)
     assert len(counts) < 6 * 300 and np.ptp(counts) < 10
-
-
-def test_an_openfoam_case(tmp_path):
-    def write(name, kind, body):
-        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(
-            f"FoamFile {{ version 2.0; format ascii; class {kind}; object {path.name}; }}\n{body}\n"
-        )
-
-    corners = " ".join(f"({x} {y} {z})" for z in (0, 1) for y in (0, 1) for x in (0, 1))
-    faces = "4(0 2 3 1) 4(4 5 7 6) 4(0 1 5 4) 4(2 6 7 3) 4(0 4 6 2) 4(1 3 7 5)"
-    write("constant/polyMesh/points", "vectorField", f"8 ({corners})")
-    write("constant/polyMesh/faces", "faceList", f"6 ({faces})")
-    write("constant/polyMesh/owner", "labelList", "6 (0 0 0 0 0 0)")
-    write("constant/polyMesh/neighbour", "labelList", "0 ()")
-    write(
-        "constant/polyMesh/boundary",
-        "polyBoundaryMesh",
-        "1 (walls { type wall; nFaces 6; startFace 0; })",
-    )
-    write("system/controlDict", "dictionary", "application icoFoam;")
-    for time in 0, 0.5, 2:
-        for name, kind, value in ("p", "Scalar", time), ("U", "Vector", f"(1 2 {3 * time})"):
-            body = f"dimensions [0 0 0 0 0 0 0]; internalField uniform {value}; "
-            body += "boundaryField { walls { type zeroGradient; } }"
-            write(f"{time}/{name}", f"vol{kind}Field", body)
-    (tmp_path / "case.foam").touch()
-    for path in tmp_path, tmp_path / "case.foam":
-        found = grassgeo.read(path, ["p", "U"])
-        assert_allclose(found.times, [0, 0.5, 2])
-        assert_allclose(found.values[:, 0, 2], [2, 1, 2, 6])

@@ -1,17 +1,21 @@
-"""OpenFOAM: whole cases, through PyVista, and the tables of its probes and sampled sets."""
+"""OpenFOAM: whole cases, through VTK, and the tables of its probes and sampled sets."""
 
 import functools
 import itertools
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from grassgeo._formats.contents import Contents, Format, Step, Variable
+from grassgeo._formats.decoding.foam_fields import internal_field
 from grassgeo._formats.decoding.foam_names import column_titles
+from grassgeo._formats.numbering import in_natural_order
 from grassgeo._formats.readers import vtk
 from grassgeo._formats.tables.layouts import table_as_one_snapshot
 from grassgeo._formats.tables.parsing import read_table
+from grassgeo._host.notices import require
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.time_axis import Clock
 
@@ -32,22 +36,29 @@ def open_case(path: Path) -> Contents:
             f"It marks an OpenFOAM case, but {folder} has no mesh in constant/polyMesh. For probes "
             "or sampled sets, give their folder under postProcessing."
         )
-    with vtk.checked_pyvista() as pyvista:
-        reader = pyvista.POpenFOAMReader(folder / "system/controlDict" if path.is_dir() else path)
-        is_decomposed = len(time_folders(folder / "processor0")) > len(time_folders(folder))
-        reader.case_type = "decomposed" if is_decomposed else "reconstructed"
-        reader.cell_to_point_creation = False
-        reader.disable_all_patch_arrays()
-        reader.enable_patch_array("internalMesh")
-        times = list(reader.time_values)
+    parts = [folder]
+    if len(time_folders(folder / "processor0")) > len(time_folders(folder)):
+        names = [x.name for x in folder.iterdir() if re.fullmatch(r"processor\d+", x.name)]
+        parts = [folder / name for name in in_natural_order(names)]
+    written = time_folders(parts[0])
+    folder_at = {float(x.name): x.name for x in written}
+    with vtk.checked_pyvista():
+        readers = list(map(_reader_of, parts))
+        listed = readers[0].GetTimeValues()
+        times = [listed.GetValue(index) for index in range(listed.GetNumberOfTuples())]
 
     def open_time(time: float) -> Contents:
-        with vtk.checked_pyvista():
-            reader.set_active_time_value(time)
-            mesh = reader.read()["internalMesh"]
-        return vtk.contents_of(mesh)
+        with vtk.checked_pyvista() as pyvista:
+            meshes = pyvista.MultiBlock()
+            for reader, part in zip(readers, parts):
+                reader.UpdateTimeStep(time)
+                mesh = pyvista.wrap(reader.GetOutput())["internalMesh"].copy(deep=False)
+                for data in mesh.cell_data, mesh.point_data:
+                    for name, rounded in data.items():
+                        data[name] = internal_field(part / folder_at[time] / name, rounded)
+                meshes.append(mesh)
+        return vtk.contents_of(meshes if len(meshes) > 1 else meshes[0])
 
-    written = time_folders(folder / "processor0" if is_decomposed else folder)
     notes = []
     # The initial conditions may lack fields that the solver derives. The comparison is with the
     # fields that can be read, since the files also include fluxes on faces.
@@ -61,6 +72,15 @@ def open_case(path: Path) -> Contents:
         Step(f"{folder} at {time:g}", functools.partial(open_time, time), time) for time in times
     ]
     return Contents(steps=steps, notes=notes)
+
+
+def _reader_of(folder: Path) -> Any:
+    """VTK's reader of the internal mesh in `folder`, which is a case or one processor's part."""
+    reader = require("vtkmodules.vtkIOGeometry", "vtk").vtkOpenFOAMReader()
+    reader.SetFileName(str(folder / "case.foam"))  # which need not exist
+    reader.CreateCellToPointOff()
+    reader.UpdateInformation()
+    return reader
 
 
 def _case_folders(path: Path) -> list[Path]:
