@@ -23,7 +23,7 @@ from grassgeo._optim.space import Space
 
 LinearMap = Callable[[PyTree], PyTree]
 
-_MAX_ITERATIONS = 3000  # of the linear solve. Only a nearly singular Hessian needs so many
+_MAX_ITERATIONS = 30_000  # of the linear solve. Only a nearly singular Hessian needs so many
 
 
 class _LinearState(NamedTuple):

@@ -64,6 +64,15 @@ class Problem(NamedTuple):
         problem = cls(Y, tau, links, count, xp.sum(Y**2, axis=1), zero, xp.array(False))
         return problem._replace(use_residual=problem._cost_can_cancel(rank))
 
+    @classmethod
+    def in_pod_coordinates(
+        cls, Y: Array, tau: Array, also_span: Array, rank: int
+    ) -> tuple[Array, "Problem"]:
+        """The modes of `pod_coordinates`, and in them the problem for `Y` (n, K) of unit norm."""
+        modes, Y = pod_coordinates(Y, also_span)
+        order, links = order_of_runs(tau)
+        return modes, cls.of(Y[:, order], tau[order], links, jnp.int32(rank))
+
     def _cost_can_cancel(self, rank: Array) -> Array:
         """Whether the least cost at this rank, that of POD(2r), would be lost to cancellation."""
         return loss._cancels(pod_energy(self.energies, 2 * rank) + self.outside)

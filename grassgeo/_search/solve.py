@@ -2,7 +2,8 @@
 
 It minimises sum_j ||y_j - V(tau_j) V(tau_j)^T y_j||^2 over geodesics V, in three steps: normalise
 the data and change to POD coordinates; search, with no derivative; and attach to the result the
-derivative that the implicit function theorem gives it.
+derivative that the implicit function theorem gives it. Where that is asked for, the winner first
+converges further.
 """
 
 import functools
@@ -29,11 +30,12 @@ from grassgeo._piecewise import (
     with_knots,
 )
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS, call, options_for
+from grassgeo._search.converge import converged_if_differentiated
 from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.derivatives import angle_energy, with_piecewise_derivative
 from grassgeo._search.piecewise.search import search_piecewise
-from grassgeo._search.problem import Problem, order_of_runs, pod_coordinates
+from grassgeo._search.problem import Problem
 from grassgeo._search.restarts import Solution, resume
 from grassgeo._search.single.derivatives import with_error_derivatives, with_single_derivative
 from grassgeo._search.single.stages import search_single
@@ -58,8 +60,10 @@ def solve(
 ) -> Solution:
     """Find the geodesic, or piecewise geodesic, of rank r that leaves the least of `Y` out.
 
-    The solution is differentiable in `Y` and `tau`, implicitly. Values that are not finite give
-    `Status.BAD_INPUT` and NaN rather than an exception, as they must under `jit`.
+    The solution is differentiable in `Y` and `tau`, implicitly. When it is differentiated, the
+    winner goes on from where the stopping rules left it to the optimum itself, for up to 20 times
+    `max_steps`. Values that are not finite give `Status.BAD_INPUT` and NaN rather than an
+    exception, as they must under `jit`.
 
     Args:
         key: a JAX random key for the starts.
@@ -137,6 +141,7 @@ def _solve(
     clean = jnp.where(valid, Y, 0), jnp.where(valid, tau, 0)
     frozen = lax.stop_gradient((*clean, knots, start, options))
     found, ends = on_own_devices(_search_in_pod_coordinates)(key, *frozen)
+    found = converged_if_differentiated(found, *clean, *lax.stop_gradient((knots, options)))
 
     def error(path: PiecewiseGeodesic) -> Array:
         return safe_sqrt(angle_energy(path, Y, tau, knots) / nonzero(jnp.sum(Y**2)))
@@ -176,15 +181,13 @@ def _search_in_pod_coordinates(
     """The solution, and the geodesics at which the restarts ended, in the coordinates of `Y`."""
     # The modes must also span the start, or else leave space for a frame of 2r columns.
     no_start = jnp.zeros((len(Y), 2 * options.padded_rank), Y.dtype)
-    modes, Y = pod_coordinates(Y, no_start if start is None else spanning(start))
+    also_span = no_start if start is None else spanning(start)
+    modes, problem = Problem.in_pod_coordinates(Y, tau, also_span, options.padded_rank)
     start = None if start is None else change_coordinates(start, modes.T)
-    order, links = order_of_runs(tau)
-    rank = jnp.int32(options.padded_rank)
-    problem = Problem.of(Y[:, order], tau[order], links, rank)
     ends: AnyGeodesic
     if knots is None:
         assert not isinstance(start, PiecewiseGeodesic)
-        solution, ends = search_single(key, problem, rank, start, options)
+        solution, ends = search_single(key, problem, jnp.int32(options.padded_rank), start, options)
     else:
         solution, ends = _search_piecewise(key, problem, knots, start, options)
     lift = functools.partial(change_coordinates, matrix=modes)

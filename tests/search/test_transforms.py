@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bench import cases
 from grassgeo import Status, fit, solve
 from grassgeo._fitting.search import programs
-from tests.helpers import features
+from tests.helpers import features, long_cases
 
 KEY = jax.random.key(0)
 Y, TAU = features()
@@ -160,25 +159,27 @@ def test_sequences_of_unequal_length_padded_with_zeros():
     assert_allclose(slopes[1, :, 21:], 0, atol=1e-6)
 
 
-@pytest.mark.slow
-def test_tighter_tolerances_mend_the_gradient_in_feature_weights(data, x64):
-    """The figures in docs/jax.md, which -s prints."""
-    Y, tau = cases.feature_space("ks")[:2]
+def wandering_waves():
+    """Eleven waves whose phases walk at random, so that the error has a very flat minimum."""
+    rng, x = np.random.default_rng(3), 2 * np.pi * np.arange(24)[:, None] / 24
+    walks = 0.15 * np.cumsum(rng.normal(size=(11, 120)), axis=1)
+    return sum(np.cos(k * x + walk) / k for k, walk in enumerate(walks, 1)), np.linspace(0, 1, 120)
 
-    def misfit(w, grad_tol=1e-10, stall_tol=0.0, **start):
-        limits = {"grad_tol": grad_tol, "stall_tol": stall_tol, "max_steps": 10**5}
-        found = solve(KEY, w * Y, tau, 8, **limits, **start).geodesic
-        return jnp.sum((Y - found.project(w * Y, tau) / w) ** 2), found
 
-    slope, errors = jax.jit(jax.grad(misfit, has_aux=True)), []
-    for w in np.exp(0.3 * np.random.default_rng(0).normal(size=(5, len(Y), 1))):
-        exact, optimum = slope(w, 1e-10, 0.0)
-        others = [slope(w, *limits)[0] for limits in [(1e-4, 5e-4), (1e-4, 0.0), (1e-6, 0.0)]]
-        errors.append(np.linalg.norm(others - np.array(exact), axis=(1, 2)) / np.linalg.norm(exact))
-    print(np.array(errors))
-    default, no_stall, tight = np.median(errors, axis=0)
-    assert tight < 2e-3 < no_stall < default
+@pytest.mark.parametrize(("rank", "segments"), long_cases((6, 1), (3, 3), (2, 12), slow=2))
+def test_the_gradient_under_the_defaults_matches_finite_differences(x64, rank, segments):
+    Y, tau = wandering_waves()
+
+    def misfit(weights, **options):
+        found = solve(KEY, weights * Y, tau, rank, **options)
+        return jnp.sum(found.geodesic.project(Y, tau)[5] ** 2), found
+
+    ones = np.ones((24, 1))
+    slope, found = jax.grad(misfit, has_aux=True)(ones, segments=segments, restarts=1)
+    assert found.status == Status.CONVERGED
     # From the optimum, since a new search may end in another minimum.
-    step = 1e-4 * exact / np.linalg.norm(exact)
-    ahead, behind = (misfit(w + h, init=optimum, restarts=1)[0] for h in (step, -step))
-    assert (ahead - behind) / 2 == pytest.approx(np.vdot(exact, step), rel=1e-3)
+    tight = {"init": found.geodesic, "restarts": 1, "grad_tol": 1e-11, "stall_tol": 0}
+    for direction in slope, np.random.default_rng(0).normal(size=(24, 1)):
+        step = 1e-4 * np.asarray(direction) / np.linalg.norm(direction)
+        ahead, behind = (misfit(ones + h, **tight, max_steps=10**5)[0] for h in (step, -step))
+        assert abs((ahead - behind) / 2 - np.vdot(slope, step)) < 2e-7 * np.linalg.norm(slope)

@@ -15,11 +15,9 @@ from grassgeo._optim.space import Space
 from grassgeo._piecewise import PiecewiseGeodesic
 from grassgeo._search.implicit import LinearMap, with_implicit_derivative
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints, horizontal_part
-from grassgeo._search.piecewise.joints import Joints, geodesic_of, joints_of
+from grassgeo._search.piecewise.joints import Joints, geodesic_of, is_short, joints_of
 from grassgeo._search.piecewise.search import canonical
 
-# Below this angle the joints serve as unknowns. At pi / 2 they no longer determine the geodesic.
-_SHORT_TURN = 1.5
 # The preconditioner takes a direction's curvature as sin(angle)^2 plus this, times its energy.
 _LEAST_CURVATURE = 0.3
 
@@ -32,14 +30,14 @@ def with_piecewise_derivative(
     The joints are the unknowns if they determine the geodesic, since their system is the better
     conditioned. The system that is not used gets a right-hand side of zero, and so takes no step.
     """
-    is_short = jnp.all(jnp.abs(optimum.angles) < _SHORT_TURN)
+    short = is_short(optimum)
     data = Y, tau
     constant_data = lax.stop_gradient(data)
-    of_joints, of_angles = select(is_short, (data, constant_data), (constant_data, data))
+    of_joints, of_angles = select(short, (data, constant_data), (constant_data, data))
     joints = joints_of(optimum)
     by_joints = with_implicit_derivative(_joint_energy, _joint_scales, joints, of_joints, knots)
     by_angles = with_implicit_derivative(angle_energy, _angle_scales, optimum, of_angles, knots)
-    path = select(is_short, geodesic_of(by_joints), by_angles)
+    path = select(short, geodesic_of(by_joints), by_angles)
     return canonical(path, ByAngles.of(Y, tau, knots))
 
 

@@ -34,6 +34,7 @@ _STEPS_FOR_ANY_ANGLE = 90  # used once, after the search
 # Up to this many rows, elementwise products across a batch are faster than batched matrix products:
 # with 75 to 150 segments they save a fifth to a half of a step.
 _TINY_MATRIX = 12
+_SHORT_TURN = 1.5  # in radians
 
 
 @jax.tree_util.register_dataclass
@@ -106,6 +107,11 @@ def joints_of(path: PiecewiseGeodesic) -> Joints:
     first, second = xp.split(frames, 2, axis=2)
     cos, sin = cos_sin(angles[-1:, None])
     return Joints(xp.concatenate([first, first[-1:] * cos + second[-1:] * sin]))
+
+
+def is_short(path: PiecewiseGeodesic) -> Array:
+    """Whether no segment turns nearly by pi / 2, so that the joints can serve as the unknowns."""
+    return jnp.all(jnp.abs(path.angles) < _SHORT_TURN)
 
 
 def geodesic_of(joints: Joints) -> PiecewiseGeodesic:
