@@ -7,13 +7,14 @@ With the inner product of matrices as the metric, at a frame T:
     transport(T, T', D)  = project(T', D)
 
 See Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds" (2008). Leading axes
-are batch axes throughout.
+are batch axes throughout, and all matrices are real.
 """
 
 import functools
 
 import chex
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from grassgeo._linalg.arithmetic import matmul
@@ -25,7 +26,7 @@ __all__ = ["project", "retract", "transport"]
 @jax.jit
 def project(frame: Array, vector: Array) -> Array:
     """The part of `vector` (n, p) that is tangent at `frame` (n, p)."""
-    chex.assert_equal_shape([frame, vector])
+    _check(frame, vector)
     overlap = matmul(frame.mT, vector)
     return vector - matmul(frame, (overlap + overlap.mT) / 2)
 
@@ -38,7 +39,7 @@ def retract(frame: Array, tangent: Array, *, short: bool = False) -> Array:
     `short` promises a step with a norm up to about one, for which a Cholesky factor gives the same
     result at half the cost.
     """
-    chex.assert_equal_shape([frame, tangent])
+    _check(frame, tangent)
     if short:
         return cholesky_orthonormalize(frame + tangent)
     return orthonormalize(frame + tangent)
@@ -47,5 +48,14 @@ def retract(frame: Array, tangent: Array, *, short: bool = False) -> Array:
 @jax.jit
 def transport(frame: Array, new_frame: Array, tangent: Array) -> Array:
     """Carry `tangent` (n, p) from `frame` to `new_frame`, by projection."""
-    chex.assert_equal_shape([frame, new_frame])
+    _check(frame, new_frame)
     return project(new_frame, tangent)
+
+
+def _check(*matrices: Array) -> None:
+    chex.assert_equal_shape(matrices)
+    if any(map(jnp.iscomplexobj, matrices)):
+        raise ValueError(
+            "This is the manifold of real frames, but a matrix is complex. Stack its real part "
+            "above its imaginary part, as fit does for a complex field."
+        )

@@ -130,6 +130,7 @@ class DynamicBasis:
     @property
     def layer(self) -> Layer:
         """The model as a pytree for `jit`, `vmap` and `grad`, whose basis can be trained."""
+        self._core.check_precision(jax.dtypes.canonicalize_dtype(self._core.modes.dtype))
         return training.layer_of(self._core)
 
     def with_layer(self, layer: Layer) -> "DynamicBasis":
@@ -211,7 +212,7 @@ class DynamicBasis:
             Z = Z.transpose("mode", ...) if "mode" in Z.dims else Z
             t = _times_in(Z, self._core.layout.time_units) if t is None else t
         coordinates, tau = self._core.split_phase(self._core.checked_coordinates(Z, t), t)
-        _warn_if_outside(tau)
+        warn_if_outside(tau)
         if out is not None and (is_traced(Z) or is_traced(tau)):
             raise ValueError("out= cannot be written under a JAX transformation.")
         layout = self._core.layout
@@ -260,7 +261,9 @@ class DynamicBasis:
         return f"{headline(self._core)}\n{self.report}\n\n{self._core.mode_table()}"
 
     @contextlib.contextmanager
-    def _modes_for(self, data: SnapshotsLike, t: TimesLike) -> Iterator[Modes]:
+    def _modes_for(
+        self, data: SnapshotsLike, t: TimesLike, with_offset: bool = True
+    ) -> Iterator[Modes]:
         """The modes for a call: in JAX if `data` is a JAX array or `t` is traced, else in NumPy.
 
         They take the precision of such `data`, or else of the model as far as JAX allows.
@@ -270,13 +273,12 @@ class DynamicBasis:
             yield core.on_host()
             return
         dtype = real_dtype((data if is_jax(data) else core.modes).dtype)
-        if is_traced(data) or is_traced(t):
-            yield Modes(
-                jnp.asarray(core.modes, jax.dtypes.canonicalize_dtype(dtype)), core.encoding
-            )
-        else:
-            with library_settings():
-                yield Modes(jnp.asarray(core.modes, dtype), core.encoding)
+        traced = is_traced(data) or is_traced(t)
+        dtype = jax.dtypes.canonicalize_dtype(dtype) if traced else dtype
+        if with_offset:
+            core.check_precision(dtype)
+        with contextlib.nullcontext() if traced else library_settings():
+            yield Modes(jnp.asarray(core.modes, dtype), core.encoding)
 
     def _columns(self, segments: Segments, t: TimesLike) -> LikeInput:
         """The r columns of `segments` at the one time `t`, as fields without the reference."""
@@ -284,11 +286,13 @@ class DynamicBasis:
             raise ValueError(
                 f"t must be one time, not an array {np.shape(t)}. Loop over the times."
             )
-        tau = _warn_if_outside(self._core.basis_tau(t))
+        tau = warn_if_outside(self._core.basis_tau(t))
         columns = segments.basis(tau)
         if is_jax(t):
             columns = jnp.asarray(columns, jax.dtypes.canonicalize_dtype(self._core.modes.dtype))
-        with self._modes_for(columns if is_jax(t) else self._core.modes, t) as modes:
+        with self._modes_for(
+            columns if is_jax(t) else self._core.modes, t, with_offset=False
+        ) as modes:
             return modes.fields(columns, with_offset=False)
 
     def _coordinates(self, modes: Modes, given: ModelInput) -> tuple[Values, Values]:
@@ -296,7 +300,7 @@ class DynamicBasis:
         core = self._core
         tau = core.window.normalize(given.times).reshape(-1)
         if core.alignment is None:
-            _warn_if_outside(tau)  # before the long work
+            warn_if_outside(tau)  # before the long work
         if given.has_gaps:
             xp = library(tau)
             # Times that repeat are those of several runs, side by side.
@@ -310,7 +314,7 @@ class DynamicBasis:
                 modes.check_finite(given)
         weights = known(modes.overlaps(given))
         if core.alignment is not None:
-            tau = _warn_if_outside(core.tau_of_run(weights, tau))
+            tau = warn_if_outside(core.tau_of_run(weights, tau))
         return core.segments.compress(weights, tau), tau
 
     def _normal_equations(
@@ -330,7 +334,7 @@ class DynamicBasis:
         self, values: SnapshotsLike, t: TimesLike, points: PointsLike, has_gaps: bool
     ) -> LikeInput:
         """`compress` for the `values` at a few `points`."""
-        self._core.check_unaligned("points=")
+        self._core.check_no_clocks("points=")
         encoding = self._core.encoding
         cells = flat_cells(points, encoding.field_shape)
         if np.all(encoding.rows[cells] < 0):
@@ -350,11 +354,12 @@ class DynamicBasis:
         encoding.check_real(values.dtype)
         if not is_traced(values):
             check_values(np.asarray(values), cells, encoding, has_gaps)
-        tau = _warn_if_outside(self._core.basis_tau(t).reshape(-1))
+        tau = warn_if_outside(self._core.basis_tau(t).reshape(-1))
         with self._modes_for(values, tau) as modes:
             given = ModelInput(known(values), 1, t, None, has_gaps=True)
             equations = self._normal_equations(modes, given, tau, cells)
             Z = modes.alike(from_sensors(equations, self._core.statistics))
+            Z = self._core.with_phase(Z, tau)
         return self._present(Z, t, labels)
 
     def _present(self, Z: HostOrDevice, t: TimesLike, like: Labels | None) -> LikeInput:
@@ -370,13 +375,6 @@ class DynamicBasis:
         small = np.asarray(small, self._core.modes.dtype)
         with library_settings():
             return jnp.asarray(small) if is_jax(self._core.modes) else small
-
-
-def _warn_if_outside(tau: Values) -> Values:
-    """`tau`, after a warning if it is known to lie well outside the fitted range."""
-    if not is_traced(tau):
-        warn_if_outside(tau)
-    return tau
 
 
 def core_of(model: DynamicBasis) -> BasisCore:

@@ -16,7 +16,9 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from grassgeo._alignment.alignment import Alignment
 from grassgeo._gaps.complete import fills_gaps
@@ -34,6 +36,8 @@ from grassgeo._segments import Segments
 from grassgeo._snapshots.layout import Layout, ModelInput
 from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.times import Window, phase_window
+
+_MOST_ROUNDING = 1e-3  # the share of the signal that a narrower dtype may lose
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,10 +102,12 @@ class BasisCore:
         """The root mean square norm of the fitted coordinates; in format 1, the reference's."""
         if self.statistics is not None:
             return float(np.linalg.norm(self.statistics.size))
+        return self.fitted_norm or self._reference_norm or 1.0
+
+    @functools.cached_property
+    def _reference_norm(self) -> float:
         gain = 1 if self.encoding.gain is None else self.encoding.gain
-        return (
-            self.fitted_norm or float(np.linalg.norm(gain * to_host(self.encoding.offset))) or 1.0
-        )
+        return float(np.linalg.norm(gain * to_host(self.encoding.offset)))
 
     @functools.cached_property
     def segments(self) -> Segments:
@@ -159,7 +165,7 @@ class BasisCore:
         given = self.layout.accept(snapshots, t, self.encoding.field_shape, numbered=numbered)
         self.encoding.check_real(given.array.dtype)
         if fills_gaps(gaps):
-            self.check_unaligned('gaps="fill"')
+            self.check_no_clocks('gaps="fill"')
         return given._replace(times=known(given.times), has_gaps=fills_gaps(gaps))
 
     def accept_first(self, first: SnapshotsLike, t: TimesLike) -> ModelInput:
@@ -177,6 +183,19 @@ class BasisCore:
             f"t[0]. Pass its first snapshot, such as run[{index}]."
         )
 
+    def check_precision(self, dtype: DTypeLike) -> None:
+        """Raise if fields in `dtype`, narrower than the fitted ones, would lose their signal."""
+        if np.dtype(dtype).itemsize >= self.modes.dtype.itemsize:
+            return
+        # Rounding a field and the reference leaves about this error in their difference.
+        rounding = 0.3 * float(jnp.finfo(dtype).eps) * self._reference_norm
+        if rounding > _MOST_ROUNDING * self.typical_norm > 0:
+            raise ValueError(
+                f"The fields differ so little from the reference that {np.dtype(dtype)} rounds "
+                f"away about {min(rounding / self.typical_norm, 1):.1%} of the difference. Switch "
+                "on jax_enable_x64, or subtract the large background in float64 before the fit."
+            )
+
     def check_one_state(self, z: Values) -> None:
         """Raise unless `z` has the shape of the coordinates of one snapshot."""
         if np.shape(z) != (self.coordinate_count,):
@@ -185,12 +204,12 @@ class BasisCore:
                 f"({self.coordinate_count},). Use jax.vmap for a batch."
             )
 
-    def check_unaligned(self, option: str) -> None:
-        """Raise if the model is aligned, and so cannot work from parts of snapshots by `option`."""
-        if self.alignment is not None:
+    def check_no_clocks(self, option: str) -> None:
+        """Raise if the model has clocks, and so cannot work from parts of snapshots by `option`."""
+        if self.has_clocks:
             raise ValueError(
                 "An aligned model finds the phase from whole snapshots, so it cannot take "
-                f"{option}. Fit without align for that."
+                f"{option}. Fit with align=False for that."
             )
 
     def checked_coordinates(self, Z: SnapshotsLike, t: TimesLike) -> Values:

@@ -20,7 +20,8 @@ from jax.typing import ArrayLike
 from grassgeo._alignment.matching import SAME_MATCH, Spline, best_match
 from grassgeo._alignment.template import Run, ShapeMap
 from grassgeo._geodesic import BATCH_HINT
-from grassgeo._host.arrays import TimesLike, is_jax
+from grassgeo._host.arrays import TimesLike, is_jax, is_traced
+from grassgeo._host.devices import known
 from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, product
 from grassgeo._linalg.trees import STATIC
@@ -29,8 +30,9 @@ from grassgeo._piecewise import AnyGeodesic, apply_along
 from grassgeo._pod.encoding import Encoding
 from grassgeo._public import public_in
 from grassgeo._segments import Bases, Operation
+from grassgeo._snapshots.layout import hint_at_runs
 from grassgeo._snapshots.tiles import real_dtype
-from grassgeo._snapshots.times import Window
+from grassgeo._snapshots.times import Window, warn_if_outside
 
 
 class PhaseFinder(NamedTuple):
@@ -73,7 +75,8 @@ class Layer:
 
     Fields are in physical units, with the batch on the leading axes. Masked cells are ignored on
     the way in, and NaN on the way out. For an aligned model `t` is the phase. If the fit's times
-    were dates, `t` is NumPy's dates, or else the seconds since the first.
+    were dates, `t` is NumPy's dates, or else the seconds since the first. Times well outside the
+    fitted ones draw a warning, unless they are traced.
     """
 
     _path: AnyGeodesic  # with the knots 0, 1, ..., m, so that other knots do not compile again
@@ -124,7 +127,7 @@ class Layer:
             raise ValueError("Only an aligned model has phases. Fit with align=True, or use t.")
         states, batch = self._encode(q)
         if near is not None:
-            near = self._normalize(near, batch).astype(states.dtype)
+            near = self._broadcast(self._tau(near), batch).astype(states.dtype)
         window = self._window.numeric
         phase_dtype(window, states)
         return (float(window.origin) + window.span * finder.phases(states, near)).reshape(batch)
@@ -155,6 +158,7 @@ class Layer:
             raise ValueError(
                 f"q has the shape {q.shape}, but must end in the shape of the layer's field, "
                 f"{field}. Put the axes of the batch, time among them, first."
+                + hint_at_runs(field, q.shape[1 - len(field) :])
             )
         dtype = self._dtype(q)
         encoding = self._encoding()
@@ -167,9 +171,13 @@ class Layer:
         decode = functools.partial(self._encoding().to_fields, with_offset=True)
         return jax.vmap(decode)(states.T[..., None]).reshape((*batch, *self._field_shape))
 
-    def _normalize(self, t: TimesLike, batch: tuple[int, ...]) -> Array:
-        """The times or phases (k,) of a flattened `batch`, in units of the window."""
-        tau = jnp.asarray(self._window.numeric.normalize(self._window.in_numbers(t)))
+    def _tau(self, t: TimesLike) -> Values:
+        """Times or phases in units of the window: in NumPy, unless they are traced."""
+        return self._window.numeric.normalize(self._window.in_numbers(known(t)))
+
+    def _broadcast(self, tau: Values, batch: tuple[int, ...]) -> Array:
+        """`tau` (k,) for a flattened `batch`."""
+        tau = jnp.asarray(tau)
         sizes = zip(reversed(tau.shape), reversed(batch))
         if tau.ndim > len(batch) or any(own not in (1, size) for own, size in sizes):
             raise ValueError(
@@ -182,4 +190,10 @@ class Layer:
         self, operation: Operation, columns: Array, t: TimesLike, batch: tuple[int, ...]
     ) -> Array:
         knots = lax.stop_gradient(self._constants.knots)
-        return apply_along(operation, self._path, knots, columns, self._normalize(t, batch)[None])
+        tau = self._tau(t)
+        if self._constants.phase_finder is None:
+            warn_if_outside(tau)
+        elif not (is_traced(tau) or is_traced(knots)):  # the fitted phases end at the outer knots
+            first, last = known(knots)[[0, -1]]
+            warn_if_outside((tau - first) / (last - first))
+        return apply_along(operation, self._path, knots, columns, self._broadcast(tau, batch)[None])

@@ -40,7 +40,8 @@ def layer_of(core: BasisCore) -> Layer:
             path = with_knots(path, range(len(path.knots)))
         field = core.encoding.field_shape, core.encoding.is_complex
         layer = Layer(path, constants_of(core), *field, core.window)
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf.astype(dtype)), layer)
+        # Copies, since a training step may donate them, and so delete them.
+        return jax.tree.map(lambda leaf: jnp.array(leaf, dtype), layer)
 
 
 def constants_of(core: BasisCore) -> Constants:

@@ -20,6 +20,7 @@ from grassgeo._linalg.arithmetic import epsilon
 from grassgeo._linalg.lapack import cholesky_orthonormalize
 from grassgeo._linalg.trees import PyTree
 from grassgeo._optim.space import Mask, Role, Space, roles_of
+from grassgeo._optim.standardised import standardised_update
 
 # A frame's step is shortened to a norm of this over sqrt(epsilon), about 290 in float32, lest the
 # Cholesky factor fail. A norm of 1 can already turn a column by 45 degrees.
@@ -37,11 +38,15 @@ def riemannian(
     `optax.chain`, and its `update` needs the parameters. Of a `Layer` only the basis changes. Every
     other leaf gets `optimiser` as it is.
 
+    One learning rate serves frames of any size, and weight decay spares the angles of a geodesic,
+    which are frequencies. For that, `optimiser` sees a frame (n, p) and its gradient times sqrt(n),
+    and the angles as zeros. One that evaluates the cost or its curvature by itself, such as
+    `optax.lbfgs`, sees them as they are.
+
     The state is that of `optimiser`, and is not transported: momentum stays as it was gathered at
     earlier frames. That matters only when single steps are long; `riemannian_adam` does transport
-    it. Weight decay inside `optimiser` would shrink the angles of a geodesic, which are
-    frequencies, so mask it. Only the parameters stay orthonormal, and not a copy or an average of
-    them in the state, as in `optax.contrib.schedule_free`; docs/jax.md has the remedy.
+    it. Only the parameters stay orthonormal, and not a copy or an average of them in the state, as
+    in `optax.contrib.schedule_free`; docs/jax.md has the remedy.
 
     Args:
         optimiser: such as `optax.sgd(0.1, momentum=0.9)` or `optax.lion(1e-3)`.
@@ -72,7 +77,8 @@ def riemannian(
             extra["value_fn"] = functools.wraps(cost)(
                 lambda trial, **rest: cost(_retracted(space, params, trial), **rest)
             )
-        step, state = inner.update(space.project(params, gradient), state, params, **extra)
+        gradient = space.project(params, gradient)
+        step, state = standardised_update(inner, space, gradient, state, params, extra)
         return onto_manifold(space, roles_of(params), params, step), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -15,6 +15,9 @@ from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.time_axis import Clock, clock_along, coordinates_of, time_axes
 from grassgeo._snapshots.times import as_text
 
+# For messages to someone who may have given `fit` several runs, and no `run_axis`.
+AS_RUNS = "For several runs, use fit_runs (--runs, --run-axis): fit takes a list for one field."
+
 
 @public_in("grassgeo")
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,7 +125,8 @@ def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike) -> None:
     if times is None or np.size(times) == len(snapshots):
         warn(
             f"snapshots is a list of {len(snapshots)} arrays, and time is taken along their last "
-            "axis. If each is one snapshot, pass time_axis=0; if not, time_axis=-1 says so."
+            "axis. If each is one snapshot, pass time_axis=0; if each is a run, use fit_runs; if "
+            "each is a variable, time_axis=-1 says so."
         )
 
 
@@ -142,7 +146,10 @@ def sliceable(snapshots: SnapshotsLike) -> Sliceable:
     has_numpy_dtype = isinstance(getattr(snapshots, "dtype", None), np.dtype | type)
     slices_unlike_numpy = hasattr(snapshots, "iloc") or isinstance(snapshots, np.matrix)
     if not (has_slices and has_numpy_dtype) or slices_unlike_numpy:
-        snapshots = np.asarray(snapshots)
+        try:
+            snapshots = np.asarray(snapshots)
+        except ValueError:
+            raise ValueError("The items of snapshots differ in their shapes.") from None
     dtype = np.dtype(snapshots.dtype)
     if dtype.kind not in "biufc" and not dtype.name.startswith(("bfloat", "float")):
         raise ValueError(f"snapshots must hold numbers, not {dtype}. Convert them to floats.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from grassgeo._host.arrays import DataArray, Sliceable, SnapshotsLike, TimesLike, is_jax
 from grassgeo._snapshots.cells import UNKNOWN_CELLS, Cells
-from grassgeo._snapshots.containers import Snapshots, Unpacked, sliceable, unpack
+from grassgeo._snapshots.containers import AS_RUNS, Snapshots, Unpacked, sliceable, unpack
 from grassgeo._snapshots.labels import Labels, is_labelled
 from grassgeo._snapshots.names import leaf
 from grassgeo._snapshots.time_axis import clock_along, clock_of, coordinates_of, time_axes
@@ -162,6 +162,7 @@ class Layout:
             raise ValueError(
                 f"snapshots has the shape {shape} and t {np.shape(t)}. The model takes "
                 f"({', '.join(expected)}) with K times, or {field_shape} with a scalar time."
+                + hint_at_runs(field_shape, shape[:-1] if np.ndim(t) else shape)
             )
         if np.shape(t) != (shape[time_axis],):
             t = checked_times(t, shape, time_axis, movable=False)
@@ -231,6 +232,12 @@ class Layout:
         if labelled and self.labels and self.container == "xarray":
             return self.labels.attach(fields, np.asarray(t), self.time_axis, self.time_units)
         return np.ma.masked_invalid(fields, copy=False) if self.container == "masked" else fields
+
+
+def hint_at_runs(field_shape: tuple[int, ...], given: tuple[int, ...]) -> str:
+    """A sentence for an error, if the `given` field is one item of what was fitted as one field."""
+    is_one_item = len(field_shape) > 1 and given == field_shape[1:]
+    return f" Its field has an axis more, of length {field_shape[0]}. {AS_RUNS}" * is_one_item
 
 
 def _are_swapped(snapshots: SnapshotsLike, t: TimesLike, field_shape: tuple[int, ...]) -> bool:

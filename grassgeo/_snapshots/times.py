@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grassgeo._host.arrays import TimesLike, is_jax
+from grassgeo._host.arrays import SameKind, TimesLike, is_jax, is_traced
 from grassgeo._host.notices import require, warn
 from grassgeo._snapshots.dates import dates_in_text
 
@@ -175,14 +175,17 @@ def phase_window(window: Window, ends: np.ndarray) -> Window:
     )
 
 
-def warn_if_outside(tau: np.ndarray) -> None:
-    """Warn of times well outside the fitted window."""
+def warn_if_outside(tau: SameKind) -> SameKind:
+    """`tau`, after a warning if it is not traced, and lies well outside the fitted window."""
+    if is_traced(tau):
+        return tau
     beyond = float(np.max(np.abs(tau - 0.5), initial=0)) - 0.5
     if beyond > _MARGIN:
         warn(
             f"A time lies outside the fitted window, by {beyond:.0%} of its length. The basis "
             "keeps turning there, but nothing ties it to the data; fit a window that covers it."
         )
+    return tau
 
 
 def check_run_times(t: TimesLike) -> None:
@@ -238,7 +241,7 @@ def time_order(times: np.ndarray) -> np.ndarray:
         raise ValueError(
             f"{len(repeats)} of the times repeat; the first is {times[first]}, at positions "
             f"{first} and {second}. Drop the duplicate snapshots{rounded}. If these are "
-            "several runs, give them as a list or along an axis, with run_axis (--runs, "
+            "several runs, give them to fit_runs, as a list or along a run_axis (--runs, "
             "--run-axis)."
         )
     return order

@@ -110,3 +110,14 @@ def test_gradient_is_finite_at_an_exact_fit():
     path, Y = Geodesic(jnp.eye(2), jnp.zeros(1)), jnp.array([[1.0, 2.0], [0.0, 0.0]])
     value, gradient = jax.value_and_grad(loss.relative_error)(path, Y, jnp.array([0.0, 1.0]))
     assert value == 0 and np.isfinite(gradient.frame).all()
+
+
+def test_complex_matrices_are_refused():
+    real = np.eye(8, 3)
+    for call in [
+        lambda: manifold.project(1j * real, real),
+        lambda: manifold.retract(real, 1j * real),
+        lambda: manifold.transport(real, real, 1j * real),
+    ]:
+        with pytest.raises(ValueError, match="real part"):
+            call()

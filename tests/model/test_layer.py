@@ -294,3 +294,34 @@ def test_what_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("as_array", [np.asarray, jnp.asarray])
+def test_a_donated_layer_leaves_the_model_whole(as_array):
+    model = fit(as_array(Q.astype("f4")), T, rank=2)
+    before = model.projection_error(Q, T)
+    for own in model.layer, model.geodesic:
+        for leaf in jax.tree.leaves(own):
+            jnp.asarray(leaf).delete()  # as donation does
+    assert model.with_layer(model.layer).projection_error(Q, T) == pytest.approx(before, 1e-4)
+
+
+def test_a_small_signal_on_a_large_reference_is_refused_in_float32():
+    fields = 1e5 + 0.01 * Q
+    model = fit(fields, T, rank=2)
+    for call in lambda: model.layer, lambda: jax.jit(model.compress)(fields, T):
+        with pytest.raises(ValueError, match=r"float32.*jax_enable_x64"):
+            call()
+    assert model.basis(jnp.float32(3)).dtype == np.float32  # which holds no reference
+    with jax.enable_x64(True):
+        assert_allclose(model.layer.compress(fields.T, T).T, model.compress(fields, T), atol=1e-9)
+    warm = fit(300 + Q, T, rank=2)  # as a temperature in kelvin is
+    assert_allclose(warm.layer.compress(300 + Q.T, T).T, warm.compress(300 + Q, T), atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["plain", "aligned"])
+def test_it_warns_outside_its_window(kind):
+    model, q, t = case(kind)
+    for late in t + 50, jnp.asarray(t - 50):
+        with pytest.warns(grassgeo.GrassgeoWarning, match="outside the fitted window"):
+            model.layer.project(q, late)

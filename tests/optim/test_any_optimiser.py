@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from grassgeo import Geodesic, PiecewiseGeodesic, loss, riemannian, riemannian_adam
-from tests.helpers import drift, features
+from tests.helpers import drift, features, q_factor
 
 KEY = jax.random.key(0)
 Y, TAU = (array.astype("f4") for array in features())
@@ -88,7 +88,7 @@ def test_adam_takes_extra_arguments_and_a_schedule_of_decay_like_adamw():
 
 def test_the_average_of_a_schedule_free_optimiser_is_made_orthonormal():
     """The remedy in docs/jax.md."""
-    optimiser = riemannian(optax.contrib.schedule_free_adamw(0.05))
+    optimiser = riemannian(optax.contrib.schedule_free_adamw(0.15))
     point = start = Geodesic.random(KEY, 8, 2)
     state, update = optimiser.init(point), jax.jit(optimiser.update)
     slope = jax.jit(jax.grad(cost))
@@ -100,3 +100,57 @@ def test_the_average_of_a_schedule_free_optimiser_is_made_orthonormal():
     mended = optax.apply_updates(point, step)
     assert drift(mended.frame) < 1e-5 < 1e-3 < drift(average.frame)
     assert cost(mended) < cost(start) / 4
+
+
+def first_steps(optimiser, params, gradient, steps=1):
+    def step(_, carry):
+        updates, state = optimiser.update(gradient, carry[1], carry[0], value=1.0)
+        return optax.apply_updates(carry[0], updates), state
+
+    return jax.lax.fori_loop(0, steps, step, (params, optimiser.init(params)))
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        riemannian_adam(1e-3),
+        riemannian(optax.adam(1e-3)),
+        riemannian(optax.lion(1e-3)),
+        riemannian(optax.contrib.schedule_free_adamw(1e-3)),
+    ],
+    ids=["riemannian_adam", "adam", "lion", "schedule-free"],
+)
+def test_a_step_turns_a_column_by_the_learning_rate_whatever_its_length(optimiser):
+    for n in 100, 40_000:
+        rng = np.random.default_rng(0)
+        start = Geodesic(np.float32(q_factor(rng.normal(size=(n, 2)))), np.ones(1, "f4"))
+        gradient = Geodesic(rng.normal(size=(n, 2)).astype("f4") / n**0.5, np.ones(1, "f4"))
+        moved = first_steps(optimiser, start, gradient)[0]
+        assert_allclose(np.linalg.norm(moved.frame - start.frame, axis=0), 1e-3, rtol=0.05)
+        assert_allclose(moved.angles, 1 - 1e-3, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        optax.adamw(0.1, weight_decay=0.5),
+        optax.chain(optax.add_decayed_weights(0.5), optax.sgd(0.1, momentum=0.9)),
+        optax.contrib.schedule_free_adamw(0.1, weight_decay=0.5),
+    ],
+    ids=["adamw", "coupled", "schedule-free"],
+)
+def test_decay_spares_the_angles_and_nothing_else(inner):
+    params = {"basis": Geodesic.random(KEY, 8, 2), "gain": jnp.arange(3.0)}
+    still = jax.tree.map(jnp.zeros_like, params)
+    moved = first_steps(riemannian(inner), params, still, 5)[0]
+    assert_allclose(moved["basis"].angles, params["basis"].angles, rtol=1e-6)
+    assert_allclose(moved["gain"], first_steps(inner, params["gain"], still["gain"], 5)[0], 1e-5)
+    assert moved["gain"][2] < 1.8
+
+
+def test_a_schedule_free_optimiser_moves_the_angles_as_it_does_alone():
+    inner, start = optax.contrib.schedule_free_adamw(0.01), Geodesic.random(KEY, 8, 2)
+    gradient = jax.tree.map(jnp.cos, start)
+    moved, state = first_steps(riemannian(inner), start, gradient, 5)
+    alone, own_state = first_steps(inner, start.angles, gradient.angles, 5)
+    assert_allclose([moved.angles, state.z.angles], [alone, own_state.z], atol=1e-5)
