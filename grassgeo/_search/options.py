@@ -32,6 +32,8 @@ class SearchOptions:
         batch_size: how many restarts run in parallel. Usually all.
         guided: whether the starts come from the data (`init="auto"`).
         history: how many steps to record the error of, or None.
+        sampled_from: if the snapshots are a sample of a longer series, about how many that has. It
+            sets how finely the starts look for angles.
         step_callback: called on the host at each step, with `search_id` and the step's number.
             If it returns True, the search ends.
         search_id: tells the callback which of several concurrent searches is calling.
@@ -48,6 +50,7 @@ class SearchOptions:
     guided: bool = dataclasses.field(metadata=STATIC)
     race: bool = dataclasses.field(metadata=STATIC)
     history: int | None = dataclasses.field(metadata=STATIC)
+    sampled_from: int | None = dataclasses.field(default=None, metadata=STATIC)
     step_callback: Callable[..., Any] | None = dataclasses.field(default=None, metadata=STATIC)
     search_id: ArrayLike | None = None
 

@@ -21,6 +21,7 @@ from jax import Array
 from grassgeo import cg, loss
 from grassgeo._fitting.options import FitOptions
 from grassgeo._fitting.search import programs
+from grassgeo._fitting.search.padding import padded_count
 from grassgeo._fitting.search.single import SearchData, find_geodesic, pod_path
 from grassgeo._fitting.sizes import searched_count
 from grassgeo._geodesic import Geodesic, shift
@@ -30,16 +31,14 @@ from grassgeo._optim.results import Status
 from grassgeo._optim.space import Space
 from grassgeo._search.compile import FOR_A_SOLVER
 from grassgeo._search.options import SearchOptions
-from grassgeo._search.problem import Problem
+from grassgeo._search.problem import Problem, leading_count
 from grassgeo._search.restarts import Solution, as_results, resume
 from grassgeo._search.single.stages import canonical
-from grassgeo._search.single.starts import best_rotation, rotation_planes
 from grassgeo._snapshots.checked import RunTimes
 
 _BURST = 4  # snapshots; the noise guard takes third differences
 _MOST_PASSES = 20  # over the series, to finish
 _STEPS_IN_A_PASS = 40  # the correction holds only near its anchor
-_CLEAR_GAIN = 0.99  # the start from all times wins if it brings the cost below this share
 
 
 class Series(NamedTuple):
@@ -50,12 +49,19 @@ class Series(NamedTuple):
     timeline: RunTimes  # theirs
     energies: np.ndarray  # (K,), their squared norms
 
-    def subset(self, size: int, rng: np.random.Generator) -> SearchData:
+    def subset(self, size: int, rank: int, rng: np.random.Generator) -> SearchData:
         """`size` snapshots in bursts, weighted so that their cost estimates that of the series.
 
-        Bursts are denser where the state is large, so that no short, strong event is missed.
+        A third of them are spread evenly, a third by the energy of the snapshots, and a third by
+        their leverage: their share of each leading feature. So a brief event is not missed if it is
+        strong, or if it has features to itself.
         """
-        density = (self.energies + self.energies.mean())[: 1 - _BURST]
+        leverage = np.zeros(len(self.columns))
+        for feature in self.Y[: leading_count(rank, len(self.Y))]:
+            squares = feature[self.columns] ** 2
+            leverage += squares / (squares.sum() or 1)
+        shares = 1 + self.energies / self.energies.mean() + leverage / leverage.mean()
+        density = np.convolve(shares, np.ones(_BURST), "valid")  # of the burst from each snapshot
         bursts = size // _BURST
         quantiles = (np.arange(bursts) + rng.random(bursts)) / bursts
         firsts = np.searchsorted(np.cumsum(density)[:-1], quantiles * density.sum())
@@ -82,8 +88,10 @@ def find_in_long_series(
     series: Series, rank: int, start: Geodesic | None, options: FitOptions
 ) -> Solution:
     """`find_geodesic` for a long series. The errors of its restarts are those on the subset."""
-    size = searched_count(len(series.columns), options.search.padded_rank)
-    subset = series.subset(size, np.random.default_rng(options.seed))
+    count = len(series.columns)
+    size = searched_count(count, options.search.padded_rank)
+    subset = series.subset(size, rank, np.random.default_rng(options.seed))
+    options = options.with_search(sampled_from=padded_count(count))
     solution = find_geodesic(subset, rank, start, options)
     search = options.search.replace(padded_rank=rank, restarts=1, batch_size=1, history=None)
     search = programs.watched_if_long(search.in_dtype(float), subset.Y.size)
@@ -92,13 +100,6 @@ def find_in_long_series(
 
     best = programs.run(shift, solution.geodesic, np.float64(0.5), options=FOR_A_SOLVER)
     cost, gradient = series.evaluate(best, size)
-    if is_guided and (fast := _fast_start(series, subset, rank)):
-        no_slope = jax.tree.map(np.zeros_like, fast)
-        fast = programs.run(
-            _minimise, subset, fast, np.zeros(()), no_slope, search, options=FOR_A_SOLVER
-        )
-        if (at_fast := series.evaluate(fast, size))[0] < _CLEAR_GAIN * cost:
-            best, (cost, gradient), status = fast, at_fast, Status.STALLED
     if status != Status.POD_FALLBACK:
         best, cost = _finish(series, subset, best, cost, gradient, search)
 
@@ -138,33 +139,6 @@ def _finish(
         if has_stalled or not steps:
             break
     return anchor, cost
-
-
-def _fast_start(series: Series, subset: SearchData, rank: int) -> Geodesic | None:
-    """A start in centred time with angles from all snapshots, if the subset may not resolve them.
-
-    The search looks for angles on a grid that is about as fine as its snapshots are many. The
-    planes in which the state rotates, and roughly how fast, show in the bursts at any speed.
-    """
-    leading = subset.Y[: 2 * rank]
-    planes = programs.run(rotation_planes, leading, subset.links, options=FOR_A_SOLVER)
-    planes = np.linalg.qr(planes).Q
-    z = planes[:, 0::2].T @ leading + 1j * planes[:, 1::2].T @ leading
-    turns = np.angle((z[:, 1:] * z[:, :-1].conj()) @ subset.links)  # in one step
-    step = np.diff(subset.tau) @ subset.links / subset.links.sum()
-    if np.abs(turns).max() / step < len(subset.tau) / _BURST:
-        return None
-
-    frame, angles = np.zeros((len(series.Y), 2 * rank)), np.zeros(rank)
-    tau, links = series.timeline
-    for index in progress(range(rank), "fast rotations"):
-        plane = planes[:, 2 * index : 2 * index + 2]
-        Y = (plane.T @ series.Y[: 2 * rank])[:, series.columns]
-        problem = Problem.of(Y / (np.abs(Y).max() or 1), tau - 0.5, links, np.int32(1))
-        (angle,), (phase,) = programs.run(best_rotation, np.eye(2), problem, options=FOR_A_SOLVER)
-        cos, sin = np.cos(phase), np.sin(phase)
-        frame[: 2 * rank, index::rank], angles[index] = plane @ [[cos, -sin], [sin, cos]], angle
-    return Geodesic(frame, angles)  # type: ignore[arg-type]
 
 
 class _Corrected(NamedTuple):

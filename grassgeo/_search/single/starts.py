@@ -24,9 +24,9 @@ from grassgeo._geodesic import Geodesic, shift
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.lapack import orthonormalize
+from grassgeo._linalg.sharding import while_loop
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem
-from grassgeo._search.restarts import map_restarts
 
 
 class _Recipe(NamedTuple):
@@ -62,6 +62,8 @@ _EXCHANGED = 2, 3, 3, 2, 4  # how many planes each restart exchanges
 # How far the other restarts begin from a given start.
 _FRAME_NOISE = 0.02  # the norm of the noise on each column
 _ANGLE_NOISE = 0.1  # in radians
+
+_FFT_VALUES = 2**24  # the most that are transformed at once, which bounds the memory
 
 
 def guide_frames(problem: Problem, rank: Array, padded_rank: int) -> Array:
@@ -147,7 +149,7 @@ def from_draft(draft: Draft, problem: Problem, rank: Array, options: SearchOptio
     in_rank = jnp.arange(draft.frames.shape[2], dtype=rank.dtype)[None, None] < 2 * rank
     frames = jnp.where(in_rank, orthonormalize(jnp.where(in_rank, draft.frames, 0)), 0)
     frames = jnp.concatenate([frames[..., 0::2], frames[..., 1::2]], axis=-1)
-    angles, phases = map_restarts(lambda frame: best_rotation(frame, problem), options, frames)
+    angles, phases = _best_rotations(frames, draft.use_best_angle, problem, options)
     turned = Geodesic(frames, jnp.where(draft.use_best_angle, phases, 0))
     frames = jax.vmap(shift, (0, None))(turned, 1.0).frame
     return Geodesic(frames, jnp.where(draft.use_best_angle, angles, draft.angles))
@@ -190,33 +192,50 @@ def _modes_by_time(white: Array, tau: Array, in_rank: Array) -> Array:
     return lapack.eigh(matmul(white * tau[None], white.T) + padding_last)[1]
 
 
-def best_rotation(frame: Array, problem: Problem) -> tuple[Array, Array]:
-    """For each plane of `frame`, the angle and phase that capture the most energy.
+def _best_rotations(
+    frames: Array, is_wanted: Array, problem: Problem, options: SearchOptions
+) -> tuple[Array, Array]:
+    """For each plane of `frames` (restarts, m, 2w), the angle and phase that hold the most energy.
 
     With z = z1 + i z2 in the plane, they are the peak of |sum_j z_j^2 exp(-2 i theta tau_j)|.
     Binning the times on an even grid makes that one FFT. The averages of neighbouring snapshots
-    take part, because the snapshots alone cannot tell theta from theta + pi / dtau.
+    take part, because the snapshots alone cannot tell theta from theta + pi / dtau. The results
+    (restarts, w) mean nothing where `is_wanted` is False.
     """
-    Y = problem.Y
-    links = problem.links
-    planes = matmul(frame.T, Y)
-    planes = jnp.concatenate([planes, midpoints(planes) * links[None]], axis=1)
-    points = lax.complex(*jnp.split(planes.astype(jnp.float32), 2))
+    Y, links = problem.Y, problem.links
     tau = jnp.concatenate([problem.tau, midpoints(problem.tau)])
     covered_time = matmul(jnp.diff(problem.tau), links)
     steps_in_window = jnp.sum(links) / nonzero(covered_time)  # 1 / the mean time step
-    bins = jnp.clip(2 * jnp.round(steps_in_window), 2, len(tau) - 1)
+    most_bins = 2 * (options.sampled_from or len(problem.tau)) - 2
+    bins = jnp.clip(2 * jnp.round(steps_in_window), 2, most_bins)
     # Zero padding to three times the length resolves the angle more finely.
-    length = 2 ** math.ceil(math.log2(3 * (len(tau) - 1)))
+    length = 2 ** math.ceil(math.log2(3 * most_bins))
     slots = jnp.round((tau + 0.5) * bins).astype(jnp.int32)
-    binned = jnp.zeros((len(points), length), points.dtype).at[:, slots].add(points**2)
-    spectrum = jnp.fft.fft(binned)
-    power = spectrum.real**2 + spectrum.imag**2
-    # As two plain reductions, which a CPU vectorises. `argmax` takes longer than the FFT.
-    is_peak = power == jnp.max(power, axis=1, keepdims=True)
-    peak = jnp.max(jnp.where(is_peak, jnp.arange(length, dtype=jnp.int32)[None], 0), axis=1)
-    cycles = jnp.where(peak > length // 2, peak - length, peak).astype(Y.dtype)
-    angles = cycles * (math.pi * bins / length)
-    height = jnp.take_along_axis(spectrum, peak[:, None], axis=1)[:, 0]
-    phase = (jnp.angle(height).astype(Y.dtype) + angles) / 2  # at the middle of the window
-    return angles, phase
+
+    @jax.vmap
+    def of_planes(plane: Array) -> Array:
+        z = matmul(plane, Y)
+        z = jnp.concatenate([z, midpoints(z) * links[None]], axis=1).astype(jnp.float32)
+        spectrum = jnp.fft.fft(jnp.zeros(length, jnp.complex64).at[slots].add(lax.complex(*z) ** 2))
+        power = spectrum.real**2 + spectrum.imag**2
+        # As two plain reductions, which a CPU vectorises. `argmax` takes longer than the FFT.
+        peak = jnp.max(jnp.where(power == jnp.max(power), jnp.arange(length, dtype=jnp.int32), 0))
+        cycles = jnp.where(peak > length // 2, peak - length, peak).astype(Y.dtype)
+        angle = cycles * (math.pi * bins / length)
+        phase = (jnp.angle(spectrum[peak]).astype(Y.dtype) + angle) / 2  # in mid-window
+        return jnp.stack([angle, phase])
+
+    planes = jnp.stack(jnp.split(frames.mT, 2, axis=1), axis=2).reshape(-1, 2, len(Y))
+    batch_size = max(_FFT_VALUES // length, 1)
+
+    def next_batch(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        waiting, found = state
+        members = jnp.argsort(~waiting, stable=True)[:batch_size]
+        return waiting.at[members].set(False), found.at[members].set(of_planes(planes[members]))
+
+    if batch_size >= len(planes):
+        found = of_planes(planes)
+    else:  # a long series
+        state = is_wanted.ravel(), jnp.zeros_like(planes[..., 0])
+        found = while_loop(lambda state: jnp.any(state[0]), next_batch, state)[1]
+    return found[:, 0].reshape(is_wanted.shape), found[:, 1].reshape(is_wanted.shape)

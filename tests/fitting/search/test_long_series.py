@@ -51,3 +51,22 @@ def test_noise_gives_pod():
     Q = np.linspace(2, 1, 12)[:, None] * np.random.default_rng(0).normal(size=(12, COUNT))
     report = fit(Q, rank=2, reference="zero").report
     assert report.error <= report.pod_error * (1 + 1e-12) and report.error > 0.99 * report.pod_error
+
+
+X = 2 * np.pi * np.arange(12)[:, None] / 12
+
+
+@pytest.mark.slow
+def test_fast_waves_whose_amplitudes_are_random():
+    sizes, noise = np.split(np.random.default_rng(1).normal(size=(14, COUNT)), [2])
+    Q = sizes[0] * np.cos(X - 1.1 * STEP) + 0.4 * sizes[1] * np.cos(2 * X - 0.27 * STEP)
+    model = fit(Q + 0.01 * noise, rank=2, reference="zero")
+    assert model.angles / (COUNT - 1) == pytest.approx([1.1, 0.27], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_brief_event_that_is_no_stronger_than_the_rest():
+    event = np.abs(STEP - 3456) < 4
+    Q = np.where(event, np.cos(3 * X - 0.5 * STEP), np.cos(X - 0.002 * STEP))
+    model = fit(Q, rank=2, reference="zero")
+    assert model.projection_error(Q[:, event], STEP[event]) < 0.05
