@@ -16,7 +16,7 @@ import numpy as np
 from grassgeo._alignment.clock import clock_of, refined_clock, rising
 from grassgeo._alignment.matching import NEWTON_STEPS, best_match, converged, newton_steps
 from grassgeo._alignment.periodic import continued
-from grassgeo._alignment.runs import Clocks, at_all_times, thinned
+from grassgeo._alignment.runs import Clocks, at_all_times, resolved, thinned
 from grassgeo._alignment.template import Run, RunShapes, ShapeMap, Template
 from grassgeo._linalg.numpy_or_jax import Values, library
 
@@ -60,7 +60,8 @@ class Alignment:
     ) -> "Alignment":
         """From the fitted `runs`, their clocks, and the directions (d, p) that shapes ignore."""
         shape_map = ShapeMap.of(runs, np.linalg.qr(ignored.T)[0].T)
-        few = [shape_map.apply(thinned(run, shape_map)) for run in runs]
+        sampled = resolved([thinned(run, shape_map) for run in runs], shape_map)
+        few = [shape_map.apply(run) for run in sampled]
         phases = [
             np.interp(kept.times, run.times, own) for kept, run, own in zip(few, runs, found.phases)
         ]
@@ -144,7 +145,9 @@ class Alignment:
         least, mean, largest = self._usual_at(run.times)[:, 0]
 
         if self.period is not None:
-            return best_match(template.spline, shape, mean[None])
+            best = best_match(template.spline, shape)
+            near = best + self.period * xp.round((mean - best) / self.period)
+            return best_match(template.spline, shape, near)
 
         # Of matches that are about equally good, take the most usual.
         candidates = xp.clip(nodes, least, largest)
@@ -169,7 +172,12 @@ class Alignment:
         harms = [own if abs(step) > template.step / 100 else 0.0]
         least, _, largest = self._usual_at(run.times)[:, 0]
         usual = np.linspace(least, largest, 2 + int(abs(largest - least) / template.step))
-        matches = converged(template.spline, shape, usual).clip(least, largest)
+        matches = converged(template.spline, shape, usual)
+        if self.period is None:
+            matches = matches.clip(least, largest)
+        else:  # no phase is clipped then, so only a true minimum could be taken
+            steps, _ = newton_steps(template.spline, shape, matches)
+            matches = matches[(abs(steps) < template.step / 100) & template.covers(matches)]
         is_rival = template.mismatch(shape, matches) <= own + self.usual_mismatch
         for rival in np.unique(matches[is_rival].round(6)):
             later = np.linspace(0, max(self.ends[1] - max(phase, rival), 0), _COMPARED_PHASES)

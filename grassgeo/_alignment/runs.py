@@ -39,6 +39,9 @@ _SMALLEST_GROUP = 16  # snapshots. A few modes would hold a smaller group with a
 # Snapshots are skipped while those that remain are at least this many, and this close in shape.
 _ENOUGH_SNAPSHOTS = 75
 _CLOSE_MISMATCH = 0.03
+_SMOOTH_JUMP = 0.3  # the distance between two shapes that a spline still follows
+_MOST_SUBSTEPS = 32
+_MOST_SHAPES = 4000  # of a run, after its steps are cut
 
 
 class Clocks(NamedTuple):
@@ -59,6 +62,7 @@ def find_clocks(runs: Sequence[Run]) -> Clocks:
     unaligned = _mismatch_at_equal_times(few, plain)
     if unaligned < _IN_STEP:
         return no_clocks
+    few = resolved(few, plain)
     best = register(few)
     if not _is_worthwhile(few, best, unaligned):
         return no_clocks
@@ -85,6 +89,29 @@ def thinned(run: Run, shape_map: ShapeMap) -> Run:
         stride *= 2
     kept = np.unique(np.r_[: len(run.times) : stride, len(run.times) - 1])
     return Run(run.times[kept], run.vectors[kept])
+
+
+def resolved(runs: Sequence[Run], shape_map: ShapeMap) -> list[Run]:
+    """`runs`, with snapshots interpolated between theirs if their shapes would else jump.
+
+    Where a run passes close to the mean, as a nearly standing wave does twice in a period, its
+    shape turns much faster than its snapshots do. A spline through those shapes would ring.
+    """
+    most = min(_MOST_SUBSTEPS, _MOST_SHAPES // max(len(run.times) for run in runs) + 1)
+    fastest = 1.0
+    for run in runs:
+        steps = np.linalg.norm(np.diff(run.vectors, axis=0), axis=1) / shape_map.typical_norm
+        dense = shape_map.apply(_subdivided(run, most)).shapes
+        jumps = np.linalg.norm(np.diff(dense, axis=0), axis=1) * most
+        fastest = max(fastest, jumps.max() / max(_SMOOTH_JUMP, 2 * steps.max()))
+    return [_subdivided(run, min(int(fastest), most)) for run in runs]
+
+
+def _subdivided(run: Run, parts: int) -> Run:
+    """`run` with each of its steps cut into so many `parts`, by a cubic spline."""
+    count = len(run.times)
+    times = np.interp(np.arange(parts * (count - 1) + 1) / parts, np.arange(count), run.times)
+    return Run(times, scipy.interpolate.CubicSpline(*run)(times))
 
 
 def at_all_times(phases: np.ndarray, times: np.ndarray, wanted: Values) -> Values:

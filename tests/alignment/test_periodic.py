@@ -104,3 +104,19 @@ def test_windows_of_one_wake_forecast_its_rest(data):
     forecast = grassgeo.fit_dynamics(basis, windows, elapsed).predict(Q[:, 119], elapsed)
     true = Q[:, 119:199]
     assert np.linalg.norm(forecast - true) < 0.005 * np.linalg.norm(true.T - basis.reference)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("travelling", "noise"), [(0.03, 0), (0.08, 0.003)])
+def test_a_nearly_standing_wave_is_forecast_from_any_phase(travelling, noise):
+    angle, elapsed = 2 * np.pi * np.arange(230) / 23.7, np.arange(81.0)
+    Q = np.sin(X) * np.cos(angle) + travelling * np.sin(2 * X) * np.sin(angle)
+    Q += noise * np.random.default_rng(0).normal(size=Q.shape)
+    windows = [Q[:, first : first + 81] for first in range(0, 41, 8)]
+    basis = grassgeo.fit_runs(windows, elapsed, rank=3, segments=16)
+    rom = grassgeo.fit_dynamics(basis, windows, elapsed)
+    for first in range(121, 145):
+        true = Q[:, first : first + 81]
+        with warnings.catch_warnings(action="ignore" if noise else "error"):
+            predicted = rom.predict(true[:, 0], elapsed)
+        assert np.linalg.norm(predicted - true) < 0.02 * np.linalg.norm(true)

@@ -86,21 +86,24 @@ class KnownRuns(NamedTuple):
         parameters: np.ndarray,
         typical_norm: float,
         *,
-        is_periodic: bool,
+        period: float | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """u for the training runs (R, F), and for a run (F,) with this `state` at this `time`.
 
-        A periodic flow has passed through all phases, so only the size of its state counts.
+        A flow with a `period` in tau has passed through all phases. So only the size of its state
+        counts, beside that of each run when it was last or next at the same phase.
         """
         if parameters.size and self.determine_first_state(typical_norm):
             return self.parameters, parameters
         after = int(np.clip(np.searchsorted(self.times, time), 1, len(self.times) - 1))
         share = np.interp(time, self.times[after - 1 : after + 1], [0, 1])
         states = (1 - share) * self.states[after - 1] + share * self.states[after]
-        if is_periodic:
-            states, state = (
-                np.linalg.norm(x[..., :-1], axis=-1)[..., None] for x in (states, state)
-            )
+        if period:
+            states = self._sizes_at(state[-1], states[:, -1], period * self.phase_scale)[:, None]
+            state = np.linalg.norm(state[None, :-1], axis=1)
+            # Windows of one run have no spacing against which a small excess could be judged.
+            excess = state - state.clip(states.min(), states.max())
+            state -= excess * (abs(excess) < _NEGLIGIBLE * typical_norm)
         # Along their principal axes, and scaled to about the range of one parameter.
         mean = states.mean(axis=0)
         axes = np.linalg.svd(states - mean, full_matrices=False).Vh.T
@@ -108,6 +111,13 @@ class KnownRuns(NamedTuple):
         return np.c_[self.parameters, (states - mean) @ axes], np.r_[
             parameters, (state - mean) @ axes
         ]
+
+    def _sizes_at(self, phase: float, near: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """(R,): each run's norm of z at this `phase`, give or take periods, `near` (R,) its own."""
+        phases, sizes = self.states[..., -1], np.linalg.norm(self.states[..., :-1], axis=-1)
+        same = phase + period * np.round((near - phase) / period)
+        same += period * (1.0 * (same < phases[0]) - (same > phases[-1]))
+        return np.array(list(map(np.interp, same, phases.T, sizes.T)))
 
     @staticmethod
     def _spread(states: np.ndarray) -> float:

@@ -168,8 +168,7 @@ class Predictor:
         """`KnownRuns.positions` for a run from `start` at this `time`."""
         known = self.known_runs("estimate an error")
         state = known.state_of(np.asarray(start.z), float(start.tau))
-        is_periodic = self.core.period is not None
-        return known.positions(state, time, parameters, self.typical_norm, is_periodic=is_periodic)
+        return known.positions(state, time, parameters, self.typical_norm, period=self.core.period)
 
     def warn_if_uncovered(self, start: Start, times: np.ndarray, parameters: np.ndarray) -> None:
         """Warn of the first way in which a prediction lies outside what the runs covered."""
