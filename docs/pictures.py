@@ -27,7 +27,7 @@ def unseen_run() -> Figure:
     runs = families.speeds()
     t = runs.times
     x = np.linspace(0, 1, runs.train.shape[1])
-    basis = grassgeo.fit(runs.train, t, run_axis=0, rank=6, segments="auto", align=True)
+    basis = grassgeo.fit_runs(runs.train, t, rank=6)
     rom = grassgeo.fit_dynamics(basis, runs.train, t, parameters=runs.train_parameters)
     truth = runs.test[0]
     own = runs.test_parameters[0]

@@ -10,7 +10,7 @@ from grassgeo._version import __version__ as __version__
 if _TYPE_CHECKING:
     from grassgeo import cg, examples, loss, manifold, plot
     from grassgeo._dynamics.fit import fit_dynamics
-    from grassgeo._fitting.fit import fit
+    from grassgeo._fitting.fit import fit, fit_runs
     from grassgeo._fitting.sweep import sweep
     from grassgeo._formats.read import read
     from grassgeo._galerkin.model import GalerkinModel, galerkin
@@ -44,6 +44,7 @@ _HOMES = {
     "Status": "_optim.results",
     "fit": "_fitting.fit",
     "fit_dynamics": "_dynamics.fit",
+    "fit_runs": "_fitting.fit",
     "galerkin": "_galerkin.model",
     "load": "_model.reduced",
     "read": "_formats.read",

@@ -25,7 +25,7 @@ from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, within_a_run
 
 # The options that `grassgeo.fit` and `grassgeo.sweep` take under the same names.
-_MODEL_OPTIONS = "n_features", "reference", "weights", "gaps", "align", "noise_guard", "seed"
+_MODEL_OPTIONS = "n_features", "reference", "weights", "gaps", "noise_guard", "seed"
 _SEARCH_OPTIONS = tuple(name for name in FIT_DEFAULTS if name != "history")
 
 
@@ -61,7 +61,7 @@ def run_fit(options: FitOptions) -> None:
                 output.print_message("note", line)
     part = _checked_part(options, runs[0], keywords["scale_axis"])
 
-    basis = grassgeo.fit(
+    basis = (grassgeo.fit_runs if options.dynamics else grassgeo.fit)(
         runs,
         rank=options.rank,
         target_error=options.target_error,
@@ -137,7 +137,8 @@ def _check_combination(options: FitOptions) -> None:
             "compares several. With a fixed number of segments, give --rank or --target-error."
         )
     has_one_goal = (options.rank is None) != (options.target_error is None)
-    if not has_one_goal and options.segments != "auto":
+    is_auto = options.segments == "auto" or (options.dynamics and options.segments is None)
+    if not (has_one_goal or is_auto):
         raise ValueError(
             "Give either --rank or --target-error, and both only with --segments auto."
         )
@@ -152,7 +153,7 @@ def _check_combination(options: FitOptions) -> None:
             "--dynamics learns from whole snapshots, so it cannot go with --gaps fill. Fill the "
             "gaps first, with fit, compress and decompress, or leave one of them out."
         )
-    if "," in options.segments:
+    if "," in (options.segments or ""):
         raise ValueError(
             "fit takes one number of --segments. Compare several with sweep, or give the times "
             "between segments as --breakpoints."
@@ -215,16 +216,18 @@ def _fit_keywords(options: TrainingOptions, run: Snapshots) -> dict[str, Any]:
         keywords["weights"] = arguments.read_field(options.weights, field_shape)
     if arguments.named_file(options.init):
         keywords["init"] = load_basis(options.init)
+    if options.align is not None:
+        keywords["align"] = options.align
     keywords["holdout"] = _holdout(options)
     keywords["scale_axis"] = arguments.parse_field_axis(options.scale_axis)
     if options.breakpoints is not None:
-        if options.segments != "1":
+        if options.segments not in (None, "1"):
             raise ValueError("Give --segments or --breakpoints, not both.")
         times = np.asarray(run.times)
         keywords["segments"] = arguments.parse_times(options.breakpoints, times, "--breakpoints")
     elif options.segments == "auto":
         keywords["segments"] = "auto"
-    else:
+    elif options.segments is not None:
         counts = arguments.parse_integers(options.segments, "--segments")
         if len(counts) > 1:
             keywords["pieces"] = counts

@@ -125,14 +125,15 @@ class TrainingOptions(_ReadsSnapshots):
 
     # The model and its norm
     segments: Annotated[
-        str, Option(help="How many geodesic segments, or auto. sweep takes several, as in 1,2,4.")
-    ] = "1"
+        str | None,
+        Option(help="How many geodesic segments (1), or auto. sweep takes several: 1,2,4."),
+    ] = None
     breakpoints: Annotated[
         str | None, Option(help="The times between the segments, with commas.")
     ] = None
     align: Annotated[
-        bool, Option("--align", help="Give each run its own clock, for runs that differ in pace.")
-    ] = False
+        bool | None, Option(help="Give each run its own clock, for runs that differ in pace.")
+    ] = None
     n_features: Annotated[int | None, Option(help="How many POD modes to search in.")] = None
     reference: Annotated[str, Option(help="mean, first, zero, or a FILE[:NAME].")] = "mean"
     weights: Annotated[str | None, Option(help="A FILE[:NAME] of cell sizes.")] = None
@@ -183,7 +184,12 @@ class FitOptions(TrainingOptions):
         Option(help="Find the rank, or with --segments auto the segment count, to meet this."),
     ] = None
     output: Annotated[Path | None, Option("--output", "-o", help="Save the model here.")] = None
-    dynamics: Annotated[bool, Option("--dynamics", help="Learn to predict new runs too.")] = False
+    dynamics: Annotated[
+        bool,
+        Option(
+            "--dynamics", help="Learn to predict new runs too. Implies --segments auto and --align."
+        ),
+    ] = False
     parameters: Annotated[
         str | None,
         Option(help="For --dynamics: a FILE[:NAME] with a row for each run, or NAMEs in the data."),

@@ -46,7 +46,7 @@ def fit_dynamics(
     basis, the coordinates evolve over the phase, and the phase's own rate is learned too.
 
     Args:
-        model: the basis, usually from `fit` with `run_axis` and `segments="auto"`.
+        model: the basis, usually from `fit_runs`.
         runs: three or more, in a list or along `run_axis`, each laid out as for `model.compress`.
         times: one vector for all runs, or one for each. By default those that the runs carry, or
             else 0, 1, 2, ...
@@ -101,7 +101,7 @@ def fit_dynamics(
             f"The dynamics do not beat the mean run clearly: {report.error:.3g} against "
             f"{report.mean_run_error:.3g} on left-out runs. The first state says too little about "
             "what follows; give parameters or more runs, or raise the rank."
-            + " The runs are out of step, so fit the basis with align=True (--align)."
+            + " The runs are out of step, so fit the basis with fit_runs (--align)."
             * report.out_of_step
         )
     training_range = _training_range(
@@ -118,8 +118,8 @@ def check_run_count(count: int) -> None:
     if count < FEWEST_RUNS:
         raise ValueError(
             f"Got {counted(count, 'run')}, but dynamics need at least {FEWEST_RUNS}: they are "
-            "tested on runs that are left out. Give more, in a list or along run_axis. "
-            + ONE_LONG_RUN
+            "tested on runs that are left out. Give more, in a list or along run_axis, and fit "
+            f"their basis with fit_runs. {ONE_LONG_RUN}"
         )
 
 

@@ -30,17 +30,17 @@ def check_alignable(snapshots: CheckedSnapshots, options: FitOptions) -> None:
     if np.count_nonzero(counts) < 2:
         raise ValueError(
             "align gives each of several runs its own clock, so it needs at least two runs to fit. "
-            f"Give them with run_axis (--runs, --run-axis), or leave out align. {ONE_LONG_RUN}"
+            f"Give them to fit_runs (--runs, --run-axis), or use fit without align. {ONE_LONG_RUN}"
         )
     if 1 in counts:
         raise ValueError(
             f"Run {np.argmax(counts == 1)} has one snapshot to fit, which is too few for a clock. "
-            "Leave it out, or leave out align."
+            "Leave it out, or pass align=False."
         )
     if options.fills_gaps:
         raise ValueError(
-            'align compares whole snapshots, so it cannot go with gaps="fill". Fill the gaps '
-            'first, with a model without align and its project(..., gaps="fill").'
+            'align compares whole snapshots, so it cannot go with gaps="fill". Pass align=False, '
+            'or fill the gaps first, with such a model and its project(..., gaps="fill").'
         )
 
 

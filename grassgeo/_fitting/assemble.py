@@ -57,7 +57,8 @@ def assemble(
     if variables := variables_of(snapshots, options.scale_axis):
         by_row = _energies_by_row(training, core, Z)
         warn_if_rounded(variables, by_row[1] / len(order), encoding, snapshots.source.array.dtype)
-        errors = errors_of(variables, by_row, encoding, is_scaled=options.scale_axis is not None)
+        is_scaled = options.scale_axis is not None
+        errors = errors_of(variables, by_row, encoding, snapshots.source, is_scaled=is_scaled)
         report = dataclasses.replace(core.report, variable_errors=errors)
         core = dataclasses.replace(core, report=report)
     return model_of(core)

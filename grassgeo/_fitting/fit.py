@@ -1,4 +1,4 @@
-"""`fit`: from snapshots to a model."""
+"""`fit` and `fit_runs`: from snapshots to a model."""
 
 import numbers
 from typing import Any
@@ -69,14 +69,15 @@ def fit(
             root mean square about the reference.
         holdout: which snapshots to keep back, and report the errors on too. True means every
             other one. A share such as 0.2 means four blocks of consecutive ones inside the window,
-            in each run. A boolean mask means those where it is true: (K,), or one for each run.
-            "runs" means every fourth run.
+            in each run. A boolean mask means those where it is true: (K,), or one for each run. A
+            DataArray goes by its labels. "runs" means every fourth run.
         noise_guard: return POD(r) when a turning basis gains no more than chance would, and the
             data is too rough in time for that gain to hold between the snapshots.
         seed: for the starts.
         run_axis: the axis that lists several runs, or 0 for a list of runs, which may differ in
             their times. `times` is then one vector, or one for each run. With a list, `time_axis`
-            and `scale_axis` count the axes of one run. The model's methods take one run.
+            and `scale_axis` count the axes of one run. The model's methods take one run. See
+            also `fit_runs`.
         gaps: "fill" fits the values that are there, where NaN or masked cells differ between the
             snapshots. It holds the data in memory.
         align: for runs that differ in pace or in where they start. Each run gets its own clock, a
@@ -105,7 +106,7 @@ def fit(
     earlier = None
     if isinstance(solve_options.get("init"), DynamicBasis):
         earlier = solve_options.pop("init")
-        if align or core_of(earlier).alignment is not None:
+        if align or core_of(earlier).has_clocks:
             raise ValueError(
                 "An aligned fit cannot go on from init, nor serve as it. Leave out init."
             )
@@ -145,3 +146,22 @@ def fit(
         return assemble(
             training, with_withheld_errors(training, fitted, options), options, made_with
         )
+
+
+def fit_runs(runs: SnapshotsLike, times: TimesLike = None, **options: Any) -> DynamicBasis:
+    """Fit one basis to several runs, as in `fit_runs(runs, t, rank=6)`, to predict others with.
+
+    This is `fit` with `run_axis=0`, `segments="auto"` and `align=True`. Runs that differ in pace or
+    in where they start need both of the last two. Runs that are in step keep their time as their
+    phase, and are fitted as without `align`.
+
+    Args:
+        runs: two or more, in a list or along the first axis. Each is laid out as for `fit`.
+        times: one vector for all runs, or one for each.
+        **options: any of `fit`, also those three. With a `target_error` and no `rank` there is one
+            segment by default. With an earlier model as `init`, only `run_axis` is implied.
+    """
+    implied: dict[str, Any] = {"run_axis": 0}
+    if not isinstance(options.get("init"), DynamicBasis):
+        implied |= {"align": True, "segments": 1 if options.get("rank") is None else "auto"}
+    return fit(runs, times, **implied | options)

@@ -15,7 +15,10 @@ from grassgeo._host.devices import to_host
 from grassgeo._host.notices import warn
 from grassgeo._pod.encoding import Encoding
 from grassgeo._pod.norm import field_axis
+from grassgeo._pod.round_off import round_off_shares
 from grassgeo._snapshots.checked import CheckedSnapshots
+from grassgeo._snapshots.containers import AS_RUNS
+from grassgeo._snapshots.tiles import TiledArray
 
 # Without labels, a first axis up to this long, before much longer ones, is taken to list variables.
 _MOST_UNNAMED = 9
@@ -64,13 +67,19 @@ def variables_of(snapshots: CheckedSnapshots, scale_axis: int | str | None) -> V
 
 
 def errors_of(
-    variables: Variables, energies: np.ndarray, encoding: Encoding, *, is_scaled: bool
+    variables: Variables,
+    energies: np.ndarray,
+    encoding: Encoding,
+    source: TiledArray,
+    *,
+    is_scaled: bool,
 ) -> dict[str | int, float]:
     """Each variable's relative error, from the missed and whole `energies` (2, n) of the rows."""
     variable = _variable_of_rows(variables, encoding)
     missed, total = (np.bincount(variable, each, len(variables.names)) for each in energies)
     if not is_scaled:
-        _warn_if_drowned(variables, missed, total)
+        is_round_off = total < round_off_shares(source, variables.axis) ** 2 * total.max()
+        _warn_if_drowned(variables, np.where(is_round_off, 0, missed), total)
     errors = np.sqrt(np.divide(missed, total, np.zeros(len(total)), where=total > 0))
     return dict(zip(variables.names, errors.tolist()))
 
@@ -122,4 +131,6 @@ def _warn_if_drowned(variables: Variables, missed: np.ndarray, total: np.ndarray
                 f"Variable {stems[np.argmax(total)]} drowns variable {stem}, whose own error is "
                 f"{error:.2g} while that of the whole is {overall:.2g}. To give each the same "
                 f"weight, pass their axis as scale_axis (--scale-axis {variables.axis})."
+                + f" {AS_RUNS}"
+                * (variables.axis == 0 and variables.names[0] == 0)
             )

@@ -4,6 +4,7 @@
 
 The sum is over the real entries that are not masked. With a `scale_axis`, scale_i is the weighted
 root mean square of q - reference over the variable that entry i belongs to; without one it is 1.
+A variable that is only round-off takes the scale of the largest, and so stays negligible.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from grassgeo._host.arrays import FieldLike, HostOrDevice
 from grassgeo._host.devices import to_host
 from grassgeo._pod.encoding import Encoding, cell_index, entries_of
+from grassgeo._pod.round_off import round_off_shares
 from grassgeo._snapshots.checked import CheckedSnapshots
 from grassgeo._snapshots.containers import axis_index
 from grassgeo._snapshots.labels import is_labelled
@@ -34,6 +36,7 @@ class Norm(NamedTuple):
     fixed_reference: np.ndarray | None  # (entries,): if given, this is the reference instead
     weights: np.ndarray | None  # (entries,); None for ones
     variables: np.ndarray | None  # (entries,): the index along the scale axis; None for no scaling
+    round_off: np.ndarray  # the `round_off_shares` of those variables
 
     def check_defined(self, entries: np.ndarray) -> None:
         """Raise if a weight or the reference is missing at any of these unmasked `entries`."""
@@ -70,6 +73,7 @@ class Norm(NamedTuple):
             weights = np.ones(len(variable)) if weights is None else weights
             energy = np.bincount(variable, weights * squares[kept])[variable]
             rms = np.sqrt(np.maximum(energy, 0) / np.bincount(variable, weights)[variable])
+            rms[(rms > 0) & (rms < self.round_off[variable] * rms.max())] = rms.max()
             gain = np.sqrt(weights) / np.where(rms > 0, rms, 1)  # a constant needs no scale
         if kept.all():
             return Encoding(self.field_shape, self.is_complex, None, reference, gain)
@@ -114,12 +118,21 @@ def norm_of(
             )
         weights = np.where(weights <= 0, _MIN_WEIGHT * largest, weights)
 
-    variables = None
+    variables, round_off = None, np.zeros(0)
     if scale_axis is not None:
-        variable_index = np.indices(shape, sparse=True)[field_axis(snapshots, scale_axis)]
+        axis = field_axis(snapshots, scale_axis)
+        round_off = round_off_shares(source, axis)
+        variable_index = np.indices(shape, sparse=True)[axis]
         variables = np.tile(np.broadcast_to(variable_index, shape).ravel(), entries_per_cell)
     return Norm(
-        shape, source.is_complex, train, reference_weights, fixed_reference, weights, variables
+        shape,
+        source.is_complex,
+        train,
+        reference_weights,
+        fixed_reference,
+        weights,
+        variables,
+        round_off,
     )
 
 

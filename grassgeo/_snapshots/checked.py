@@ -8,13 +8,14 @@ import numpy as np
 
 from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_traced
 from grassgeo._host.notices import warn
-from grassgeo._snapshots.containers import Unpacked, unpack, warn_if_listed
-from grassgeo._snapshots.holdout import Holdout, kept_back
+from grassgeo._snapshots.containers import AS_RUNS, Unpacked, unpack, warn_if_listed
+from grassgeo._snapshots.holdout import Holdout, by_labels, kept_back
 from grassgeo._snapshots.labels import is_labelled
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.lazy import concatenated
 from grassgeo._snapshots.runs import Axis, split_runs, times_by_run, within_a_run
 from grassgeo._snapshots.tiles import TiledArray, real_dtype
+from grassgeo._snapshots.time_axis import Clock
 from grassgeo._snapshots.times import Window, as_datetimes, checked_times, kind_of_times, time_order
 from grassgeo._snapshots.units import converted
 
@@ -83,6 +84,7 @@ class Run(NamedTuple):
 
     data: Unpacked  # with checked times
     layout: Layout
+    labelled_times: Clock  # those of its container, if that has any
 
 
 def check_snapshots(
@@ -105,6 +107,7 @@ def check_snapshots(
     starts = np.cumsum([0, *lengths[:-1]])
     # For each run, the indices of its snapshots in `source`, in order of time.
     orders = [start + time_order(each) for start, each in zip(starts, run_times)]
+    holdout = by_labels(holdout, snapshots, run_axis, [run.labelled_times for run in runs])
     train = ~kept_back(holdout, orders)
 
     if len({kind_of_times(each) for each in run_times}) > 1:  # Gregorian dates in two forms
@@ -130,9 +133,15 @@ def _checked_runs(
     """Split `snapshots` into runs, and check that all have the same field and time axis."""
     parts = split_runs(snapshots, run_axis)
     if parts[0] is snapshots:  # one run, and no run axis
+        try:
+            run = _checked_run(snapshots, times, time_axis)
+        except ValueError as error:
+            if isinstance(snapshots, list | tuple):
+                raise ValueError(f"{error} {AS_RUNS}") from None
+            raise
         if time_axis is None:
             warn_if_listed(snapshots, times)
-        return [_checked_run(snapshots, times, time_axis)]
+        return [run]
     time_axis = within_a_run(snapshots, run_axis, time_axis, "time_axis")
     runs: list[Run] = []
     for index, (part, own_times) in enumerate(zip(parts, times_by_run(times, len(parts)))):
@@ -152,13 +161,15 @@ def _checked_run(snapshots: SnapshotsLike, times: TimesLike, time_axis: Axis) ->
     if is_traced(data.array):
         raise ValueError("fit cannot be traced by jit, vmap or grad. Use solve there.")
     shape = tuple(int(size) for size in data.array.shape)
+    own = Clock(data.times, data.time_units, "")
     if times is not None:
         data = data._replace(time_units=None)
     else:
         times = np.arange(shape[data.time_axis]) if data.times is None else data.times
     data = data._replace(times=checked_times(times, shape, data.time_axis))
     time_order(data.times)  # raises if any repeat
-    return Run(data, Layout.of(snapshots, data))
+    own = own._replace(values=data.times) if own.values is None else own
+    return Run(data, Layout.of(snapshots, data), own)
 
 
 def _matched_to_first(first: Run, run: Run) -> Run:

@@ -6,9 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from grassgeo._host.arrays import SnapshotsLike
+from grassgeo._snapshots.containers import AS_RUNS
+from grassgeo._snapshots.labels import is_labelled
+from grassgeo._snapshots.runs import Axis, run_dimension, run_labels
+from grassgeo._snapshots.time_axis import Clock, clock_along, coordinates_of
+from grassgeo._snapshots.times import Window, as_text
+from grassgeo._snapshots.units import converted
+
 Holdout = Any  # a bool, a share, "runs", or a boolean mask
 
 _BLOCKS = 4  # in which a share is kept back. Fewer would sample too few parts of the window
+_SAME_TIME = 0.01  # the share of a step by which a mask's time may differ, as float32 makes it
 _CHOICES = (
     'holdout must be True, False or "runs", a share between 0 and 1 such as 0.2, or a boolean '
     "mask over the snapshots"
@@ -20,7 +29,7 @@ def kept_back(holdout: Holdout, orders: Sequence[np.ndarray]) -> np.ndarray:
     lengths = [len(order) for order in orders]
     if isinstance(holdout, str) and holdout == "runs":
         if len(orders) < 2:
-            raise ValueError('holdout="runs" needs several runs. Give run_axis, or a share.')
+            raise ValueError(f'holdout="runs" needs several runs; one takes a share. {AS_RUNS}')
         return np.repeat(np.isin(range(len(orders)), held_out_runs(len(orders))), lengths)
     if isinstance(holdout, list | tuple) or np.ndim(holdout):
         return _checked_mask(holdout, lengths)
@@ -36,6 +45,57 @@ def kept_back(holdout: Holdout, orders: Sequence[np.ndarray]) -> np.ndarray:
     else:
         raise ValueError(f"{_CHOICES}, not {holdout!r}.")
     return np.concatenate([own[np.argsort(order)] for own, order in zip(in_time, orders)])
+
+
+def by_labels(
+    holdout: Holdout, snapshots: SnapshotsLike, run_axis: Axis, clocks: Sequence[Clock]
+) -> Holdout:
+    """`holdout`, with a labelled mask put in the order of the runs and of their `clocks`."""
+    masks = holdout if isinstance(holdout, list | tuple) else [holdout] * len(clocks)
+    if not all((is_labelled(mask) and mask.ndim) or _is_timed_series(mask) for mask in masks):
+        return holdout
+    if is_labelled(holdout):
+        dim = run_dimension(snapshots, run_axis)
+        if dim in holdout.coords and (labels := run_labels(snapshots, run_axis)):
+            own = [str(label) for label in holdout[dim].values]
+            if missing := set(labels) - set(own):
+                raise ValueError(f"The mask in holdout lacks the run {min(missing)}. Add it.")
+            holdout = holdout.isel({dim: [own.index(label) for label in labels]})
+        if dim in holdout.dims or holdout.ndim > 1:
+            masks = list(holdout.transpose(dim, ...) if dim in holdout.dims else holdout)
+    if len(masks) != len(clocks):
+        raise ValueError(f"holdout has {len(masks)} masks, but there are {len(clocks)} runs.")
+    return [_at_times(mask, clock) for mask, clock in zip(masks, clocks)]
+
+
+def _is_timed_series(mask: Holdout) -> bool:
+    """Whether `mask` is a pandas Series whose index is more than the numbers of its rows."""
+    return hasattr(mask, "iloc") and mask.ndim == 1 and mask.index.dtype.kind in "fmM"
+
+
+def _at_times(mask: Holdout, clock: Clock) -> np.ndarray:
+    """The entries (K,) of one run's labelled `mask` at the times of `clock`."""
+    values = np.asarray(mask)
+    if values.ndim == 0:  # the whole run
+        return np.full(len(clock.values), values)
+    if is_labelled(mask):
+        own = clock_along(str(mask.dims[0]), coordinates_of(mask))
+    else:
+        own = Clock(np.asarray(mask.index), None, "")
+    if own is None or values.ndim > 1:
+        return values
+    window = Window.around(clock.values)
+    wanted = window.normalize(clock.values)
+    given = window.normalize(converted(own.values, own.units, clock.units))
+    order = np.argsort(given)
+    slack = _SAME_TIME * np.diff(np.sort(wanted)).min(initial=1)
+    nearest = order[np.searchsorted(given[order], wanted - slack).clip(max=len(order) - 1)]
+    if np.any(is_absent := np.abs(given[nearest] - wanted) > slack):
+        raise ValueError(
+            f"The mask in holdout has no entry for the time {as_text(clock.values[is_absent][0])}. "
+            "Give it the times of the snapshots, or pass its bare values to go by position."
+        )
+    return values[nearest]
 
 
 def held_out_runs(count: int) -> list[int]:

@@ -50,13 +50,19 @@ def split_runs(snapshots: SnapshotsLike, run_axis: Axis) -> list[SnapshotsLike]:
     return [picked(array, axis, index) for index in range(array.shape[axis])]
 
 
-def run_labels(snapshots: SnapshotsLike, run_axis: Axis) -> list[str] | None:
-    """The coordinate that an xarray or a file gives its axis of runs, as text; None without one."""
+def run_dimension(snapshots: SnapshotsLike, run_axis: Axis) -> str | None:
+    """The name that an xarray or a file gives its axis of runs; None without one."""
     labels = snapshots._labels if isinstance(snapshots, Snapshots) else None
     if run_axis is None or not (labels or is_labelled(snapshots)):
         return None
-    dim = (labels or snapshots).dims[_run_axis_index(snapshots, run_axis)]
-    if dim not in (labels or snapshots).coords:
+    return (labels or snapshots).dims[_run_axis_index(snapshots, run_axis)]
+
+
+def run_labels(snapshots: SnapshotsLike, run_axis: Axis) -> list[str] | None:
+    """The coordinate that an xarray or a file gives its axis of runs, as text; None without one."""
+    labels = snapshots._labels if isinstance(snapshots, Snapshots) else None
+    dim = run_dimension(snapshots, run_axis)
+    if dim is None or dim not in (labels or snapshots).coords:
         return None
     return [str(label) for label in (labels.coords[dim][1] if labels else snapshots[dim].values)]
 

@@ -45,7 +45,7 @@ def test_from_files_to_a_prediction(cli):
         f"predict rom.npz bare.npy -o no.nc {own} --times 2,9", fails=True
     )
     assert not Path("no.nc").exists()
-    assert cli("compress rom.npz run2.nc -o z.npz --json")["shape"] == [4, 40]
+    assert cli("compress rom.npz run2.nc -o z.npz --json")["shape"] == [5, 40]  # and the phase
 
 
 def test_an_axis_of_runs(cli):
@@ -126,8 +126,9 @@ def test_align(cli):
     runs, parameters = unlike_speeds()
     np.savez("all.npz", u=runs, t=T, p=parameters)
     np.savez("new.npz", u=moving_bump(1, 1.4), t=T)
-    options = "--variable u --run-axis 0 --rank 3 --segments 12 --dynamics --parameters p"
-    assert "own clock" in cli(f"fit all.npz {options} --align -o rom.npz")
+    options = "--variable u --run-axis 0 --rank 3 --dynamics --parameters p"
+    assert "own clock" in cli(f"fit all.npz {options} -o rom.npz")  # --dynamics implies --align
+    assert "out of step" in cli(f"fit all.npz {options} --no-align --segments 1")
     assert cli("predict rom.npz new.npz --parameters 1,1.4 --json")["error"] < 0.02
     assert cli("compress rom.npz new.npz -o z.npz --json")["shape"] == [4, 40]
     cli("decompress rom.npz z.npz -o back.npy")

@@ -1,10 +1,13 @@
 """Splits that the user chooses."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import fit
+from grassgeo._snapshots.checked import check_snapshots
 from grassgeo._snapshots.holdout import kept_back
 from tests.helpers import T, family, unlike_speeds, waves
 
@@ -62,3 +65,26 @@ def test_nothing_that_is_kept_back_reaches_the_model(data, options):
     assert_allclose(ours.reference, theirs.reference, atol=1e-12)
     assert_allclose(ours.basis(3.3), theirs.basis(3.3), atol=1e-4)  # rounding differs
     assert theirs.report.holdout_error > 0.9
+
+
+@pytest.mark.parametrize(
+    "times", [T, np.datetime64("2024-01-01", "ns") + np.arange(40) * np.timedelta64(1, "D")]
+)
+def test_a_labelled_mask_goes_by_its_times(times):
+    order = np.random.default_rng(0).permutation(40)[:35]
+    data = xr.DataArray(waves(), {"time": times}, ("x", "time"))[:, order]
+    mask = xr.DataArray(MASK, {"time": times}, "time")
+    for holdout in mask, mask[::-1], pd.Series(MASK, times):
+        for given in (data, None), (data, np.arange(35)), (data.values, times[order]):
+            assert_array_equal(check_snapshots(*given, None, holdout).train, ~MASK[order])
+    with pytest.raises(ValueError, match="no entry for the time"):
+        fit(data, rank=2, holdout=mask[10:])
+
+
+def test_a_labelled_mask_goes_by_its_runs():
+    data = xr.DataArray(family(3)[0], {"case": list("abc"), "time": T}, ("case", "x", "time"))
+    of_runs = data.case == "a"
+    for mask in of_runs, of_runs & xr.DataArray(MASK, {"time": T}, "time"):
+        expected = mask.broadcast_like(data[:, 0]).transpose("case", "time").values.ravel()
+        train = check_snapshots(data, None, None, mask[::-1].T, "case").train
+        assert_array_equal(train, ~expected)

@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from grassgeo import GrassgeoWarning, fit, solve, sweep
+from grassgeo import GrassgeoWarning, fit, fit_dynamics, fit_runs, solve, sweep
 from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._snapshots.checked import check_snapshots
-from tests.helpers import T, error_by_hand, family, features, pod_error
+from tests.helpers import T, error_by_hand, family, features, moving_bump, pod_error, unlike_speeds
 
 RUNS, _ = family()
 
@@ -104,3 +104,44 @@ def test_runs_that_follow_each_other_in_time_stay_apart():
     assert timeline.links.tolist() == [True, True, False, True, True]
     statistics = CoordinateStatistics.of(np.array([[1.0, 1, 1, 9, 9, 9]]), timeline, 0)
     assert statistics.roughness == statistics.variation == 0
+
+
+@pytest.mark.slow
+def test_fit_runs_predicts_runs_that_are_out_of_step():
+    runs, table = unlike_speeds()
+    rom = fit_dynamics(fit_runs(list(runs), T, rank=3), runs, T, parameters=table)
+    new = moving_bump(1.05, 1.37)
+    predicted = rom.predict(new[:, 0], T, parameters=[1.05, 1.37])
+    assert np.linalg.norm(predicted - new) < 0.02 * np.linalg.norm(new)
+
+
+def test_runs_in_step_lose_nothing_by_fit_runs(model):
+    aligned = fit_runs(RUNS, T, rank=2, segments=1)
+    assert aligned.report.clock_degree == 0
+    run = RUNS[0]
+    holed = np.where(np.random.default_rng(0).random(run.shape) < 0.2, np.nan, run)
+    points = np.arange(0, 24, 2)
+    for values, how in (run, {}), (holed, {"gaps": "fill"}), (run[points], {"points": points}):
+        Z = aligned.compress(values, T, **how)
+        assert_allclose(Z, np.vstack([model.compress(values, T, **how), T]), atol=1e-9)
+
+
+def test_every_error_about_a_list_of_runs_names_fit_runs():
+    runs = list(RUNS)
+    as_variables = fit(runs, T, rank=2)
+    for call in [
+        lambda: fit([runs[0], runs[1][:, :30]], rank=2),
+        lambda: fit(runs, [T] * 8, rank=2),
+        lambda: fit(np.hstack(runs), np.tile(T, 8), rank=2),
+        lambda: fit(runs, T, rank=2, align=True),
+        lambda: fit(runs, T, rank=2, holdout="runs"),
+        lambda: fit_dynamics(as_variables, runs, T),
+        lambda: fit_dynamics(as_variables, RUNS, T),
+        lambda: as_variables.compress(runs[0], T),
+        lambda: as_variables.compress(runs[0][:, 0], T[0]),
+        lambda: as_variables.layer.compress(runs[0].T, T),
+    ]:
+        with pytest.raises(ValueError, match="fit_runs"):
+            call()
+    with pytest.warns(GrassgeoWarning, match="fit_runs"):
+        fit(runs, rank=2)

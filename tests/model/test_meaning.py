@@ -44,3 +44,20 @@ def test_a_column_whose_coordinate_swings_is_not_steady():
 def test_the_wake_sheds_at_its_frequency(data):
     (column,) = core_of(fit(*cases.cylinder()[:2], rank=1)).mode_summaries()
     assert column.steady and column.frequency == pytest.approx(0.164, abs=0.001)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("f8", 1e-22), ("f8", 1e-14), ("f4", 1e-7)])
+def test_a_variable_of_round_off_is_neither_warned_of_nor_scaled(dtype, size):
+    plane = np.stack([waves(30), 0.5 * waves(30, 1.7 * T)])
+    noise = size * np.random.default_rng(0).normal(size=(1, 30, 40))
+    with_third = np.concatenate([plane, noise]).astype(dtype)
+    for scale_axis in None, 0:
+        alone, error = (
+            fit(x, T, rank=2, scale_axis=scale_axis).report.error for x in (plane, with_third)
+        )
+        assert error == pytest.approx(alone, rel=1e-3)
+
+
+def test_a_smooth_variable_is_scaled_however_small():
+    errors = [fit(STACK * [[[x]], [[1]]], T, rank=2, scale_axis=0).report.error for x in (1, 1e20)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)

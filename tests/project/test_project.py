@@ -62,8 +62,8 @@ def test_the_api_page_names_everything_public():
 
 PUBLIC = {
     "grassgeo": "DynamicBasis GalerkinModel Geodesic GrassgeoWarning Layer PiecewiseGeodesic "
-    "ReducedModel Report Snapshots Solution Status cg examples fit fit_dynamics galerkin load "
-    "loss manifold plot read riemannian riemannian_adam solve sweep",
+    "ReducedModel Report Snapshots Solution Status cg examples fit fit_dynamics fit_runs galerkin "
+    "load loss manifold plot read riemannian riemannian_adam solve sweep",
     "grassgeo.cg": "Result adam conjugate_gradient run_restarts",
     "grassgeo.examples": "parabola pulses transport vortex_street",
     "grassgeo.loss": "relative_error",

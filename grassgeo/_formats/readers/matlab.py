@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+import scipy
 
 from grassgeo._formats.contents import Contents, Format, Variable
 from grassgeo._formats.decoding.hdf5_values import linked_files, values_of
@@ -40,7 +41,7 @@ def _contents(
 
 def _load_version_5(file: BinaryIO) -> dict[str, Any]:
     """The top-level variables of a MATLAB file older than version 7.3, as SciPy loads them."""
-    loadmat = require("scipy.io", "io").loadmat
+    loadmat = scipy.io.loadmat
     # From 1.18, SciPy warns of a sparse variable unless `spmatrix` is given; 1.13 refuses it.
     if "spmatrix" in inspect.signature(loadmat).parameters:
         return loadmat(file, spmatrix=False)
@@ -73,8 +74,7 @@ def _in_version_73(name: str, item: Any, /) -> NamedArrays:
         row_indices = item["ir"][...]
         column_starts = item["jc"][...]
         shape = int(item.attrs["MATLAB_sparse"]), len(column_starts) - 1
-        sparse = require("scipy.sparse", "io")
-        yield name, _lazily_dense(sparse.csc_array((values, row_indices, column_starts), shape))
+        yield name, _lazily_dense(scipy.sparse.csc_array((values, row_indices, column_starts), shape))
     elif isinstance(item, h5py.Group):
         for field in item:
             yield from _in_version_73(f"{name}/{field}", item[field])
