@@ -103,7 +103,7 @@ class KnownRuns(NamedTuple):
             state = np.linalg.norm(state[None, :-1], axis=1)
             # Windows of one run have no spacing against which a small excess could be judged.
             excess = state - state.clip(states.min(), states.max())
-            state -= excess * (abs(excess) < _NEGLIGIBLE * typical_norm)
+            state -= excess * (abs(excess) < 2 * _NEGLIGIBLE * typical_norm)
         # Along their principal axes, and scaled to about the range of one parameter.
         mean = states.mean(axis=0)
         axes = np.linalg.svd(states - mean, full_matrices=False).Vh.T
@@ -114,10 +114,11 @@ class KnownRuns(NamedTuple):
 
     def _sizes_at(self, phase: float, near: np.ndarray, period: np.ndarray) -> np.ndarray:
         """(R,): each run's norm of z at this `phase`, give or take periods, `near` (R,) its own."""
-        phases, sizes = self.states[..., -1], np.linalg.norm(self.states[..., :-1], axis=-1)
+        *coordinates, phases = np.moveaxis(self.states, -1, 0)
         same = phase + period * np.round((near - phase) / period)
         same += period * (1.0 * (same < phases[0]) - (same > phases[-1]))
-        return np.array(list(map(np.interp, same, phases.T, sizes.T)))
+        Z = [list(map(np.interp, same, phases.T, z.T)) for z in coordinates]
+        return np.linalg.norm(Z, axis=0)
 
     @staticmethod
     def _spread(states: np.ndarray) -> float:
