@@ -4,7 +4,6 @@ import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from grassgeo._flax.hook import register_with_flax as _register_with_flax
-from grassgeo._moved import forward_old_modules as _forward_old_modules
 from grassgeo._version import __version__ as __version__
 
 if _TYPE_CHECKING:
@@ -54,12 +53,6 @@ _HOMES = {
     "sweep": "_fitting.sweep",
 }
 __all__ = sorted([*_HOMES, "cg", "examples", "loss", "manifold", "plot"])
-# Users get these inside results and never make one, so only pickles need their names.
-_HOMES |= {
-    "DynamicsReport": "_model.report",
-    "Restarts": "_optim.results",
-    "Sweep": "_model.report",
-}
 
 
 def __getattr__(name: str) -> object:
@@ -75,5 +68,4 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-_forward_old_modules()
 _register_with_flax()

@@ -7,7 +7,7 @@ Class = TypeVar("Class", bound=type)
 
 
 def public_in(module: str) -> Callable[[Class], Class]:
-    """Report and pickle a class as part of `module`, so that its file is free to move."""
+    """Make a class show itself as part of `module`, in messages and in `help`."""
 
     def rename(cls: Class) -> Class:
         cls.__module__ = module

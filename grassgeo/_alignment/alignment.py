@@ -81,10 +81,6 @@ class Alignment:
             **shape_map._asdict(),
         )
 
-    def __getstate__(self) -> dict[str, object]:
-        """The fields alone, without what is cached."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
     @functools.cached_property
     def template(self) -> Template:
         """The typical shape at each phase."""

@@ -33,9 +33,7 @@ def keep_types_in_optimiser_state(optimizer: ModuleType) -> None:
     no optimiser of ours could avoid it. This makes the variable rebuild its geodesic. Variables
     that hold anything else are not affected.
     """
-    variable_type: Any = getattr(optimizer, "OptVariable", None)
-    if not hasattr(variable_type, "set_raw_value"):
-        return
+    variable_type = optimizer.OptVariable
     set_raw_value = variable_type.set_raw_value
 
     def set_keeping_type(variable: Any, value: Any, **options: Any) -> None:

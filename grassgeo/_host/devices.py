@@ -66,7 +66,7 @@ def library_settings() -> Iterator[None]:
     """
     with (
         jax.core.eval_context(),
-        jax.set_mesh(Mesh(np.empty((), object), ())),  # no mesh; older JAX refuses None
+        jax.set_mesh(None),
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

@@ -8,7 +8,6 @@ formulas themselves are those of `Layer`: `Encoding`, `Segments` and `Window`.
 import contextlib
 import os
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ import numpy as np
 
 from grassgeo._gaps.complete import fills_gaps
 from grassgeo._gaps.least_squares import NormalEquations
-from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._gaps.sensors import as_series, check_values, from_sensors
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.arrays import (
@@ -37,17 +35,15 @@ from grassgeo._model.core import BasisCore
 from grassgeo._model.files import storage
 from grassgeo._model.layer import Layer
 from grassgeo._model.modes import Modes, flat_cells
-from grassgeo._model.report import Report
-from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, change_coordinates
-from grassgeo._pod.encoding import Encoding
+from grassgeo._piecewise import PiecewiseGeodesic, change_coordinates
 from grassgeo._public import public_in
 from grassgeo._segments import Segments
 from grassgeo._snapshots.checked import RunTimes
 from grassgeo._snapshots.containers import unpack
 from grassgeo._snapshots.labels import Labels, is_labelled
-from grassgeo._snapshots.layout import Layout, ModelInput
+from grassgeo._snapshots.layout import ModelInput
 from grassgeo._snapshots.tiles import real_dtype
-from grassgeo._snapshots.times import Window, as_text, warn_if_outside
+from grassgeo._snapshots.times import as_text, warn_if_outside
 from grassgeo._snapshots.units import converted
 
 
@@ -66,37 +62,9 @@ class DynamicBasis:
         report: the errors of the fit beside POD's, and how the restarts fared.
     """
 
-    def __init__(
-        self,
-        modes: HostOrDevice,
-        path: AnyGeodesic,
-        encoding: Encoding,
-        window: Window,
-        layout: Layout,
-        report: Report,
-        fitted_runs: np.ndarray | None = None,
-        statistics: CoordinateStatistics | None = None,
-    ) -> None:
-        self._core = BasisCore(
-            modes, path, encoding, window, layout, report, fitted_runs, statistics
-        )
-        self.report = report
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of the first two releases hold the parts of the core as attributes."""
-        if "_core" not in state:
-            core = BasisCore(
-                modes=state["_modes"],
-                geodesic=state["_path"],
-                encoding=state["_encoding"],
-                window=state["_window"],
-                layout=state["_layout"],
-                report=state["report"],
-                fitted_runs=state.get("_fitted_runs"),
-                statistics=state.get("_statistics"),
-            )
-            state = {"_core": core, "report": core.report}
-        self.__dict__.update(state)
+    def __init__(self, core: BasisCore) -> None:
+        self._core = core
+        self.report = core.report
 
     @property
     def rank(self) -> int:
@@ -384,9 +352,7 @@ def core_of(model: DynamicBasis) -> BasisCore:
 
 def model_of(core: BasisCore) -> DynamicBasis:
     """The public model around `core`."""
-    model = DynamicBasis.__new__(DynamicBasis)
-    model.__setstate__({"_core": core, "report": core.report})
-    return model
+    return DynamicBasis(core)
 
 
 def headline(core: BasisCore) -> str:

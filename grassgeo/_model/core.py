@@ -72,10 +72,6 @@ class BasisCore:
     fitted_norm: float = 0.0
     made_with: dict[str, Any] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The fields alone, without what is cached."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
     @property
     def rank(self) -> int:
         """r, the number of columns of the basis."""

@@ -1,7 +1,6 @@
 """`ReducedModel`: a basis with dynamics, which predicts a run from its first state."""
 
 import os
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,9 +14,7 @@ from grassgeo._model.files import storage
 from grassgeo._model.prediction.dynamics import Dynamics
 from grassgeo._model.prediction.parameters import ParametersLike, parameters_of_a_run
 from grassgeo._model.prediction.predictor import Predictor, Start
-from grassgeo._model.prediction.step_model import StepModel
-from grassgeo._model.prediction.training_range import TrainingRange, real_numbers, standardized
-from grassgeo._model.report import DynamicsReport
+from grassgeo._model.prediction.training_range import real_numbers, standardized
 from grassgeo._public import public_in
 from grassgeo._snapshots.tiles import real_dtype
 from grassgeo._snapshots.times import check_run_times
@@ -32,23 +29,10 @@ class ReducedModel:
         report: the error on left-out runs, beside those of projection and of the mean run.
     """
 
-    def __init__(
-        self,
-        basis: DynamicBasis,
-        flows: tuple[StepModel, ...],
-        seen: TrainingRange,
-        report: DynamicsReport,
-    ) -> None:
+    def __init__(self, basis: DynamicBasis, dynamics: Dynamics) -> None:
         self.basis = basis
-        self.report = report
-        self._dynamics = Dynamics(flows, seen, report)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles from the time of format 2 hold the parts of the dynamics as attributes."""
-        if "_dynamics" not in state:
-            dynamics = Dynamics(state["_flows"], state["_seen"], state["report"])
-            state = {"basis": state["basis"], "report": state["report"], "_dynamics": dynamics}
-        self.__dict__.update(state)
+        self.report = dynamics.report
+        self._dynamics = dynamics
 
     @property
     def parameter_names(self) -> tuple[str, ...] | None:
@@ -143,9 +127,7 @@ def dynamics_of(rom: ReducedModel) -> Dynamics:
 
 def reduced_model_of(basis: DynamicBasis, dynamics: Dynamics) -> ReducedModel:
     """The public model around `basis` and its `dynamics`."""
-    rom = ReducedModel.__new__(ReducedModel)
-    rom.__setstate__({"basis": basis, "report": dynamics.report, "_dynamics": dynamics})
-    return rom
+    return ReducedModel(basis, dynamics)
 
 
 def predictor_of(rom: ReducedModel) -> Predictor:

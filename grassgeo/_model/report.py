@@ -70,7 +70,6 @@ class Report:
         return table([self])
 
 
-@public_in("grassgeo")
 class Sweep(tuple[Report, ...]):
     """A `Report` for each number of segments, rank and seed. Prints as a table."""
 
@@ -96,7 +95,6 @@ class Sweep(tuple[Report, ...]):
         return table(self)
 
 
-@public_in("grassgeo")
 @dataclasses.dataclass(frozen=True, eq=False)
 class DynamicsReport:
     """Every error is ||Q - prediction|| / ||Q - reference|| over the whole state and all runs.

@@ -35,7 +35,6 @@ class Result(NamedTuple):
     history: Array | None  # (history + 1,): the cost at the start and after each step, then NaN
 
 
-@public_in("grassgeo")
 class Restarts(NamedTuple):
     """Where each restart of a search stopped, and why."""
 

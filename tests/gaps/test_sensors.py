@@ -32,7 +32,7 @@ def test_time_first_and_version_1():
     first = fit(Q.T.reshape(40, 6, 10), T, rank=2, time_axis=0)
     points = np.unravel_index(POINTS, (6, 10))
     assert_allclose(first.compress(first.decompress(Z, T, points=points), T, points=points), Z)
-    old, few = load(ROOT / "tests/models/v1-single.npz"), [0, 2, 5, 7, 10]
+    old, few = load(ROOT / "tests/stored/v1-single.npz"), [0, 2, 5, 7, 10]
     assert_allclose(old.compress(old.decompress(Z, T, points=few), T, points=few), Z, atol=1e-8)
 
 

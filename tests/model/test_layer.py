@@ -101,8 +101,8 @@ def test_it_agrees_with_the_model(kind, x64):
 @pytest.mark.parametrize("name", ["v1-single", "v1-chain", "v2-chain", "v3-chain"])
 def test_files_of_older_formats_give_layers(name):
     """The chains have dates, which the layer takes as they are or as seconds since the first."""
-    model = load(ROOT / f"tests/models/{name}.npz")
-    then = np.load(ROOT / f"tests/models/{name}-results.npz")
+    model = load(ROOT / f"tests/stored/{name}.npz")
+    then = np.load(ROOT / f"tests/stored/{name}-results.npz")
     q, t = time_first(model, then["snapshots"]), then["times"]
     assert_allclose(model.layer.compress(q, t), then["Z"].T, atol=1e-4)
     if t.dtype.kind == "M":

@@ -11,13 +11,13 @@ from grassgeo._model.basis import core_of
 from grassgeo._model.files.storage import FORMAT_VERSION
 from tests.helpers import ROOT, T, waves
 
-MODELS = ROOT / "tests/models"
+MODELS = ROOT / "tests/stored"
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("kind", ["single", "chain"])
 def test_files_of_every_version_open_whole(version, kind, tmp_path):
-    """See tests/models/make.py. These files never change."""
+    """See tests/stored/formats.py. These files never change."""
     model, then = (
         load(MODELS / f"v{version}-{kind}.npz"),
         np.load(MODELS / f"v{version}-{kind}-results.npz"),

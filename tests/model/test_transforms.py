@@ -60,8 +60,8 @@ def test_an_aligned_compress_has_derivatives_in_the_data_and_in_t(times, x64):
 
 
 def test_numpy_callers_compile_nothing(caplog):
-    chain, rom = (load(ROOT / f"tests/models/v3-{kind}.npz") for kind in ("chain", "aligned"))
-    fields, run = (np.load(ROOT / f"tests/models/v3-{x}-results.npz") for x in ("chain", "aligned"))
+    chain, rom = (load(ROOT / f"tests/stored/v3-{kind}.npz") for kind in ("chain", "aligned"))
+    fields, run = (np.load(ROOT / f"tests/stored/v3-{x}-results.npz") for x in ("chain", "aligned"))
     q, t = fields["snapshots"], fields["times"]
     with jax.log_compiles(True):
         chain.project(q, t, gaps="fill"), chain.projection_error(q, t), chain.basis_derivative(t[3])

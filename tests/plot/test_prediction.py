@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::grassgeo.GrassgeoWarning")  # a
 
 @pytest.fixture(scope="module")
 def rom():
-    return grassgeo.load(ROOT / "tests/models/v3-aligned.npz")
+    return grassgeo.load(ROOT / "tests/stored/v3-aligned.npz")
 
 
 def lines_of(figure, label):

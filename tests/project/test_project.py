@@ -79,8 +79,7 @@ def test_the_public_names_are_these(name):
     module = importlib.import_module(name)
     defined = {key for key, x in vars(module).items() if getattr(x, "__module__", None) == name}
     assert module.__all__ == PUBLIC[name].split()
-    in_results = {"DynamicsReport", "Restarts", "Sweep"}  # there for pickles, once one needs them
-    assert {key for key in defined if key[0] != "_"} <= {*module.__all__, *in_results}
+    assert {key for key in defined if key[0] != "_"} <= set(module.__all__)
 
 
 def test_every_package_that_is_imported_is_declared():

@@ -1,4 +1,4 @@
-"""Write the sample files of the current format version: python -m tests.models.make
+"""Write the sample files of the current format version: python -m tests.stored.formats
 
 Run it once, when the version is raised. The files of earlier versions stay as they are.
 """
