@@ -13,7 +13,6 @@ import numpy as np
 
 import grassgeo
 from bench import common, equations
-from grassgeo._model.basis import core_of, model_of
 
 POD_RANKS = 10, 15, 20, 30, 40, 60, 80, 120
 FAMILIES = "pulse", "burgers", "speeds", "gusts", "shocks", "humps"
@@ -26,10 +25,13 @@ def fitted(problem):
 
 def pod_basis(model, modes, rank):
     """`model` with the first `rank` of the POD `modes` as a basis that stands still."""
-    core = core_of(model)
-    geodesic = grassgeo.Geodesic(np.eye(2 * rank), np.zeros(rank))
-    changes = {"geodesic": geodesic, "alignment": None, "statistics": None}
-    return model_of(dataclasses.replace(core, modes=modes[:, : 2 * rank], **changes))
+    path = grassgeo.Geodesic(np.eye(2 * rank), np.zeros(rank))
+    changes = {
+        "_path": path,
+        "_timing": model._timing._replace(alignment=None),
+        "_statistics": None,
+    }
+    return dataclasses.replace(model, _modes=modes[:, : 2 * rank], **changes)
 
 
 def error(model, fields, run):

@@ -8,21 +8,22 @@ from grassgeo._version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from grassgeo import cg, examples, loss, manifold, plot
-    from grassgeo._dynamics.fit import fit_dynamics
     from grassgeo._fitting.fit import fit, fit_runs
     from grassgeo._fitting.sweep import sweep
     from grassgeo._formats.read import read
-    from grassgeo._galerkin.model import GalerkinModel, galerkin
     from grassgeo._geodesic import Geodesic
     from grassgeo._host.notices import GrassgeoWarning
     from grassgeo._model.basis import DynamicBasis
     from grassgeo._model.layer import Layer
-    from grassgeo._model.reduced import ReducedModel, load
     from grassgeo._model.report import Report
     from grassgeo._optim.adam import riemannian_adam
     from grassgeo._optim.results import Status
     from grassgeo._optim.riemannian import riemannian
     from grassgeo._piecewise import PiecewiseGeodesic
+    from grassgeo._rom.dynamics.fit import fit_dynamics
+    from grassgeo._rom.dynamics.model import ReducedModel
+    from grassgeo._rom.galerkin.model import GalerkinModel, galerkin
+    from grassgeo._rom.load import load
     from grassgeo._search.restarts import Solution
     from grassgeo._search.solve import solve
     from grassgeo._snapshots.containers import Snapshots
@@ -31,21 +32,21 @@ if _TYPE_CHECKING:
 # Each name is imported when it is first used, so that reading a file or --help needs no JAX.
 _HOMES = {
     "DynamicBasis": "_model.basis",
-    "GalerkinModel": "_galerkin.model",
+    "GalerkinModel": "_rom.galerkin.model",
     "Geodesic": "_geodesic",
     "GrassgeoWarning": "_host.notices",
     "Layer": "_model.layer",
     "PiecewiseGeodesic": "_piecewise",
-    "ReducedModel": "_model.reduced",
+    "ReducedModel": "_rom.dynamics.model",
     "Report": "_model.report",
     "Snapshots": "_snapshots.containers",
     "Solution": "_search.restarts",
     "Status": "_optim.results",
     "fit": "_fitting.fit",
-    "fit_dynamics": "_dynamics.fit",
+    "fit_dynamics": "_rom.dynamics.fit",
     "fit_runs": "_fitting.fit",
-    "galerkin": "_galerkin.model",
-    "load": "_model.reduced",
+    "galerkin": "_rom.galerkin.model",
+    "load": "_rom.load",
     "read": "_formats.read",
     "riemannian": "_optim.riemannian",
     "riemannian_adam": "_optim.adam",

@@ -1,11 +1,15 @@
 """`grassgeo compress` and `decompress`: from snapshots to coordinates, and back."""
 
+import numpy as np
+
 from grassgeo._cli import arguments, files, output
 from grassgeo._cli.model_input import read_for_model
 from grassgeo._cli.options import CompressOptions, DecompressOptions
 from grassgeo._host.notices import counted
-from grassgeo._model.basis import core_of
-from grassgeo._model.reduced import load_basis
+from grassgeo._model.arguments import accept
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.load import load_basis
+from grassgeo._snapshots.containers import Snapshots
 
 
 def run_compress(options: CompressOptions) -> None:
@@ -19,7 +23,7 @@ def run_compress(options: CompressOptions) -> None:
         for note in f"Read {snapshots}.", *snapshots.notes:
             output.print_message("note", note)
     Z = basis.compress(snapshots, gaps=options.gaps)
-    error = core_of(basis).error_of(Z, snapshots, options.gaps)
+    error = error_of(basis, Z, snapshots, options.gaps)
     files.write_coordinates(options.output, basis, Z, snapshots.times)
     sizes = f"{counted(Z.shape[0], 'coordinate')} at {counted(Z.shape[1], 'time')}"
     result = output.saved(options.output, f"{sizes}, error {error:.4g}", shape=Z.shape, error=error)
@@ -36,3 +40,10 @@ def run_decompress(options: DecompressOptions) -> None:
     )
     result = output.saved(options.output, f"shape {shape}", shape=shape)
     output.print_result(*result, as_json=options.as_json)
+
+
+def error_of(basis: DynamicBasis, Z: np.ndarray, snapshots: Snapshots, gaps: str) -> float:
+    """The relative error of the fields with the coordinates `Z`, against `snapshots`."""
+    given = accept(basis, snapshots, None, gaps=gaps)
+    weights = basis._segments.decompress(*basis._timing.split_phase(Z, given.times))
+    return basis._on_host().relative_residual(given, weights)

@@ -24,7 +24,10 @@ from grassgeo._host.arrays import TimesLike
 from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import require
 from grassgeo._host.progress import progress
-from grassgeo._model.basis import DynamicBasis, core_of, model_of
+from grassgeo._model.arguments import (
+    checked_coordinates,
+)
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._snapshots.cells import Cells
 from grassgeo._snapshots.labels import Coordinate, Labels
 from grassgeo._snapshots.time_axis import Clock
@@ -66,14 +69,13 @@ def _checksums(model: DynamicBasis) -> dict[str, int]:
     The first is of the modes alone, and is all that older files have. The second is of everything
     else on which the fields for given coordinates depend.
     """
-    core = core_of(model)
-    encoding, window = core.encoding, core.basis_window
-    arrays = [*vars(core.geodesic).values(), encoding.offset, encoding.gain, encoding.kept]
+    encoding, window = model._encoding, model._timing.basis_window
+    arrays = [*vars(model._path).values(), encoding.offset, encoding.gain, encoding.kept]
     arrays += [encoding.field_shape, window.span]
     numbers = b"".join(np.asarray(x, "<f8").tobytes() for x in arrays if x is not None)
     text = f"{window.origin} {window.calendar} {encoding.is_complex}"
     return {
-        "model_checksum": zlib.crc32(np.ascontiguousarray(core.modes).data),
+        "model_checksum": zlib.crc32(np.ascontiguousarray(model._modes).data),
         "basis_checksum": zlib.crc32(numbers + text.encode()),
     }
 
@@ -100,28 +102,26 @@ def write_fields(
         return _write_array_file(path, model, Z, times, points)
     if points is not None:
         raise ValueError(f"{path} holds the whole mesh. Write --points to .npy, .h5 or .nc.")
-    core = core_of(model)
-    modes = core.on_host()
-    Z, tau = core.split_phase(core.checked_coordinates(Z, times), times)
+    modes = model._on_host()
+    Z, tau = model._timing.split_phase(checked_coordinates(model, Z, times), times)
     warn_if_outside(tau)
-    weights = core.segments.decompress(Z, tau)
+    weights = model._segments.decompress(Z, tau)
 
     def field_at(index: int) -> dict[str, np.ndarray]:
         return {"": modes.snapshots(weights[:, [index]], None)}
 
     write_paraview_series(path, model, times, field_at)
-    return (*core.encoding.field_shape, len(times))
+    return (*model._encoding.field_shape, len(times))
 
 
 def _write_array_file(
     path: Path, model: DynamicBasis, Z: np.ndarray, times: np.ndarray, points: list[int] | None
 ) -> tuple[int, ...]:
     """Write fields as .npy, .h5 or .nc, with time as in the fitted file. Returns the shape."""
-    core = core_of(model)
-    layout = core.layout
+    layout = model._layout
     if points is None:
         time_axis = layout.file_time_axis
-        field_shape = core.encoding.field_shape
+        field_shape = model._encoding.field_shape
         labels = layout.labels
     else:
         time_axis = 0 if layout.file_has_time_first else 1
@@ -130,7 +130,7 @@ def _write_array_file(
     shape = (*field_shape[:time_axis], len(times), *field_shape[time_axis:])
     # `decompress` puts time on the axis that the model's layout names.
     file_layout = dataclasses.replace(layout, time_axis=time_axis)
-    model = model_of(dataclasses.replace(core, layout=file_layout))
+    model = dataclasses.replace(model, _layout=file_layout)
     dtype = model.reference.dtype
     name = layout.field_name
     stacks_variables = points is None and len(layout.variables) > 1
@@ -223,7 +223,7 @@ def write_paraview_series(
     """
     numbers, _ = _numeric_times(times, None)
     order = np.argsort(numbers, stable=True)
-    placement = core_of(model).placement()
+    placement = model._placement()
     indices = progress(order.tolist(), "writing")
 
     def steps() -> Iterator[dict[str, np.ndarray]]:

@@ -12,11 +12,12 @@ from grassgeo._cli import arguments, cache, output, parameters
 from grassgeo._cli.options import FitOptions, SweepOptions, TrainingOptions
 from grassgeo._cli.predicting import dynamics_without, held_out_errors, left_out_picture
 from grassgeo._cli.reports import model_as_json, report_as_json
-from grassgeo._dynamics.fit import check_run_count
 from grassgeo._host.notices import GrassgeoWarning, counted, require
-from grassgeo._model.basis import DynamicBasis, core_of, model_of
-from grassgeo._model.prediction.parameters import parameter_table
-from grassgeo._model.reduced import ReducedModel, load_basis
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.dynamics.fit import check_run_count
+from grassgeo._rom.dynamics.model import ReducedModel
+from grassgeo._rom.dynamics.parameters import parameter_table
+from grassgeo._rom.load import load_basis
 from grassgeo._search.defaults import FIT_DEFAULTS
 from grassgeo._snapshots.containers import Snapshots, unpack
 from grassgeo._snapshots.holdout import Holdout, held_out_runs
@@ -75,11 +76,9 @@ def run_fit(options: FitOptions) -> None:
         lines = repr(basis).splitlines()[1:]  # without the heading
     if options.run_axis:
         times = None if arguments.named_file(options.times) else options.times
-        core = core_of(basis)
-        layout = dataclasses.replace(
-            core.layout, runs_in_file=(options.run_axis, options.time_axis, times)
-        )
-        basis = model_of(dataclasses.replace(core, layout=layout))
+        runs_in_file = options.run_axis, options.time_axis, times
+        layout = dataclasses.replace(basis._layout, runs_in_file=runs_in_file)
+        basis = dataclasses.replace(basis, _layout=layout)
     data: output.JsonObject = {"notes": notes}
     if kept_back:
         names = (f"{run} ({run_names[run]})" if run_names else str(run) for run in kept_back)

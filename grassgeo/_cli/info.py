@@ -27,7 +27,7 @@ def run_info(options: InfoOptions) -> None:
 def _describe_model(path: Path) -> tuple[JsonObject, list[str]]:
     """The saved model at `path`, as JSON and as lines of text."""
     from grassgeo._cli.reports import made_with, model_as_json
-    from grassgeo._model.reduced import load
+    from grassgeo._rom.load import load
 
     model = load(path)
     data, lines = model_as_json(model), repr(model).splitlines()

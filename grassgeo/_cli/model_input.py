@@ -25,8 +25,9 @@ from grassgeo._formats.infer.variables import fields_in, snapshots_in_file
 from grassgeo._formats.read import first_contents
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.notices import warn
-from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._model.reduced import ReducedModel, predictor_of
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.dynamics.model import ReducedModel
+from grassgeo._rom.dynamics.start import default_times
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.lazy import fetch
 from grassgeo._snapshots.runs import split_runs
@@ -53,7 +54,7 @@ class GivenRun(NamedTuple):
 
 def read_given_run(source: Source, rom: ReducedModel, run: int | None) -> GivenRun:
     """The field or the run in `source`; of a file with several runs, that with the index `run`."""
-    core = core_of(rom.basis)
+    basis = rom.basis
     source, contents = _with_model_variables(source, rom.basis)
     place = None
     count = 1
@@ -64,7 +65,7 @@ def read_given_run(source: Source, rom: ReducedModel, run: int | None) -> GivenR
         snapshots: Snapshots | None = runs[run]
         place = run, len(runs)
     else:
-        snapshots = _read_single_field(source, contents, core.encoding.field_shape)
+        snapshots = _read_single_field(source, contents, basis._encoding.field_shape)
     if snapshots is None:
         with contextlib.suppress(ValueError):
             count = len(_read_runs_in_file(source, rom.basis))
@@ -76,20 +77,19 @@ def read_given_run(source: Source, rom: ReducedModel, run: int | None) -> GivenR
 
 def given_run(snapshots: Snapshots, rom: ReducedModel) -> GivenRun:
     """The first state in `snapshots`, and the whole run if its times are known and were fitted."""
-    predictor = predictor_of(rom)
     count = snapshots.values.shape[-1]
-    times = predictor.default_times(None)
+    times = default_times(rom, None)
     index = 0
     start = None
     if snapshots.times is not None:
-        times = converted(snapshots.times, snapshots._time_units, predictor.core.layout.time_units)
+        times = converted(snapshots.times, snapshots._time_units, rom.basis._layout.time_units)
         index = int(np.argmin(snapshots.times))
         start = times[index]
     first = dataclasses.replace(
         snapshots, values=np.asarray(snapshots.values[..., index : index + 1]), times=None
     )
-    tau = predictor.core.window.normalize(times)
-    is_fitted = tau.max() <= predictor.dynamics.times[-1] + predictor.slack
+    tau = rom.basis._timing.window.normalize(times)
+    is_fitted = tau.max() <= rom._times[-1] + rom._slack
     whole = None
     if count > 1 and len(times) == count and is_fitted:
         whole = (
@@ -102,9 +102,8 @@ def given_run(snapshots: Snapshots, rom: ReducedModel) -> GivenRun:
 
 def _read_runs_in_file(source: Source, model: DynamicBasis) -> list[Snapshots]:
     """The runs in `source`, along the axis that the fit used, or else the only one that suits."""
-    core = core_of(model)
-    field_shape = core.encoding.field_shape
-    run_axis, time_axis, times = core.layout.runs_in_file or (None, None, None)
+    field_shape = model._encoding.field_shape
+    run_axis, time_axis, times = model._layout.runs_in_file or (None, None, None)
     source = dataclasses.replace(source, time_axis=source.time_axis or time_axis)
     try:
         (snapshots,) = read_runs(dataclasses.replace(source, times=times))
@@ -127,7 +126,7 @@ def _read_runs_in_file(source: Source, model: DynamicBasis) -> list[Snapshots]:
 
 def _with_model_variables(source: Source, model: DynamicBasis) -> tuple[Source, Contents]:
     """`source` with the model's variables if it names none, and the contents of its first file."""
-    variables = core_of(model).layout.variables
+    variables = model._layout.variables
     contents = first_contents(expand(source.files, source.variables or variables))
     with contextlib.suppress(ValueError):  # this file may use other names than the fitted one
         if not source.variables and all(contents.resolve(name, "") for name in variables):
@@ -167,10 +166,9 @@ def _read_series(source: Source, contents: Contents, model: DynamicBasis) -> Sna
 
     If nothing says which axis is time and the fitted file had it first, that is tried first.
     """
-    core = core_of(model)
-    field_shape = core.encoding.field_shape
+    field_shape = model._encoding.field_shape
     states_time_axis = any(item.time_axis is not None for item in contents.variables.values())
-    if source.time_axis is None and not states_time_axis and core.layout.file_has_time_first:
+    if source.time_axis is None and not states_time_axis and model._layout.file_has_time_first:
         with contextlib.suppress(ValueError):
             snapshots = _read_unflattened(dataclasses.replace(source, time_axis="0"), field_shape)
             if snapshots.values.shape[:-1] == field_shape:
@@ -193,7 +191,7 @@ def _check_default_times(model: DynamicBasis, count: int) -> None:
     They do if they span the fitted times. If not, this warns when the fitted times were integers
     from 0, and raises for any others.
     """
-    window = core_of(model).window
+    window = model._timing.window
     kind = window.origin.dtype.kind
     starts_at_zero = kind in "fi" and window.origin == 0 and not window.calendar
     last = count - 1

@@ -10,8 +10,8 @@ from grassgeo._cli.options import ModesOptions
 from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import counted, require
 from grassgeo._limits import MOST_ITEMS, check_limit
-from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._model.reduced import load_basis
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.load import load_basis
 
 _FRAMES_PER_TURN = 16  # by default, within the two limits below
 _MIN_FRAMES = 40
@@ -48,15 +48,14 @@ def run_modes(options: ModesOptions) -> None:
 
 def _default_frames(model: DynamicBasis, columns: list[int]) -> int:
     """Enough frames to follow the one of `columns` that turns fastest."""
-    core = core_of(model)
-    summaries = core.mode_summaries()
-    turns = max(summaries[column].frequency for column in columns) * core.basis_window.span
+    summaries = model._mode_summaries()
+    turns = max(summaries[column].frequency for column in columns) * model._timing.basis_window.span
     return int(np.clip(_FRAMES_PER_TURN * turns, _MIN_FRAMES, _MAX_FRAMES))
 
 
 def _write_for_paraview(path: Path, model: DynamicBasis, columns: list[int], frames: int) -> None:
     """Write `columns` of the basis at `frames` times, as arrays called VARIABLE_mode_COLUMN."""
-    times = core_of(model).basis_window.physical(np.linspace(0, 1, frames))
+    times = model._timing.basis_window.physical(np.linspace(0, 1, frames))
 
     def modes_at(frame: int) -> dict[str, np.ndarray]:
         basis = np.asarray(model.basis(times[frame]))

@@ -23,7 +23,7 @@ from grassgeo._formats.read import first_contents
 from grassgeo._formats.registry import format_of, reading
 from grassgeo._formats.tables.layouts import TABLE
 from grassgeo._formats.tables.parsing import read_table
-from grassgeo._model.prediction.parameters import (
+from grassgeo._rom.dynamics.parameters import (
     Columns,
     Names,
     ParametersLike,

@@ -8,13 +8,19 @@ import numpy as np
 
 from grassgeo import plot
 from grassgeo._cli import arguments, files, output, parameters
+from grassgeo._cli.applying import error_of
 from grassgeo._cli.model_input import GivenRun, given_run, read_given_run
 from grassgeo._cli.options import PredictOptions
-from grassgeo._dynamics.fit import FEWEST_RUNS, fit_dynamics
 from grassgeo._host.notices import GrassgeoWarning
-from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._model.prediction.parameters import ParametersLike, ParameterTable
-from grassgeo._model.reduced import ReducedModel, load, predicted_coordinates, predictor_of
+from grassgeo._model.arguments import (
+    accept,
+)
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.dynamics.fit import FEWEST_RUNS, fit_dynamics
+from grassgeo._rom.dynamics.model import ReducedModel, predicted_coordinates
+from grassgeo._rom.dynamics.parameters import ParametersLike, ParameterTable
+from grassgeo._rom.dynamics.start import default_times
+from grassgeo._rom.load import load
 from grassgeo._snapshots.containers import Snapshots
 
 # Times this close, as a share of the fitted span, are the same: people type about six digits.
@@ -66,11 +72,11 @@ def true_error(
     rom: ReducedModel, first: Snapshots | None, run: Snapshots, values: ParametersLike
 ) -> float:
     """The relative error of predicting `run` from its earliest snapshot, `first`."""
-    core = core_of(rom.basis)
-    times = np.asarray(core.accept(run, None).times)
-    order = np.argsort(core.window.normalize(times))
+    basis = rom.basis
+    times = np.asarray(accept(basis, run, None).times)
+    order = np.argsort(basis._timing.window.normalize(times))
     Z = predicted_coordinates(rom, first, times[order], values)
-    return core.error_of(Z[:, np.argsort(order)], run, gaps="error")
+    return error_of(basis, Z[:, np.argsort(order)], run, gaps="error")
 
 
 def dynamics_without(
@@ -159,12 +165,12 @@ def _checked_model(options: PredictOptions) -> ReducedModel:
 
 def _times(options: PredictOptions, rom: ReducedModel, given: GivenRun) -> tuple[np.ndarray, int]:
     """The times to predict, and how many of them (0 or 1) only start the run and are not saved."""
-    times = predictor_of(rom).default_times(given.start)
+    times = default_times(rom, given.start)
     if not options.times:
         return times, 0
     start = times[:1]
     times = arguments.read_times(options.times, like=times)
-    tau = core_of(rom.basis).window.normalize(np.concatenate([start, times[:1]]))
+    tau = rom.basis._timing.window.normalize(np.concatenate([start, times[:1]]))
     # A file that states its own time starts the run there, also if that time is not asked for.
     if given.start is not None and np.ptp(tau) > _SAME_TIME_TOLERANCE:
         return np.concatenate([start, times]), 1

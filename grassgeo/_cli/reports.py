@@ -3,10 +3,10 @@
 from typing import Any
 
 from grassgeo._cli.output import JsonObject
-from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._model.reduced import ReducedModel
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.report import Report, scalars
 from grassgeo._optim.results import Status
+from grassgeo._rom.dynamics.model import ReducedModel
 
 
 def model_as_json(model: DynamicBasis | ReducedModel) -> JsonObject:
@@ -18,11 +18,10 @@ def model_as_json(model: DynamicBasis | ReducedModel) -> JsonObject:
             "dynamics": dynamics,
             "parameter_names": model.parameter_names,
         }
-    core = core_of(model)
     return {
-        "field_shape": core.encoding.field_shape,
+        "field_shape": model._encoding.field_shape,
         "angles": model.angles.tolist(),
-        "columns": [summary._asdict() for summary in core.mode_summaries()],
+        "columns": [summary._asdict() for summary in model._mode_summaries()],
         "made_with": made_with(model),
         **report_as_json(model.report),
     }
@@ -30,7 +29,7 @@ def model_as_json(model: DynamicBasis | ReducedModel) -> JsonObject:
 
 def made_with(model: DynamicBasis | ReducedModel) -> dict[str, Any] | None:
     """The function, options and version that fitted the basis, if they are known."""
-    return core_of(model.basis if isinstance(model, ReducedModel) else model).made_with
+    return (model.basis if isinstance(model, ReducedModel) else model)._made_with
 
 
 def report_as_json(report: Report) -> JsonObject:

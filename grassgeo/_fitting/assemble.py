@@ -16,9 +16,9 @@ from grassgeo._fitting.training import TrainingSet
 from grassgeo._fitting.variables import errors_of, variables_of, warn_if_rounded
 from grassgeo._gaps.errors import weights_with_gaps
 from grassgeo._gaps.prior import CoordinateStatistics
-from grassgeo._model.basis import DynamicBasis, model_of
-from grassgeo._model.core import BasisCore
-from grassgeo._model.prediction.training_range import run_signature
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.phases import Timing
+from grassgeo._model.signatures import run_signature
 from grassgeo._piecewise import in_numpy, in_own_modes
 
 
@@ -51,20 +51,20 @@ def assemble(
     encoding = features.matrix.encoding
     stored = dataclasses.replace(encoding, offset=encoding.offset.astype(snapshots.dtype))
     path = features.matrix.same_on_all_hosts(path)
-    fields = modes, path, stored, window, snapshots.layout, fitted.report
-    core = BasisCore(*fields, signatures, statistics, alignment, made_with=made_with)
+    parts = modes, path, stored, Timing(window, alignment), snapshots.layout
+    model = DynamicBasis(fitted.report, *parts, signatures, statistics, _made_with=made_with)
 
     if variables := variables_of(snapshots, options.scale_axis):
-        by_row = _energies_by_row(training, core, Z)
+        by_row = _energies_by_row(training, model, Z)
         warn_if_rounded(variables, by_row[1] / len(order), encoding, snapshots.source.array.dtype)
         is_scaled = options.scale_axis is not None
         errors = errors_of(variables, by_row, encoding, snapshots.source, is_scaled=is_scaled)
-        report = dataclasses.replace(core.report, variable_errors=errors)
-        core = dataclasses.replace(core, report=report)
-    return model_of(core)
+        report = dataclasses.replace(model.report, variable_errors=errors)
+        model = dataclasses.replace(model, report=report)
+    return model
 
 
-def _energies_by_row(training: TrainingSet, core: BasisCore, Z: np.ndarray) -> np.ndarray:
+def _energies_by_row(training: TrainingSet, model: DynamicBasis, Z: np.ndarray) -> np.ndarray:
     """(2, n): for each row of the state, the energy that the model misses, and the whole energy.
 
     Both are sums over the training snapshots, whose coordinates are `Z` (r, K).
@@ -72,13 +72,13 @@ def _energies_by_row(training: TrainingSet, core: BasisCore, Z: np.ndarray) -> n
     snapshots = training.snapshots
     matrix = training.features.matrix
     if training.completed is None:
-        weights = core.segments.decompress(Z, snapshots.tau)
-        return matrix.energies_by_row(core.modes, weights, snapshots.train)
+        weights = model._segments.decompress(Z, snapshots.tau)
+        return matrix.energies_by_row(model._modes, weights, snapshots.train)
 
     # With gaps, only the measured values count, and the coordinates come from those alone.
     states = training.completed.states(matrix.encoding)
-    modes = np.asarray(core.modes)
+    modes = np.asarray(model._modes)
     missed = states - modes @ weights_with_gaps(
-        snapshots, core.segments, modes, states, core.statistics
+        snapshots, model._segments, modes, states, model._statistics
     )
     return np.stack([np.nansum(each[:, snapshots.train] ** 2, axis=1) for each in (missed, states)])

@@ -17,7 +17,7 @@ from grassgeo._fitting.warm_start import check_earlier, start_from
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
 from grassgeo._host.progress import stage
-from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._snapshots.checked import check_snapshots
 from grassgeo._snapshots.holdout import Holdout
 
@@ -106,7 +106,7 @@ def fit(
     earlier = None
     if isinstance(solve_options.get("init"), DynamicBasis):
         earlier = solve_options.pop("init")
-        if align or core_of(earlier).has_clocks:
+        if align or earlier._timing.has_clocks:
             raise ValueError(
                 "An aligned fit cannot go on from init, nor serve as it. Leave out init."
             )

@@ -26,7 +26,7 @@ from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings, to_host
 from grassgeo._host.progress import stage
 from grassgeo._limits import MOST_ITEMS, check_limit
-from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.report import Sweep
 from grassgeo._piecewise import check_segments, in_own_modes
 from grassgeo._snapshots.checked import check_snapshots
@@ -124,7 +124,7 @@ def _model_at(
         model = assemble(training, fitted, options, made_with)
         if features.is_wide:  # then the modes do not come from the snapshots
             return model
-        now = to_host(features.matrix.overlap(core_of(model).modes))
+        now = to_host(features.matrix.overlap(model._modes))
     frame, _ = in_own_modes(fitted.path)
     then = frame.T @ features.leading(len(frame))
     if not np.abs(now - then).max() <= _CHANGED * np.linalg.norm(then, axis=0).max():

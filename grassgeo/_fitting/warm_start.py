@@ -5,7 +5,7 @@ import numpy as np
 from grassgeo._fitting.knots import Knots
 from grassgeo._fitting.training import TrainingSet
 from grassgeo._geodesic import shift
-from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._piecewise import (
     AnyGeodesic,
     PiecewiseGeodesic,
@@ -20,16 +20,15 @@ def check_earlier(
     earlier: DynamicBasis, snapshots: CheckedSnapshots, rank: int | None, knots: Knots
 ) -> None:
     """Raise, before the long work, unless this fit can go on from `earlier`."""
-    core = core_of(earlier)
-    theirs = earlier.rank, core.encoding.field_shape, core.encoding.is_complex
+    theirs = earlier.rank, earlier._encoding.field_shape, earlier._encoding.is_complex
     ours = rank, snapshots.source.field_shape, snapshots.source.is_complex
     if theirs != ours:
         raise ValueError(
             f"init has (rank, field shape, complex) = {theirs}, but this fit has {ours}. "
             "They must agree."
         )
-    ends = core.window.normalize(snapshots.window.physical([0, 1]))
-    path = core.geodesic
+    ends = earlier._timing.window.normalize(snapshots.window.physical([0, 1]))
+    path = earlier._path
     if isinstance(path, PiecewiseGeodesic) and not (
         len(path.knots) == len(knots) and np.allclose([*ends, *path.knots], [0, 1, *knots])
     ):
@@ -40,14 +39,13 @@ def start_from(
     earlier: DynamicBasis, training: TrainingSet, knots: Knots, count: int
 ) -> AnyGeodesic:
     """The geodesic of `earlier`, in the first `count` features of this fit and over its tau."""
-    core = core_of(earlier)
-    if not np.array_equal(core.encoding.rows, training.features.matrix.encoding.rows):
+    if not np.array_equal(earlier._encoding.rows, training.features.matrix.encoding.rows):
         raise ValueError("init was fitted with another mask. Fit without init.")
-    overlap = training.features.of_modes(core.modes)[:count]
-    path = change_coordinates(core.geodesic, np.pad(overlap, ((0, count - len(overlap)), (0, 0))))
+    overlap = training.features.of_modes(earlier._modes)[:count]
+    path = change_coordinates(earlier._path, np.pad(overlap, ((0, count - len(overlap)), (0, 0))))
     # The new features hold only part of the old modes, so the frames are orthonormalised again.
     path = made_orthonormal(path)
     if isinstance(path, PiecewiseGeodesic):
         return with_knots(path, knots)
-    first, last = core.window.normalize(training.snapshots.window.physical([0, 1]))
+    first, last = earlier._timing.window.normalize(training.snapshots.window.physical([0, 1]))
     return shift(path, first, last - first)

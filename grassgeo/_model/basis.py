@@ -1,24 +1,30 @@
 """`DynamicBasis`: a fitted basis in the user's own shapes, units and times.
 
-Its methods check their input, choose where the large products run, and label the result. Whatever
-is small and not traced is brought to NumPy, where it is checked and nothing is compiled. The
-formulas themselves are those of `Layer`: `Encoding`, `Segments` and `Window`.
+A snapshot q at the time t is approximated in three steps:
+
+    state = encoding.encode(q)      subtract the reference; apply the mask, cell sizes and scales
+    weights = modes^T state         the only product of the size of the state, (n,) to (p,)
+    z = V(tau)^T weights            a small geodesic, which moves within the span of the modes
+
+The methods check their input, choose where the large products run, and label the result. Whatever
+is small and not traced is brought to NumPy, where it is checked and nothing is compiled.
 """
 
 import contextlib
+import dataclasses
+import functools
 import os
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from grassgeo._gaps.complete import fills_gaps
-from grassgeo._gaps.least_squares import NormalEquations
-from grassgeo._gaps.sensors import as_series, check_values, from_sensors
+from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.arrays import (
-    DataArray,
     HostOrDevice,
     LikeInput,
     PointsLike,
@@ -28,26 +34,35 @@ from grassgeo._host.arrays import (
     is_jax,
     is_traced,
 )
-from grassgeo._host.devices import known, library_settings, on_any_mesh
-from grassgeo._linalg.numpy_or_jax import Values, library
-from grassgeo._model import training
-from grassgeo._model.core import BasisCore
+from grassgeo._host.devices import known, library_settings, on_any_mesh, to_host
+from grassgeo._linalg.numpy_or_jax import Values
+from grassgeo._model import partial, training
+from grassgeo._model.arguments import (
+    accept,
+    check_precision,
+    checked_coordinates,
+    labelled_like,
+    times_in,
+)
 from grassgeo._model.files import storage
+from grassgeo._model.frequencies import ModeSummary, describe_modes, mode_table
 from grassgeo._model.layer import Layer
 from grassgeo._model.modes import Modes, flat_cells
-from grassgeo._piecewise import PiecewiseGeodesic, change_coordinates
+from grassgeo._model.phases import Timing
+from grassgeo._model.report import Report
+from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, change_coordinates, in_numpy
+from grassgeo._pod.encoding import Encoding
 from grassgeo._public import public_in
 from grassgeo._segments import Segments
-from grassgeo._snapshots.checked import RunTimes
-from grassgeo._snapshots.containers import unpack
 from grassgeo._snapshots.labels import Labels, is_labelled
-from grassgeo._snapshots.layout import ModelInput
+from grassgeo._snapshots.layout import Layout, ModelInput
+from grassgeo._snapshots.placement import Placement
 from grassgeo._snapshots.tiles import real_dtype
 from grassgeo._snapshots.times import as_text, warn_if_outside
-from grassgeo._snapshots.units import converted
 
 
 @public_in("grassgeo")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class DynamicBasis:
     """A basis V(t) of r fields with `snapshot(t) ~ reference + V(t) @ z(t)`. Made by `fit`.
 
@@ -62,26 +77,36 @@ class DynamicBasis:
         report: the errors of the fit beside POD's, and how the restarts fared.
     """
 
-    def __init__(self, core: BasisCore) -> None:
-        self._core = core
-        self.report = core.report
+    report: Report
+    _modes: HostOrDevice  # (n, p), orthonormal columns of the size of the state
+    _path: AnyGeodesic  # V(tau) of shape (p, r), in the coordinates of the modes
+    _encoding: Encoding  # the map between physical fields and the state
+    _timing: Timing  # from times or phases to tau
+    _layout: Layout  # the axes, labels and container of the fitted snapshots
+    _fitted_runs: np.ndarray | None = None  # (runs, 1 + r): the `run_signature` of each, if known
+    _statistics: CoordinateStatistics | None = None  # the sizes of the fitted coordinates
+    # How many variables the field stacks, and `_typical_norm`. They are set by `with_layer`, which
+    # drops the report and the statistics that tell them.
+    _variable_count: int = 0
+    _fitted_norm: float = 0.0
+    _made_with: dict[str, Any] | None = None  # "function", "options" and "version", from format 4
 
     @property
     def rank(self) -> int:
         """r, the number of columns of the basis."""
-        return self._core.rank
+        return self._path.angles.shape[-1]
 
     @property
     def angles(self) -> LikeInput:
         """How far each column turns, in radians: (r,) over the window, or (segments, r)."""
-        return self._like_modes(self._core.geodesic.angles)
+        return self._like_modes(self._path.angles)
 
     @property
     def reference(self) -> LikeInput:
         """The reference state, in the field's shape."""
         with library_settings():
-            offset: LikeInput = self._core.encoding.offset[:, None]
-            return self._core.encoding.to_fields(0 * offset, with_offset=True)[..., 0]
+            offset: LikeInput = self._encoding.offset[:, None]
+            return self._encoding.to_fields(0 * offset, with_offset=True)[..., 0]
 
     @property
     def geodesic(self) -> Geodesic | PiecewiseGeodesic:
@@ -91,26 +116,24 @@ class DynamicBasis:
         and the roots of the weights applied.
         """
         with library_settings():
-            return change_coordinates(
-                jax.tree.map(self._like_modes, self._core.geodesic), self._core.modes
-            )
+            return change_coordinates(jax.tree.map(self._like_modes, self._path), self._modes)
 
     @property
     def layer(self) -> Layer:
         """The model as a pytree for `jit`, `vmap` and `grad`, whose basis can be trained."""
-        self._core.check_precision(jax.dtypes.canonicalize_dtype(self._core.modes.dtype))
-        return training.layer_of(self._core)
+        check_precision(self, jax.dtypes.canonicalize_dtype(self._modes.dtype))
+        return training.layer_of(self)
 
     def with_layer(self, layer: Layer) -> "DynamicBasis":
         """A new model with the basis of `layer`, which is this model's after some training.
 
         No error has been measured on it, so those in its report are None. Use `projection_error`.
         """
-        return model_of(training.with_layer(self._core, layer))
+        return training.with_layer(self, layer)
 
     def normalize_time(self, t: TimesLike) -> LikeInput:
         """tau: 0 at the first fitted time and 1 at the last. `t` may be traced."""
-        tau = self._core.basis_tau(t)
+        tau = self._timing.basis_tau(t)
         return jnp.asarray(tau) if is_jax(t) else tau
 
     @on_any_mesh
@@ -119,7 +142,7 @@ class DynamicBasis:
 
         It is orthonormal in the inner product that was fitted.
         """
-        return self._columns(self._core.segments, t)
+        return self._columns(self._segments, t)
 
     @on_any_mesh
     def basis_derivative(self, t: TimesLike) -> LikeInput:
@@ -127,8 +150,10 @@ class DynamicBasis:
 
         At a joint between segments it is that of the later one.
         """
-        slope = self._core.segments.derivative()
-        return self._columns(slope._replace(frames=slope.frames / self._core.basis_window.span), t)
+        slope = self._segments.derivative()
+        return self._columns(
+            slope._replace(frames=slope.frames / self._timing.basis_window.span), t
+        )
 
     @on_any_mesh
     def compress(
@@ -151,11 +176,11 @@ class DynamicBasis:
                 A DataArray or DataFrame says by itself which axis is time.
         """
         if points is not None:
-            return self._from_points(snapshots, t, points, fills_gaps(gaps))
-        given = self._core.accept(snapshots, t, gaps=gaps)
+            return partial.from_points(self, snapshots, t, points, fills_gaps(gaps))
+        given = accept(self, snapshots, t, gaps=gaps)
         with self._modes_for(given.array, given.times) as modes:
             Z, tau = self._coordinates(modes, given)
-            Z = self._core.with_phase(modes.alike(Z), tau)
+            Z = self._timing.with_phase(modes.alike(Z), tau)
         return self._present(Z, given.times, given.labels)
 
     @on_any_mesh
@@ -178,18 +203,18 @@ class DynamicBasis:
         """
         if is_labelled(Z):
             Z = Z.transpose("mode", ...) if "mode" in Z.dims else Z
-            t = _times_in(Z, self._core.layout.time_units) if t is None else t
-        coordinates, tau = self._core.split_phase(self._core.checked_coordinates(Z, t), t)
+            t = times_in(Z, self._layout.time_units) if t is None else t
+        coordinates, tau = self._timing.split_phase(checked_coordinates(self, Z, t), t)
         warn_if_outside(tau)
         if out is not None and (is_traced(Z) or is_traced(tau)):
             raise ValueError("out= cannot be written under a JAX transformation.")
-        layout = self._core.layout
+        layout = self._layout
         with self._modes_for(Z if out is None else None, tau) as modes:
             time_axis = layout.time_axis
             if points is not None:
                 modes = modes.at_cells(flat_cells(points, modes.encoding.field_shape))
                 time_axis = min(time_axis, 1)
-            weights = self._core.segments.decompress(coordinates, tau)
+            weights = self._segments.decompress(coordinates, tau)
             fields = modes.snapshots(weights, time_axis if np.ndim(t) else None, out)
         if is_jax(fields) or points is not None or out is not None:
             return fields
@@ -203,30 +228,84 @@ class DynamicBasis:
 
         With `gaps="fill"` it is closest on the cells that are there, and so fills the holes.
         """
-        given = self._core.accept(snapshots, t, gaps=gaps)
+        given = accept(self, snapshots, t, gaps=gaps)
         with self._modes_for(given.array, given.times) as modes:
-            weights = self._core.segments.decompress(*self._coordinates(modes, given))
+            weights = self._segments.decompress(*self._coordinates(modes, given))
             fields = modes.snapshots(weights, given.time_axis if np.ndim(given.times) else None)
         if given.labels is not None:
-            return _labelled_like(snapshots, given, fields, keeps_own_times=t is None)
-        return fields if is_jax(fields) else self._core.layout.present(fields, t, labelled=False)
+            return labelled_like(snapshots, given, fields, keeps_own_times=t is None)
+        return fields if is_jax(fields) else self._layout.present(fields, t, labelled=False)
 
     @on_any_mesh
     def projection_error(
         self, snapshots: SnapshotsLike, t: TimesLike = None, *, gaps: str = "error"
     ) -> LikeInput:
         """||Q - projection|| / ||Q - reference||, in the fitted norm, over the cells seen."""
-        given = self._core.accept(snapshots, t, gaps=gaps)
+        given = accept(self, snapshots, t, gaps=gaps)
         with self._modes_for(given.array, given.times) as modes:
-            weights = self._core.segments.decompress(*self._coordinates(modes, given))
+            weights = self._segments.decompress(*self._coordinates(modes, given))
             return modes.relative_residual(given, weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically. If the model spans hosts, call this in every process."""
-        storage.write(path, self._core)
+        storage.write(path, self)
 
     def __repr__(self) -> str:
-        return f"{headline(self._core)}\n{self.report}\n\n{self._core.mode_table()}"
+        return f"{self._headline()}\n{self.report}\n\n{self._mode_table()}"
+
+    # What follows is for grassgeo itself.
+
+    @property
+    def _coordinate_count(self) -> int:
+        """r, and one more for the phase of an aligned model."""
+        return self.rank + (self._timing.alignment is not None)
+
+    @property
+    def _typical_norm(self) -> float:
+        """The root mean square norm of the fitted coordinates; in format 1, the reference's."""
+        if self._statistics is not None:
+            return float(np.linalg.norm(self._statistics.size))
+        return self._fitted_norm or self._reference_norm or 1.0
+
+    @functools.cached_property
+    def _reference_norm(self) -> float:
+        gain = 1 if self._encoding.gain is None else self._encoding.gain
+        return float(np.linalg.norm(gain * to_host(self._encoding.offset)))
+
+    @functools.cached_property
+    def _segments(self) -> Segments:
+        """The small geodesic, ready to be evaluated."""
+        return in_numpy(self._path)
+
+    def _on_host(self) -> Modes:
+        """The modes and the encoding, in NumPy."""
+        return Modes(to_host(self._modes), self._encoding.on_host())
+
+    def _mode_summaries(self) -> list[ModeSummary]:
+        """The frequency and the share of the energy of each column of the basis."""
+        return describe_modes(self._segments, self._timing.basis_window.span, self._statistics)
+
+    def _mode_table(self) -> str:
+        """`_mode_summaries` as text."""
+        time_unit = "s" if self._timing.window.has_dates else self._layout.time_units
+        return mode_table(self._mode_summaries(), f"1/{time_unit}" if time_unit else "")
+
+    def _placement(self) -> Placement:
+        """Which variable each cell of the field belongs to, and where it lies."""
+        variables = self._variable_count or len(self.report.variable_errors or ())
+        return Placement.of(self._layout, self._encoding.field_shape, variables)
+
+    def _headline(self) -> str:
+        """The first line of its `repr`."""
+        dtype = f"complex {self._modes.dtype}" if self._encoding.is_complex else self._modes.dtype
+        segments = ""
+        if self.report.segments > 1:
+            segments = f", segments={self.report.segments} in {self._modes.shape[1]} modes"
+        if self._timing.alignment is not None:
+            segments += ", aligned"
+        first, last = map(as_text, self._timing.window.physical([0, 1]))
+        sizes = f"rank={self.rank}{segments}, field={self._encoding.field_shape}"
+        return f"DynamicBasis({sizes}, {dtype}, t from {first} to {last})"
 
     @contextlib.contextmanager
     def _modes_for(
@@ -236,17 +315,16 @@ class DynamicBasis:
 
         They take the precision of such `data`, or else of the model as far as JAX allows.
         """
-        core = self._core
         if not (is_jax(data) or is_traced(t)):
-            yield core.on_host()
+            yield self._on_host()
             return
-        dtype = real_dtype((data if is_jax(data) else core.modes).dtype)
+        dtype = real_dtype((data if is_jax(data) else self._modes).dtype)
         traced = is_traced(data) or is_traced(t)
         dtype = jax.dtypes.canonicalize_dtype(dtype) if traced else dtype
         if with_offset:
-            core.check_precision(dtype)
+            check_precision(self, dtype)
         with contextlib.nullcontext() if traced else library_settings():
-            yield Modes(jnp.asarray(core.modes, dtype), core.encoding)
+            yield Modes(jnp.asarray(self._modes, dtype), self._encoding)
 
     def _columns(self, segments: Segments, t: TimesLike) -> LikeInput:
         """The r columns of `segments` at the one time `t`, as fields without the reference."""
@@ -254,81 +332,27 @@ class DynamicBasis:
             raise ValueError(
                 f"t must be one time, not an array {np.shape(t)}. Loop over the times."
             )
-        tau = warn_if_outside(self._core.basis_tau(t))
+        tau = warn_if_outside(self._timing.basis_tau(t))
         columns = segments.basis(tau)
         if is_jax(t):
-            columns = jnp.asarray(columns, jax.dtypes.canonicalize_dtype(self._core.modes.dtype))
-        with self._modes_for(
-            columns if is_jax(t) else self._core.modes, t, with_offset=False
-        ) as modes:
+            columns = jnp.asarray(columns, jax.dtypes.canonicalize_dtype(self._modes.dtype))
+        with self._modes_for(columns if is_jax(t) else self._modes, t, with_offset=False) as modes:
             return modes.fields(columns, with_offset=False)
 
     def _coordinates(self, modes: Modes, given: ModelInput) -> tuple[Values, Values]:
         """The coordinates (r, K) of the snapshots, and the basis's tau (K,) for them."""
-        core = self._core
-        tau = core.window.normalize(given.times).reshape(-1)
-        if core.alignment is None:
+        tau = self._timing.window.normalize(given.times).reshape(-1)
+        if self._timing.alignment is None:
             warn_if_outside(tau)  # before the long work
         if given.has_gaps:
-            xp = library(tau)
-            # Times that repeat are those of several runs, side by side.
-            is_one_run = xp.all(xp.diff(xp.sort(tau)) > 0)
-            order = xp.where(is_one_run, xp.argsort(tau), xp.arange(len(tau)))
-            equations = self._normal_equations(modes, given, tau)
-            timeline = RunTimes(tau[order], xp.diff(tau[order]) > 0)  # the caller names no runs
-            return equations.coordinates(timeline, order, core.statistics), tau
+            return partial.with_gaps(self, modes, given, tau), tau
         if is_jax(modes.vectors) and not is_traced(given.array):
             with library_settings():
                 modes.check_finite(given)
         weights = known(modes.overlaps(given))
-        if core.alignment is not None:
-            tau = warn_if_outside(core.tau_of_run(weights, tau))
-        return core.segments.compress(weights, tau), tau
-
-    def _normal_equations(
-        self, modes: Modes, given: ModelInput, tau: Values, cells: np.ndarray | None = None
-    ) -> NormalEquations:
-        """For the values that are not NaN, at all cells or only at the flat `cells`."""
-        traced = is_traced(given.array) or is_traced(tau)
-        modes = modes if traced else self._core.on_host()
-        modes = modes if cells is None else modes.at_cells(cells)
-        size = self._core.encoding.size
-        equations = modes.normal_equations(given, self._core.segments, tau, size)
-        if not traced:
-            equations.warn_if_undetermined()
-        return equations
-
-    def _from_points(
-        self, values: SnapshotsLike, t: TimesLike, points: PointsLike, has_gaps: bool
-    ) -> LikeInput:
-        """`compress` for the `values` at a few `points`."""
-        self._core.check_no_clocks("points=")
-        encoding = self._core.encoding
-        cells = flat_cells(points, encoding.field_shape)
-        if np.all(encoding.rows[cells] < 0):
-            raise ValueError(
-                "All of these points are masked in the model. Choose cells that it holds."
-            )
-        time_first = self._core.layout.time_axis == 0
-        labels = None
-        if np.ndim(values) == 2 and (is_labelled(values) or hasattr(values, "columns")):
-            data = unpack(values, None)
-            values = data.array[...]
-            time_first = data.time_axis == 0
-            labels = data.labels
-            if t is None and data.times is not None:
-                t = converted(data.times, data.time_units, self._core.layout.time_units)
-        values = as_series(values, t, len(cells), time_first)
-        encoding.check_real(values.dtype)
-        if not is_traced(values):
-            check_values(np.asarray(values), cells, encoding, has_gaps)
-        tau = warn_if_outside(self._core.basis_tau(t).reshape(-1))
-        with self._modes_for(values, tau) as modes:
-            given = ModelInput(known(values), 1, t, None, has_gaps=True)
-            equations = self._normal_equations(modes, given, tau, cells)
-            Z = modes.alike(from_sensors(equations, self._core.statistics))
-            Z = self._core.with_phase(Z, tau)
-        return self._present(Z, t, labels)
+        if self._timing.alignment is not None:
+            tau = warn_if_outside(self._timing.tau_of_run(weights, tau))
+        return self._segments.compress(weights, tau), tau
 
     def _present(self, Z: HostOrDevice, t: TimesLike, like: Labels | None) -> LikeInput:
         """Coordinates (r, K), as an answer to input with these times and labels."""
@@ -336,58 +360,10 @@ class DynamicBasis:
         if like is None:
             return Z
         labels = Labels(None, ("mode",), like.time_dim, {}, {})
-        return labels.attach(np.asarray(Z), np.asarray(t), 1, self._core.layout.time_units)
+        return labels.attach(np.asarray(Z), np.asarray(t), 1, self._layout.time_units)
 
     def _like_modes(self, small: HostOrDevice) -> HostOrDevice:
         """A `small` array in the library and the dtype of the modes."""
-        small = np.asarray(small, self._core.modes.dtype)
+        small = np.asarray(small, self._modes.dtype)
         with library_settings():
-            return jnp.asarray(small) if is_jax(self._core.modes) else small
-
-
-def core_of(model: DynamicBasis) -> BasisCore:
-    """The internal interface of `model`, for the other packages of grassgeo."""
-    return model._core
-
-
-def model_of(core: BasisCore) -> DynamicBasis:
-    """The public model around `core`."""
-    return DynamicBasis(core)
-
-
-def headline(core: BasisCore) -> str:
-    """The first line of a model's `repr`."""
-    dtype = f"complex {core.modes.dtype}" if core.encoding.is_complex else core.modes.dtype
-    segments = ""
-    if core.report.segments > 1:
-        segments = f", segments={core.report.segments} in {core.modes.shape[1]} modes"
-    if core.alignment is not None:
-        segments += ", aligned"
-    first, last = map(as_text, core.window.physical([0, 1]))
-    return (
-        f"DynamicBasis(rank={core.rank}{segments}, field={core.encoding.field_shape}, {dtype}, "
-        f"t from {first} to {last})"
-    )
-
-
-def _times_in(Z: DataArray, units: str | None) -> TimesLike:
-    """The times that labelled coordinates carry, in these `units`; None unless that is clear."""
-    found = [coord for coord in Z.coords.values() if "mode" not in (*coord.dims, coord.name)]
-    if len(found) != 1:
-        return None
-    return converted(found[0].values, found[0].attrs.get("units"), units)
-
-
-def _labelled_like(
-    snapshots: DataArray, given: ModelInput, fields: np.ndarray, keeps_own_times: bool
-) -> DataArray:
-    """`fields` with the dimensions and coordinates of `snapshots`, from which `given` came."""
-    assert given.labels is not None
-    labelled = given.labels.attach(fields, np.asarray(given.times), given.time_axis)
-    labelled = labelled.transpose(*snapshots.dims)
-    # A copy of the input keeps a time zone, the units of time and a MultiIndex.
-    result = snapshots.copy(deep=False, data=labelled.data).drop_encoding()
-    if keeps_own_times:
-        return result
-    time_dim = given.labels.time_dim
-    return result.assign_coords({time_dim: labelled[time_dim].variable})
+            return jnp.asarray(small) if is_jax(self._modes) else small

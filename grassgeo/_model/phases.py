@@ -1,10 +1,11 @@
-"""The phases of the snapshots of one run under an aligned model, in NumPy or in JAX.
+"""From times and phases to the tau at which a basis is evaluated, in NumPy or in JAX.
 
 The clock of a whole run comes from dynamic time warping, a discrete search that runs in NumPy. For
 JAX arrays it is a callback to the host, with the derivative of the implicit function theorem.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,72 @@ from jax import Array, lax
 from grassgeo._alignment.alignment import Alignment
 from grassgeo._alignment.clock import clock_steps, polynomials
 from grassgeo._alignment.template import Run
+from grassgeo._host.arrays import TimesLike
+from grassgeo._host.devices import known
 from grassgeo._linalg.arithmetic import common_float, matmul
 from grassgeo._linalg.lapack import pseudo_inverse
 from grassgeo._linalg.numpy_or_jax import Values, library
-from grassgeo._snapshots.times import Window
+from grassgeo._snapshots.times import Window, phase_window
 
 Pair = tuple[Array, Array]
 
 _PHASE_RESOLUTION = 1e-5  # a phase must be held to this share of the window, or a front would move
+
+
+class Timing(NamedTuple):
+    """When a model's basis is at which tau.
+
+    tau runs from 0 to 1 over the fitted times. In an aligned model it runs over the fitted phases
+    instead. Each snapshot's phase is then found from its weights, and is one more coordinate.
+    """
+
+    window: Window  # the range of the fitted times
+    alignment: Alignment | None = None  # what finds the phases of new snapshots
+
+    @property
+    def has_clocks(self) -> bool:
+        """Whether the fit was aligned, and found clocks that differ from the time itself."""
+        return self.alignment is not None and self.alignment.degree > 0
+
+    @property
+    def period(self) -> float | None:
+        """In the basis's tau, if the model has clocks and its flow repeats."""
+        period = self.alignment.period if self.alignment and self.has_clocks else None
+        return period and period * self.window.span / self.basis_window.span
+
+    @property
+    def basis_window(self) -> Window:
+        """The range over which the basis turns: of the times, or if aligned of the phases."""
+        if self.alignment is None:
+            return self.window
+        return phase_window(self.window, self.alignment.ends)
+
+    def basis_tau(self, t: TimesLike) -> Values:
+        """tau at the times `t`, which for an aligned model are phases."""
+        t = known(t)
+        return self.basis_window.normalize(self.window.in_numbers(t) if self.alignment else t)
+
+    def tau_of_run(self, weights: Values, times: Values) -> Values:
+        """tau (K,) for one run, from its `weights` (p, K) and its normalised `times` (K,)."""
+        if self.alignment is None:
+            return times
+        first, last = self.alignment.ends.tolist()
+        return (_find_phases(self.alignment, weights, times) - first) * (1 / (last - first))
+
+    def split_phase(self, Z: Values, t: TimesLike) -> tuple[Values, Values]:
+        """The r coordinates in `Z` (r, K) and their tau (K,): from `t`, or from a row of phases."""
+        coordinates, t = (Z[:-1], Z[-1]) if self.alignment else (Z, t)
+        return coordinates, self.basis_tau(t).reshape(-1)
+
+    def with_phase(self, Z: Values, tau: Values) -> Values:
+        """The inverse of `split_phase`, in the dtype of `Z` if that can hold the phases."""
+        if self.alignment is None:
+            return Z
+        xp = library(Z)
+        window = self.basis_window
+        dtype = phase_dtype(window, Z)
+        phases = xp.asarray(window.origin.item() + window.span * tau, dtype)
+        return xp.concatenate([Z.astype(dtype), phases[None]])
 
 
 def phase_dtype(window: Window, like: Values) -> np.dtype:
@@ -36,7 +95,7 @@ def phase_dtype(window: Window, like: Values) -> np.dtype:
     return np.dtype(float)
 
 
-def find_phases(alignment: Alignment, weights: Values, times: Values) -> Values:
+def _find_phases(alignment: Alignment, weights: Values, times: Values) -> Values:
     """The phases (K,) of the run with the `weights` (p, K) in the stored modes at `times` (K,).
 
     Times and phases are in units of the model's window of time.

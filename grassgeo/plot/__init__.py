@@ -17,16 +17,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grassgeo._galerkin.model import GalerkinModel
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import counted, require
 from grassgeo._limits import MOST_ITEMS, check_limit
-from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._model.prediction.parameters import ParametersLike
-from grassgeo._model.reduced import ReducedModel
+from grassgeo._model.arguments import accept
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.report import Report, by_size, error_titles, spread
 from grassgeo._pod.features import leading_modes
 from grassgeo._pod.matrix import StreamedMatrix
+from grassgeo._rom.dynamics.model import ReducedModel
+from grassgeo._rom.dynamics.parameters import ParametersLike
+from grassgeo._rom.galerkin.model import GalerkinModel
 from grassgeo._search.restarts import Solution
 from grassgeo._snapshots.tiles import TiledArray, read_box, working_dtype
 from grassgeo.plot._canvas import Axes, Line
@@ -128,10 +129,10 @@ def coordinates(
     """The first `count` coordinates of `snapshots` over time."""
     model = _basis_of(model)
     ax = _axes_or_new(ax)
-    times = np.asarray(core_of(model).accept(snapshots, t).times)
+    times = np.asarray(accept(model, snapshots, t).times)
     Z = np.asarray(model.compress(snapshots, t, gaps=_gaps_option(model)))
     order = np.argsort(times)
-    positions = time_positions(core_of(model).window, times)
+    positions = time_positions(model._timing.window, times)
     for index, series in enumerate(Z[: min(count, model.rank)]):
         ax.plot(positions[order], series[order], label=f"$z_{{{index}}}$")
     low, high = ax.get_ylim()
@@ -185,14 +186,14 @@ def reconstruction(
 ) -> Axes:
     """One snapshot at the scalar time `t`, its projection on the basis, and their difference."""
     model = _basis_of(model)
-    given = core_of(model).accept(snapshot, t)
+    given = accept(model, snapshot, t)
     if np.ndim(given.times):
         raise ValueError("reconstruction takes one snapshot and its time. Pick one out.")
     field = snapshot_at(given, 0)
     projected = np.ma.filled(model.project(field, given.times, gaps=_gaps_option(model)), np.nan)
     fields = {"snapshot": field, "reconstruction": projected, "error": field - projected}
     view = View(model, part)
-    title = time_title(core_of(model).window, given.times)
+    title = time_title(model._timing.window, given.times)
     return draw_comparison(_axes_or_new(ax), view, fields, title, view.unit, last="error")
 
 
@@ -207,7 +208,7 @@ def animate(
     _check_index(model, index)
     check_limit("frames", frames, MOST_ITEMS)
     view = View(model, part)
-    times = core_of(model).basis_window.physical(np.linspace(0, 1, frames))
+    times = model._timing.basis_window.physical(np.linspace(0, 1, frames))
     ax = _axes_or_new(ax)
     fields = [view.values(model.basis(time)[..., index]) for time in times]
     canvas = view.canvas
@@ -241,8 +242,7 @@ def summary(
     mosaic = [["errors", "restarts"], ["mode"] * 2, ["reconstruction"] * 2, ["coordinates"] * 2]
     figure, axes = new_page(mosaic, [3, field_height, field_height, 2.5])
 
-    core = core_of(model)
-    given = core.accept(snapshots, t)
+    given = accept(model, snapshots, t)
     report = model.report
 
     if report.error is None:
@@ -254,10 +254,10 @@ def summary(
         draw = _draw_final_errors if report.restarts.history is None else convergence
         draw(model, ax=axes["restarts"])
 
-    strongest = int(np.argmax([column.energy or 0 for column in core.mode_summaries()]))
+    strongest = int(np.argmax([column.energy or 0 for column in model._mode_summaries()]))
     mode(model, snapshots, t, index=strongest, part=part, ax=axes["mode"])
 
-    middle = int(np.argmin(np.abs(core.window.normalize(given.times) - 0.5)))
+    middle = int(np.argmin(np.abs(model._timing.window.normalize(given.times) - 0.5)))
     snapshot = snapshot_at(given, middle)
     reconstruction(model, snapshot, given.times[middle], part=part, ax=axes["reconstruction"])
 
@@ -349,16 +349,15 @@ def _pod_mode(
     model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike, index: int
 ) -> np.ndarray:
     """A POD mode of `snapshots` in the fitted norm, with the model's values in any gaps."""
-    core = core_of(model)
-    given = core.accept(snapshots, t)
+    given = accept(model, snapshots, t)
     values, time_axis = given.array, given.time_axis
     if model.report.gap_share:
         whole = tuple(slice(0, size) for size in values.shape)
-        time_axis = core.layout.time_axis
+        time_axis = model._layout.time_axis
         values = read_box(values, whole, working_dtype(values.dtype))
         values = np.moveaxis(values, given.time_axis, time_axis)
         values = np.where(np.isnan(values), model.project(values, given.times, gaps="fill"), values)
-    encoding = core.encoding.on_host()
+    encoding = model._encoding.on_host()
     source = TiledArray(values, time_axis, as_complex=encoding.is_complex)
     modes = leading_modes(StreamedMatrix(source, encoding), source.count, index + 1)
     return encoding.to_fields(modes, with_offset=False)[..., index]
@@ -370,15 +369,15 @@ def _basis_of(model: AnyModel) -> DynamicBasis:
 
 def _basis_title(model: DynamicBasis, time: TimesLike) -> str:
     """A title for the basis at this `time`, which for an aligned model is a phase."""
-    core = core_of(model)
-    return time_title(core.basis_window, time, "t" if core.alignment is None else "phase")
+    return time_title(
+        model._timing.basis_window, time, "t" if model._timing.alignment is None else "phase"
+    )
 
 
 def _times_to_show(model: DynamicBasis, index: int) -> np.ndarray:
     """Three times for column `index`: across the window, or for a fast one within a period."""
-    core = core_of(model)
-    window = core.basis_window
-    angle = 2 * np.pi * core.mode_summaries()[index].frequency * window.span
+    window = model._timing.basis_window
+    angle = 2 * np.pi * model._mode_summaries()[index].frequency * window.span
     step = 0.5 if angle <= np.pi else _ANGLE_BETWEEN_PANELS / angle
     return window.physical(0.5 + step * np.array([-1, 0, 1]))
 

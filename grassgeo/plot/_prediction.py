@@ -6,19 +6,17 @@ import numpy as np
 
 from grassgeo._alignment.matching import best_match
 from grassgeo._alignment.template import Run
-from grassgeo._dynamics.projected import ProjectedRun
-from grassgeo._galerkin.model import GalerkinModel, solved_coordinates
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
-from grassgeo._model.basis import core_of
-from grassgeo._model.core import BasisCore
-from grassgeo._model.prediction.parameters import ParametersLike
-from grassgeo._model.prediction.predictor import Start
-from grassgeo._model.reduced import (
-    ReducedModel,
-    checked_parameters,
-    predicted_coordinates,
-    predictor_of,
+from grassgeo._model.arguments import (
+    accept,
 )
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.dynamics.learning.projected import ProjectedRun
+from grassgeo._rom.dynamics.model import ReducedModel, checked_parameters, predicted_coordinates
+from grassgeo._rom.dynamics.parameters import ParametersLike
+from grassgeo._rom.dynamics.start import Start, default_times
+from grassgeo._rom.dynamics.trust import positions
+from grassgeo._rom.galerkin.model import GalerkinModel, solved_coordinates
 from grassgeo._snapshots.layout import ModelInput
 from grassgeo.plot._canvas import Axes
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
@@ -44,11 +42,11 @@ def prediction_page(
     part: Part,
 ) -> Any:
     """The figure of `plot.prediction`. `inputs` are its `parameters` or its `args`."""
-    core = core_of(rom.basis)
-    given = _as_run(core, run, t)
+    basis = rom.basis
+    given = _as_run(basis, run, t)
     first = run
     if given is not None:
-        order = np.argsort(core.window.normalize(given.times))
+        order = np.argsort(basis._timing.window.normalize(given.times))
         t = np.asarray(given.times)[order]
         first = snapshot_at(given, order[0])
     estimate = None
@@ -56,7 +54,7 @@ def prediction_page(
         times = np.asarray(t)
         Z = solved_coordinates(rom, first, times, inputs)
     else:
-        times = predictor_of(rom).default_times(None) if t is None else np.asarray(t)
+        times = default_times(rom, None) if t is None else np.asarray(t)
         Z = np.asarray(predicted_coordinates(rom, first, times, inputs))
         if rom.report.run_errors is not None:
             estimate = rom.estimate_error(first, times, parameters=inputs)
@@ -67,7 +65,7 @@ def prediction_page(
         "error": given is not None,
         "runs": isinstance(rom, ReducedModel),
         "coordinates": True,
-        "phase": core.alignment is not None,
+        "phase": basis._timing.alignment is not None,
     }
     names = [name for name, is_drawn in panels.items() if is_drawn]
     charts = [(2 * names[start : start + 2])[:2] for start in range(0, len(names), 2)]
@@ -78,7 +76,7 @@ def prediction_page(
         return np.ma.filled(np.asanyarray(rom.basis.decompress(Z[:, index], times[index])), np.nan)
 
     # Of the times in the middle, one at which there is much to see: a field may pass through zero.
-    sizes = np.linalg.norm(Z[: core.rank], axis=0)
+    sizes = np.linalg.norm(Z[: basis.rank], axis=0)
     is_large = sizes >= np.median(sizes) / 2
     middle = int(
         np.argmin(np.abs(np.arange(len(times)) - len(times) // 2) + len(times) * ~is_large)
@@ -87,7 +85,8 @@ def prediction_page(
     title = "A prediction" + ("" if estimate is None else f": estimated error {estimate:.2g}")
     if given is None:
         fields = {
-            time_title(core.window, times[index]): predicted(index) for index in (0, middle, -1)
+            time_title(basis._timing.window, times[index]): predicted(index)
+            for index in (0, middle, -1)
         }
         draw_comparison(axes["fields"], view, fields, "prediction", view.unit, last="alike")
     else:
@@ -98,48 +97,52 @@ def prediction_page(
                 "prediction": predicted(index),
                 "error": predicted(index) - true,
             }
-            heading = time_title(core.window, times[index])
+            heading = time_title(basis._timing.window, times[index])
             draw_comparison(axes[row], view, fields, heading, view.unit, last="error")
-        truth = _compare(core, given, Z, times, any_pace=isinstance(rom, GalerkinModel))
+        truth = _compare(basis, given, Z, times, any_pace=isinstance(rom, GalerkinModel))
         title += f", true error {np.sqrt(np.mean(truth.errors**2)):.2g}"
-        _draw_errors(axes["error"], core, times, truth, estimate)
-    _draw_coordinates(axes, core, times, Z, truth)
+        _draw_errors(axes["error"], basis, times, truth, estimate)
+    _draw_coordinates(axes, basis, times, Z, truth)
     if isinstance(rom, ReducedModel):
         _draw_runs(axes["runs"], rom, Z[:, 0], times[0], inputs)
     figure.suptitle(title)
     return figure
 
 
-def _as_run(core: BasisCore, run: SnapshotsLike | None, t: TimesLike) -> ModelInput | None:
+def _as_run(basis: DynamicBasis, run: SnapshotsLike | None, t: TimesLike) -> ModelInput | None:
     """`run` with its times if it is a whole run, and None if it is one field or nothing."""
     shape = tuple(getattr(getattr(run, "values", run), "shape", ()))
-    if run is None or np.prod(shape) == np.prod(core.encoding.field_shape):
+    if run is None or np.prod(shape) == np.prod(basis._encoding.field_shape):
         return None
-    return core.accept(run, t)
+    return accept(basis, run, t)
 
 
 def _compare(
-    core: BasisCore, given: ModelInput, Z: np.ndarray, times: np.ndarray, any_pace: bool
+    basis: DynamicBasis, given: ModelInput, Z: np.ndarray, times: np.ndarray, any_pace: bool
 ) -> _Truth:
     """The run `given`, against the coordinates `Z` that were predicted at its ascending `times`.
 
     A run that may have `any_pace` fits no rising clock, so each snapshot is matched alone.
     """
-    run = ProjectedRun.of(core, given)
-    if any_pace and core.alignment and core.has_clocks:
-        shapes = core.alignment.shape_map.apply(Run(None, run.weights.T)).shapes
-        near = core.window.numeric.normalize(Z[-1])
-        phases = best_match(core.alignment.template.spline, shapes, near)
-        tau = core.basis_tau(core.window.numeric.physical(phases))
-        run = run._replace(tau=tau, Z=core.segments.compress(run.weights, tau))
-    squares = np.array([run.squared_errors(core, *core.split_phase(Z, times)), run.missed()])
-    return _Truth(core.with_phase(run.Z, run.tau), *np.sqrt(squares / (run.energies.mean() or 1)))
+    run = ProjectedRun.of(basis, given)
+    if any_pace and basis._timing.alignment and basis._timing.has_clocks:
+        shapes = basis._timing.alignment.shape_map.apply(Run(None, run.weights.T)).shapes
+        near = basis._timing.window.numeric.normalize(Z[-1])
+        phases = best_match(basis._timing.alignment.template.spline, shapes, near)
+        tau = basis._timing.basis_tau(basis._timing.window.numeric.physical(phases))
+        run = run._replace(tau=tau, Z=basis._segments.compress(run.weights, tau))
+    squares = np.array(
+        [run.squared_errors(basis, *basis._timing.split_phase(Z, times)), run.missed()]
+    )
+    return _Truth(
+        basis._timing.with_phase(run.Z, run.tau), *np.sqrt(squares / (run.energies.mean() or 1))
+    )
 
 
 def _draw_errors(
-    ax: Axes, core: BasisCore, times: np.ndarray, truth: _Truth, estimate: float | None
+    ax: Axes, basis: DynamicBasis, times: np.ndarray, truth: _Truth, estimate: float | None
 ) -> None:
-    positions = time_positions(core.window, times)
+    positions = time_positions(basis._timing.window, times)
     ax.plot(positions, truth.errors, "C3", label="prediction")
     ax.plot(positions, truth.projection_errors, "0.6", label="basis alone")
     if estimate is not None:
@@ -150,14 +153,18 @@ def _draw_errors(
 
 
 def _draw_coordinates(
-    axes: dict[str, Axes], core: BasisCore, times: np.ndarray, Z: np.ndarray, truth: _Truth | None
+    axes: dict[str, Axes],
+    basis: DynamicBasis,
+    times: np.ndarray,
+    Z: np.ndarray,
+    truth: _Truth | None,
 ) -> None:
     """The predicted coordinates, and any phase, as lines over the true ones as wide pale bands."""
-    positions = time_positions(core.window, times)
+    positions = time_positions(basis._timing.window, times)
     rows = [
-        ("coordinates", row, f"$z_{{{row}}}$") for row in range(min(core.rank, _MOST_COORDINATES))
+        ("coordinates", row, f"$z_{{{row}}}$") for row in range(min(basis.rank, _MOST_COORDINATES))
     ]
-    if core.alignment is not None:
+    if basis._timing.alignment is not None:
         rows.append(("phase", -1, "predicted"))
     for name, row, label in rows:
         (line,) = axes[name].plot(positions, Z[row], label=label)
@@ -178,15 +185,14 @@ def _draw_runs(
     ax: Axes, rom: ReducedModel, z: np.ndarray, time: TimesLike, parameters: ParametersLike
 ) -> None:
     """The training runs by two parameters, or else by first states, and this run among them."""
-    predictor = predictor_of(rom)
-    known = predictor.dynamics.known_runs
+    known = rom._known_runs
     errors = rom.report.run_errors
     if known is None or errors is None:
         ax.set_axis_off()
         return
-    values = checked_parameters(predictor, parameters, warns=False)
+    values = checked_parameters(rom, parameters, warns=False)
     if len(values):
-        low, high = predictor.dynamics.training_range.parameters
+        low, high = rom._training_range.parameters
         points = low + (high - low) * (np.vstack([known.parameters, values]) + 1) / 2
         titles = np.array(
             rom.parameter_names or [f"parameter {index}" for index in range(len(low))]
@@ -195,10 +201,12 @@ def _draw_runs(
         harm = np.abs(known.parameters).T @ (errors - errors.mean())
         shown = np.sort(np.lexsort([-harm, low == high])[:2])
     else:
-        core = predictor.core
-        tau = core.basis_tau(time if core.alignment is None else z[-1])
-        start = Start(z[: core.rank], tau)
-        points = np.vstack(predictor.positions(start, float(core.window.normalize(time)), values))
+        basis = rom.basis
+        tau = basis._timing.basis_tau(time if basis._timing.alignment is None else z[-1])
+        start = Start(z[: basis.rank], tau)
+        points = np.vstack(
+            positions(rom, start, float(basis._timing.window.normalize(time)), values)
+        )
         titles = np.array(
             [f"first state, principal axis {index + 1}" for index in range(points.shape[1])]
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._snapshots.geometry import Geometry
 from grassgeo._snapshots.placement import Placement, index_grid
 from grassgeo.plot._canvas import canvas_of, position_caption
@@ -27,9 +27,8 @@ class View:
     """
 
     def __init__(self, model: DynamicBasis, part: Part) -> None:
-        core = core_of(model)
-        placement = core.placement()
-        shape = core.encoding.field_shape
+        placement = model._placement()
+        shape = model._encoding.field_shape
         component_axes = [
             axis
             for axis, size in enumerate(shape)

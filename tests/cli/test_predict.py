@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import grassgeo
-from grassgeo._model.reduced import dynamics_of
 from tests.helpers import T, family, moving_bump, unlike_speeds
 
 RUNS, PARAMETERS = family()
@@ -24,7 +23,7 @@ def test_from_files_to_a_prediction(cli):
     assert report["dynamics"] == cli("info rom.npz --json")["dynamics"]
     rom, own = grassgeo.load("rom.npz"), f"--parameters {PARAMETERS[2, 0]},{PARAMETERS[2, 1]}"
     assert_allclose(
-        dynamics_of(rom).training_range.parameters, [PARAMETERS.min(axis=0), PARAMETERS.max(axis=0)]
+        rom._training_range.parameters, [PARAMETERS.min(axis=0), PARAMETERS.max(axis=0)]
     )
 
     ALL[2, :, 10].to_netcdf("later.nc")

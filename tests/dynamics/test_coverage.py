@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import grassgeo
 from grassgeo import GrassgeoWarning
-from grassgeo._model.prediction.known_runs import distances_from_runs
+from grassgeo._rom.dynamics.parts.known_runs import distances_from_runs
 from tests.helpers import T, moving_bump
 
 HEIGHTS = np.linspace(0.7, 1.3, 7)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import grassgeo
-from grassgeo._model.prediction.parameters import parameter_table
+from grassgeo._rom.dynamics.parameters import parameter_table
 
 VALUES = np.array([[1.5, 20.0], [0.5, 40.0], [2.5, 10.0], [1.0, 30.0]])
 FRAME = pd.DataFrame(VALUES, columns=["speed", "decay"])

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import GrassgeoWarning, fit, sweep
-from grassgeo._model.basis import core_of
 from tests.helpers import T, centred, drift, pod_error, waves
 
 Q = waves()
@@ -142,7 +141,7 @@ def test_segments():
     one, chain = fit(Q, T, rank=2), fit(Q, T, rank=2, segments=3)
     assert_array_equal(fit(Q, T, rank=2, segments=[]).geodesic.frame, one.geodesic.frame)
     assert chain.report.error <= one.report.error
-    assert chain.angles.shape == (3, 2) and core_of(chain).modes.shape == (60, 8)
+    assert chain.angles.shape == (3, 2) and chain._modes.shape == (60, 8)
     assert_allclose(chain.basis(3 - 1e-10), chain.basis(3 + 1e-10), atol=1e-8)
     left = [pod_error(w, 2) * np.linalg.norm(w) for w in np.split(centred(Q), 4, axis=1)]
     assert_allclose(

@@ -8,7 +8,6 @@ from bench import cases, families
 from grassgeo import fit, sweep
 from grassgeo._fitting.knots import even_knots
 from grassgeo._fitting.selection.segments import _least_count
-from grassgeo._model.basis import core_of
 from tests.helpers import T, long_cases, waves
 
 X, TIMES = np.linspace(0, 1, 64)[:, None], np.linspace(0, 1, 120)
@@ -58,7 +57,7 @@ def test_many_segments_on_the_families(name, targets):
     for pieces, target in zip((12, 50), targets):
         model = fit(runs.train, runs.times, run_axis=0, rank=6, segments=pieces)
         assert model.report.error <= target
-    assert core_of(model).modes.shape[1] <= 112  # and not 51 x 6
+    assert model._modes.shape[1] <= 112  # and not 51 x 6
 
 
 @pytest.mark.parametrize(

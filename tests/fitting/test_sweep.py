@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import grassgeo
 from grassgeo import fit, sweep
-from grassgeo._model.basis import core_of
 from tests.helpers import T, family, unlike_speeds, waves
 
 Q = waves()
@@ -88,10 +87,10 @@ def test_a_model_that_cannot_be_had_is_refused(result):
 def test_a_file_records_how_to_make_its_model_again(result, tmp_path):
     fit(Q, T, rank=2, seed=7, weights=np.arange(1, 61), holdout=T > 4.5).save(tmp_path / "a.npz")
     model = grassgeo.load(tmp_path / "a.npz")
-    made = core_of(model).made_with
+    made = model._made_with
     assert (made["version"], model.report.seed) == (grassgeo.__version__, 7)
     assert fit(Q, T, **made["options"]).report.holdout_error == model.report.holdout_error
-    made = core_of(result.model(-1)).made_with
+    made = result.model(-1)._made_with
     assert (made["function"], made["options"]["seed"], made["options"]["max_steps"]) == (
         "sweep",
         9,

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from grassgeo import read
-from grassgeo._model.prediction.parameters import parameter_table
+from grassgeo._rom.dynamics.parameters import parameter_table
 from tests.helpers import T, python, waves
 
 U = waves(12)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 from bench import cases
 from grassgeo import GrassgeoWarning, fit, load
-from grassgeo._model.basis import core_of
 from tests.helpers import T, centred, waves
 
 STACK = np.stack([1e5 * waves(30), waves(30, 1.7 * T)])
@@ -28,7 +27,7 @@ def test_a_drowned_variable_is_reported(tmp_path):
 
 def test_frequencies_and_energies_of_steady_waves():
     model = fit(waves() - 3, T, rank=2, reference="zero")
-    frequencies, energies, steady = zip(*core_of(model).mode_summaries())
+    frequencies, energies, steady = zip(*model._mode_summaries())
     assert_allclose(frequencies, np.array([4, 7]) / (2 * np.pi), 0.01)
     assert_allclose(energies, np.array([1, 0.25]) / 1.26, 0.01)
     assert all(steady) and repr(model).count("%  steady") == 2
@@ -37,12 +36,12 @@ def test_frequencies_and_energies_of_steady_waves():
 def test_a_column_whose_coordinate_swings_is_not_steady():
     x = 2 * np.pi * np.arange(60)[:, None] / 60
     beating = np.cos(x - 4 * T) * np.cos(5 * T) + 0.3 * np.cos(2 * x + 7 * T)
-    assert not core_of(fit(beating, T, rank=2, reference="zero")).mode_summaries()[0].steady
+    assert not fit(beating, T, rank=2, reference="zero")._mode_summaries()[0].steady
 
 
 @pytest.mark.slow
 def test_the_wake_sheds_at_its_frequency(data):
-    (column,) = core_of(fit(*cases.cylinder()[:2], rank=1)).mode_summaries()
+    (column,) = fit(*cases.cylinder()[:2], rank=1)._mode_summaries()
     assert column.steady and column.frequency == pytest.approx(0.164, abs=0.001)
 
 

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import fit, load
-from grassgeo._model.basis import core_of
 from grassgeo._model.files.storage import FORMAT_VERSION
 from tests.helpers import ROOT, T, waves
 
@@ -37,7 +36,7 @@ def test_reduced_models_of_every_version_open_whole(version):
     then = np.load(MODELS / f"v{version}-dynamics-results.npz")
     found = rom.predict(then["first"], then["t"], parameters=then["parameters"])
     assert_allclose(found, then["predicted"], atol=1e-10)
-    geometry = core_of(rom.basis).placement().geometry
+    geometry = rom.basis._placement().geometry
     assert_array_equal(geometry.points()[:, :2], then["points"])
     assert len(geometry.mesh.types) == 15 and rom.report.runs == 8
 

@@ -74,7 +74,10 @@ def _in_version_73(name: str, item: Any, /) -> NamedArrays:
         row_indices = item["ir"][...]
         column_starts = item["jc"][...]
         shape = int(item.attrs["MATLAB_sparse"]), len(column_starts) - 1
-        yield name, _lazily_dense(scipy.sparse.csc_array((values, row_indices, column_starts), shape))
+        yield (
+            name,
+            _lazily_dense(scipy.sparse.csc_array((values, row_indices, column_starts), shape)),
+        )
     elif isinstance(item, h5py.Group):
         for field in item:
             yield from _in_version_73(f"{name}/{field}", item[field])

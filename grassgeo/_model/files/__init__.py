@@ -1,1 +1,1 @@
-"""The parts of the model file: reading its members safely, and the arrays of the dynamics."""
+"""The model file: the arrays of a basis, and reading the members of a file safely."""

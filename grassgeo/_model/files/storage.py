@@ -3,7 +3,8 @@
 import json
 import math
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,10 +15,8 @@ from grassgeo._gaps.prior import CoordinateStatistics
 from grassgeo._geodesic import Geodesic
 from grassgeo._host.devices import library_settings, spans_hosts, to_host
 from grassgeo._host.files import atomic_path, is_model
-from grassgeo._model.core import BasisCore
 from grassgeo._model.files.archive import Archive, Shapes, fields_of, is_ascending, require
-from grassgeo._model.files.dynamics import pack_dynamics, unpack_dynamics
-from grassgeo._model.prediction.dynamics import Dynamics
+from grassgeo._model.phases import Timing
 from grassgeo._model.report import Report, scalars
 from grassgeo._optim.results import Restarts, Status
 from grassgeo._piecewise import AnyGeodesic, PiecewiseGeodesic, drift_of
@@ -27,6 +26,9 @@ from grassgeo._snapshots.geometry import Geometry, Mesh
 from grassgeo._snapshots.labels import Labels
 from grassgeo._snapshots.layout import Layout
 from grassgeo._snapshots.times import Window
+
+if TYPE_CHECKING:
+    from grassgeo._model.basis import DynamicBasis
 
 FORMAT_VERSION = 4
 # The shapes of the fields of two records. A name stands for a size that must agree wherever it
@@ -52,15 +54,16 @@ _MOST_DEGREE = 16  # of a clock in a file: far above any that a fit chooses
 # How far a stored frame may be from orthonormal. Rounding stays far below it, and damage far above.
 _ROUNDING = 1e-2
 
+Model = TypeVar("Model")
 Arrays = dict[str, Any]  # by their names in the file
 
 
-def write(file: str | os.PathLike[str], core: BasisCore, dynamics: Dynamics | None = None) -> None:
-    """Save a model under exactly this name. Of several processes, the first writes."""
-    packed = _pack_basis(core) | ({} if dynamics is None else pack_dynamics(dynamics))
+def write(file: str | os.PathLike[str], model: "DynamicBasis", more: Arrays | None = None) -> None:
+    """Save `model` and any `more` arrays under exactly this name. The first process writes."""
+    packed = _pack_basis(model) | (more or {})
     arrays = {name: to_host(value) for name, value in packed.items() if value is not None}
     arrays["parts"] = np.array(list(arrays))
-    is_shared = spans_hosts(core.modes)
+    is_shared = spans_hosts(model._modes)
     failure = None
     if not is_shared or jax.process_index() == 0:
         try:
@@ -76,8 +79,8 @@ def write(file: str | os.PathLike[str], core: BasisCore, dynamics: Dynamics | No
         raise failure
 
 
-def read(file: str | os.PathLike[str]) -> tuple[BasisCore, Dynamics | None]:
-    """Load and check a model file of this or any earlier format version."""
+def read(file: str | os.PathLike[str], unpack: Callable[[Archive], Model]) -> Model:
+    """What `unpack` makes of a model file of this or any earlier format version."""
     with open(file, "rb") as stream:
         if not is_model(file):
             raise ValueError(
@@ -90,11 +93,10 @@ def read(file: str | os.PathLike[str]) -> tuple[BasisCore, Dynamics | None]:
                 if version <= FORMAT_VERSION:
                     if version >= 4:
                         archive.check_parts(archive.take("parts", (None,), "U").tolist())
-                    core = _unpack_basis(archive)
-                    dynamics = unpack_dynamics(archive, core)
+                    model = unpack(archive)
                     if version < 4:  # without a list, a part with a damaged name seems absent
                         archive.check_all_read()
-                    return core, dynamics
+                    return model
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # zipfile, its codecs, NumPy and JSON raise many kinds
@@ -107,22 +109,22 @@ def read(file: str | os.PathLike[str]) -> tuple[BasisCore, Dynamics | None]:
     )
 
 
-def _pack_basis(core: BasisCore) -> Arrays:
+def _pack_basis(model: "DynamicBasis") -> Arrays:
     """An entry that is None is left out of the file."""
-    encoding = core.encoding
-    layout = core.layout
-    report = core.report
+    encoding = model._encoding
+    layout = model._layout
+    report = model.report
     arrays = {
         "format_version": FORMAT_VERSION,
-        "modes": core.modes,
+        "modes": model._modes,
         "reference": encoding.offset,
         "kept": encoding.kept,
         "gain": encoding.gain,
-        "fitted_runs": core.fitted_runs,
-        **fields_of(core.statistics, "coordinate_", _STATISTICS_SHAPES),
-        **fields_of(core.alignment, "alignment_", _ALIGNMENT_SHAPES),
-        "time_origin": core.window.origin,
-        **vars(core.geodesic),
+        "fitted_runs": model._fitted_runs,
+        **fields_of(model._statistics, "coordinate_", _STATISTICS_SHAPES),
+        **fields_of(model._timing.alignment, "alignment_", _ALIGNMENT_SHAPES),
+        "time_origin": model._timing.window.origin,
+        **vars(model._path),
         **fields_of(report.restarts, "restarts_", Restarts._fields),
     }
     labels, label_arrays = _pack_labels(layout.labels)
@@ -132,8 +134,8 @@ def _pack_basis(core: BasisCore) -> Arrays:
     header = {
         "field_shape": encoding.field_shape,
         "is_complex": encoding.is_complex,
-        "time_span": core.window.span,
-        "calendar": core.window.calendar,
+        "time_span": model._timing.window.span,
+        "calendar": model._timing.window.calendar,
         "time_axis": layout.time_axis,
         "container": layout.container,
         "variables": layout.variables,
@@ -143,17 +145,17 @@ def _pack_basis(core: BasisCore) -> Arrays:
         "time_units": layout.time_units,
         "runs_in_file": layout.runs_in_file,
         "in_groups": layout.in_groups,
-        "variable_count": core.variable_count,
-        "fitted_norm": core.fitted_norm,
-        "made_with": core.made_with,
+        "variable_count": model._variable_count,
+        "fitted_norm": model._fitted_norm,
+        "made_with": model._made_with,
         "report": scalars(report) | {"variable_errors": variable_errors},
     }
     arrays["header"] = json.dumps(header, default=np.generic.item)
     return arrays | label_arrays | cell_arrays
 
 
-def _unpack_basis(archive: Archive) -> BasisCore:
-    """Each array's shape follows from the header, and is checked before it is read."""
+def unpack_basis(archive: Archive) -> tuple[Any, ...]:
+    """The fields of a `DynamicBasis`. Each array's shape is checked before it is read."""
     header = json.loads(archive.text("header"))
     field_shape = tuple(header["field_shape"])
     require(all(isinstance(size, int) and size > 0 for size in field_shape), "its field's shape")
@@ -197,13 +199,11 @@ def _unpack_basis(archive: Archive) -> BasisCore:
         statistics = CoordinateStatistics(**archive.record("coordinate_", _STATISTICS_SHAPES))
     fitted_runs = archive.optional("fitted_runs", (None, "1 + r"))
     alignment = None if report.clock_degree is None else _unpack_alignment(archive)
-    optional = fitted_runs, statistics, alignment
     of_layer = int(header.get("variable_count", 0)), float(header.get("fitted_norm", 0))
     made_with = header.get("made_with")
     require(made_with is None or set(made_with) >= {"function", "options", "version"}, "its origin")
-    return BasisCore(
-        modes, geodesic, encoding, window, layout, report, *optional, *of_layer, made_with
-    )
+    parts = modes, geodesic, encoding, Timing(window, alignment), layout
+    return report, *parts, fitted_runs, statistics, *of_layer, made_with
 
 
 def _unpack_report(numbers: dict[str, Any], archive: Archive) -> Report:

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from grassgeo._dynamics.monomials import clip_bounds, monomial_factors
-from grassgeo._model.prediction.polynomial import Polynomial, polynomial_terms
+from grassgeo._rom.dynamics.learning.monomials import clip_bounds, monomial_factors
+from grassgeo._rom.dynamics.parts.polynomial import Polynomial, polynomial_terms
 
 # The penalties that are tried, for inputs of about unit size.
 _LINEAR_PENALTIES = 1e-8, 1e-4, 1e-2, 1.0

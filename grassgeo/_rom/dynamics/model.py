@@ -1,5 +1,6 @@
 """`ReducedModel`: a basis with dynamics, which predicts a run from its first state."""
 
+import dataclasses
 import os
 
 import jax
@@ -9,35 +10,59 @@ from jax.typing import ArrayLike
 from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import known
 from grassgeo._linalg.arithmetic import at_least_single
-from grassgeo._model.basis import DynamicBasis, core_of, headline, model_of
+from grassgeo._model.arguments import (
+    accept_first,
+    check_one_state,
+    real_numbers,
+)
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.files import storage
-from grassgeo._model.prediction.dynamics import Dynamics
-from grassgeo._model.prediction.parameters import ParametersLike, parameters_of_a_run
-from grassgeo._model.prediction.predictor import Predictor, Start
-from grassgeo._model.prediction.training_range import real_numbers, standardized
 from grassgeo._public import public_in
+from grassgeo._rom.dynamics.file import pack_dynamics
+from grassgeo._rom.dynamics.parameters import ParametersLike, parameters_of_a_run
+from grassgeo._rom.dynamics.parts.clock_model import ClockModel
+from grassgeo._rom.dynamics.parts.known_runs import KnownRuns
+from grassgeo._rom.dynamics.parts.step_model import StepModel
+from grassgeo._rom.dynamics.parts.training_range import TrainingRange, standardized
+from grassgeo._rom.dynamics.report import DynamicsReport
+from grassgeo._rom.dynamics.roll_out import roll_out
+from grassgeo._rom.dynamics.start import (
+    Start,
+    check_start_from_parameters,
+    check_times,
+    start_from_field,
+    start_from_parameters,
+)
+from grassgeo._rom.dynamics.trust import (
+    error_to_expect,
+    warn_if_uncovered,
+    warn_of_first_field,
+    warn_of_phases,
+)
 from grassgeo._snapshots.tiles import real_dtype
 from grassgeo._snapshots.times import check_run_times
 
+_ROUNDING = 1e-3  # of a step: a time this far outside the window is its end
+
 
 @public_in("grassgeo")
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ReducedModel:
     """Predicts runs like those that it has seen, within their times. Made by `fit_dynamics`.
 
     Attributes:
         basis: the `DynamicBasis` whose coordinates evolve.
         report: the error on left-out runs, beside those of projection and of the mean run.
+        parameter_names: the names of the runs' parameters, in their order. None if they had none.
     """
 
-    def __init__(self, basis: DynamicBasis, dynamics: Dynamics) -> None:
-        self.basis = basis
-        self.report = dynamics.report
-        self._dynamics = dynamics
-
-    @property
-    def parameter_names(self) -> tuple[str, ...] | None:
-        """The names of the runs' parameters, in their order. None if they had none."""
-        return self._dynamics.parameter_names
+    basis: DynamicBasis
+    report: DynamicsReport
+    parameter_names: tuple[str, ...] | None
+    _step_models: tuple[StepModel, ...]  # one, or three whose median predicts
+    _training_range: TrainingRange
+    _clock: ClockModel | None  # if the runs have their own clocks
+    _known_runs: KnownRuns | None  # None in files of format 2
 
     def predict(
         self, first: SnapshotsLike | None, t: TimesLike, *, parameters: ParametersLike = None
@@ -64,16 +89,14 @@ class ReducedModel:
         time. What is traced cannot be checked: times are then clipped to those from `t[0]` to the
         end, and phases to those that were fitted.
         """
-        predictor = predictor_of(self)
-        core = predictor.core
-        times = _checked_times(predictor, t)
-        values = checked_parameters(predictor, parameters)
-        core.check_one_state(z)
+        times = _checked_times(self, t)
+        values = checked_parameters(self, parameters)
+        check_one_state(self.basis, z)
         state = at_least_single(z) if is_traced(z) else real_numbers(z, "z")
-        tau = times[0] if self._dynamics.clock is None else core.basis_tau(state[-1])
+        tau = times[0] if self._clock is None else self.basis._timing.basis_tau(state[-1])
         is_on_device = any(map(is_jax, (z, t, *jax.tree.leaves(parameters))))
         dtype = at_least_single(z).dtype if is_on_device else None
-        return _roll_out(predictor, Start(state[: core.rank], tau), times, values, dtype)
+        return _coordinates_from(self, Start(state[: self.basis.rank], tau), times, values, dtype)
 
     def estimate_error(
         self, first: SnapshotsLike | None, t: TimesLike, *, parameters: ParametersLike = None
@@ -86,85 +109,76 @@ class ReducedModel:
         """
         if any(map(is_traced, jax.tree.leaves((t, parameters)))) or is_traced(first):
             raise ValueError("estimate_error cannot be traced. Call it outside jit, vmap and grad.")
-        predictor = predictor_of(self)
         t = np.asarray(t)
-        times = _checked_times(predictor, t)
-        values = checked_parameters(predictor, parameters, warns=False)
+        times = _checked_times(self, t)
+        values = checked_parameters(self, parameters, warns=False)
         if first is None:
-            predictor.check_start_from_parameters(times[0])
-            start = predictor.start_from_parameters(values, times[0])
+            check_start_from_parameters(self, times[0])
+            start = start_from_parameters(self, values, times[0])
         else:
-            start = predictor.start_from_field(predictor.core.accept_first(first, t), times[0])
-        return predictor.likely_error(start, times, values)
+            start = start_from_field(self, accept_first(self.basis, first, t), times[0])
+        return error_to_expect(self, start, times, values)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, with the basis in it."""
-        storage.write(path, core_of(self.basis), self._dynamics)
+        storage.write(path, self.basis, pack_dynamics(self))
 
     def __repr__(self) -> str:
-        core = core_of(self.basis)
-        count = self._dynamics.training_range.parameters.shape[1]
+        count = self._training_range.parameters.shape[1]
         shown = self.parameter_names or count
-        title = f"ReducedModel({headline(core)}, parameters={shown})"
-        return f"{title}\n{self.report}\n\n{core.mode_table()}"
+        title = f"ReducedModel({self.basis._headline()}, parameters={shown})"
+        return f"{title}\n{self.report}\n\n{self.basis._mode_table()}"
 
+    @property
+    def _grid(self) -> np.ndarray:
+        """(K,): the values of the basis's tau at which the dynamics were learned."""
+        return self._step_models[0].grid
 
-def load(path: str | os.PathLike[str]) -> DynamicBasis | ReducedModel:
-    """Read whichever kind of model `save` wrote."""
-    core, dynamics = storage.read(path)
-    return model_of(core) if dynamics is None else reduced_model_of(model_of(core), dynamics)
+    @property
+    def _times(self) -> np.ndarray:
+        """(K,): the normalised times of the training runs. Without clocks, they are `_grid`."""
+        return self._grid if self._clock is None else self._clock.times
 
+    @property
+    def _slack(self) -> float:
+        """The difference below which two normalised times are the same."""
+        return _ROUNDING * float(np.diff(self._times).min())
 
-def load_basis(path: str | os.PathLike[str]) -> DynamicBasis:
-    """The basis in a model file, with or without dynamics."""
-    return model_of(storage.read(path)[0])
-
-
-def dynamics_of(rom: ReducedModel) -> Dynamics:
-    """The internal interface of `rom`, for the other packages of grassgeo."""
-    return rom._dynamics
-
-
-def reduced_model_of(basis: DynamicBasis, dynamics: Dynamics) -> ReducedModel:
-    """The public model around `basis` and its `dynamics`."""
-    return ReducedModel(basis, dynamics)
-
-
-def predictor_of(rom: ReducedModel) -> Predictor:
-    """The steps of a prediction by `rom`."""
-    return Predictor(core_of(rom.basis), dynamics_of(rom))
+    @property
+    def _typical_norm(self) -> float:
+        """The root mean square norm of a training snapshot, about the reference."""
+        return float(self._training_range.typical)
 
 
 def predicted_coordinates(
     rom: ReducedModel, first: SnapshotsLike | None, t: TimesLike, parameters: ParametersLike
 ) -> LikeInput:
     """The coordinates of `rom.predict(first, t, parameters=parameters)`."""
-    predictor = predictor_of(rom)
-    times = _checked_times(predictor, t)
-    given = None if first is None else predictor.core.accept_first(first, t)
+    times = _checked_times(rom, t)
+    given = None if first is None else accept_first(rom.basis, first, t)
     if given is not None and (is_traced(given.array) or is_traced(t)):
         return rom.advance(rom.basis.compress(first, t[0]), t, parameters=parameters)
-    values = checked_parameters(predictor, parameters)
+    values = checked_parameters(rom, parameters)
     if given is None:
-        predictor.check_start_from_parameters(None if is_traced(times) else times[0])
-        start = predictor.start_from_parameters(values, times[0])
+        check_start_from_parameters(rom, None if is_traced(times) else times[0])
+        start = start_from_parameters(rom, values, times[0])
     else:
-        start = predictor.start_from_field(given, times[0])
-        predictor.warn_of_first_field(start, times[0], values)
+        start = start_from_field(rom, given, times[0])
+        warn_of_first_field(rom, start, times[0], values)
     dtype = None
     if is_jax(first):
         dtype = jax.dtypes.canonicalize_dtype(real_dtype(first.dtype))
     elif any(map(is_jax, (t, *jax.tree.leaves(parameters)))):
         dtype = jax.dtypes.canonicalize_dtype(float)
-    return _roll_out(predictor, start, times, values, dtype)
+    return _coordinates_from(rom, start, times, values, dtype)
 
 
 def checked_parameters(
-    predictor: Predictor, given: ParametersLike, *, warns: bool = True
+    rom: ReducedModel, given: ParametersLike, *, warns: bool = True
 ) -> LikeInput:
     """A run's parameters (P,), checked, and scaled so that the training range is -1 to 1."""
-    training_range = predictor.dynamics.training_range
-    names = predictor.dynamics.parameter_names
+    training_range = rom._training_range
+    names = rom.parameter_names
     low, high = training_range.parameters
     values = parameters_of_a_run(given, names, len(low))
     if not is_traced(values):
@@ -174,28 +188,27 @@ def checked_parameters(
     return standardized(values, low, high)
 
 
-def _checked_times(predictor: Predictor, t: TimesLike) -> LikeInput:
+def _checked_times(rom: ReducedModel, t: TimesLike) -> LikeInput:
     """The times `t` (K,) of a prediction, normalised."""
     check_run_times(t)
     if not is_traced(t):
-        predictor.check_times(np.asarray(t))
-    return predictor.core.window.normalize(known(t))
+        check_times(rom, np.asarray(t))
+    return rom.basis._timing.window.normalize(known(t))
 
 
-def _roll_out(
-    predictor: Predictor,
+def _coordinates_from(
+    rom: ReducedModel,
     start: Start,
     times: LikeInput,
     parameters: LikeInput,
     dtype: np.dtype | None,
 ) -> LikeInput:
     """The coordinates from `start` on, with any phases: by JAX in `dtype`, or for None by NumPy."""
-    dynamics = predictor.dynamics
     if not (is_traced(start.z) or is_traced(start.tau)):
-        predictor.warn_if_uncovered(start, times, parameters)
-    Z, tau = dynamics.roll_out(start.z, start.tau, times, parameters, dtype)
-    if dynamics.clock is not None:
+        warn_if_uncovered(rom, start, times, parameters)
+    Z, tau = roll_out(rom, start.z, start.tau, times, parameters, dtype)
+    if rom._clock is not None:
         if not is_traced(tau):
-            dynamics.warn_of_phases(np.asarray(tau))
-        tau = tau.clip(*dynamics.grid[[0, -1]].tolist())
-    return predictor.core.with_phase(Z.astype(dtype or predictor.core.modes.dtype), tau)
+            warn_of_phases(rom, np.asarray(tau))
+        tau = tau.clip(*rom._grid[[0, -1]].tolist())
+    return rom.basis._timing.with_phase(Z.astype(dtype or rom.basis._modes.dtype), tau)

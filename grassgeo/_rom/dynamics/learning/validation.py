@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._dynamics.regression import Form, regress
-from grassgeo._dynamics.trajectories import Trajectories
 from grassgeo._host.progress import progress, stage
-from grassgeo._model.prediction.step_model import StepModel
+from grassgeo._rom.dynamics.learning.regression import Form, regress
+from grassgeo._rom.dynamics.learning.trajectories import Trajectories
+from grassgeo._rom.dynamics.parts.step_model import StepModel
 
 _RIDGES = 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0  # for terms of about unit size
 _SHRINKAGES = 1.0, 0.8, 0.5, 0.0  # the last predicts the mean run

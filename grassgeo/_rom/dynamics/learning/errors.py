@@ -8,16 +8,16 @@ import numpy as np
 
 from grassgeo._alignment.runs import find_clocks
 from grassgeo._alignment.template import Run
-from grassgeo._dynamics.clocks import learn_clock
-from grassgeo._dynamics.projected import ProjectedRun
-from grassgeo._dynamics.trajectories import Trajectories
-from grassgeo._dynamics.validation import Validation
 from grassgeo._host.progress import progress
-from grassgeo._model.core import BasisCore
-from grassgeo._model.prediction.clock_model import roll_out_run
-from grassgeo._model.prediction.step_model import median_roll_out
-from grassgeo._model.prediction.training_range import may_be_among, run_signature
-from grassgeo._model.report import DynamicsReport
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._model.signatures import may_be_among, run_signature
+from grassgeo._rom.dynamics.learning.clocks import learn_clock
+from grassgeo._rom.dynamics.learning.projected import ProjectedRun
+from grassgeo._rom.dynamics.learning.trajectories import Trajectories
+from grassgeo._rom.dynamics.learning.validation import Validation
+from grassgeo._rom.dynamics.parts.clock_model import roll_out_run
+from grassgeo._rom.dynamics.parts.step_model import median_roll_out
+from grassgeo._rom.dynamics.report import DynamicsReport
 
 # Only above this error is it checked whether clocks would help, which takes time.
 _POOR_PREDICTION = 0.02
@@ -43,7 +43,7 @@ def errors_over_time(
 
 
 def errors_with_clocks(
-    core: BasisCore,
+    basis: DynamicBasis,
     runs: Sequence[ProjectedRun],
     snapshots: Sequence[list[ProjectedRun]],
     over_phase: Trajectories,
@@ -65,27 +65,29 @@ def errors_with_clocks(
         mean_run = (models[0]._replace(shrinkage=np.array(0.0)),)
         for index, run in judged.items():
             to_whole_run = runs[index].energies.sum() / (run.energies.sum() or 1)
-            first = run.snapshot(core, 0)
+            first = run.snapshot(basis, 0)
             z = first.Z[:, 0]
             parameters = over_phase.parameters[index]
             Z, tau = roll_out_run(clock, models, z, first.tau[0], run.times, parameters)
-            missed = run.squared_errors(core, Z, np.clip(tau, *ends))
+            missed = run.squared_errors(basis, Z, np.clip(tau, *ends))
             errors.of_dynamics[index] = to_whole_run * missed.sum()
             tau = np.clip(clock.phases_at(clock.at(clock.mean, run.times)), *ends)
             Z = median_roll_out(mean_run, z, tau, parameters)
-            errors.of_mean_run[index] = to_whole_run * run.squared_errors(core, Z, tau).sum()
+            errors.of_mean_run[index] = to_whole_run * run.squared_errors(basis, Z, tau).sum()
     return errors
 
 
 def dynamics_report(
-    core: BasisCore, runs: Sequence[ProjectedRun], validation: Validation, errors: SquaredErrors
+    basis: DynamicBasis, runs: Sequence[ProjectedRun], validation: Validation, errors: SquaredErrors
 ) -> DynamicsReport:
     """The report, with each error relative to the norm of the runs that it is measured on."""
     total = np.array([run.energies.sum() for run in runs])
     missed = np.array([run.missed().sum() for run in runs])
     # An aligned model knows its runs by their norms alone.
-    signatures = [run_signature(run.Z * (core.alignment is None), run.energies) for run in runs]
-    unseen = np.array([not may_be_among(each, core.fitted_runs) for each in signatures])
+    signatures = [
+        run_signature(run.Z * (basis._timing.alignment is None), run.energies) for run in runs
+    ]
+    unseen = np.array([not may_be_among(each, basis._fitted_runs) for each in signatures])
 
     def relative(squares: np.ndarray, which: np.ndarray | slice = slice(None)) -> float:
         return float(np.sqrt(squares[which].sum() / (total[which].sum() or 1)))
@@ -104,7 +106,7 @@ def dynamics_report(
         ridge=winner.ridge,
         time_nodes=winner.form.nodes,
         run_errors=np.sqrt(errors.of_dynamics / np.where(total > 0, total, total.mean() or 1)),
-        out_of_step=core.alignment is None
+        out_of_step=basis._timing.alignment is None
         and error > _POOR_PREDICTION
         and _clocks_would_help(runs),
     )

@@ -24,8 +24,8 @@ import numpy as np
 from jax import lax
 
 from grassgeo._linalg.numpy_or_jax import Values, library
-from grassgeo._model.prediction.polynomial import Polynomial
-from grassgeo._model.prediction.step_model import (
+from grassgeo._rom.dynamics.parts.polynomial import Polynomial
+from grassgeo._rom.dynamics.parts.step_model import (
     StepModel,
     interpolate,
     median_roll_out,

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 import scipy
 
-from grassgeo._galerkin.equations import args_at
-from grassgeo._galerkin.operators import Operators, Sampler, check_agreement
-from grassgeo._galerkin.system import Motion, System
 from grassgeo._host.devices import to_host
 from grassgeo._host.notices import warn
 from grassgeo._host.progress import stage
-from grassgeo._model.core import BasisCore
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.galerkin.equations import args_at
+from grassgeo._rom.galerkin.operators import Operators, Sampler, check_agreement
+from grassgeo._rom.galerkin.system import Motion, System
 from grassgeo._snapshots.times import as_text
 
 _TOLERANCE = 1e-6  # of a step, relative to a typical state
@@ -38,56 +38,56 @@ _OPERATOR_ERROR = 1e-3
 _PHASE_SLACK = 0.02  # of the fitted phases: how far a solution may pass them without a warning
 
 
-def time_text(core: BasisCore, tau: float) -> str:
+def time_text(basis: DynamicBasis, tau: float) -> str:
     """The physical time at `tau`, for a message."""
-    time = core.window.physical(tau)
-    digits = 3 - int(np.floor(np.log10(core.window.span)))
+    time = basis._timing.window.physical(tau)
+    digits = 3 - int(np.floor(np.log10(basis._timing.window.span)))
     return f"t = {as_text(np.round(time, digits) if time.dtype.kind == 'f' else time)}"
 
 
-def typical_norm(core: BasisCore, z: np.ndarray) -> float:
+def typical_norm(basis: DynamicBasis, z: np.ndarray) -> float:
     """The larger of the norms of the first coordinates `z` and of those of the fit."""
-    return max(float(np.linalg.norm(z)), core.typical_norm)
+    return max(float(np.linalg.norm(z)), basis._typical_norm)
 
 
 def solve(
-    core: BasisCore, system: System, x: np.ndarray, first: float, last: float, args: Any
+    basis: DynamicBasis, system: System, x: np.ndarray, first: float, last: float, args: Any
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The solution from `x` at the time `first` to `last`, as a function from times (K,) to (., K).
 
     It is Dormand and Prince's method, with its own interpolation between the steps.
     """
-    numeric = core.window.numeric
+    numeric = basis._timing.window.numeric
     dtype = system.segments.angles.dtype
-    typical = typical_norm(core, x[: core.rank])
+    typical = typical_norm(basis, x[: basis.rank])
 
     def slope(tau: float, x: np.ndarray) -> np.ndarray:
         now = args(numeric.physical(tau)[()]) if callable(args) else args
         return np.asarray(system.slope(dtype.type(tau), x.astype(dtype), now), float)
 
     if not np.isfinite(slope(first, x)).all():
-        raise ValueError(f"rhs is not finite at the first state, {time_text(core, first)}.")
+        raise ValueError(f"rhs is not finite at the first state, {time_text(basis, first)}.")
     if last == first:
         return lambda tau: np.repeat(x[:, None], len(tau), axis=1)
-    scales = np.where(np.arange(len(x)) < core.rank, typical, 1)
+    scales = np.where(np.arange(len(x)) < basis.rank, typical, 1)
     tolerances = {"rtol": _TOLERANCE, "atol": _TOLERANCE * scales}
     stepper = scipy.integrate.RK45(slope, first, x, last, _LONGEST_STEP, **tolerances)
     times, pieces = [first], []
     with stage("solving") as shown, np.errstate(all="ignore"):
         while stepper.status == "running":
             stepper.step()
-            size = np.linalg.norm(stepper.y[: core.rank]) / typical
+            size = np.linalg.norm(stepper.y[: basis.rank]) / typical
             recent = stepper.t - times[-_JUDGED_STEPS] if len(times) >= _JUDGED_STEPS else np.inf
             is_stuck = stepper.status == "failed" or recent < _JUDGED_STEPS / _MOST_STEPS
             if not size < (_GROWN if is_stuck else BLOWN_UP):
                 raise FloatingPointError(
-                    f"The solution blows up at {time_text(core, stepper.t)}, where it is "
+                    f"The solution blows up at {time_text(basis, stepper.t)}, where it is "
                     f"{size:.2g} times a typical state. Check the signs in rhs and its args, or "
                     "stop earlier."
                 )
             if is_stuck:
                 raise FloatingPointError(
-                    f"The reduced equations are too stiff at {time_text(core, stepper.t)}, or rhs "
+                    f"The reduced equations are too stiff at {time_text(basis, stepper.t)}, or rhs "
                     "is not finite there: the steps have become tiny. Check rhs and its args, or "
                     "give vector_field to an implicit solver, such as Diffrax's Kvaerno5."
                 )
@@ -98,23 +98,23 @@ def solve(
 
 
 def judge(
-    core: BasisCore, system: System, sampler: Sampler, tau: np.ndarray, X: np.ndarray, args: Any
+    basis: DynamicBasis, system: System, sampler: Sampler, tau: np.ndarray, X: np.ndarray, args: Any
 ) -> None:
     """Warn if the solution `X` (., k) at the times `tau` (k,) leaves the basis or its phases.
 
     Raises if reduced operators disagree with the full equations along it.
     """
-    times = core.window.numeric.physical(tau)
+    times = basis._timing.window.numeric.physical(tau)
     if args_vary := callable(args):
         args = args_at(args, jax.numpy.asarray(times))
     motion = jax.device_get(_motions(system, tau, X.T, args, args_vary))
-    modes = np.asarray(core.encoding.at_all_entries(to_host(core.modes)), float)
-    frames = core.segments.frames[motion.segment]  # (k, p, 2r)
+    modes = np.asarray(basis._encoding.at_all_entries(to_host(basis._modes)), float)
+    frames = basis._segments.frames[motion.segment]  # (k, p, 2r)
     weights = np.einsum("kpa,ka->kp", frames, motion.y)
     overlaps, squares = sampler.rates(modes, times, weights, args, args_vary=args_vary)
-    in_frames = core.window.span * np.einsum("kp,kpa->ka", overlaps, frames)
-    squares = core.window.span**2 * squares.astype(float)
-    typical = typical_norm(core, X[: core.rank, 0])
+    in_frames = basis._timing.window.span * np.einsum("kp,kpa->ka", overlaps, frames)
+    squares = basis._timing.window.span**2 * squares.astype(float)
+    typical = typical_norm(basis, X[: basis.rank, 0])
     if isinstance(system.projected, Operators):
         allowed = _OPERATOR_ERROR * max(np.linalg.norm(in_frames), typical * len(tau) ** 0.5)
         cause = "Along this solution it is not the polynomial that it was at the states tried first"
@@ -128,28 +128,28 @@ def judge(
     lasts = np.lib.stride_tricks.sliding_window_view(shares, _IN_A_ROW).min(axis=1)
     if np.any(is_large := lasts > _LARGE_RESIDUAL):
         warn(
-            f"The solution leaves the basis from {time_text(core, tau[is_large.argmax()])} on: the "
-            f"residual of the equations reaches {shares.max():.0%} of their rate. The prediction "
+            f"The solution leaves the basis from {time_text(basis, tau[is_large.argmax()])} on: "
+            f"the residual of the equations reaches {shares.max():.0%} of their rate. The result "
             "may be far off. Fit runs like this one, with more segments or a higher rank, and with "
             "align=True if its pace differs."
         )
-    if core.has_clocks:
+    if basis._timing.has_clocks:
         low, high = np.asarray(system.segments.knots)[[0, -1]]
         is_outside = np.abs(X[-1] - np.clip(X[-1], low, high)) > _PHASE_SLACK * (high - low)
         if is_outside.any():
             warn(
-                f"From {time_text(core, tau[is_outside.argmax()])} the solution leaves the fitted "
+                f"From {time_text(basis, tau[is_outside.argmax()])} the solution leaves the fitted "
                 "phases, and nothing ties the basis to the data there. Stop earlier, or fit runs "
                 "that go as far."
             )
 
 
-def warn_of_first_state(core: BasisCore, z: np.ndarray, energy: float, tau: float) -> None:
+def warn_of_first_state(basis: DynamicBasis, z: np.ndarray, energy: float, tau: float) -> None:
     """Warn if the coordinates `z` hold too little of a first state with this squared norm."""
     missed = max(energy - z @ z, 0) ** 0.5
-    if missed > _LARGE_RESIDUAL * typical_norm(core, z):
+    if missed > _LARGE_RESIDUAL * typical_norm(basis, z):
         warn(
-            f"The solution is outside the basis from its start, {time_text(core, tau)}: the basis "
+            f"The solution is outside the basis from its start, {time_text(basis, tau)}: the basis "
             f"misses {missed / energy**0.5:.0%} of the first state. Check the first time, or fit "
             "runs like this one."
         )

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from grassgeo._host.notices import warn
 
@@ -13,7 +12,6 @@ PARAMETER_MARGIN = 0.01  # of a parameter's range
 _RESIDUAL_MARGIN = 3  # times the most that the basis missed of any training snapshot
 _NEGLIGIBLE = 0.01  # of the norm of a typical state: a smaller excess never warns
 _ON_GRID = 1e-3  # of a step: a time this near to one of the grid is that time
-_SAME_RUN = 1e-4  # how closely a run's signature is reproduced, also from float32
 
 
 class TrainingRange(NamedTuple):
@@ -78,31 +76,3 @@ def without_rounding(parameters: np.ndarray) -> np.ndarray:
         of_the_rest <= 64 * np.finfo(float).eps * sizes
     )
     return np.where(is_constant, np.median(parameters, axis=0), parameters)
-
-
-def real_numbers(given: ArrayLike, name: str) -> np.ndarray:
-    """`given` in float64. Raises unless it is all finite and real; `name` is for the message."""
-    if np.ma.is_masked(given):
-        raise ValueError(f"{name} has masked values. Give all of its values.")
-    try:
-        if np.iscomplexobj(given) or not np.isfinite(values := np.asarray(given, float)).all():
-            raise ValueError
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be an array of finite real numbers.") from None
-    return values
-
-
-def run_signature(Z: np.ndarray, energies: np.ndarray, own: np.ndarray | bool = True) -> np.ndarray:
-    """(1 + r,) numbers by which a model recognises a run that it was fitted to.
-
-    They are the root mean square norm and the mean coordinates, from the coordinates `Z` (r, k)
-    and the squared norms `energies` (k,) of snapshots, of which the run's `own` (k,) count.
-    """
-    return np.r_[np.sqrt(energies.mean(where=own)), Z.mean(axis=1, where=own)]
-
-
-def may_be_among(signature: np.ndarray, fitted: np.ndarray | None) -> bool:
-    """Whether `signature` is one of those `fitted` (runs, 1 + r), or those are unknown."""
-    if fitted is None:
-        return True
-    return bool(np.any(np.abs(fitted - signature).max(axis=1) <= _SAME_RUN * signature[0]))

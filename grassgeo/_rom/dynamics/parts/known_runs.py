@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 
 from grassgeo._linalg.numpy_or_jax import Values, library
-from grassgeo._model.prediction.polynomial import Polynomial
+from grassgeo._rom.dynamics.parts.polynomial import Polynomial
 
 # The parameters determine the first state if they miss less than this share of its spread over the
 # runs, or less than the second share of a typical state.

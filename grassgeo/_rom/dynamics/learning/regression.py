@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from grassgeo._dynamics.monomials import clip_bounds, monomial_factors
-from grassgeo._dynamics.trajectories import Trajectories
-from grassgeo._model.prediction.step_model import StepModel, spline_weights
+from grassgeo._rom.dynamics.learning.monomials import clip_bounds, monomial_factors
+from grassgeo._rom.dynamics.learning.trajectories import Trajectories
+from grassgeo._rom.dynamics.parts.step_model import StepModel, spline_weights
 
 # How many principal components enter the products of two and of three factors. The number of terms
 # grows with their square and cube, and with it the time and the data that a regression needs.

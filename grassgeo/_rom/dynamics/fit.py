@@ -4,23 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from grassgeo._dynamics.clocks import first_snapshots, learn_clock
-from grassgeo._dynamics.errors import dynamics_report, errors_over_time, errors_with_clocks
-from grassgeo._dynamics.few_samples import best_polynomial
-from grassgeo._dynamics.projected import ProjectedRun, speed_of
-from grassgeo._dynamics.trajectories import Trajectories, common_grid
-from grassgeo._dynamics.validation import learn, validate
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
 from grassgeo._host.notices import counted, warn
 from grassgeo._host.progress import progress, stage
-from grassgeo._model.basis import DynamicBasis, core_of
-from grassgeo._model.core import BasisCore
-from grassgeo._model.prediction.dynamics import Dynamics
-from grassgeo._model.prediction.known_runs import KnownRuns
-from grassgeo._model.prediction.parameters import ParametersLike, parameter_table
-from grassgeo._model.prediction.training_range import TrainingRange, standardized, without_rounding
-from grassgeo._model.reduced import ReducedModel, reduced_model_of
+from grassgeo._model.arguments import (
+    accept,
+)
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.dynamics.learning.clocks import first_snapshots, learn_clock
+from grassgeo._rom.dynamics.learning.errors import (
+    dynamics_report,
+    errors_over_time,
+    errors_with_clocks,
+)
+from grassgeo._rom.dynamics.learning.few_samples import best_polynomial
+from grassgeo._rom.dynamics.learning.projected import ProjectedRun, speed_of
+from grassgeo._rom.dynamics.learning.trajectories import Trajectories, common_grid
+from grassgeo._rom.dynamics.learning.validation import learn, validate
+from grassgeo._rom.dynamics.model import ReducedModel
+from grassgeo._rom.dynamics.parameters import ParametersLike, parameter_table
+from grassgeo._rom.dynamics.parts.known_runs import KnownRuns
+from grassgeo._rom.dynamics.parts.training_range import (
+    TrainingRange,
+    standardized,
+    without_rounding,
+)
 from grassgeo._snapshots.containers import Snapshots
 from grassgeo._snapshots.layout import ModelInput
 from grassgeo._snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, times_by_run
@@ -59,9 +68,8 @@ def fit_dynamics(
         raise ValueError(
             f"model must be a basis from fit, or rom.basis, not a {type(model).__name__}."
         )
-    core = core_of(model)
     shape = getattr(runs.values if isinstance(runs, Snapshots) else runs, "shape", ())
-    is_one_run = len(shape) == len(core.encoding.field_shape) + 1
+    is_one_run = len(shape) == len(model._encoding.field_shape) + 1
     parts = [runs] if is_one_run else split_runs(runs, run_axis)
     check_run_count(len(parts))
     table = parameter_table(parameters, len(parts), run_labels(runs, run_axis))
@@ -71,7 +79,7 @@ def fit_dynamics(
         for index, pair in enumerate(zip(parts, times_by_run(times, len(parts))))
     ]
     with library_settings():
-        projected = [ProjectedRun.of(core, run) for run in progress(given, "runs")]
+        projected = [ProjectedRun.of(model, run) for run in progress(given, "runs")]
 
     low = values.min(axis=0)
     high = values.max(axis=0)
@@ -79,21 +87,21 @@ def fit_dynamics(
         [run.tau for run in projected],
         [run.Z for run in projected],
         standardized(values, low, high),
-        grid=common_grid([run.tau for run in projected], is_whole=bool(core.period)),
-        whole_steps=core.has_clocks,
+        grid=common_grid([run.tau for run in projected], is_whole=bool(model._timing.period)),
+        whole_steps=model._timing.has_clocks,
     )
-    if core.period:
-        trajectories = trajectories.continued(core.period, core.segments)
+    if model._timing.period:
+        trajectories = trajectories.continued(model._timing.period, model._segments)
     validation = validate(trajectories, np.array([run.missed().sum() for run in projected]))
     clock = None
-    if core.has_clocks:
+    if model._timing.has_clocks:
         grid = common_grid([run.times for run in projected])
-        snapshots = [first_snapshots(core, run, grid) for run in projected]
+        snapshots = [first_snapshots(model, run, grid) for run in projected]
         clock = learn_clock(projected, snapshots, trajectories, grid)
-        errors = errors_with_clocks(core, projected, snapshots, trajectories, validation, grid)
+        errors = errors_with_clocks(model, projected, snapshots, trajectories, validation, grid)
     else:
         errors = errors_over_time(projected, trajectories, validation)
-    report = dynamics_report(core, projected, validation, errors)
+    report = dynamics_report(model, projected, validation, errors)
     if report.error >= _CLEAR_WIN * report.mean_run_error or (
         validation.winners[0].shrinkage == 0 and clock is None
     ):
@@ -108,9 +116,8 @@ def fit_dynamics(
         projected, trajectories, validation.winners[0].form.is_timed, low, high
     )
     step_models = tuple(learn(trajectories, winner) for winner in validation.winners)
-    known = _known_runs(core, projected, trajectories.parameters)
-    dynamics = Dynamics(step_models, training_range, report, clock, known, table.names)
-    return reduced_model_of(model, dynamics)
+    known = _known_runs(model, projected, trajectories.parameters)
+    return ReducedModel(model, report, table.names, step_models, training_range, clock, known)
 
 
 def check_run_count(count: int) -> None:
@@ -126,12 +133,12 @@ def check_run_count(count: int) -> None:
 def _accepted(model: DynamicBasis, run: SnapshotsLike, times: TimesLike, index: int) -> ModelInput:
     """The run with this `index`, checked against the model. None of its values is read."""
     try:
-        given = core_of(model).accept(run, times, numbered=True)
+        given = accept(model, run, times, numbered=True)
         if np.size(given.times) < 2:
             raise ValueError("It has one snapshot, which shows no change. Leave it out.")
         times = checked_times(given.times, tuple(given.array.shape), given.time_axis, movable=False)
         time_order(times)
-        warn_if_outside(core_of(model).window.normalize(times))
+        warn_if_outside(model._timing.window.normalize(times))
     except ValueError as error:
         raise ValueError(f"Run {index}: {error}") from None
     return given._replace(times=times)
@@ -155,7 +162,9 @@ def _training_range(
     return TrainingRange(box, np.stack([low, high]), np.sqrt(worst), np.sqrt(energies.mean()))
 
 
-def _known_runs(core: BasisCore, runs: Sequence[ProjectedRun], parameters: np.ndarray) -> KnownRuns:
+def _known_runs(
+    basis: DynamicBasis, runs: Sequence[ProjectedRun], parameters: np.ndarray
+) -> KnownRuns:
     """From the training `runs` and their standardised `parameters` (R, P)."""
     grid = common_grid([run.times for run in runs])
     start = max(run.times[0] for run in runs)
@@ -165,7 +174,7 @@ def _known_runs(core: BasisCore, runs: Sequence[ProjectedRun], parameters: np.nd
     phase_scale = speed_of(runs)
 
     def states_of(run: ProjectedRun) -> np.ndarray:
-        rows = [*run.Z, phase_scale * run.tau] if core.has_clocks else run.Z
+        rows = [*run.Z, phase_scale * run.tau] if basis._timing.has_clocks else run.Z
         return np.stack([np.interp(times, run.times, row) for row in rows], axis=1)
 
     states = np.stack([states_of(run) for run in runs], axis=1)

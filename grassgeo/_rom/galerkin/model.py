@@ -11,21 +11,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from grassgeo._galerkin import solving
-from grassgeo._galerkin.equations import Equations, Opaque, Projection, Rhs, args_at
-from grassgeo._galerkin.operators import Operators, Sampler, reduced_operators
-from grassgeo._galerkin.system import System
 from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import known, to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.progress import stage
 from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._linalg.trees import STATIC, PyTree
-from grassgeo._model.basis import DynamicBasis, core_of
+from grassgeo._model.arguments import (
+    accept_first,
+    check_one_state,
+    real_numbers,
+)
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.phases import phase_dtype
-from grassgeo._model.prediction.training_range import real_numbers
 from grassgeo._model.training import constants_of
 from grassgeo._public import public_in
+from grassgeo._rom.galerkin import solving
+from grassgeo._rom.galerkin.equations import Equations, Opaque, Projection, Rhs, args_at
+from grassgeo._rom.galerkin.operators import Operators, Sampler, reduced_operators
+from grassgeo._rom.galerkin.system import System
 from grassgeo._snapshots.times import check_forward, check_run_times
 
 _ROUNDING = 1e-6  # of the window: a time this far outside it is its end
@@ -58,32 +62,34 @@ def galerkin(
         raise ValueError(f"rhs must be a function rhs(t, q, args), not a {type(rhs).__name__}.")
     if isinstance(degree, bool) or degree not in (None, 1, 2, 3):
         raise ValueError(f"degree must be 1, 2, 3 or None, not {degree!r}.")
-    core = core_of(model)
-    knots, offset, gain, finder = jax.tree.map(to_host, constants_of(core))
+    knots, offset, gain, finder = jax.tree.map(to_host, constants_of(model))
     equations = Equations(
-        offset, gain, Opaque(rhs), core.encoding.field_shape, core.encoding.is_complex
+        offset, gain, Opaque(rhs), model._encoding.field_shape, model._encoding.is_complex
     )
-    example = _example(args, float(core.window.numeric.origin))
+    example = _example(args, float(model._timing.window.numeric.origin))
     if args is not None or degree:
         equations.checked_dtype(example)
     else:
         _check_without_args(equations)
 
-    segments = core.segments
-    modes = core.encoding.at_all_entries(to_host(core.modes))
+    segments = model._segments
+    modes = model._encoding.at_all_entries(to_host(model._modes))
     projected: Projection | Operators
     if degree:
         example = jax.device_get(example)
-        projected = reduced_operators(core, Sampler.of(equations, example), int(degree), example)
+        projected = reduced_operators(model, Sampler.of(equations, example), int(degree), example)
     else:
-        shape = len(segments.frames), len(modes), 2 * core.rank
+        shape = len(segments.frames), len(modes), 2 * model.rank
         check_fits(16 * math.prod(shape), f"A basis of shape {shape}", "Fit fewer segments.")
         projected = Projection(equations, modes @ segments.frames)
-    if core.has_clocks:
+    if model._timing.has_clocks:
         finder = finder._replace(modes=finder.modes.T @ modes @ segments.frames)
     without_frames = segments._replace(frames=segments.frames[:, :1], knots=knots)
     system = System(
-        projected, without_frames, finder if core.has_clocks else None, core.window.numeric
+        projected,
+        without_frames,
+        finder if model._timing.has_clocks else None,
+        model._timing.window.numeric,
     )
     system = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), system)
     host = _Host(model, equations, args if callable(args) else None, _shapes(example))
@@ -125,12 +131,12 @@ class GalerkinModel:
         It chooses its own steps, so it cannot be traced. It warns if the solution leaves the basis
         or the fitted phases, and raises a `FloatingPointError` if it blows up or is too stiff.
         """
-        core = core_of(self.basis)
-        Z, basis_tau = core.split_phase(solved_coordinates(self, first, t, args), t)
-        fields = core.on_host().snapshots(
-            core.segments.decompress(Z, basis_tau), core.layout.time_axis
+        basis = self.basis
+        Z, basis_tau = basis._timing.split_phase(solved_coordinates(self, first, t, args), t)
+        fields = basis._on_host().snapshots(
+            basis._segments.decompress(Z, basis_tau), basis._layout.time_axis
         )
-        return jnp.asarray(fields) if is_jax(first) else core.layout.present(fields, t)
+        return jnp.asarray(fields) if is_jax(first) else basis._layout.present(fields, t)
 
     def advance(self, z: ArrayLike, t: TimesLike, args: Any = None, *, substeps: int = 4) -> Array:
         """The coordinates (r, K) at the times `t` (K,), from `z` (r,) at `t[0]`. Pure JAX.
@@ -164,12 +170,16 @@ class GalerkinModel:
         window = self._system.window
         args = self._checked_args(args)
         x = self._state(z)
-        core = core_of(self.basis)
-        t = core.window.in_numbers(known(t))
+        basis = self.basis
+        t = basis._timing.window.in_numbers(known(t))
         tau = jnp.asarray(window.normalize(t), x.dtype)
         slope = self._system.slope(tau, x, args(t) if callable(args) else args)
-        pace = slope[core.rank :] if core.has_clocks else jnp.ones(np.size(z) - len(x), x.dtype)
-        return jnp.concatenate([slope[: core.rank] / window.span, pace])
+        pace = (
+            slope[basis.rank :]
+            if basis._timing.has_clocks
+            else jnp.ones(np.size(z) - len(x), x.dtype)
+        )
+        return jnp.concatenate([slope[: basis.rank] / window.span, pace])
 
     def __repr__(self) -> str:
         operators = self._system.projected
@@ -178,35 +188,35 @@ class GalerkinModel:
 
     def _state(self, z: Any) -> Any:
         """The state of the system for the coordinates `z`. Only clocks need their phase."""
-        core = core_of(self.basis)
-        core.check_one_state(z)
+        basis = self.basis
+        check_one_state(basis, z)
         z = z if is_traced(z) else real_numbers(z, "z")
         dtype = self._system.segments.angles.dtype
-        if not core.has_clocks:
-            return z[: core.rank].astype(dtype)
+        if not basis._timing.has_clocks:
+            return z[: basis.rank].astype(dtype)
         xp = jnp if is_traced(z) else np
         return xp.append(z[:-1], self._system.window.normalize(z[-1])).astype(dtype)
 
     def _coordinates(self, X: Any, tau: Any) -> Any:
         """The inverse of `_state`, for the states `X` (., K) at the times `tau`."""
-        core = core_of(self.basis)
-        if core.alignment is None:
+        basis = self.basis
+        if basis._timing.alignment is None:
             return X
         window = self._system.window
         xp = jnp if is_jax(X) else np
         phase_dtype(window, X)
-        phases = float(window.origin) + window.span * (X[-1] if core.has_clocks else tau)
-        return xp.concatenate([X[: core.rank], xp.asarray(phases, X.dtype)[None]])
+        phases = float(window.origin) + window.span * (X[-1] if basis._timing.has_clocks else tau)
+        return xp.concatenate([X[: basis.rank], xp.asarray(phases, X.dtype)[None]])
 
     def _checked_tau(self, t: TimesLike) -> Any:
         """The times `t` (K,) in units of the window."""
-        core = core_of(self.basis)
+        basis = self.basis
         check_run_times(t)
         if not is_traced(t):
             t = np.asarray(t)
-            if not core.has_clocks:
-                core.window.check_covers(t, np.array([0.0, 1.0]), _ROUNDING)
-        return core.window.numeric.normalize(core.window.in_numbers(t))
+            if not basis._timing.has_clocks:
+                basis._timing.window.check_covers(t, np.array([0.0, 1.0]), _ROUNDING)
+        return basis._timing.window.numeric.normalize(basis._timing.window.in_numbers(t))
 
     def _checked_args(self, args: Any) -> Any:
         """`args` or the default, if `rhs` or the operators can take them."""
@@ -232,13 +242,14 @@ class GalerkinModel:
         return args
 
     def _check_bounded(self, X: np.ndarray, tau: Any) -> None:
-        core = core_of(self.basis)
-        Z = X[: core.rank]
-        is_bounded = np.abs(Z).max(axis=0) < solving.BLOWN_UP * solving.typical_norm(core, Z[:, 0])
+        basis = self.basis
+        Z = X[: basis.rank]
+        is_bounded = np.abs(Z).max(axis=0) < solving.BLOWN_UP * solving.typical_norm(basis, Z[:, 0])
         if not is_bounded.all():
+            when = solving.time_text(basis, tau[is_bounded.argmin()])
             raise FloatingPointError(
-                f"The solution blows up before {solving.time_text(core, tau[is_bounded.argmin()])}."
-                " If args are finite, the steps may be too long: raise substeps, or use predict."
+                f"The solution blows up before {when}. If args are finite, the steps may be too "
+                "long: raise substeps, or use predict."
             )
 
 
@@ -249,24 +260,28 @@ def solved_coordinates(
     """The coordinates (r, K) of `rom.predict(first, t, args)`, with any phases as a last row."""
     if any(map(is_traced, [first, t, *jax.tree.leaves((rom, args))])):
         raise ValueError("predict cannot be traced. Use advance under jit, vmap and grad.")
-    core = core_of(rom.basis)
+    basis = rom.basis
     t = np.asarray(t)
     tau = rom._checked_tau(t)
-    core.window.normalize(t)  # raises for numbers in place of dates, which the result needs
+    basis._timing.window.normalize(
+        t
+    )  # raises for numbers in place of dates, which the result needs
     check_forward(t, tau, _ROUNDING)
     args = rom._checked_args(args)
-    given = core.accept_first(first, t)
-    weights, (energy,) = core.on_host().overlaps_and_energies(given)
-    basis_tau = core.tau_of_run(weights, tau[:1])
-    z = core.segments.compress(weights, basis_tau)[:, 0]
-    solving.warn_of_first_state(core, z, energy, tau[0])
+    given = accept_first(basis, first, t)
+    weights, (energy,) = basis._on_host().overlaps_and_energies(given)
+    basis_tau = basis._timing.tau_of_run(weights, tau[:1])
+    z = basis._segments.compress(weights, basis_tau)[:, 0]
+    solving.warn_of_first_state(basis, z, energy, tau[0])
 
     knots = np.asarray(rom._system.segments.knots, float)
-    x = np.r_[z, knots[0] + np.ptp(knots) * basis_tau] if core.has_clocks else z
-    solution = solving.solve(core, rom._system, x, tau[0], tau.max(), args)
+    x = np.r_[z, knots[0] + np.ptp(knots) * basis_tau] if basis._timing.has_clocks else z
+    solution = solving.solve(basis, rom._system, x, tau[0], tau.max(), args)
     checked = np.linspace(tau[0], tau.max(), solving.CHECKED_TIMES)
-    sampler = Sampler.of(rom._host.equations, _example(args, float(core.window.numeric.origin)))
-    solving.judge(core, rom._system, sampler, checked, solution(checked), args)
+    sampler = Sampler.of(
+        rom._host.equations, _example(args, float(basis._timing.window.numeric.origin))
+    )
+    solving.judge(basis, rom._system, sampler, checked, solution(checked), args)
     return rom._coordinates(solution(tau), tau)
 
 

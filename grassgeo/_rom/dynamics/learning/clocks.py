@@ -21,12 +21,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from grassgeo._alignment.runs import at_all_times
-from grassgeo._dynamics.few_samples import best_polynomial
-from grassgeo._dynamics.projected import ProjectedRun, speed_of
-from grassgeo._dynamics.trajectories import Trajectories
-from grassgeo._model.core import BasisCore
-from grassgeo._model.prediction.clock_model import ClockModel
-from grassgeo._model.prediction.polynomial import Polynomial
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.dynamics.learning.few_samples import best_polynomial
+from grassgeo._rom.dynamics.learning.projected import ProjectedRun, speed_of
+from grassgeo._rom.dynamics.learning.trajectories import Trajectories
+from grassgeo._rom.dynamics.parts.clock_model import ClockModel
+from grassgeo._rom.dynamics.parts.polynomial import Polynomial
 
 _STARTING_TIMES = 9  # S. Clocks are smooth, so few do
 _NODES_PER_START = 4  # how many of the T times lie from one starting time up to the next
@@ -41,13 +41,15 @@ _LEAST_SPREAD = 0.02
 _LARGEST_CORRECTION = 1.0
 
 
-def first_snapshots(core: BasisCore, run: ProjectedRun, times: np.ndarray) -> list[ProjectedRun]:
+def first_snapshots(
+    basis: DynamicBasis, run: ProjectedRun, times: np.ndarray
+) -> list[ProjectedRun]:
     """The S snapshots of `run` nearest to the starting times, which span `times` (K,) evenly.
 
     The phase of each is estimated from that snapshot alone, as at the start of a prediction.
     """
     starts = np.linspace(times[0], times[-1], _STARTING_TIMES)
-    return [run.snapshot(core, int(np.argmin(np.abs(run.times - start)))) for start in starts]
+    return [run.snapshot(basis, int(np.argmin(np.abs(run.times - start)))) for start in starts]
 
 
 def learn_clock(

@@ -1,18 +1,20 @@
 """The arrays that a `ReducedModel` adds to the file of its basis. See docs/model-file.md."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from grassgeo._model.core import BasisCore
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._model.files.archive import Archive, Shapes, fields_of, is_ascending, require
-from grassgeo._model.prediction.clock_model import ClockModel
-from grassgeo._model.prediction.dynamics import Dynamics
-from grassgeo._model.prediction.known_runs import KnownRuns
-from grassgeo._model.prediction.step_model import StepModel
-from grassgeo._model.prediction.training_range import TrainingRange
-from grassgeo._model.report import DynamicsReport
+from grassgeo._rom.dynamics.parts.clock_model import ClockModel
+from grassgeo._rom.dynamics.parts.known_runs import KnownRuns
+from grassgeo._rom.dynamics.parts.step_model import StepModel
+from grassgeo._rom.dynamics.parts.training_range import TrainingRange
+from grassgeo._rom.dynamics.report import DynamicsReport
+
+if TYPE_CHECKING:
+    from grassgeo._rom.dynamics.model import ReducedModel
 
 # The shapes of the fields of each record, in their order and under their names in the file. A name
 # stands for a size that must agree wherever it occurs, and None for any size.
@@ -59,36 +61,34 @@ _KNOWN_RUNS: Shapes = {
 }
 
 
-def pack_dynamics(dynamics: Dynamics) -> dict[str, Any]:
-    """The arrays of `dynamics`, by their names in the file. None marks one that is left out."""
+def pack_dynamics(rom: "ReducedModel") -> dict[str, Any]:
+    """The arrays of the dynamics, by their names in the file. None marks one that is left out."""
     arrays = {
-        **fields_of(dynamics.training_range, "seen_", _TRAINING_RANGE),
-        **fields_of(dynamics.clock, "clock_", _CLOCK),
-        **fields_of(dynamics.known_runs, "known_", [*_KNOWN_RUNS, "spans"]),
+        **fields_of(rom._training_range, "seen_", _TRAINING_RANGE),
+        **fields_of(rom._clock, "clock_", _CLOCK),
+        **fields_of(rom._known_runs, "known_", [*_KNOWN_RUNS, "spans"]),
     }
-    for index, model in enumerate(dynamics.step_models):
+    for index, model in enumerate(rom._step_models):
         arrays |= {f"flow{index}_{name}": value for name, value in zip(_STEP_MODEL, model)}
-    numbers = {name: value for name, value in vars(dynamics.report).items() if name != "run_errors"}
-    names = dynamics.parameter_names
+    numbers = {name: value for name, value in vars(rom.report).items() if name != "run_errors"}
+    names = rom.parameter_names
     return arrays | {
         "dynamics_report": json.dumps(numbers),
-        "run_errors": dynamics.report.run_errors,
+        "run_errors": rom.report.run_errors,
         "parameter_names": None if names is None else np.array(names),
     }
 
 
-def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
-    """The dynamics in `archive`, whose basis is `core`. None for the file of a basis alone."""
-    if "dynamics_report" not in archive:
-        return None
+def unpack_dynamics(archive: Archive, basis: DynamicBasis) -> tuple[Any, ...]:
+    """The fields of the `ReducedModel` in `archive`, whose `basis` has been read."""
     training_range = TrainingRange(**archive.record("seen_", _TRAINING_RANGE))
     count = archive.sizes["P"]
     archive.sizes |= {
         "K - 1": archive.sizes["K"] - 1,
         "1 + P": 1 + count,
-        "1 + r + P": 1 + core.rank + count,
-        "2 + r + P": 2 + core.rank + count,
-        "state": core.rank + core.has_clocks,
+        "1 + r + P": 1 + basis.rank + count,
+        "2 + r + P": 2 + basis.rank + count,
+        "state": basis.rank + basis._timing.has_clocks,
     }
     models = tuple(
         StepModel._make(archive.record(f"flow{index}_", _STEP_MODEL).values())
@@ -101,7 +101,7 @@ def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
             "its step model",
         )
     clock = None
-    if core.has_clocks:
+    if basis._timing.has_clocks:
         clock = ClockModel(**archive.record("clock_", _CLOCK))
         require(is_ascending(clock.times) and clock.spread.min() > 0 < clock.size, "its clock")
         require(is_ascending(clock.grid) and is_ascending(clock.progress), "its clock")
@@ -116,7 +116,7 @@ def unpack_dynamics(archive: Archive, core: BasisCore) -> Dynamics | None:
     report = DynamicsReport(**json.loads(archive.text("dynamics_report")), run_errors=run_errors)
     names = archive.optional("parameter_names", ("P",), "U")
     names = None if names is None else tuple(names.tolist())
-    return Dynamics(models, training_range, report, clock, known, names)
+    return basis, report, names, models, training_range, clock, known
 
 
 def _terms_agree(factors: np.ndarray, bounds: np.ndarray, weights: np.ndarray) -> bool:

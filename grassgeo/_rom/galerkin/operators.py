@@ -20,13 +20,13 @@ import jax
 import numpy as np
 import scipy
 
-from grassgeo._galerkin.equations import Equations
 from grassgeo._host.devices import to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.progress import progress
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._linalg.trees import STATIC, PyTree
-from grassgeo._model.core import BasisCore
+from grassgeo._model.basis import DynamicBasis
+from grassgeo._rom.galerkin.equations import Equations
 
 # A monomial is interpolated at the point whose entries are these, by their powers in it. Any
 # distinct numbers would determine the polynomial.
@@ -121,10 +121,12 @@ class Sampler(NamedTuple):
             return jax.device_get(self.equations.projected_rates(*arguments, args_vary=args_vary))
 
 
-def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTree) -> Operators:
+def reduced_operators(
+    basis: DynamicBasis, sampler: Sampler, degree: int, args: PyTree
+) -> Operators:
     """The operators of a model, for args like these. Raises if `degree` is false or too costly."""
-    segments = core.segments
-    size = 2 * core.rank
+    segments = basis._segments
+    size = 2 * basis.rank
     given = flat_args(args, np.zeros(0))
     step = np.maximum(np.abs(given), 1)
     shape = len(segments.angles), size, (1 + len(given)) * math.comb(size + degree, degree)
@@ -138,11 +140,11 @@ def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTr
             "rhs depends on the time t, but with degree its operators are computed once. Move what "
             "varies into args, which may be a function of the time, or leave out degree."
         )
-    modes = core.encoding.at_all_entries(to_host(core.modes))
+    modes = basis._encoding.at_all_entries(to_host(basis._modes))
     rng = np.random.default_rng(0)
-    unit = core.typical_norm
-    sizes = np.full(core.rank, unit / core.rank**0.5)
-    sizes = sizes if core.statistics is None else core.statistics.size
+    unit = basis._typical_norm
+    sizes = np.full(basis.rank, unit / basis.rank**0.5)
+    sizes = sizes if basis._statistics is None else basis._statistics.size
     # How far the args of the check lie from the given ones. Single precision cannot reach as far.
     far = np.array([[2], [30], [1e6 if sampler.tolerance < 1e-4 else 300]])
     spread = np.vstack([np.repeat([0 * step, np.abs(given) / 2], 3, axis=0), far * step])
@@ -175,7 +177,7 @@ def reduced_operators(core: BasisCore, sampler: Sampler, degree: int, args: PyTr
     operators = Operators(coefficients, np.array(unit), step, tuple(degrees))
     for segment in progress(range(len(coefficients)), "reduced operators"):
         # F is also taken at states like those of the fit: at these args, near them and far off.
-        z = np.outer(np.tile(_CHECKED_SIZES, 3), sizes) * rng.normal(size=(9, core.rank))
+        z = np.outer(np.tile(_CHECKED_SIZES, 3), sizes) * rng.normal(size=(9, basis.rank))
         y = segments.at(segment, rng.random(9)).in_frame(z)
         flat = given + spread * rng.normal(size=spread.shape)
         frame = np.asarray(modes @ segments.frames[segment].astype(modes.dtype), float)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._linalg.numpy_or_jax import Values, library, product, scan
-from grassgeo._model.prediction.polynomial import polynomial_terms
+from grassgeo._rom.dynamics.parts.polynomial import polynomial_terms
 
 # A prediction may deviate from the centre by this many times the largest deviation in training, or
 # its own first one. That bounds an unstable model.

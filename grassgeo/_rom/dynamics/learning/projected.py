@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._model.core import BasisCore
+from grassgeo._model.basis import DynamicBasis
 from grassgeo._snapshots.layout import ModelInput
 
 
@@ -19,25 +19,25 @@ class ProjectedRun(NamedTuple):
     energies: np.ndarray  # (k,), the squared norms of the snapshots, less the reference
 
     @classmethod
-    def of(cls, core: BasisCore, run: ModelInput) -> "ProjectedRun":
+    def of(cls, basis: DynamicBasis, run: ModelInput) -> "ProjectedRun":
         """From one pass over the snapshots of `run`."""
-        weights, energies = core.on_host().overlaps_and_energies(run)
-        times = core.window.normalize(run.times)
+        weights, energies = basis._on_host().overlaps_and_energies(run)
+        times = basis._timing.window.normalize(run.times)
         order = np.argsort(times)
-        return cls.from_weights(core, times[order], weights[:, order], energies[order])
+        return cls.from_weights(basis, times[order], weights[:, order], energies[order])
 
     @classmethod
     def from_weights(
-        cls, core: BasisCore, times: np.ndarray, weights: np.ndarray, energies: np.ndarray
+        cls, basis: DynamicBasis, times: np.ndarray, weights: np.ndarray, energies: np.ndarray
     ) -> "ProjectedRun":
         """From snapshots that are already in the stored modes."""
-        tau = np.asarray(core.tau_of_run(weights, times))
-        return cls(times, tau, core.segments.compress(weights, tau), weights, energies)
+        tau = np.asarray(basis._timing.tau_of_run(weights, times))
+        return cls(times, tau, basis._segments.compress(weights, tau), weights, energies)
 
-    def snapshot(self, core: BasisCore, index: int) -> "ProjectedRun":
+    def snapshot(self, basis: DynamicBasis, index: int) -> "ProjectedRun":
         """One snapshot, as a prediction would get it: with a phase found from it alone."""
         return self.from_weights(
-            core, self.times[[index]], self.weights[:, [index]], self.energies[[index]]
+            basis, self.times[[index]], self.weights[:, [index]], self.energies[[index]]
         )
 
     def between(self, first: float, last: float) -> "ProjectedRun":
@@ -49,10 +49,10 @@ class ProjectedRun(NamedTuple):
         """(k,): the squared norm of what the basis leaves out of each snapshot."""
         return np.maximum(self.energies - np.sum(self.Z**2, axis=0), 0)
 
-    def squared_errors(self, core: BasisCore, Z: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    def squared_errors(self, basis: DynamicBasis, Z: np.ndarray, tau: np.ndarray) -> np.ndarray:
         """(k,): the squared norms of the snapshots less the fields with the coordinates `Z`."""
         outside = np.maximum(self.energies - np.sum(self.weights**2, axis=0), 0)
-        return outside + np.sum((self.weights - core.segments.decompress(Z, tau)) ** 2, axis=0)
+        return outside + np.sum((self.weights - basis._segments.decompress(Z, tau)) ** 2, axis=0)
 
 
 def speed_of(runs: Sequence[ProjectedRun]) -> float:

@@ -19,12 +19,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo._alignment.template import Run
-from grassgeo._galerkin.equations import Projection
-from grassgeo._galerkin.operators import Operators
 from grassgeo._linalg.arithmetic import nonzero, safe_sqrt
 from grassgeo._linalg.numpy_or_jax import product
 from grassgeo._linalg.trees import STATIC, PyTree, take
 from grassgeo._model.layer import PhaseFinder
+from grassgeo._rom.galerkin.equations import Projection
+from grassgeo._rom.galerkin.operators import Operators
 from grassgeo._segments import Segments, segment_of
 from grassgeo._snapshots.times import Window
 

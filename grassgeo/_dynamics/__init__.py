@@ -1,1 +1,0 @@
-"""`fit_dynamics`: learn how the coordinates of several runs evolve in time."""

@@ -1,0 +1,1 @@
+"""Reduced-order models on a fitted basis: with learned dynamics, or with the user's equations."""

@@ -1,0 +1,1 @@
+"""What a `ReducedModel` is made of: its maps, and what it knows of its training runs."""
