@@ -18,21 +18,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from grassgeo._columns import over_columns, scalar_time
 from grassgeo._geodesic import BATCH_HINT, STATIC_HINT, Geodesic
 from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, orthonormal, product, scan
-from grassgeo._linalg.sharding import on_local_columns, replicate_on_mesh_of
 from grassgeo._linalg.trees import STATIC, cast
 from grassgeo._public import public_in
-from grassgeo._segments import Bases, Operation, Segments
+from grassgeo._segments import Segments
+from grassgeo._turning import TurningBasis
 
 
 @public_in("grassgeo")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class PiecewiseGeodesic:
+class PiecewiseGeodesic(TurningBasis):
     """m geodesic segments, each starting from the matrix at which the last one ended. A pytree.
 
     With A the basis at a segment's first knot and s running from 0 to 1 along it,
@@ -79,33 +78,7 @@ class PiecewiseGeodesic:
         whole = Geodesic.random(key, n, rank, dtype=common_float(dtype, jnp.float32))
         return cast(with_knots(split_into_segments(whole, np.array(knots)), knots), dtype)
 
-    def basis(self, tau: ArrayLike) -> Array:
-        """V(tau): (n, r) for a scalar `tau`."""
-        rank = self._shape()[1]
-        tau = scalar_time(tau)
-        return self.decompress(jnp.eye(rank, dtype=self._dtype()), tau).T
-
-    def compress(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
-        """The coordinates (..., r, K) of `Y` (..., n, K), as for `Geodesic.compress`."""
-        return self._apply(Bases.compress, Y, tau, time_axis, rows=self._shape()[0])
-
-    def decompress(self, Z: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
-        """The states (..., n, K) with coordinates `Z` (..., r, K); otherwise as `compress`."""
-        return self._apply(Bases.decompress, Z, tau, time_axis, rows=self._shape()[1])
-
-    def project(self, Y: ArrayLike, tau: ArrayLike, time_axis: int = -1) -> Array:
-        """Each state in `Y`, projected on the basis at its own time; laid out as for `compress`."""
-        return self._apply(Bases.project, Y, tau, time_axis, rows=self._shape()[0])
-
-    def _apply(
-        self, operation: Operation, values: ArrayLike, tau: ArrayLike, time_axis: int, rows: int
-    ) -> Array:
-        """`operation` on each of the `values`, with the basis at its own time."""
-        on_columns = functools.partial(apply_along, operation, self, np.array(self.knots))
-        return over_columns(on_columns, values, tau, time_axis, rows=rows, dtype=self._dtype())
-
     def _shape(self) -> tuple[int, int]:
-        """n and r. Checked on use, since JAX also builds geodesics of masks and of batches."""
         chex.assert_rank(self.start, 2, exception_type=ValueError, custom_message=BATCH_HINT)
         count = len(self.knots) - 1
         n, rank = self.start.shape
@@ -114,55 +87,37 @@ class PiecewiseGeodesic:
             chex.assert_shape(array, (count, *shape), exception_type=ValueError)
         return n, rank
 
-    def _dtype(self) -> jnp.dtype:
-        return common_float(*(leaf.dtype for leaf in jax.tree.leaves(self)))
+    def _knots(self) -> np.ndarray:
+        return np.array(self.knots)
+
+    def _segments(self) -> Segments:
+        start, directions, rotations, angles = jax.tree.leaves(self)
+        # A segment ends at A (R cos R^T) + B (sin R^T). The small factors do not depend on A.
+        cos, sin = cos_sin(angles[:, :, None])
+        of_segments = directions, product(rotations, cos * rotations.mT), sin * rotations.mT
+
+        def next_joint(
+            joint: Array, segment: tuple[Array, ...]
+        ) -> tuple[Array, tuple[Array, Array]]:
+            direction, of_joint, of_heading = segment
+            outward = direction - product(joint, product(joint.T, direction))
+            heading = orthonormal(outward, is_well_conditioned=True)
+            return product(joint, of_joint) + product(heading, of_heading), (joint, heading)
+
+        joints, headings = scan(next_joint, start, of_segments)[1]
+        frames = library(self).concatenate([product(joints, rotations), headings], axis=2)
+        return Segments(frames, angles, rotations, self._knots())
 
 
 AnyGeodesic = Geodesic | PiecewiseGeodesic
 
 
-def apply_along(
-    operation: Operation, path: AnyGeodesic, knots: Values, columns: Array, times: Array
-) -> Array:
-    """`Segments.apply` for `path` between these `knots` (m + 1,), also on a mesh of devices."""
-    basis = replicate_on_mesh_of((path, jnp.asarray(knots)), columns, times)
-    return on_local_columns(functools.partial(_apply_along, operation), basis, columns, times)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _apply_along(
-    operation: Operation, basis: tuple[AnyGeodesic, Array], columns: Array, times: Array
-) -> Array:
-    path, knots = basis
-    segments = segments_of(cast(path, common_float(path.angles.dtype, jnp.float32)))
-    return segments._replace(knots=knots).apply(operation, columns, times)
-
-
-def segments_of(path: AnyGeodesic) -> Segments:
-    """`path` with the frame [A R, B] of each segment worked out, in the library of its arrays."""
-    xp = library(path)
-    if isinstance(path, Geodesic):
-        unturned = xp.eye(len(path.angles), dtype=path.frame.dtype)
-        return Segments(path.frame[None], path.angles[None], unturned[None], np.array([0.0, 1.0]))
-    start, directions, rotations, angles = jax.tree.leaves(path)
-    # A segment ends at A (R cos R^T) + B (sin R^T). The small factors do not depend on A.
-    cos, sin = cos_sin(angles[:, :, None])
-    of_segments = directions, product(rotations, cos * rotations.mT), sin * rotations.mT
-
-    def next_joint(joint: Array, segment: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        direction, of_joint, of_heading = segment
-        outward = direction - product(joint, product(joint.T, direction))
-        heading = orthonormal(outward, is_well_conditioned=True)
-        return product(joint, of_joint) + product(heading, of_heading), (joint, heading)
-
-    joints, headings = scan(next_joint, start, of_segments)[1]
-    frames = xp.concatenate([product(joints, rotations), headings], axis=2)
-    return Segments(frames, angles, rotations, np.array(path.knots))
-
-
 def in_numpy(path: AnyGeodesic) -> Segments:
     """The segments of `path` in NumPy's float64, which are evaluated without compiling."""
-    return segments_of(jax.tree.map(lambda leaf: np.asarray(leaf, float), path))
+    segments = jax.tree.map(lambda leaf: np.asarray(leaf, float), path)._segments()
+    if segments.rotations is None:
+        return segments._replace(rotations=np.eye(segments.angles.shape[1])[None])
+    return segments
 
 
 def split_into_segments(geodesic: Geodesic, knots: ArrayLike) -> PiecewiseGeodesic:

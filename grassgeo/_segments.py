@@ -22,7 +22,7 @@ from jax.typing import DTypeLike
 from grassgeo._blocks import BlockIndex, apply_by_blocks
 from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, product
-from grassgeo._linalg.trees import cast
+from grassgeo._linalg.trees import cast, take
 
 _MOST_TIMES = 2**13  # that NumPy evaluates at once, which bounds the memory for a long series
 
@@ -32,34 +32,35 @@ class Bases(NamedTuple):
 
     frame: Values  # (..., n, 2r): [A B]
     rotation: Values  # (..., r, r): R
-    cos: Values  # (..., L, r): of s Theta
+    cos: Values  # (..., r, L): of s Theta
     sin: Values
 
     def in_frame(self, Z: Values) -> Values:
-        """The weights (..., L, 2r) of the frame's columns, for the coordinates `Z` (..., L, r)."""
-        turning = product(Z, self.rotation)
-        return library(turning).concatenate([self.cos * turning, self.sin * turning], axis=-1)
+        """The weights (..., 2r, L) of the frame's columns, for the coordinates `Z` (..., r, L)."""
+        turning = Z if self.rotation is None else product(self.rotation.mT, Z)
+        return library(turning).concatenate([self.cos * turning, self.sin * turning], axis=-2)
 
     def from_frame(self, weights: Values) -> Values:
         """The transpose of `in_frame`."""
-        first, second = library(weights).split(weights, 2, axis=-1)
-        return product(self.cos * first + self.sin * second, self.rotation.mT)
+        first, second = library(weights).split(weights, 2, axis=-2)
+        turning = self.cos * first + self.sin * second
+        return turning if self.rotation is None else product(self.rotation, turning)
 
     def compress(self, Y: Values) -> Values:
-        """The coordinates (..., L, r) of the states `Y` (..., L, n)."""
-        return self.from_frame(product(Y, self.frame))
+        """The coordinates (..., r, L) of the states `Y` (..., n, L)."""
+        return self.from_frame(product(self.frame.mT, Y))
 
     def decompress(self, Z: Values) -> Values:
-        """The states (..., L, n) with the coordinates `Z` (..., L, r)."""
-        return product(self.in_frame(Z), self.frame.mT)
+        """The states (..., n, L) with the coordinates `Z` (..., r, L)."""
+        return product(self.frame, self.in_frame(Z))
 
     def project(self, Y: Values) -> Values:
-        """Each state in `Y` (..., L, n), projected on the basis at its own time."""
+        """Each state in `Y` (..., n, L), projected on the basis at its own time."""
         return self.decompress(self.compress(Y))
 
     def missed(self, Y: Values) -> Values:
-        """The squared norms (..., L, 1) of what `project` leaves out."""
-        return ((Y - self.project(Y)) ** 2).sum(axis=-1, keepdims=True)
+        """The squared norms (..., 1, L) of what `project` leaves out."""
+        return ((Y - self.project(Y)) ** 2).sum(axis=-2, keepdims=True)
 
 
 Operation = Callable[[Bases, Values], Values]  # a method of `Bases`
@@ -70,7 +71,7 @@ class Segments(NamedTuple):
 
     frames: Values  # (m, n, 2r): [A_j B_j]
     angles: Values  # (m, r): the diagonals of Theta_j
-    rotations: Values  # (m, r, r): R_j
+    rotations: Values  # (m, r, r): R_j. None for the identity, which saves a solver its products
     knots: Values  # (m + 1,), ascending
 
     @classmethod
@@ -111,8 +112,9 @@ class Segments(NamedTuple):
 
     def at(self, segment: Values, fraction: Values) -> Bases:
         """The bases at the `fraction`s s (..., L) of the segments with these indices (...)."""
-        cos, sin = cos_sin(product(fraction[..., None], self.angles[segment][..., None, :]))
-        return Bases(self.frames[segment], self.rotations[segment], cos, sin)
+        # As a matrix product, whose transpose is much faster than the sum that broadcasting leaves.
+        cos, sin = cos_sin(product(self.angles[segment][..., None], fraction[..., None, :]))
+        return Bases(*take((self.frames, self.rotations), segment), cos, sin)
 
     def fraction(self, segment: Values, tau: Values) -> Values:
         """s for the times `tau`, in the segment with this index."""
@@ -125,10 +127,10 @@ class Segments(NamedTuple):
         """
         if library(self, columns, tau) is jnp:
             return self._apply_in_jax(operation, jnp.asarray(columns), jnp.asarray(tau))
-        no_columns = operation(self.at(0, tau[:0]), columns[:, :0].T)
-        result = np.empty((no_columns.shape[1], len(tau)))
+        no_columns = operation(self.at(0, tau[:0]), columns[:, :0])
+        result = np.empty((len(no_columns), len(tau)))
         for own, bases in self.by_segment(tau):
-            result[:, own] = operation(bases, columns[:, own].T).T
+            result[:, own] = operation(bases, columns[:, own])
         return result
 
     def by_segment(self, tau: np.ndarray) -> Iterator[tuple[np.ndarray, Bases]]:
@@ -147,17 +149,17 @@ class Segments(NamedTuple):
         # rounding.
         wide = common_float(jax.dtypes.canonicalize_dtype(self.angles.dtype), times.dtype, dtype)
         types = dtype, wide, dtype, wide
-        segments = Segments(*(jnp.asarray(*pair) for pair in zip(self, types)))
+        segments = Segments(*map(cast, jax.tree.map(jnp.asarray, self), types))
         times = jnp.atleast_2d(times.astype(wide))
         times = times.reshape((1,) * (columns.ndim - times.ndim) + times.shape)
         if len(self.angles) == 1 or not columns.size:
             bases = segments.at(0, segments.fraction(0, times[..., 0, :]))
-            return operation(cast(bases, dtype), columns.mT).mT
+            return operation(cast(bases, dtype), columns)
 
         def on_blocks(values: Array, index: BlockIndex) -> Array:
             blocks, length, sequences, rows = values.shape
             bases = segments.at(index.segment, jnp.repeat(index.local, sequences, axis=1))
-            results = operation(cast(bases, dtype), values.reshape(blocks, -1, rows))
+            results = operation(cast(bases, dtype), values.reshape(blocks, -1, rows).mT).mT
             return results.reshape(blocks, length, sequences, -1)
 
         return apply_by_blocks(on_blocks, columns, times, segments.knots, self.angles.shape[1])

@@ -91,7 +91,7 @@ class NormalEquations:
         for columns, (frame, rotation, cos, sin) in basis.by_segment(tau):
             # V = frame @ mixing. Sum in the frame, which these times share, and mix only the sums.
             width = frame.shape[1] if sin.any() else len(rotation)
-            mixing = (np.hstack([cos, sin])[:, :, None] * np.tile(rotation.T, (2, 1)))[:, :width]
+            mixing = (np.vstack([cos, sin]).T[:, :, None] * np.tile(rotation.T, (2, 1)))[:, :width]
             snapshots = first + columns
             frame_grams = np.zeros((len(columns), width**2))
             frame_overlaps = np.zeros((len(columns), width))

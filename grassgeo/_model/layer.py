@@ -26,13 +26,14 @@ from grassgeo._linalg.arithmetic import common_float
 from grassgeo._linalg.numpy_or_jax import Values, product
 from grassgeo._linalg.trees import STATIC
 from grassgeo._model.phases import phase_dtype
-from grassgeo._piecewise import AnyGeodesic, apply_along
+from grassgeo._piecewise import AnyGeodesic
 from grassgeo._pod.encoding import Encoding
 from grassgeo._public import public_in
 from grassgeo._segments import Bases, Operation
 from grassgeo._snapshots.layout import hint_at_runs
 from grassgeo._snapshots.tiles import real_dtype
 from grassgeo._snapshots.times import Window, warn_if_outside
+from grassgeo._turning import apply_along
 
 
 class PhaseFinder(NamedTuple):

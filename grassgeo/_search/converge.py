@@ -19,7 +19,7 @@ from grassgeo._linalg.arithmetic import epsilon, nonzero
 from grassgeo._linalg.sharding import on_own_devices, varying_like, while_loop
 from grassgeo._linalg.trees import select
 from grassgeo._optim.results import Result, Status
-from grassgeo._piecewise import PiecewiseGeodesic, change_coordinates, segments_of, spanning
+from grassgeo._piecewise import PiecewiseGeodesic, change_coordinates, spanning
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints
 from grassgeo._search.piecewise.joints import geodesic_of, is_short, joints_of
@@ -116,7 +116,7 @@ def _piecewise_round(
 
     # Only the part of a direction outside its joint counts. Left alone, that part can dwindle
     # until the cost loses its digits.
-    headings = jnp.split(segments_of(first.point).frames, 2, axis=2)[1]
+    headings = jnp.split(first.point._segments().frames, 2, axis=2)[1]
     second = minimise(
         ByAngles(by_joints.blocks).cost,
         dataclasses.replace(first.point, directions=headings),

@@ -178,7 +178,7 @@ def reduced_operators(
     for segment in progress(range(len(coefficients)), "reduced operators"):
         # F is also taken at states like those of the fit: at these args, near them and far off.
         z = np.outer(np.tile(_CHECKED_SIZES, 3), sizes) * rng.normal(size=(9, basis.rank))
-        y = segments.at(segment, rng.random(9)).in_frame(z)
+        y = segments.at(segment, rng.random(9)).in_frame(z.T).T
         flat = given + spread * rng.normal(size=spread.shape)
         frame = np.asarray(modes @ segments.frames[segment].astype(modes.dtype), float)
         values = rates(frame, np.vstack([samples, y]), np.vstack([moved(of_args), flat]))

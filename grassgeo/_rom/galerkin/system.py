@@ -64,15 +64,15 @@ class System:
         segments = self.segments
         segment = segment_of(segments.knots, phase)
         bases = segments.at(segment, segments.fraction(segment, phase)[None])
-        y = bases.in_frame(z[None])[0]
+        y = bases.in_frame(z[:, None])[:, 0]
         t = float(self.window.origin) + self.window.span * tau
         rate = self.window.span * self.projected.rate(segment, t, y, args)
-        slope = bases.from_frame(rate[None])[0]
+        slope = bases.from_frame(rate[:, None])[:, 0]
 
         speeds = segments.angles[segment] / jnp.diff(segments.knots)[segment]
         first, second = jnp.split(y, 2)
         turning = jnp.concatenate([-speeds * second, speeds * first])  # V' z
-        followed = bases.in_frame(slope[None])[0]
+        followed = bases.in_frame(slope[:, None])[:, 0]
         if self.phase_finder is None:
             return Motion(slope, segment, y, rate, followed + turning)
         finder = self.phase_finder._replace(modes=self.phase_finder.modes[segment])

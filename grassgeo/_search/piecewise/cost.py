@@ -20,7 +20,7 @@ from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._linalg.numpy_or_jax import Values, product, segment_sum
 from grassgeo._linalg.trees import library
 from grassgeo._linalg.tridiagonal import BlockCholesky
-from grassgeo._piecewise import PiecewiseGeodesic, segments_of
+from grassgeo._piecewise import PiecewiseGeodesic
 from grassgeo._search.piecewise.joints import Joints, Slerp, chebyshev_weights
 from grassgeo._segments import Bases
 
@@ -134,26 +134,26 @@ class ByAngles(NamedTuple):
 
     def cost(self, path: PiecewiseGeodesic) -> Array:
         """The squared relative error."""
-        return loss._squared_error(self._bases(path), self.blocks.Y.mT)
+        return loss._squared_error(self._bases(path), self.blocks.Y)
 
     def residual_energy(self, path: PiecewiseGeodesic) -> Array:
         """The energy that `path` leaves out, whatever the norm of the blocks."""
-        Y = self.blocks.Y.mT
+        Y = self.blocks.Y
         return ((Y - self._bases(path).project(Y)) ** 2).sum()
 
     def column_energies(self, path: PiecewiseGeodesic) -> Array:
         """(m, r): the energy that each turning column moves, from its segment to the end."""
         Z = self.coordinates(path)
-        own = segment_sum(product(Z.mT, Z), self.blocks.segment, len(path.angles))
+        own = segment_sum(product(Z, Z.mT), self.blocks.segment, len(path.angles))
         later = lax.cumsum(own, reverse=True) - 2 / 3 * own  # the mean of s^2 is 1/3
         return jnp.sum(path.rotations * matmul(later, path.rotations), axis=1)
 
     def coordinates(self, path: PiecewiseGeodesic) -> Array:
-        """The coordinates (blocks, L, r)."""
-        return self._bases(path).compress(self.blocks.Y.mT)
+        """The coordinates (blocks, r, L)."""
+        return self._bases(path).compress(self.blocks.Y)
 
     def _bases(self, path: PiecewiseGeodesic) -> Bases:
-        return segments_of(path).at(self.blocks.segment, self.blocks.local)
+        return path._segments().at(self.blocks.segment, self.blocks.local)
 
 
 def horizontal_part(joints: Joints, steps: Array) -> Array:

@@ -22,7 +22,7 @@ from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._linalg.numpy_or_jax import cos_sin, eigh, orthonormal, product, scan
 from grassgeo._linalg.sharding import varying_like
 from grassgeo._linalg.trees import library
-from grassgeo._piecewise import PiecewiseGeodesic, segments_of
+from grassgeo._piecewise import PiecewiseGeodesic
 
 # Chebyshev terms of f. Each gains a factor of 5.8; these reach 1e-11 and 1e-7.
 _FLOAT64_TERMS = 14
@@ -103,7 +103,7 @@ def chebyshev_weights(local: Array) -> Array:
 def joints_of(path: PiecewiseGeodesic) -> Joints:
     """The bases at the knots. They determine `path` if no angle exceeds pi / 2."""
     xp = library(path)
-    frames, angles, *_ = segments_of(path)
+    frames, angles, *_ = path._segments()
     first, second = xp.split(frames, 2, axis=2)
     cos, sin = cos_sin(angles[-1:, None])
     return Joints(xp.concatenate([first, first[-1:] * cos + second[-1:] * sin]))

@@ -19,7 +19,7 @@ from grassgeo._linalg.arithmetic import epsilon
 from grassgeo._linalg.numpy_or_jax import Values, eigh, product, scan
 from grassgeo._linalg.trees import library, select, take, with_member
 from grassgeo._optim.results import Result, Status
-from grassgeo._piecewise import PiecewiseGeodesic, segments_of, split_into_segments
+from grassgeo._piecewise import PiecewiseGeodesic, split_into_segments
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints
 from grassgeo._search.piecewise.joints import geodesic_of
@@ -148,14 +148,14 @@ def canonical(path: PiecewiseGeodesic, objective: ByAngles) -> PiecewiseGeodesic
     xp = library(path)
     Z = objective.coordinates(path)
     blocks = objective.blocks
-    axes = eigh(xp.sum(product(Z.mT, Z), axis=0))[1]
+    axes = eigh(xp.sum(product(Z, Z.mT), axis=0))[1]
     # Early times count most, since a wave's plain mean is zero.
-    elapsed = (blocks.segment.astype(Z.dtype)[:, None] + blocks.local)[:, :, None]
-    means = product(xp.sum(Z / (1 + elapsed) ** 2, axis=(0, 1)), axes)
+    elapsed = (blocks.segment.astype(Z.dtype)[:, None] + blocks.local)[:, None]
+    means = product(xp.sum(Z / (1 + elapsed) ** 2, axis=(0, 2)), axes)
     axes = xp.where(means[None] < 0, -axes, axes)
     return dataclasses.replace(
         path,
         start=product(path.start, axes),
-        directions=segments_of(path).frames[..., len(axes) :],
+        directions=path._segments().frames[..., len(axes) :],
         rotations=product(axes.T[None], path.rotations),
     )

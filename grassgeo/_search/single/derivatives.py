@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grassgeo._geodesic import Geodesic, rotation
+from grassgeo._geodesic import Geodesic
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._search.implicit import LinearMap, with_implicit_derivative
@@ -52,8 +52,7 @@ def _inverse_root_curvature(
     # Any scaling gives the same derivative, so nothing is differentiated through eigh.
     geodesic, Y, tau = lax.stop_gradient((geodesic, Y, tau))
     Z = geodesic.compress(Y, tau)
-    cos, sin = rotation(geodesic.angles, tau, Z.dtype)
-    in_frame = jnp.concatenate([cos * Z, sin * Z])
+    in_frame = geodesic._segments().at(0, tau).in_frame(Z)
     energies, axes = lapack.eigh(matmul(in_frame, in_frame.T))
     damping = _residual_energy(geodesic, Y, tau) + epsilon(Y) ** 0.5
     energies = jnp.maximum(energies, 0) + damping / 2

@@ -13,8 +13,8 @@ differences. The error between the snapshots is what the basis misses of both te
 import jax.numpy as jnp
 from jax import Array
 
-from grassgeo._geodesic import Geodesic, rotation
-from grassgeo._linalg.arithmetic import matmul
+from grassgeo._geodesic import Geodesic
+from grassgeo._linalg.arithmetic import cos_sin, matmul
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import map_restarts
@@ -94,7 +94,7 @@ def _missed_roughness(problem: Problem, roughness: Array, geodesic: Geodesic) ->
     """sum_a roughness[a] (1 - ||row a of V(tau)||^2), averaged over the times of the snapshots."""
     first, second = jnp.split(geodesic.frame, 2, axis=1)
     # Squaring V(tau) gives cosines and sines of twice the angles.
-    waves = rotation(2 * geodesic.angles, problem.tau, problem.Y.dtype)
+    waves = cos_sin(jnp.outer(2 * geodesic.angles, problem.tau))
     is_snapshot = jnp.arange(len(problem.tau), dtype=problem.Y.dtype) < problem.size
     weights = jnp.where(is_snapshot, 1 / problem.size, 0)
     cos, sin = (matmul(wave, weights)[None] for wave in waves)
