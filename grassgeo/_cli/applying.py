@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from grassgeo._basis.model.arguments import accept
+from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._cli import arguments, files, output
 from grassgeo._cli.model_input import read_for_model
-from grassgeo._cli.options import CompressOptions, DecompressOptions
+from grassgeo._cli.options import CompressCommand, DecompressCommand
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._host.notices import counted
-from grassgeo._model.arguments import accept
-from grassgeo._model.basis import DynamicBasis
 from grassgeo._rom.load import load_basis
-from grassgeo._snapshots.containers import Snapshots
 
 
-def run_compress(options: CompressOptions) -> None:
+def run_compress(options: CompressCommand) -> None:
     """Save the coordinates of snapshots, and print the error of their reconstruction."""
     output.check_suffix(options.output, ".npz")
     inputs = [*arguments.input_files(options.source), options.model]
@@ -30,7 +30,7 @@ def run_compress(options: CompressOptions) -> None:
     output.print_result(*result, as_json=options.as_json)
 
 
-def run_decompress(options: DecompressOptions) -> None:
+def run_decompress(options: DecompressCommand) -> None:
     """Save the fields for the coordinates that `grassgeo compress` wrote."""
     files.check_fields_output(options.output, [options.model, options.coordinates], options.force)
     basis = load_basis(options.model)

@@ -15,18 +15,18 @@ from typing import Any
 import numpy as np
 
 from grassgeo._cli.options import Source
-from grassgeo._formats.contents import Hints
-from grassgeo._formats.filenames import expand, runs_in
-from grassgeo._formats.read import read
-from grassgeo._formats.registry import open_file
+from grassgeo._data.snapshots.cells import UNKNOWN_CELLS
+from grassgeo._data.snapshots.containers import Snapshots
+from grassgeo._data.snapshots.dates import dates_in_text
+from grassgeo._data.snapshots.lazy import fetch
+from grassgeo._data.snapshots.times import without_calendar
+from grassgeo._data.snapshots.units import decoded_times
 from grassgeo._host.notices import require
+from grassgeo._io.contents import Hints
+from grassgeo._io.filenames import expand, runs_in
+from grassgeo._io.read import read
+from grassgeo._io.registry import open_file
 from grassgeo._limits import MOST_ITEMS, check_limit
-from grassgeo._snapshots.cells import UNKNOWN_CELLS
-from grassgeo._snapshots.containers import Snapshots
-from grassgeo._snapshots.dates import dates_in_text
-from grassgeo._snapshots.lazy import fetch
-from grassgeo._snapshots.times import without_calendar
-from grassgeo._snapshots.units import decoded_times
 
 # Snapshots
 

@@ -18,14 +18,14 @@ import typer
 import grassgeo
 from grassgeo._cli import cache
 from grassgeo._cli.options import (
-    CompressOptions,
-    DecompressOptions,
-    DemoOptions,
-    FitOptions,
-    InfoOptions,
-    ModesOptions,
-    PredictOptions,
-    SweepOptions,
+    CompressCommand,
+    DecompressCommand,
+    DemoCommand,
+    FitCommand,
+    InfoCommand,
+    ModesCommand,
+    PredictCommand,
+    SweepCommand,
 )
 from grassgeo._cli.output import print_message
 from grassgeo._host.files import keeping_existing_files
@@ -128,7 +128,7 @@ def _main(
 
 
 @_command(example="grassgeo demo --plot demo.png")
-def demo(options: DemoOptions) -> None:
+def demo(options: DemoCommand) -> None:
     """Fit a travelling pulse, and predict an unseen one."""
     from grassgeo._cli.demo import run_demo
 
@@ -136,7 +136,7 @@ def demo(options: DemoOptions) -> None:
 
 
 @_command(example="grassgeo info run.nc")
-def info(options: InfoOptions) -> None:
+def info(options: InfoCommand) -> None:
     """Show how a file would be read, or describe a model."""
     from grassgeo._cli.info import run_info
 
@@ -144,7 +144,7 @@ def info(options: InfoOptions) -> None:
 
 
 @_command(example="grassgeo fit run.mat --variable u --rank 10 -o model.npz")
-def fit(options: FitOptions) -> None:
+def fit(options: FitCommand) -> None:
     """Fit a basis, and print its error beside POD's."""
     from grassgeo._cli.fitting import run_fit
 
@@ -152,7 +152,7 @@ def fit(options: FitOptions) -> None:
 
 
 @_command(example="grassgeo sweep run.nc --ranks 2:20:2 --seeds 8 --holdout 0.2 --plot ranks.png")
-def sweep(options: SweepOptions) -> None:
+def sweep(options: SweepCommand) -> None:
     """Compare ranks, or numbers of segments."""
     from grassgeo._cli.fitting import run_sweep
 
@@ -160,7 +160,7 @@ def sweep(options: SweepOptions) -> None:
 
 
 @_command(example="grassgeo predict rom.npz first.nc -o run.nc")
-def predict(options: PredictOptions) -> None:
+def predict(options: PredictCommand) -> None:
     """Predict a run, and estimate the error."""
     from grassgeo._cli.predicting import run_predict
 
@@ -168,7 +168,7 @@ def predict(options: PredictOptions) -> None:
 
 
 @_command(example="grassgeo compress model.npz run.nc -o coordinates.npz")
-def compress(options: CompressOptions) -> None:
+def compress(options: CompressCommand) -> None:
     """Turn snapshots into their coordinates."""
     from grassgeo._cli.applying import run_compress
 
@@ -176,7 +176,7 @@ def compress(options: CompressOptions) -> None:
 
 
 @_command(example="grassgeo decompress model.npz coordinates.npz -o fields.nc")
-def decompress(options: DecompressOptions) -> None:
+def decompress(options: DecompressCommand) -> None:
     """Turn coordinates back into fields."""
     from grassgeo._cli.applying import run_decompress
 
@@ -184,7 +184,7 @@ def decompress(options: DecompressOptions) -> None:
 
 
 @_command(example="grassgeo modes model.npz -o modes.xdmf")
-def modes(options: ModesOptions) -> None:
+def modes(options: ModesCommand) -> None:
     """Write the turning modes, for ParaView or as a film."""
     from grassgeo._cli.modes import run_modes
 

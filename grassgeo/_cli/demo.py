@@ -4,17 +4,17 @@ import numpy as np
 
 import grassgeo
 from grassgeo import examples, plot
+from grassgeo._basis.model.report import table
 from grassgeo._cli import cache, output
-from grassgeo._cli.options import DemoOptions
+from grassgeo._cli.options import DemoCommand
 from grassgeo._cli.reports import report_as_json
-from grassgeo._model.report import table
 
 # The size of the model that predicts.
 _PREDICTION_RANK = 6
 _PREDICTION_SEGMENTS = 40
 
 
-def run_demo(options: DemoOptions) -> None:
+def run_demo(options: DemoCommand) -> None:
     """Fit the paper's pulse, predict an unseen pulse, and print both errors beside POD's."""
     output.check_picture(options.plot)
     output.check_outputs([options.plot], [], options.force)

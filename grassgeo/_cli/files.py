@@ -13,25 +13,25 @@ from typing import Any
 
 import numpy as np
 
+from grassgeo._basis.model.arguments import (
+    checked_coordinates,
+)
+from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._cli.output import check_outputs, check_suffix
-from grassgeo._formats.readers.hdf5 import add_named_views
-from grassgeo._formats.registry import reading
-from grassgeo._formats.writers import pvd, xdmf
-from grassgeo._formats.writers.names import legal_name, true_name
-from grassgeo._formats.writers.netcdf import netcdf_array
-from grassgeo._formats.writers.scene import Scene, arrays_by_variable
+from grassgeo._data.snapshots.cells import Cells
+from grassgeo._data.snapshots.labels import Coordinate, Labels
+from grassgeo._data.snapshots.time_axis import Clock
+from grassgeo._data.snapshots.times import warn_if_outside, with_calendar, without_calendar
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import require
 from grassgeo._host.progress import progress
-from grassgeo._model.arguments import (
-    checked_coordinates,
-)
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._snapshots.cells import Cells
-from grassgeo._snapshots.labels import Coordinate, Labels
-from grassgeo._snapshots.time_axis import Clock
-from grassgeo._snapshots.times import warn_if_outside, with_calendar, without_calendar
+from grassgeo._io.readers.hdf5 import add_named_views
+from grassgeo._io.registry import reading
+from grassgeo._io.writers import pvd, xdmf
+from grassgeo._io.writers.names import legal_name, true_name
+from grassgeo._io.writers.netcdf import netcdf_array
+from grassgeo._io.writers.scene import Scene, arrays_by_variable
 
 PARAVIEW_WRITERS = {".xdmf": xdmf, ".pvd": pvd}
 

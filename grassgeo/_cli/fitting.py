@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import grassgeo
+from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._cli import arguments, cache, output, parameters
-from grassgeo._cli.options import FitOptions, SweepOptions, TrainingOptions
+from grassgeo._cli.options import FitCommand, SweepCommand, TrainingCommand
 from grassgeo._cli.predicting import dynamics_without, held_out_errors, left_out_picture
 from grassgeo._cli.reports import model_as_json, report_as_json
+from grassgeo._data.snapshots.containers import Snapshots, unpack
+from grassgeo._data.snapshots.holdout import Holdout, held_out_runs
+from grassgeo._data.snapshots.layout import Layout
+from grassgeo._data.snapshots.placement import Placement
+from grassgeo._data.snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, within_a_run
 from grassgeo._host.notices import GrassgeoWarning, counted, require
-from grassgeo._model.basis import DynamicBasis
 from grassgeo._rom.dynamics.fit import check_run_count
 from grassgeo._rom.dynamics.model import ReducedModel
 from grassgeo._rom.dynamics.parameters import parameter_table
 from grassgeo._rom.load import load_basis
 from grassgeo._search.defaults import FIT_DEFAULTS
-from grassgeo._snapshots.containers import Snapshots, unpack
-from grassgeo._snapshots.holdout import Holdout, held_out_runs
-from grassgeo._snapshots.layout import Layout
-from grassgeo._snapshots.placement import Placement
-from grassgeo._snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, within_a_run
 
 # The options that `grassgeo.fit` and `grassgeo.sweep` take under the same names.
 _MODEL_OPTIONS = "n_features", "reference", "weights", "gaps", "noise_guard", "seed"
@@ -46,7 +46,7 @@ class _Training(NamedTuple):
     notes: list[str]
 
 
-def run_fit(options: FitOptions) -> None:
+def run_fit(options: FitCommand) -> None:
     """Fit a basis and any dynamics, save the model and its picture, and print the errors."""
     _check_combination(options)
     runs, run_names, keywords, notes = _prepare(options, options.output, options.parameters)
@@ -108,7 +108,7 @@ def run_fit(options: FitOptions) -> None:
     output.print_result(model_as_json(model) | data, lines, as_json=options.as_json)
 
 
-def run_sweep(options: SweepOptions) -> None:
+def run_sweep(options: SweepCommand) -> None:
     """Print the errors for several ranks or numbers of segments, and draw them if asked."""
     ranks = arguments.parse_ranges(options.ranks, "--ranks", least=1)
     text = options.seeds
@@ -128,7 +128,7 @@ def run_sweep(options: SweepOptions) -> None:
     )
 
 
-def _check_combination(options: FitOptions) -> None:
+def _check_combination(options: FitCommand) -> None:
     """Raise if options of `grassgeo fit` contradict each other, or one lacks another."""
     if options.rank is None and (options.target_error is None or options.segments == "auto"):
         raise ValueError(
@@ -160,7 +160,7 @@ def _check_combination(options: FitOptions) -> None:
 
 
 def _prepare(
-    options: TrainingOptions, model_output: Path | None = None, parameters_text: str | None = None
+    options: TrainingCommand, model_output: Path | None = None, parameters_text: str | None = None
 ) -> _Training:
     """Check that the outputs may be written, then read the runs and print the notes on them.
 
@@ -205,7 +205,7 @@ def _prepare(
     return _Training(runs, run_names, keywords, notes)
 
 
-def _fit_keywords(options: TrainingOptions, run: Snapshots) -> dict[str, Any]:
+def _fit_keywords(options: TrainingCommand, run: Snapshots) -> dict[str, Any]:
     """Parse `options` and read the files that they name, to suit the field and times of `run`."""
     field_shape = run.values.shape[:-1]
     keywords = {name: getattr(options, name) for name in _MODEL_OPTIONS + _SEARCH_OPTIONS}
@@ -235,7 +235,7 @@ def _fit_keywords(options: TrainingOptions, run: Snapshots) -> dict[str, Any]:
     return keywords
 
 
-def _holdout(options: TrainingOptions) -> Holdout:
+def _holdout(options: TrainingCommand) -> Holdout:
     """The value of `holdout` that one of the four options for it asks for."""
     share, mask = options.holdout_share, options.holdout_mask
     if options.holdout + options.holdout_runs + (share is not None) + (mask is not None) > 1:
@@ -249,7 +249,7 @@ def _holdout(options: TrainingOptions) -> Holdout:
 
 
 def _checked_part(
-    options: FitOptions, run: Snapshots, scale_axis: int | str | None
+    options: FitCommand, run: Snapshots, scale_axis: int | str | None
 ) -> int | str | None:
     """The component that --plot will draw. Raises now, and not after the fit, if `run` lacks it."""
     part = arguments.number_or_name(options.part)

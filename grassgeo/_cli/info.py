@@ -3,15 +3,15 @@
 from pathlib import Path
 
 from grassgeo._cli.arguments import read_runs, with_default_times
-from grassgeo._cli.options import InfoOptions
+from grassgeo._cli.options import InfoCommand
 from grassgeo._cli.output import JsonObject, print_result
-from grassgeo._formats.filenames import expand
-from grassgeo._formats.read import first_contents
 from grassgeo._host.files import is_model
 from grassgeo._host.notices import ChoiceNeeded
+from grassgeo._io.filenames import expand
+from grassgeo._io.read import first_contents
 
 
-def run_info(options: InfoOptions) -> None:
+def run_info(options: InfoCommand) -> None:
     """Print what a model is, or what a file of snapshots holds and how it would be read."""
     paths = expand(options.files, options.variables or ())
     if is_model(paths[0]) and len(paths) == 1:
@@ -52,7 +52,7 @@ def _describe_arrays(paths: list[Path]) -> tuple[JsonObject, list[str]]:
     return {"kind": "snapshots", "files": len(paths), "arrays": arrays}, lines
 
 
-def _describe_reading(options: InfoOptions) -> tuple[JsonObject, list[str]]:
+def _describe_reading(options: InfoCommand) -> tuple[JsonObject, list[str]]:
     """The snapshots that a fit would get, or the choice that it needs, as JSON and as text."""
     try:
         (snapshots,) = read_runs(options.source)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._cli.arguments import (
     parse_field_axis,
     read_runs,
@@ -18,20 +19,19 @@ from grassgeo._cli.arguments import (
     with_field_shape,
 )
 from grassgeo._cli.options import Source
-from grassgeo._formats.contents import Contents
-from grassgeo._formats.filenames import expand
-from grassgeo._formats.infer.timing import TimeOptions
-from grassgeo._formats.infer.variables import fields_in, snapshots_in_file
-from grassgeo._formats.read import first_contents
+from grassgeo._data.snapshots.containers import Snapshots
+from grassgeo._data.snapshots.lazy import fetch
+from grassgeo._data.snapshots.runs import split_runs
+from grassgeo._data.snapshots.units import converted
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.notices import warn
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._io.contents import Contents
+from grassgeo._io.filenames import expand
+from grassgeo._io.infer.timing import TimeOptions
+from grassgeo._io.infer.variables import fields_in, snapshots_in_file
+from grassgeo._io.read import first_contents
 from grassgeo._rom.dynamics.model import ReducedModel
 from grassgeo._rom.dynamics.start import default_times
-from grassgeo._snapshots.containers import Snapshots
-from grassgeo._snapshots.lazy import fetch
-from grassgeo._snapshots.runs import split_runs
-from grassgeo._snapshots.units import converted
 
 
 def read_for_model(source: Source, model: DynamicBasis) -> Snapshots:

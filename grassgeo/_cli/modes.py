@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from grassgeo import plot
+from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._cli import arguments, files, output
-from grassgeo._cli.options import ModesOptions
+from grassgeo._cli.options import ModesCommand
 from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import counted, require
 from grassgeo._limits import MOST_ITEMS, check_limit
-from grassgeo._model.basis import DynamicBasis
 from grassgeo._rom.load import load_basis
 
 _FRAMES_PER_TURN = 16  # by default, within the two limits below
@@ -18,7 +18,7 @@ _MIN_FRAMES = 40
 _MAX_FRAMES = 400
 
 
-def run_modes(options: ModesOptions) -> None:
+def run_modes(options: ModesCommand) -> None:
     """Write columns of the basis at evenly spaced times, from the first fitted time to the last."""
     path = options.output
     check_limit("--frames", options.frames, MOST_ITEMS)

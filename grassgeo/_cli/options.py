@@ -83,7 +83,7 @@ Effort = Annotated[float, Option(help="How long to search on for a better minimu
 
 
 @dataclass(frozen=True, kw_only=True)
-class DemoOptions:
+class DemoCommand:
     """The options of `grassgeo demo`."""
 
     rank: Annotated[int, Option(help="The number of coordinates for the paper's pulse.")] = 20
@@ -93,7 +93,7 @@ class DemoOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class InfoOptions(_ReadsSnapshots):
+class InfoCommand(_ReadsSnapshots):
     """The options of `grassgeo info`."""
 
     files: Files
@@ -104,7 +104,7 @@ class InfoOptions(_ReadsSnapshots):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainingOptions(_ReadsSnapshots):
+class TrainingCommand(_ReadsSnapshots):
     """The options that `grassgeo fit` and `grassgeo sweep` share."""
 
     # Reading
@@ -175,7 +175,7 @@ class TrainingOptions(_ReadsSnapshots):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(TrainingOptions):
+class FitCommand(TrainingCommand):
     """The options of `grassgeo fit`."""
 
     rank: Annotated[int | None, Option(help="The number of coordinates.")] = None
@@ -198,7 +198,7 @@ class FitOptions(TrainingOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SweepOptions(TrainingOptions):
+class SweepCommand(TrainingCommand):
     """The options of `grassgeo sweep`."""
 
     ranks: Annotated[str, Option(help="Such as 2,4,8 or 2:20:2; both ends count.")]
@@ -206,7 +206,7 @@ class SweepOptions(TrainingOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictOptions:
+class PredictCommand:
     """The options of `grassgeo predict`."""
 
     model: ModelFile
@@ -243,7 +243,7 @@ class PredictOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompressOptions(_ReadsSnapshots):
+class CompressCommand(_ReadsSnapshots):
     """The options of `grassgeo compress`."""
 
     model: ModelFile
@@ -258,7 +258,7 @@ class CompressOptions(_ReadsSnapshots):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DecompressOptions:
+class DecompressCommand:
     """The options of `grassgeo decompress`."""
 
     model: ModelFile
@@ -270,7 +270,7 @@ class DecompressOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModesOptions:
+class ModesCommand:
     """The options of `grassgeo modes`."""
 
     model: ModelFile

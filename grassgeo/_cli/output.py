@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from grassgeo._formats.registry import files_behind
 from grassgeo._host.files import atomic_path, check_writable, written_to
 from grassgeo._host.notices import require
+from grassgeo._io.registry import files_behind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

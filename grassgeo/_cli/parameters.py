@@ -8,7 +8,7 @@ run that it predicts (`of_one_run`). The option's text has one of these forms:
     runs.csv, study.mat:mu  FILE[:NAME]: a table or an array, with a row for each run
     speed,decay             the names of variables in the files of the snapshots
 
-This module only fetches the values. `_model.prediction.parameters` checks them, and pairs the rows
+This module only fetches the values. `_rom.dynamics.parameters` checks them, and pairs the rows
 of a table with the runs, as it does for callers from Python.
 """
 
@@ -18,11 +18,12 @@ import numpy as np
 
 from grassgeo._cli import arguments
 from grassgeo._cli.options import Source
-from grassgeo._formats.filenames import expand
-from grassgeo._formats.read import first_contents
-from grassgeo._formats.registry import format_of, reading
-from grassgeo._formats.tables.layouts import TABLE
-from grassgeo._formats.tables.parsing import read_table
+from grassgeo._data.snapshots.lazy import fetch
+from grassgeo._io.filenames import expand
+from grassgeo._io.read import first_contents
+from grassgeo._io.registry import format_of, reading
+from grassgeo._io.tables.layouts import TABLE
+from grassgeo._io.tables.parsing import read_table
 from grassgeo._rom.dynamics.parameters import (
     Columns,
     Names,
@@ -31,7 +32,6 @@ from grassgeo._rom.dynamics.parameters import (
     parameter_table,
     without_labels,
 )
-from grassgeo._snapshots.lazy import fetch
 
 
 def of_runs(

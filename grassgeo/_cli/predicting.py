@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 
 from grassgeo import plot
+from grassgeo._basis.model.arguments import (
+    accept,
+)
+from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._cli import arguments, files, output, parameters
 from grassgeo._cli.applying import error_of
 from grassgeo._cli.model_input import GivenRun, given_run, read_given_run
-from grassgeo._cli.options import PredictOptions
+from grassgeo._cli.options import PredictCommand
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._host.notices import GrassgeoWarning
-from grassgeo._model.arguments import (
-    accept,
-)
-from grassgeo._model.basis import DynamicBasis
 from grassgeo._rom.dynamics.fit import FEWEST_RUNS, fit_dynamics
 from grassgeo._rom.dynamics.model import ReducedModel, predicted_coordinates
 from grassgeo._rom.dynamics.parameters import ParametersLike, ParameterTable
 from grassgeo._rom.dynamics.start import default_times
 from grassgeo._rom.load import load
-from grassgeo._snapshots.containers import Snapshots
 
 # Times this close, as a share of the fitted span, are the same: people type about six digits.
 _SAME_TIME_TOLERANCE = 1e-6
 
 
-def run_predict(options: PredictOptions) -> None:
+def run_predict(options: PredictCommand) -> None:
     """Predict from a first state or from parameters, and compare with any true run."""
     rom = _checked_model(options)
     given = GivenRun(None, None, None, None)
@@ -139,7 +139,7 @@ def _titled_page(
     return figure
 
 
-def _checked_model(options: PredictOptions) -> ReducedModel:
+def _checked_model(options: PredictCommand) -> ReducedModel:
     """Check that the options go together and the outputs may be written, and load the model."""
     if options.run is not None and not options.files:
         raise ValueError("--run picks a run from the file FIRST. Give that file.")
@@ -163,7 +163,7 @@ def _checked_model(options: PredictOptions) -> ReducedModel:
     return rom
 
 
-def _times(options: PredictOptions, rom: ReducedModel, given: GivenRun) -> tuple[np.ndarray, int]:
+def _times(options: PredictCommand, rom: ReducedModel, given: GivenRun) -> tuple[np.ndarray, int]:
     """The times to predict, and how many of them (0 or 1) only start the run and are not saved."""
     times = default_times(rom, given.start)
     if not options.times:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._basis.model.report import Report, scalars
 from grassgeo._cli.output import JsonObject
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.report import Report, scalars
 from grassgeo._optim.results import Status
 from grassgeo._rom.dynamics.model import ReducedModel
 

@@ -2,9 +2,9 @@
 
 import os
 
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.files import storage
-from grassgeo._model.files.archive import Archive
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._basis.model.files import storage
+from grassgeo._basis.model.files.archive import Archive
 from grassgeo._rom.dynamics.file import unpack_dynamics
 from grassgeo._rom.dynamics.model import ReducedModel
 

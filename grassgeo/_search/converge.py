@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import cg
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesics.piecewise import PiecewiseGeodesic, change_coordinates, spanning
+from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg.arithmetic import epsilon, nonzero
 from grassgeo._linalg.sharding import on_own_devices, varying_like, while_loop
 from grassgeo._linalg.trees import select
 from grassgeo._optim.results import Result, Status
-from grassgeo._piecewise import PiecewiseGeodesic, change_coordinates, spanning
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints
 from grassgeo._search.piecewise.joints import geodesic_of, is_short, joints_of

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from grassgeo._geodesic import STATIC_HINT
+from grassgeo._geodesics.piecewise import AnyGeodesic
+from grassgeo._geodesics.single import STATIC_HINT
 from grassgeo._limits import MOST_EFFORT, MOST_HISTORY, MOST_RESTARTS, MOST_STEPS, check_limit
 from grassgeo._linalg.trees import STATIC
 from grassgeo._optim.results import Result
-from grassgeo._piecewise import AnyGeodesic
 
 
 @jax.tree_util.register_dataclass

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import loss
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.numpy_or_jax import Values

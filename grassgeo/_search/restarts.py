@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from grassgeo import cg
+from grassgeo._geodesics.piecewise import AnyGeodesic
 from grassgeo._linalg.numpy_or_jax import scan
 from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, library, select, take, with_member
 from grassgeo._optim.results import Restarts, Result, Status
-from grassgeo._piecewise import AnyGeodesic
 from grassgeo._public import public_in
 from grassgeo._search.options import SearchOptions
 

@@ -16,12 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from grassgeo import loss
-from grassgeo._geodesic import Geodesic, check_rank, shift
-from grassgeo._linalg.arithmetic import at_least_single, magnitude, nonzero, safe_sqrt
-from grassgeo._linalg.sharding import on_own_devices, replicated, varying_like
-from grassgeo._linalg.trees import cast
-from grassgeo._optim.results import Result, Status
-from grassgeo._piecewise import (
+from grassgeo._geodesics.piecewise import (
     AnyGeodesic,
     PiecewiseGeodesic,
     change_coordinates,
@@ -29,6 +24,11 @@ from grassgeo._piecewise import (
     spanning,
     with_knots,
 )
+from grassgeo._geodesics.single import Geodesic, check_rank, shift
+from grassgeo._linalg.arithmetic import at_least_single, magnitude, nonzero, safe_sqrt
+from grassgeo._linalg.sharding import on_own_devices, replicated, varying_like
+from grassgeo._linalg.trees import cast
+from grassgeo._optim.results import Result, Status
 from grassgeo._search.compile import FOR_SMALL_PRODUCTS, call, options_for
 from grassgeo._search.converge import converged_if_differentiated
 from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL

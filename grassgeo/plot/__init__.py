@@ -17,19 +17,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from grassgeo._basis.model.arguments import accept
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._basis.model.report import Report, by_size, error_titles, spread
+from grassgeo._data.pod.features import leading_modes
+from grassgeo._data.pod.matrix import StreamedMatrix
+from grassgeo._data.snapshots.tiles import TiledArray, read_box, working_dtype
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import counted, require
 from grassgeo._limits import MOST_ITEMS, check_limit
-from grassgeo._model.arguments import accept
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.report import Report, by_size, error_titles, spread
-from grassgeo._pod.features import leading_modes
-from grassgeo._pod.matrix import StreamedMatrix
 from grassgeo._rom.dynamics.model import ReducedModel
 from grassgeo._rom.dynamics.parameters import ParametersLike
 from grassgeo._rom.galerkin.model import GalerkinModel
 from grassgeo._search.restarts import Solution
-from grassgeo._snapshots.tiles import TiledArray, read_box, working_dtype
 from grassgeo.plot._canvas import Axes, Line
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
 from grassgeo.plot._panels import (

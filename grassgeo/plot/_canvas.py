@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grassgeo._data.snapshots.geometry import Geometry, Mesh
+from grassgeo._data.snapshots.placement import index_grid, share_a_unit
 from grassgeo._host.notices import require
-from grassgeo._snapshots.geometry import Geometry, Mesh
-from grassgeo._snapshots.placement import index_grid, share_a_unit
 from grassgeo.plot import _triangles
 
 # Matplotlib is optional, so its classes cannot be named here.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.times import Window, as_text
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.notices import require
-from grassgeo._snapshots.layout import ModelInput
-from grassgeo._snapshots.times import Window, as_text
 from grassgeo.plot._canvas import Axes
 
 # Dates are labelled in whole seconds if the fit spans more seconds than this. With less, close

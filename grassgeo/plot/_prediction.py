@@ -4,20 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grassgeo._alignment.matching import best_match
-from grassgeo._alignment.template import Run
-from grassgeo._host.arrays import SnapshotsLike, TimesLike
-from grassgeo._model.arguments import (
+from grassgeo._basis.alignment.matching import best_match
+from grassgeo._basis.alignment.template import Run
+from grassgeo._basis.model.arguments import (
     accept,
 )
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._rom.dynamics.learning.projected import ProjectedRun
 from grassgeo._rom.dynamics.model import ReducedModel, checked_parameters, predicted_coordinates
 from grassgeo._rom.dynamics.parameters import ParametersLike
 from grassgeo._rom.dynamics.start import Start, default_times
 from grassgeo._rom.dynamics.trust import positions
 from grassgeo._rom.galerkin.model import GalerkinModel, solved_coordinates
-from grassgeo._snapshots.layout import ModelInput
 from grassgeo.plot._canvas import Axes
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
 from grassgeo.plot._panels import comparison_height, draw_comparison, escape_math, new_page

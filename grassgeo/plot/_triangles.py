@@ -6,7 +6,7 @@ Triangles are arrays (T, 3) of the indices of their corners. `x` and `y` (N,) lo
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from grassgeo._snapshots.geometry import Mesh
+from grassgeo._data.snapshots.geometry import Mesh
 
 # VTK's numbers for the types of cell.
 _VERTEX_TYPES = (1, 2)  # vertex, poly-vertex

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._snapshots.geometry import Geometry
-from grassgeo._snapshots.placement import Placement, index_grid
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._data.snapshots.geometry import Geometry
+from grassgeo._data.snapshots.placement import Placement, index_grid
 from grassgeo.plot._canvas import canvas_of, position_caption
 
 Part = int | str | slice | tuple[int | slice, ...] | None

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import grassgeo
-from grassgeo._formats.writers import pvd, xdmf
+from grassgeo._io.writers import pvd, xdmf
 from tests.helpers import T, family, waves
 
 Q, NAME = waves(), 'U <"&> é'

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from grassgeo import fit
+from grassgeo._basis.fitting.search import programs
 from grassgeo._cli import cache
-from grassgeo._fitting.search import programs
 from tests.helpers import ROOT, T, python, waves
 
 

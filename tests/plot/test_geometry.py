@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from grassgeo import Snapshots, fit, plot
-from grassgeo._snapshots.cells import Cells
-from grassgeo._snapshots.geometry import Geometry, Mesh
+from grassgeo._data.snapshots.cells import Cells
+from grassgeo._data.snapshots.geometry import Geometry, Mesh
 from grassgeo.plot._canvas import canvas_of
 from tests.helpers import T, waves
 

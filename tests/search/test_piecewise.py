@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
 
 from grassgeo import PiecewiseGeodesic, Status, solve
-from grassgeo._piecewise import in_numpy, with_knots
+from grassgeo._geodesics.piecewise import in_numpy, with_knots
 from grassgeo._search.piecewise.cost import Blocks, ByJoints
 from grassgeo._search.piecewise.joints import Joints, geodesic_of
 from tests.helpers import drift, error_by_hand, q_factor

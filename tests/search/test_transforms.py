@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from grassgeo import Status, fit, solve
-from grassgeo._fitting.search import programs
+from grassgeo._basis.fitting.search import programs
 from tests.helpers import features, long_cases
 
 KEY = jax.random.key(0)

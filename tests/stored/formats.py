@@ -11,9 +11,9 @@ import optax
 import xarray as xr
 
 import grassgeo
-from grassgeo._model.files.storage import FORMAT_VERSION
-from grassgeo._snapshots.cells import Cells
-from grassgeo._snapshots.geometry import Geometry, Mesh
+from grassgeo._basis.model.files.storage import FORMAT_VERSION
+from grassgeo._data.snapshots.cells import Cells
+from grassgeo._data.snapshots.geometry import Geometry, Mesh
 from tests.helpers import T, family, unlike_speeds, waves
 
 POINTS = np.stack(np.indices((4, 6)), axis=-1).reshape(24, 2)

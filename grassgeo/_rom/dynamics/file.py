@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.files.archive import Archive, Shapes, fields_of, is_ascending, require
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._basis.model.files.archive import Archive, Shapes, fields_of, is_ascending, require
 from grassgeo._rom.dynamics.parts.clock_model import ClockModel
 from grassgeo._rom.dynamics.parts.known_runs import KnownRuns
 from grassgeo._rom.dynamics.parts.step_model import StepModel

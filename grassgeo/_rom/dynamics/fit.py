@@ -4,14 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from grassgeo._basis.model.arguments import (
+    accept,
+)
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._data.snapshots.containers import Snapshots
+from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, times_by_run
+from grassgeo._data.snapshots.times import checked_times, time_order, warn_if_outside
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
 from grassgeo._host.notices import counted, warn
 from grassgeo._host.progress import progress, stage
-from grassgeo._model.arguments import (
-    accept,
-)
-from grassgeo._model.basis import DynamicBasis
 from grassgeo._rom.dynamics.learning.clocks import first_snapshots, learn_clock
 from grassgeo._rom.dynamics.learning.errors import (
     dynamics_report,
@@ -30,10 +34,6 @@ from grassgeo._rom.dynamics.parts.training_range import (
     standardized,
     without_rounding,
 )
-from grassgeo._snapshots.containers import Snapshots
-from grassgeo._snapshots.layout import ModelInput
-from grassgeo._snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, times_by_run
-from grassgeo._snapshots.times import checked_times, time_order, warn_if_outside
 
 _CLEAR_WIN = 0.9  # of the mean run's error; a smaller gain is of little use, and may be luck
 _MOST_TIMES = 256  # at which the runs' states are kept

@@ -7,16 +7,18 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
-from grassgeo._host.devices import known
-from grassgeo._linalg.arithmetic import at_least_single
-from grassgeo._model.arguments import (
+from grassgeo._basis.model.arguments import (
     accept_first,
     check_one_state,
     real_numbers,
 )
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.files import storage
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._basis.model.files import storage
+from grassgeo._data.snapshots.tiles import real_dtype
+from grassgeo._data.snapshots.times import check_run_times
+from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
+from grassgeo._host.devices import known
+from grassgeo._linalg.arithmetic import at_least_single
 from grassgeo._public import public_in
 from grassgeo._rom.dynamics.file import pack_dynamics
 from grassgeo._rom.dynamics.parameters import ParametersLike, parameters_of_a_run
@@ -39,8 +41,6 @@ from grassgeo._rom.dynamics.trust import (
     warn_of_first_field,
     warn_of_phases,
 )
-from grassgeo._snapshots.tiles import real_dtype
-from grassgeo._snapshots.times import check_run_times
 
 _ROUNDING = 1e-3  # of a step: a time this far outside the window is its end
 

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from grassgeo._basis.model.arguments import real_numbers
+from grassgeo._data.snapshots.names import counts_runs
 from grassgeo._host.arrays import LikeInput, is_jax
 from grassgeo._host.notices import counted, warn
 from grassgeo._linalg.arithmetic import at_least_single
-from grassgeo._model.arguments import real_numbers
-from grassgeo._snapshots.names import counts_runs
 
 # An array, a mapping of names to values or to columns, or a DataFrame or Series.
 ParametersLike = Any

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from grassgeo._alignment.template import Run
+from grassgeo._basis.alignment.template import Run
+from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.times import as_text, check_forward
 from grassgeo._host.arrays import TimesLike, is_jax
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._rom.dynamics.parts.known_runs import KnownRuns
 from grassgeo._rom.dynamics.roll_out import roll_out
-from grassgeo._snapshots.layout import ModelInput
-from grassgeo._snapshots.times import as_text, check_forward
 
 if TYPE_CHECKING:
     from grassgeo._rom.dynamics.model import ReducedModel

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from grassgeo._data.snapshots.times import as_text
 from grassgeo._host.arrays import is_traced
 from grassgeo._host.notices import warn
 from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._rom.dynamics.parts.known_runs import KnownRuns, distances_from_runs, likely_error
 from grassgeo._rom.dynamics.parts.training_range import PARAMETER_MARGIN
 from grassgeo._rom.dynamics.start import Start, record_of_runs, start_from_parameters
-from grassgeo._snapshots.times import as_text
 
 if TYPE_CHECKING:
     from grassgeo._rom.dynamics.model import ReducedModel

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from grassgeo._data.pod.encoding import Encoding
 from grassgeo._linalg.numpy_or_jax import Values, product
 from grassgeo._linalg.trees import STATIC, PyTree, take
-from grassgeo._pod.encoding import Encoding
 
 Rhs = Callable[[Array, Array, PyTree], Array]
 

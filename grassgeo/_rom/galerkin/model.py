@@ -11,26 +11,26 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from grassgeo._basis.model.arguments import (
+    accept_first,
+    check_one_state,
+    real_numbers,
+)
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._basis.model.phases import phase_dtype
+from grassgeo._basis.model.training import constants_of
+from grassgeo._data.snapshots.times import check_forward, check_run_times
 from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import known, to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.progress import stage
 from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._linalg.trees import STATIC, PyTree
-from grassgeo._model.arguments import (
-    accept_first,
-    check_one_state,
-    real_numbers,
-)
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.phases import phase_dtype
-from grassgeo._model.training import constants_of
 from grassgeo._public import public_in
 from grassgeo._rom.galerkin import solving
 from grassgeo._rom.galerkin.equations import Equations, Opaque, Projection, Rhs, args_at
 from grassgeo._rom.galerkin.operators import Operators, Sampler, reduced_operators
 from grassgeo._rom.galerkin.system import System
-from grassgeo._snapshots.times import check_forward, check_run_times
 
 _ROUNDING = 1e-6  # of the window: a time this far outside it is its end
 _TIME_RESOLUTION = 1e-4  # of the window, to which rhs and args must get their time

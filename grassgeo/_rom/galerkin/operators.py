@@ -20,12 +20,12 @@ import jax
 import numpy as np
 import scipy
 
+from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._host.devices import to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.progress import progress
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._linalg.trees import STATIC, PyTree
-from grassgeo._model.basis import DynamicBasis
 from grassgeo._rom.galerkin.equations import Equations
 
 # A monomial is interpolated at the point whose entries are these, by their powers in it. Any

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 import scipy
 
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._data.snapshots.times import as_text
 from grassgeo._host.devices import to_host
 from grassgeo._host.notices import warn
 from grassgeo._host.progress import stage
-from grassgeo._model.basis import DynamicBasis
 from grassgeo._rom.galerkin.equations import args_at
 from grassgeo._rom.galerkin.operators import Operators, Sampler, check_agreement
 from grassgeo._rom.galerkin.system import Motion, System
-from grassgeo._snapshots.times import as_text
 
 _TOLERANCE = 1e-6  # of a step, relative to a typical state
 _LONGEST_STEP = 0.005  # of the window, so that a short change of args is not stepped over

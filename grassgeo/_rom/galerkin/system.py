@@ -18,15 +18,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grassgeo._alignment.template import Run
+from grassgeo._basis.alignment.template import Run
+from grassgeo._basis.model.layer import PhaseFinder
+from grassgeo._data.snapshots.times import Window
+from grassgeo._geodesics.segments import Segments, segment_of
 from grassgeo._linalg.arithmetic import nonzero, safe_sqrt
 from grassgeo._linalg.numpy_or_jax import product
 from grassgeo._linalg.trees import STATIC, PyTree, take
-from grassgeo._model.layer import PhaseFinder
 from grassgeo._rom.galerkin.equations import Projection
 from grassgeo._rom.galerkin.operators import Operators
-from grassgeo._segments import Segments, segment_of
-from grassgeo._snapshots.times import Window
 
 # The template and the residual have equal say in the rate of the phase if ||V' z|| is this share of
 # the speed at which the state moves with its phase.

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grassgeo import loss
-from grassgeo._blocks import index_blocks
+from grassgeo._geodesics.blocks import index_blocks
+from grassgeo._geodesics.piecewise import PiecewiseGeodesic
+from grassgeo._geodesics.segments import Bases
 from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._linalg.numpy_or_jax import Values, product, segment_sum
 from grassgeo._linalg.trees import library
 from grassgeo._linalg.tridiagonal import BlockCholesky
-from grassgeo._piecewise import PiecewiseGeodesic
 from grassgeo._search.piecewise.joints import Joints, Slerp, chebyshev_weights
-from grassgeo._segments import Bases
 
 # The preconditioner adds this multiple of a segment's share of the cost to the curvature, so that
 # weak coordinates take no huge steps.

@@ -9,10 +9,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from grassgeo._geodesics.piecewise import PiecewiseGeodesic
 from grassgeo._linalg.arithmetic import epsilon
 from grassgeo._linalg.trees import select
 from grassgeo._optim.space import Space
-from grassgeo._piecewise import PiecewiseGeodesic
 from grassgeo._search.implicit import LinearMap, with_implicit_derivative
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints, horizontal_part
 from grassgeo._search.piecewise.joints import Joints, geodesic_of, is_short, joints_of

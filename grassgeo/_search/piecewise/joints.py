@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from grassgeo._geodesics.piecewise import PiecewiseGeodesic
 from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._linalg.numpy_or_jax import cos_sin, eigh, orthonormal, product, scan
 from grassgeo._linalg.sharding import varying_like
 from grassgeo._linalg.trees import library
-from grassgeo._piecewise import PiecewiseGeodesic
 
 # Chebyshev terms of f. Each gains a factor of 5.8; these reach 1e-11 and 1e-7.
 _FLOAT64_TERMS = 14

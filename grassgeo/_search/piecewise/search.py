@@ -14,12 +14,12 @@ from collections.abc import Callable
 
 from jax import Array
 
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesics.piecewise import PiecewiseGeodesic, split_into_segments
+from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg.arithmetic import epsilon
 from grassgeo._linalg.numpy_or_jax import Values, eigh, product, scan
 from grassgeo._linalg.trees import library, select, take, with_member
 from grassgeo._optim.results import Result, Status
-from grassgeo._piecewise import PiecewiseGeodesic, split_into_segments
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.cost import ByAngles, ByJoints
 from grassgeo._search.piecewise.joints import geodesic_of

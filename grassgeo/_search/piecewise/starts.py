@@ -12,11 +12,11 @@ import functools
 
 from jax import Array
 
+from grassgeo._geodesics.piecewise import PiecewiseGeodesic
 from grassgeo._linalg.arithmetic import epsilon
 from grassgeo._linalg.numpy_or_jax import orthonormal, product, scan, segment_sum
 from grassgeo._linalg.sharding import varying_like
 from grassgeo._linalg.trees import library, with_member
-from grassgeo._piecewise import PiecewiseGeodesic
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.cost import Blocks
 from grassgeo._search.piecewise.joints import Joints, joints_of

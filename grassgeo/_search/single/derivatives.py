@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul
 from grassgeo._search.implicit import LinearMap, with_implicit_derivative

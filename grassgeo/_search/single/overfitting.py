@@ -13,7 +13,7 @@ differences. The error between the snapshots is what the basis misses of both te
 import jax.numpy as jnp
 from jax import Array
 
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg.arithmetic import cos_sin, matmul
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy

@@ -24,7 +24,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg.sharding import cond, while_loop
 from grassgeo._linalg.trees import select, take
 from grassgeo._optim.results import Result, Status

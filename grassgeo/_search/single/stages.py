@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from grassgeo._geodesic import Geodesic
+from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg.arithmetic import epsilon, nonzero
 from grassgeo._linalg.trees import cast, select, take, with_member
 from grassgeo._optim.results import Result, Status

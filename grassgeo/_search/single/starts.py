@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grassgeo._geodesic import Geodesic, shift
+from grassgeo._geodesics.single import Geodesic, shift
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
 from grassgeo._linalg.lapack import orthonormalize

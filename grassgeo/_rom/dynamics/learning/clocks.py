@@ -20,8 +20,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from grassgeo._alignment.runs import at_all_times
-from grassgeo._model.basis import DynamicBasis
+from grassgeo._basis.alignment.runs import at_all_times
+from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._rom.dynamics.learning.few_samples import best_polynomial
 from grassgeo._rom.dynamics.learning.projected import ProjectedRun, speed_of
 from grassgeo._rom.dynamics.learning.trajectories import Trajectories

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._alignment.runs import find_clocks
-from grassgeo._alignment.template import Run
+from grassgeo._basis.alignment.runs import find_clocks
+from grassgeo._basis.alignment.template import Run
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._basis.model.signatures import may_be_among, run_signature
 from grassgeo._host.progress import progress
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._model.signatures import may_be_among, run_signature
 from grassgeo._rom.dynamics.learning.clocks import learn_clock
 from grassgeo._rom.dynamics.learning.projected import ProjectedRun
 from grassgeo._rom.dynamics.learning.trajectories import Trajectories

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._model.basis import DynamicBasis
-from grassgeo._snapshots.layout import ModelInput
+from grassgeo._basis.model.basis import DynamicBasis
+from grassgeo._data.snapshots.layout import ModelInput
 
 
 class ProjectedRun(NamedTuple):

@@ -6,7 +6,7 @@ They minimise, over all runs and steps k,
         + ridge sum_j n_j ||W_j||^2,
 
 where W(k) interpolates linearly between its nodes W_j, and n_j is about the number of samples at
-node j. `_model.prediction.step_model` defines x, phi and the rest. This is ridge regression.
+node j. `parts.step_model` defines x, phi and the rest. This is ridge regression.
 """
 
 from typing import NamedTuple

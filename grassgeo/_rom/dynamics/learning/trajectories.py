@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from grassgeo._alignment.periodic import periods_beyond
-from grassgeo._segments import Segments
+from grassgeo._basis.alignment.periodic import periods_beyond
+from grassgeo._geodesics.segments import Segments
 
 _SAME_TIME = 1e-3  # of a step: times this close are one time, rounded differently
 # The union of the runs' times is the grid if it is at most so many times as dense as any one run.

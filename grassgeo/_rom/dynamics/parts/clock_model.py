@@ -9,7 +9,7 @@ p holds the run's parameters, and F_s is a polynomial in u whose value is a whol
 of the phase depends on the parameters and on the state, and errors do not build up step by step.
 The polynomial d_s corrects the given phase, which one snapshot may tell only roughly. It leaves z
 as it is: since V^T dV/dtau = 0 along a geodesic, a field's z changes only to second order in d.
-`_dynamics.clocks` learns both for a few starting times s, between which they are interpolated.
+`learning.clocks` learns both for a few starting times s, between which they are interpolated.
 
 All of this holds for a rising function of the phase, its progress. That is the phase itself, or the
 distance that a snapshot has moved. If runs slow down, the latter is far simpler to predict.

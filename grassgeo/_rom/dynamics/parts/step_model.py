@@ -6,7 +6,7 @@
 x is the scaled deviation from a typical run and p holds the run's parameters. The row vector phi
 holds 1, x, p and products of their leading principal components. The matrix W(k) is a linear spline
 in the step number k. This is operator inference (Peherstorfer and Willcox, 2016), here in discrete
-time and with operators that vary in time. `_dynamics.regression` learns them.
+time and with operators that vary in time. `learning.regression` learns them.
 
 Every function here takes NumPy or JAX arrays, and answers in kind.
 """

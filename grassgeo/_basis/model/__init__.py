@@ -1,0 +1,1 @@
+"""`DynamicBasis` and `Layer`, their arithmetic and their file. Nothing here runs a search."""

@@ -1,0 +1,174 @@
+"""Take snapshots out of their container: an array, a DataArray, a DataFrame or `Snapshots`."""
+
+import dataclasses
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from grassgeo._data.snapshots.cells import UNKNOWN_CELLS, Cells
+from grassgeo._data.snapshots.frames import unpack_frame
+from grassgeo._data.snapshots.labels import Labels, is_labelled
+from grassgeo._data.snapshots.time_axis import Clock, clock_along, coordinates_of, time_axes
+from grassgeo._data.snapshots.times import as_text
+from grassgeo._host.arrays import Sliceable, SnapshotsLike, TimesLike
+from grassgeo._host.notices import warn
+from grassgeo._public import public_in
+
+# For messages to someone who may have given `fit` several runs, and no `run_axis`.
+AS_RUNS = "For several runs, use fit_runs (--runs, --run-axis): fit takes a list for one field."
+
+
+@public_in("grassgeo")
+@dataclasses.dataclass(frozen=True, eq=False)
+class Snapshots:
+    """What `read` found. `fit`, `sweep` and a model's methods take it in place of an array.
+
+    Attributes:
+        values: field shape + (K,), time last. A NumPy array, or for a big file a lazy array that
+            can be sliced.
+        times: (K,), or None if the file has none.
+        variables: the names of what was read; several are stacked along the first axis.
+        notes: the choices that were made in reading, as sentences.
+    """
+
+    values: Sliceable
+    times: np.ndarray | None = None
+    variables: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    _labels: Labels | None = None  # the file's dimension names, coordinates and attributes
+    _file_time_axis: int = -1  # where time was among the axes of `values`, before it was put last
+    _cells: Cells = UNKNOWN_CELLS  # the positions and names of the cells
+    _time_units: str | None = None  # of numeric times, if the file states them
+    _in_groups: bool = False  # whether a slash in `variables` leads into a group of the file
+
+    def __repr__(self) -> str:
+        times = "no times"
+        if self.times is not None:
+            times = f"times {as_text(self.times[0])} to {as_text(self.times[-1])}"
+        names = f"{', '.join(self.variables)}: " if self.variables else ""
+        return f"Snapshots({names}shape {self.values.shape}, {self.values.dtype}, {times})"
+
+
+class Unpacked(NamedTuple):
+    """An array that can be sliced, with what its container knew about it."""
+
+    array: Sliceable
+    time_axis: int
+    times: TimesLike  # None if the container has none
+    labels: Labels | None  # dimension names and coordinates, if it has them
+    cells: Cells = UNKNOWN_CELLS
+    time_units: str | None = None  # of numeric times, if it states them
+
+
+def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
+    """Take `snapshots` out of their container, and find their time axis and their times.
+
+    Without a `time_axis`, time is the last axis of a bare array, and the labels of any other
+    container must show where it is.
+    """
+    if isinstance(snapshots, Snapshots):
+        array = sliceable(snapshots.values)
+        last_axis = len(array.shape) - 1
+        if time_axis not in (None, -1, last_axis):
+            raise ValueError("read has put time last already. Pass time_axis to read instead.")
+        return Unpacked(
+            array,
+            last_axis,
+            snapshots.times,
+            snapshots._labels,
+            snapshots._cells,
+            snapshots._time_units,
+        )
+    is_data_frame = hasattr(snapshots, "columns") and hasattr(snapshots, "iloc")
+    if is_data_frame and not snapshots.empty:
+        given_axis = None if time_axis is None else axis_index(time_axis, snapshots, "time_axis")
+        values, axis, clock, cell_names = unpack_frame(snapshots, given_axis)
+        times, units = _times_and_units(clock)
+        return Unpacked(values, axis, times, None, Cells(names=cell_names), units)
+    array = sliceable(snapshots)
+    if len(array.shape) < 2 or 0 in array.shape:
+        raise ValueError(
+            f"snapshots has the shape {tuple(array.shape)}, but needs a time axis and at least "
+            "one field axis, none of them empty: for instance (N, K) for K snapshots of size N."
+        )
+    if not is_labelled(snapshots):
+        axis = axis_index(-1 if time_axis is None else time_axis, array, "time_axis")
+        return Unpacked(array, axis, times=None, labels=None)
+    coords = coordinates_of(snapshots)
+    dims = tuple(map(str, snapshots.dims))
+    if time_axis is None:
+        candidates = time_axes(
+            snapshots.shape, dims, coords, snapshots.encoding.get("unlimited_dims", ())
+        )
+        if len(candidates) != 1:
+            raise ValueError(
+                f"Cannot tell which of the dimensions {dims} is time. Name it with time_axis."
+            )
+        time_axis = candidates[0]
+    axis = axis_index(time_axis, snapshots, "time_axis")
+    times, units = _times_and_units(clock_along(dims[axis], coords))
+    return Unpacked(array, axis, times, Labels.of(snapshots, axis), time_units=units)
+
+
+def _times_and_units(clock: Clock | None) -> tuple[np.ndarray | None, str | None]:
+    return (None, None) if clock is None else (clock.values, clock.units)
+
+
+def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike) -> None:
+    """Warn if `snapshots` is a list of arrays that may each be one snapshot.
+
+    Like any array, a list is read with time last, which would make each item a row of the field.
+    """
+    if not isinstance(snapshots, list | tuple) or not hasattr(snapshots[0], "shape"):
+        return
+    if times is None or np.size(times) == len(snapshots):
+        warn(
+            f"snapshots is a list of {len(snapshots)} arrays, and time is taken along their last "
+            "axis. If each is one snapshot, pass time_axis=0; if each is a run, use fit_runs; if "
+            "each is a variable, time_axis=-1 says so."
+        )
+
+
+def sliceable(snapshots: SnapshotsLike) -> Sliceable:
+    """`snapshots` as a numeric array with a shape, a dtype and slices. A lazy one is not read."""
+    if isinstance(snapshots, str | os.PathLike):
+        raise ValueError("snapshots is a path. Pass grassgeo.read(path) instead.")
+    if hasattr(snapshots, "data_vars"):
+        raise ValueError(
+            f"snapshots is a Dataset. Pass one of {list(snapshots.data_vars)}, or all of them as "
+            'dataset.to_dataarray() with scale_axis="variable".'
+        )
+    if is_labelled(snapshots):
+        variable = snapshots.variable
+        snapshots = variable.data if getattr(variable, "_in_memory", False) else variable
+    has_slices = hasattr(snapshots, "shape") and hasattr(snapshots, "__getitem__")
+    has_numpy_dtype = isinstance(getattr(snapshots, "dtype", None), np.dtype | type)
+    slices_unlike_numpy = hasattr(snapshots, "iloc") or isinstance(snapshots, np.matrix)
+    if not (has_slices and has_numpy_dtype) or slices_unlike_numpy:
+        try:
+            snapshots = np.asarray(snapshots)
+        except ValueError:
+            raise ValueError("The items of snapshots differ in their shapes.") from None
+    dtype = np.dtype(snapshots.dtype)
+    if dtype.kind not in "biufc" and not dtype.name.startswith(("bfloat", "float")):
+        raise ValueError(f"snapshots must hold numbers, not {dtype}. Convert them to floats.")
+    return snapshots
+
+
+def axis_index(axis: int | str, array: Sliceable, option: str, dims: tuple[str, ...] = ()) -> int:
+    """The index from zero of an `axis` of `array`, given by number or by name.
+
+    The names are `dims`, or those of an xarray. `option` is the user's argument, for the error.
+    """
+    has_names = bool(dims) or is_labelled(array)
+    dims = dims or tuple(getattr(array, "dims", ()))
+    count = len(array.shape)
+    if isinstance(axis, str) and axis in dims:
+        return dims.index(axis)
+    if not isinstance(axis, int | np.integer) or not -count <= axis < count:
+        names = f" or one of {dims}" if has_names else ""
+        raise ValueError(
+            f"{option} must be a number from {-count} to {count - 1}{names}, not {axis!r}."
+        )
+    return int(axis) % count

@@ -1,0 +1,147 @@
+"""Split an input that holds several runs, as a list or along an axis, without reading them."""
+
+import dataclasses
+
+import numpy as np
+
+from grassgeo._data.snapshots.containers import Snapshots, axis_index, sliceable
+from grassgeo._data.snapshots.labels import is_labelled
+from grassgeo._data.snapshots.lazy import picked
+from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax, is_traced
+
+Axis = int | str | None  # by number, by name for xarray, or not given
+
+ONE_LONG_RUN = (
+    "To forecast one long periodic run, cut it into overlapping windows, and give those as runs "
+    "whose times count from their own starts; see docs/prediction.md."
+)
+
+
+def _is_list(value: object) -> bool:
+    """Whether `value` is a list or a tuple, and not an array."""
+    return isinstance(value, list | tuple)
+
+
+def split_runs(snapshots: SnapshotsLike, run_axis: Axis) -> list[SnapshotsLike]:
+    """The runs of `snapshots`, each in the same kind of container.
+
+    Without a `run_axis` there is one run, unless `snapshots` is a list of `Snapshots`.
+    """
+    if _is_list(snapshots) and snapshots and isinstance(snapshots[0], Snapshots):
+        run_axis = 0 if run_axis is None else run_axis  # as `read` gives them
+    if run_axis is None:
+        return [snapshots]
+    if _is_list(snapshots):
+        if run_axis != 0 or not snapshots:
+            raise ValueError("A list of runs takes run_axis=0, and must hold at least one run.")
+        return [_on_host(run) for run in snapshots]
+    axis = _run_axis_index(snapshots, run_axis)
+    if isinstance(snapshots, Snapshots):
+        return [
+            _run_of_snapshots(snapshots, axis, index)
+            for index in range(snapshots.values.shape[axis])
+        ]
+    if is_labelled(snapshots):
+        dim = snapshots.dims[axis]
+        run_labels = [name for name, coord in snapshots.coords.items() if coord.dims == (dim,)]
+        unlabelled = snapshots.drop_vars(run_labels)
+        return [unlabelled.isel({dim: index}) for index in range(snapshots.shape[axis])]
+    array = _on_host(sliceable(snapshots))
+    return [picked(array, axis, index) for index in range(array.shape[axis])]
+
+
+def run_dimension(snapshots: SnapshotsLike, run_axis: Axis) -> str | None:
+    """The name that an xarray or a file gives its axis of runs; None without one."""
+    labels = snapshots._labels if isinstance(snapshots, Snapshots) else None
+    if run_axis is None or not (labels or is_labelled(snapshots)):
+        return None
+    return (labels or snapshots).dims[_run_axis_index(snapshots, run_axis)]
+
+
+def run_labels(snapshots: SnapshotsLike, run_axis: Axis) -> list[str] | None:
+    """The coordinate that an xarray or a file gives its axis of runs, as text; None without one."""
+    labels = snapshots._labels if isinstance(snapshots, Snapshots) else None
+    dim = run_dimension(snapshots, run_axis)
+    if dim is None or dim not in (labels or snapshots).coords:
+        return None
+    return [str(label) for label in (labels.coords[dim][1] if labels else snapshots[dim].values)]
+
+
+def _run_axis_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
+    """The index from zero of `run_axis`, which is given by number or by name."""
+    array = snapshots.values if isinstance(snapshots, Snapshots) else snapshots
+    array = array if is_labelled(array) else sliceable(array)
+    if len(array.shape) < 3 or 0 in array.shape:
+        raise ValueError(
+            f"snapshots has the shape {tuple(array.shape)}, but with run_axis it needs an axis of "
+            "runs, one of times and at least one of the field. Stack the runs, or list them. "
+            + ONE_LONG_RUN
+        )
+    if (
+        isinstance(snapshots, Snapshots)
+        and snapshots._labels
+        and run_axis in snapshots._labels.dims
+    ):
+        return snapshots._labels.dims.index(run_axis)
+    return axis_index(run_axis, array, "run_axis")
+
+
+def within_a_run(snapshots: SnapshotsLike, run_axis: Axis, axis: Axis, option: str) -> Axis:
+    """The index that `axis` of `snapshots` has in one run, which lacks the run axis.
+
+    A name stays, and so does an axis of a list of runs. `option` names the argument in errors.
+    """
+    if run_axis is None or _is_list(snapshots) or axis is None or isinstance(axis, str):
+        return axis
+    array = snapshots.values if isinstance(snapshots, Snapshots) else snapshots
+    index = axis_index(axis, sliceable(array), option)
+    run_index = _run_axis_index(snapshots, run_axis)
+    if index == run_index:
+        raise ValueError(f"{option} and run_axis are the same axis, {index}. Name two axes.")
+    return index - 1 if index > run_index else index
+
+
+def times_by_run(times: TimesLike, count: int) -> list[TimesLike]:
+    """The times of each of `count` runs, from one vector for all or one vector for each."""
+    if times is None:
+        return [None] * count
+    is_nested = np.ndim(times[0]) > 0 if _is_list(times) and times else np.ndim(times) == 2
+    is_matlab_vector = not _is_list(times) and 1 in np.shape(times)
+    if not is_nested or is_matlab_vector:
+        return [times] * count
+    if len(times) != count:
+        raise ValueError(
+            f"There are {len(times)} vectors of times, but {count} runs. Give one vector for all "
+            "runs, or one for each."
+        )
+    return list(times if _is_list(times) else np.asarray(times))
+
+
+def _run_of_snapshots(snapshots: Snapshots, axis: int, index: int) -> Snapshots:
+    """The run at `index` along `axis`, with that axis removed from the labels and the cells."""
+    ndim = len(snapshots.values.shape)
+    if axis == ndim - 1:
+        raise ValueError("run_axis is the time axis, which read has put last. Name another.")
+    labels = snapshots._labels
+    if labels:
+        dim = labels.dims[axis]
+        dims = (*labels.dims[:axis], *labels.dims[axis + 1 :])
+        coords = {name: coord for name, coord in labels.coords.items() if dim not in coord[0]}
+        labels = dataclasses.replace(labels, dims=dims, coords=coords)
+    file_time_axis = snapshots._file_time_axis % ndim
+    return dataclasses.replace(
+        snapshots,
+        values=picked(snapshots.values, axis, index),
+        _labels=labels,
+        _file_time_axis=file_time_axis - 1 if file_time_axis > axis else file_time_axis,
+        _cells=snapshots._cells.without_axis(axis, ndim - 1),
+    )
+
+
+def _on_host(run: SnapshotsLike) -> SnapshotsLike:
+    """`run` in NumPy if it is a JAX array: runs are streamed, and JAX would compile each slice."""
+    if not is_jax(run) or is_traced(run):
+        return run
+    from grassgeo._host.devices import to_host  # here, since reading files must not import JAX
+
+    return to_host(run)

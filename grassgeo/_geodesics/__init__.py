@@ -1,0 +1,1 @@
+"""`Geodesic` and `PiecewiseGeodesic`, and the one formula by which both are evaluated."""

@@ -1,4 +1,0 @@
-"""Encode checked snapshots as a real matrix, and compute its POD in few passes over the data.
-
-This package may import `_snapshots`, `_host` and `_linalg`.
-"""
