@@ -24,7 +24,7 @@ def main() -> None:
         print(f"grassgeo {__version__}")
         return
     try:
-        for package in "typer", "platformdirs":
+        for package in "typer", "platformdirs", "filelock":
             require(package, "cli")
     except ImportError as error:
         sys.exit(f"error: {error}")

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import platformdirs
 
+from grassgeo._version import __version__
+
 _MAX_BYTES = 200 * 2**20  # a compiled solver takes about one MiB
 
 # JAX's warning about an entry that it cannot read. The group is the name of the program.
@@ -32,23 +34,12 @@ def enable() -> None:
         return
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):  # the command also works without a cache
-            folder = platformdirs.user_cache_dir("grassgeo", appauthor=False, ensure_exists=True)
+            # One folder for each version: JAX cannot evict entries that it wrote without a limit.
+            folder = platformdirs.user_cache_dir("grassgeo", False, __version__, ensure_exists=True)
             if os.access(folder, os.W_OK):
-                prune(Path(folder))
                 jax.config.update("jax_compilation_cache_dir", folder)
+                jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def prune(folder: Path, limit: int = _MAX_BYTES) -> None:
-    """Remove the least recently used entries in `folder`, until the rest fit in `limit` bytes."""
-    with contextlib.suppress(OSError):  # another command may be pruning too
-        stats = {path: path.stat() for path in folder.glob("*-cache")}
-        last_use = {path: max(stat.st_atime, stat.st_mtime) for path, stat in stats.items()}
-        total_bytes = 0
-        for path in sorted(stats, key=lambda path: last_use[path], reverse=True):
-            total_bytes += stats[path].st_size
-            if total_bytes > limit:
-                path.unlink()
 
 
 def remove_damaged_entries(warning: str) -> bool:

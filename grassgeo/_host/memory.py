@@ -36,8 +36,8 @@ def gibibytes(size: float) -> str:
 def available() -> float:
     """The bytes that this process may still allocate; infinity if the system does not say.
 
-    This is the least of the readings that succeed. Without psutil, which is optional, macOS gives
-    only its total memory and Windows nothing.
+    This is the least of the readings that succeed. Without psutil, which is optional, Linux and
+    macOS give only their total memory, and Windows nothing.
     """
     limits = [float("inf")]
     with contextlib.suppress(ImportError, OSError):
@@ -46,10 +46,6 @@ def available() -> float:
         limits.append(psutil.virtual_memory().available)
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, IndexError):
-        meminfo = (_PROC / "meminfo").read_text()
-        kibibytes = meminfo.split("MemAvailable:")[1].split()[0]
-        limits.append(1024 * int(kibibytes))
     # psutil reports the whole machine, of which a container or a batch job may get only a part.
     with contextlib.suppress(OSError, ValueError):
         limits += _free_in_cgroups((_PROC / "self/cgroup").read_text(), _CGROUPS)

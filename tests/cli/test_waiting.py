@@ -12,7 +12,6 @@ import pytest
 
 from grassgeo import fit
 from grassgeo._basis.fitting.search import programs
-from grassgeo._cli import cache
 from tests.helpers import ROOT, T, python, waves
 
 
@@ -31,14 +30,6 @@ def test_near_counts_and_ranks_share_a_compilation():
         fit(waves(30, T[:count]), T[:count], rank=r).report.error for count, r in ((37, 6), (40, 8))
     ]
     assert set(programs._programs) == compiled and max(errors) < 0.02
-
-
-def test_the_cache_drops_its_oldest_entries(tmp_path):
-    for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes.txt"]):
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (1e9 - age,) * 2)
-    cache.prune(tmp_path, limit=250)
-    assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes.txt"}
 
 
 @pytest.mark.slow

@@ -72,11 +72,8 @@ def test_psutil_takes_the_place_of_total_memory_on_macos(system, monkeypatch):
     assert memory.available() == 5000
 
 
-@pytest.mark.parametrize("has_psutil", [False, True])
-def test_linux_keeps_the_limit_of_its_control_group(system, monkeypatch, has_psutil):
-    if has_psutil:
-        install_psutil(monkeypatch, 8192)
-    (system / "meminfo").write_text("MemTotal: 64 kB\nMemAvailable: 8 kB\nCached: 2 kB\n")
+def test_linux_keeps_the_limit_of_its_control_group(system, monkeypatch):
+    install_psutil(monkeypatch, 8192)
     assert memory.available() == 8192
     (system / "self").mkdir()
     (system / "self/cgroup").write_text("0::/\n")

@@ -2,7 +2,6 @@
 
 import io
 import sys
-import threading
 import time
 
 import pytest
@@ -16,15 +15,11 @@ class Terminal(io.StringIO):
     def isatty(self):
         return True
 
-    def wait_for(self, text):
-        while text not in self.getvalue():
-            time.sleep(0.005)
-
 
 @pytest.fixture
 def at_once(monkeypatch):
-    monkeypatch.setattr(progress, "_DELAY", 0.002)
-    monkeypatch.setattr(progress, "_INTERVAL", 0.002)
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(progress, "_INTERVAL", 0)
 
 
 def test_stages_are_named_while_they_last_and_then_erased(monkeypatch, at_once):
@@ -32,17 +27,20 @@ def test_stages_are_named_while_they_last_and_then_erased(monkeypatch, at_once):
     with pytest.raises(KeyError), progress.stage("outer"):
         blocks = progress.progress("abc", "inner")
         assert next(blocks) + next(blocks) == "ab"
-        screen.wait_for("outer: 00:00, inner: 00:00 1/3")
+        assert screen.getvalue().endswith("00:00 outer, inner 1/3")
         raise KeyError
     assert not screen.getvalue().split("\r")[-2].strip()
-    assert "grassgeo-progress" not in [thread.name for thread in threading.enumerate()]
+    with progress.stage("next"):
+        del blocks  # which closes that stage only now
+        assert next(progress.progress("a", "step")) and "next, step 0/1" in screen.getvalue()
 
 
 def test_a_log_file_and_a_short_call_get_nothing(monkeypatch):
     for stream, seconds in (Terminal(), 0), (io.StringIO(), 1.3):
         monkeypatch.setattr(sys, "stderr", stream)
-        with progress.stage("work"):
+        with progress.stage("work") as show:
             time.sleep(seconds)
+            show("more")
         assert not stream.getvalue()
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import grassgeo
+from grassgeo._io.tables.parsing import decode
 from tests.io.samples import NX, NY, K, N, T, U, V, X, Y, check, table
 
 
@@ -176,3 +177,18 @@ def test_probes_of_a_restarted_case(tmp_path):
     check(grassgeo.read(tmp_path, "p"))
     with pytest.raises(ValueError, match="several series"):
         grassgeo.read(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "title"),
+    [
+        ("cp1252", "T [°C]"),
+        ("cp1252", "Höhe"),
+        ("utf-16-be", "Höhe"),
+        ("utf-32", "温度"),
+        ("utf-8-sig", "温度"),
+    ],
+)
+def test_a_title_keeps_its_letters(encoding, title):
+    text = f"time,{title},b\n" + "".join(f"{k},{k / 7},-{k}e-3\n" for k in range(200))
+    assert decode(text.encode(encoding)) == text

@@ -1,6 +1,5 @@
 """Parse a text table as programs and spreadsheets write it, into named columns."""
 
-import codecs
 import csv
 import re
 from collections.abc import Collection, Sequence
@@ -11,6 +10,7 @@ import numpy as np
 
 from grassgeo._data.snapshots.dates import MONTH, is_date
 from grassgeo._data.snapshots.names import direction_of, is_time
+from grassgeo._host.notices import require
 from grassgeo._io.tables.entries import (
     NUMBER,
     bad_cell_error,
@@ -22,10 +22,6 @@ from grassgeo._io.tables.entries import (
 )
 
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # but not a spreadsheet's #VALUE!
-_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 _ROW_OF_VECTORS = re.compile(r"[-+.\deE\s]*(\([-+.\deE\s]+\)\s*)+")  # 0.5 (1 0 0) (2 0 0)
 # Such as "u (m/s) @ t=0.5, nu=1".
 _TITLE = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+(?:(?<=,) \S+=\S+)*)?")
@@ -152,19 +148,16 @@ def _check_no_data_skipped(
 
 
 def decode(raw: bytes) -> str:
-    """The text in `raw`, as UTF-8, UTF-16, UTF-32 or Windows-1252. Raises for binary data."""
-    for marks, encoding in _BYTE_ORDER_MARKS:
-        if raw.startswith(marks):
-            return raw.decode(encoding)
-    head = raw[:400]
-    if head.count(0) > len(head) // 4:  # UTF-16 without its mark
-        return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    if 0 in head:
+    """The text in `raw`. Only UTF-8 can be read without the io extra. Raises for binary data."""
+    if 0 not in raw and "\ufffd" not in (text := raw.decode("utf-8-sig", "replace")):
+        return text
+    # A table has too few letters to tell all code pages apart, and its signs may look like noise.
+    known = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+    detect = require("charset_normalizer", "io").from_bytes
+    found = detect(raw, threshold=1, cp_isolation=known).best()
+    if found is None or "\0" in str(found):
         raise ValueError("It is binary, not a text table.")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")  # digits are the same in every code page
+    return str(found)
 
 
 def _separator(lines: list[str]) -> str | None:

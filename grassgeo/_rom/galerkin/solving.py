@@ -73,7 +73,7 @@ def solve(
     tolerances = {"rtol": _TOLERANCE, "atol": _TOLERANCE * scales}
     stepper = scipy.integrate.RK45(slope, first, x, last, _LONGEST_STEP, **tolerances)
     times, pieces = [first], []
-    with stage("solving") as shown, np.errstate(all="ignore"):
+    with stage("solving") as show, np.errstate(all="ignore"):
         while stepper.status == "running":
             stepper.step()
             size = np.linalg.norm(stepper.y[: basis.rank]) / typical
@@ -93,7 +93,7 @@ def solve(
                 )
             times.append(stepper.t)
             pieces.append(stepper.dense_output())
-            shown.detail = f"{len(pieces):,} steps"
+            show(f"{len(pieces):,} steps")
     return scipy.integrate.OdeSolution(times, pieces)
 
 

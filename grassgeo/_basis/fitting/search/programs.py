@@ -82,9 +82,9 @@ def run(function: Callable[..., PyTree], *arguments: PyTree, options: CompilerOp
         for each in arguments
     )
     compiled = prepare(function, *arguments, options=options).compiled
-    with stage("compiling"):
+    with stage("compiling") as show:
         while not wait([compiled], _POLL_SECONDS).done:
-            pass
+            show("")
 
     def work() -> PyTree:
         try:
@@ -95,9 +95,9 @@ def run(function: Callable[..., PyTree], *arguments: PyTree, options: CompilerOp
     progress = _running[number] = _Progress()
     try:
         result = _in_background(work)
-        with stage("searching") as shown:
+        with stage("searching") as show:
             while not wait([result], _POLL_SECONDS).done:
-                shown.detail = f"{progress.steps:,} steps" if progress.steps else ""
+                show(f"{progress.steps:,} steps" if progress.steps else "")
         return result.result()
     finally:
         progress.is_cancelled = True
