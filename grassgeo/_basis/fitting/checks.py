@@ -1,5 +1,7 @@
 """From the option `segments` to knots, checked against the snapshots before any is read."""
 
+import dataclasses
+
 import numpy as np
 
 from grassgeo._basis.fitting.align import check_alignable
@@ -13,23 +15,19 @@ from grassgeo._limits import MOST_ITEMS, check_limit
 
 
 def checked_knots(
-    snapshots: CheckedSnapshots,
-    rank: int,
-    segments: int | TimesLike,
-    options: FitOptions,
-    will_align: bool = False,
+    snapshots: CheckedSnapshots, rank: int, segments: int | TimesLike, options: FitOptions
 ) -> Knots | None:
     """The knots that `segments` asks for, or None for "auto". Raises if the data is too small.
 
-    If the snapshots `will_align`, their phases are not yet known, and only the count is right.
+    If the snapshots are to be aligned, their phases are not yet known, and only the count is right.
     """
     check_limit("segments", segments, MOST_ITEMS)
-    if will_align:
+    if options.align:
         check_alignable(snapshots, options)
     check_sizes(snapshots, rank, options.n_features)
     if is_auto(segments):
         return None
-    if will_align:
+    if options.align:
         count = len(segments) + 1 if np.ndim(segments) == 1 else segments  # type: ignore[arg-type]
         return knots_of(count, snapshots.window, np.linspace(0, 1, snapshots.train.sum()), rank)
     return knots_of(segments, snapshots.window, snapshots.tau[snapshots.train], rank)
@@ -43,7 +41,7 @@ def knots_over_phase(
         knots = even_knots(int(segments), snapshots.tau[snapshots.train], rank, are_phases=True)
         if knots is not None:
             return knots
-    return checked_knots(snapshots, rank, segments, options)
+    return checked_knots(snapshots, rank, segments, dataclasses.replace(options, align=False))
 
 
 def segments_at_most(snapshots: CheckedSnapshots, rank: int, knots: Knots | None) -> int:

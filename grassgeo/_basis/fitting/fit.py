@@ -6,16 +6,20 @@ from typing import Any
 from grassgeo._basis.fitting.align import aligned
 from grassgeo._basis.fitting.assemble import assemble
 from grassgeo._basis.fitting.checks import checked_knots, knots_over_phase, segments_at_most
-from grassgeo._basis.fitting.knots import ONE_SEGMENT, is_auto
-from grassgeo._basis.fitting.one_rank import fit_rank, warn_if_doubtful, with_withheld_errors
-from grassgeo._basis.fitting.options import FitOptions, record_of_call
+from grassgeo._basis.fitting.knots import ONE_SEGMENT, Knots, is_auto
+from grassgeo._basis.fitting.one_rank import (
+    FeatureModel,
+    fit_rank,
+    warn_if_doubtful,
+    with_withheld_errors,
+)
+from grassgeo._basis.fitting.options import FitOptions, checked_search
 from grassgeo._basis.fitting.search.padding import choose_padded_rank
 from grassgeo._basis.fitting.selection.rank import smallest_rank
 from grassgeo._basis.fitting.selection.segments import fewest_segments, segments_by_validation
-from grassgeo._basis.fitting.training import training_set
+from grassgeo._basis.fitting.training import TrainingSet, training_set
 from grassgeo._basis.fitting.warm_start import check_earlier, start_from
 from grassgeo._basis.model.basis import DynamicBasis
-from grassgeo._data.snapshots.checked import check_snapshots
 from grassgeo._data.snapshots.holdout import Holdout
 from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
@@ -86,66 +90,49 @@ def fit(
         **solve_options: those of `solve`. `init` may be an earlier model to go on from, and
             `effort` is 1 unless given.
     """
-    arguments = locals().copy()
-    made_with = record_of_call("fit", arguments)
-    if rank is None and target_error is None:
-        raise ValueError(
-            "rank is missing: the number of coordinates, such as rank=6. Give either rank or "
-            "target_error, which finds it. sweep compares several ranks."
-        )
-    if is_auto(segments) and rank is None:
-        raise ValueError('segments="auto" finds the segments for a given rank. Give rank too.')
-    if (rank is None) == (target_error is None) and not is_auto(segments):
-        raise ValueError('Give either rank or target_error, and both only with segments="auto".')
-    if target_error is not None and not (
-        isinstance(target_error, numbers.Real) and 0 < target_error < 1
-    ):
-        raise ValueError(
-            f"target_error must lie between 0 and 1, such as 0.05 for 5 %, not {target_error!r}."
-        )
-    earlier = None
-    if isinstance(solve_options.get("init"), DynamicBasis):
-        earlier = solve_options.pop("init")
-        if align or earlier._timing.has_clocks:
-            raise ValueError(
-                "An aligned fit cannot go on from init, nor serve as it. Leave out init."
-            )
-        if is_auto(segments):
-            raise ValueError(
-                'A fit that goes on from init keeps its segments. Give them, not "auto".'
-            )
-    options = FitOptions.checked(arguments)
+    _check_goal(rank, target_error, segments)
+    init = solve_options.get("init")
+    earlier = init if isinstance(init, DynamicBasis) else None
+    options = FitOptions(
+        n_features=n_features,
+        reference=reference,
+        time_axis=time_axis,
+        weights=weights,
+        scale_axis=scale_axis,
+        holdout=holdout,
+        noise_guard=noise_guard,
+        seed=seed,
+        run_axis=run_axis,
+        gaps=gaps,
+        align=align,
+        search=checked_search(solve_options | {"init": "auto"} if earlier else solve_options),
+    )
+    goal = {"rank": rank, "target_error": target_error, "segments": segments}
+    made_with = options.record("fit", **goal, **solve_options)
     with library_settings():
-        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
-        knots = checked_knots(checked, 1 if rank is None else rank, segments, options, align)
-        if earlier is not None and knots is not None:
-            check_earlier(earlier, checked, rank, knots)
+        # 1. Check all that can be checked without reading a value.
+        checked, options = options.checked_with(snapshots, times)
+        knots = checked_knots(checked, 1 if rank is None else rank, segments, options)
+        if earlier is not None:
+            check_earlier(earlier, checked, rank, knots, align)
+
+        # 2. Read the snapshots, subtract the reference, and reduce them to their POD features.
         precise = target_error is not None and target_error < _PRECISE_TARGET
-        segment_count = segments_at_most(checked, rank or 1, knots)
-        is_plain = rank is not None and knots == ONE_SEGMENT and earlier is None
-        training = training_set(
-            checked, options, rank=rank, segments=segment_count, precise=precise
-        )
+        most = segments_at_most(checked, rank or 1, knots)
+        training = training_set(checked, options, rank=rank, segments=most, precise=precise)
+
+        # 3. Give each run its clock, and put phases in place of the times.
         if align:
             training = aligned(training)
             knots = knots_over_phase(training.snapshots, int(rank or 1), segments, options)
-        if knots is None and target_error is None:
-            fitted = segments_by_validation(training, int(rank or 1), options)
-        elif knots is None:
-            fitted = fewest_segments(training, int(rank or 1), float(target_error or 0), options)
-        elif rank is None:
-            fitted = smallest_rank(training, float(target_error or 0), knots, options)
-        elif is_plain:
-            padded_rank = choose_padded_rank(int(rank), len(training.features.Y), options)
-            fitted = fit_rank(training, int(rank), knots, options, padded_rank=padded_rank)
-        else:
-            count = training.search_size(rank, segment_count, options)
-            start = None if earlier is None else start_from(earlier, training, knots, count)
-            fitted = fit_rank(training, int(rank), knots, options, start=start)
+
+        # 4. Search for the geodesic in the features.
+        fitted = _search(training, rank, target_error, knots, earlier, options)
         warn_if_doubtful(training, fitted)
-        return assemble(
-            training, with_withheld_errors(training, fitted, options), options, made_with
-        )
+        fitted = with_withheld_errors(training, fitted, options)
+
+        # 5. Read the snapshots again, to form the modes.
+        return assemble(training, fitted, options, made_with)
 
 
 def fit_runs(runs: SnapshotsLike, times: TimesLike = None, **options: Any) -> DynamicBasis:
@@ -165,3 +152,50 @@ def fit_runs(runs: SnapshotsLike, times: TimesLike = None, **options: Any) -> Dy
     if not isinstance(options.get("init"), DynamicBasis):
         implied |= {"align": True, "segments": 1 if options.get("rank") is None else "auto"}
     return fit(runs, times, **implied | options)
+
+
+def _check_goal(rank: int | None, target_error: float | None, segments: object) -> None:
+    """Raise unless these leave at most one of the rank and the segments to be found."""
+    if rank is None and target_error is None:
+        raise ValueError(
+            "rank is missing: the number of coordinates, such as rank=6. Give either rank or "
+            "target_error, which finds it. sweep compares several ranks."
+        )
+    if is_auto(segments) and rank is None:
+        raise ValueError('segments="auto" finds the segments for a given rank. Give rank too.')
+    if (rank is None) == (target_error is None) and not is_auto(segments):
+        raise ValueError('Give either rank or target_error, and both only with segments="auto".')
+    if target_error is not None and not (
+        isinstance(target_error, numbers.Real) and 0 < target_error < 1
+    ):
+        raise ValueError(
+            f"target_error must lie between 0 and 1, such as 0.05 for 5 %, not {target_error!r}."
+        )
+
+
+def _search(
+    training: TrainingSet,
+    rank: int | None,
+    target_error: float | None,
+    knots: Knots | None,
+    earlier: DynamicBasis | None,
+    options: FitOptions,
+) -> FeatureModel:
+    """The best geodesic. A `rank` or `knots` of None is chosen, by several searches."""
+    if rank is None:
+        assert knots is not None and target_error is not None
+        return smallest_rank(training, float(target_error), knots, options)
+    rank = int(rank)
+    if knots is None and target_error is not None:
+        return fewest_segments(training, rank, float(target_error), options)
+    if knots is None:
+        return segments_by_validation(training, rank, options)
+    if earlier is not None:
+        count = training.search_size(rank, len(knots) - 1, options)
+        return fit_rank(
+            training, rank, knots, options, start=start_from(earlier, training, knots, count)
+        )
+    if knots == ONE_SEGMENT:
+        padded_rank = choose_padded_rank(rank, len(training.features.Y), options)
+        return fit_rank(training, rank, knots, options, padded_rank=padded_rank)
+    return fit_rank(training, rank, knots, options)

@@ -17,13 +17,12 @@ from grassgeo._basis.fitting.one_rank import (
     warn_if_doubtful,
     with_withheld_errors,
 )
-from grassgeo._basis.fitting.options import FitOptions, checked_seed, record_of_call
+from grassgeo._basis.fitting.options import FitOptions, checked_search, checked_seed
 from grassgeo._basis.fitting.search.padding import shared_padded_ranks
 from grassgeo._basis.fitting.selection.segments import segments_by_validation
 from grassgeo._basis.fitting.training import TrainingSet, training_set
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._basis.model.report import Sweep
-from grassgeo._data.snapshots.checked import check_snapshots
 from grassgeo._data.snapshots.holdout import Holdout
 from grassgeo._geodesics.piecewise import check_segments, in_own_modes
 from grassgeo._geodesics.single import check_rank
@@ -66,7 +65,6 @@ def sweep(
     `result.model(row)` gives the model of a row. `fit` with the same seed may find another, since
     ranks share compilations here by padding, which changes their random starts.
     """
-    arguments = locals().copy()
     ranks = _listed("ranks", ranks)
     if not ranks:
         raise ValueError("ranks must list at least one rank, such as range(2, 21, 2).")
@@ -78,13 +76,25 @@ def sweep(
     if not listed or (seeds is not None and seed != 0):
         raise ValueError("seeds must list the seeds, such as range(8), in place of seed.")
     check_limit("The number of rows", len(choices) * len(ranks) * len(listed), MOST_ITEMS)
-    arguments |= {"ranks": ranks, "pieces": None if pieces is None else choices, "seeds": listed}
-    options = FitOptions.checked(arguments).with_seed(listed[0])
+    options = FitOptions(
+        n_features=n_features,
+        reference=reference,
+        time_axis=time_axis,
+        weights=weights,
+        scale_axis=scale_axis,
+        holdout=holdout,
+        noise_guard=noise_guard,
+        seed=seed,
+        run_axis=run_axis,
+        gaps=gaps,
+        align=align,
+        search=checked_search(solve_options),
+    )
+    sizes = {"ranks": ranks, "segments": segments, "pieces": None if pieces is None else choices}
+    made_with = options.record("sweep", **sizes, seeds=listed, **solve_options)
     with library_settings():
-        checked = check_snapshots(snapshots, times, time_axis, holdout, run_axis, will_align=align)
-        knot_choices = [
-            checked_knots(checked, max(ranks), each, options, align) for each in choices
-        ]
+        checked, options = options.with_seed(listed[0]).checked_with(snapshots, times)
+        knot_choices = [checked_knots(checked, max(ranks), each, options) for each in choices]
         most = max(segments_at_most(checked, min(ranks), knots) for knots in knot_choices)
         training = training_set(checked, options, rank=max(ranks), segments=most, forms_modes=False)
         if align:
@@ -102,9 +112,7 @@ def sweep(
     for fitted in alike.values():  # once for all seeds
         warn_if_doubtful(training, fitted)
     result = Sweep(fitted.report for fitted in fits)
-    result._model_at = functools.partial(
-        _model_at, training, fits, options, record_of_call("sweep", arguments)
-    )
+    result._model_at = functools.partial(_model_at, training, fits, options, made_with)
     return result
 
 

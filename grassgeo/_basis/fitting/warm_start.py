@@ -17,9 +17,17 @@ from grassgeo._geodesics.single import shift
 
 
 def check_earlier(
-    earlier: DynamicBasis, snapshots: CheckedSnapshots, rank: int | None, knots: Knots
+    earlier: DynamicBasis,
+    snapshots: CheckedSnapshots,
+    rank: int | None,
+    knots: Knots | None,
+    align: bool,
 ) -> None:
     """Raise, before the long work, unless this fit can go on from `earlier`."""
+    if align or earlier._timing.has_clocks:
+        raise ValueError("An aligned fit cannot go on from init, nor serve as it. Leave out init.")
+    if knots is None:
+        raise ValueError('A fit that goes on from init keeps its segments. Give them, not "auto".')
     theirs = earlier.rank, earlier._encoding.field_shape, earlier._encoding.is_complex
     ours = rank, snapshots.source.field_shape, snapshots.source.is_complex
     if theirs != ours:
