@@ -116,6 +116,6 @@ def test_an_install_without_extras_fits_saves_and_loads_and_leaves_jax_settings_
     venv.create(tmp_path / "bare", symlinks=True)
     bare = tmp_path / "bare/bin/python"
     python("-m", "pip", "--python", bare, "install", "--quiet", "--no-compile", ROOT)
-    done = subprocess.run([bare, "-c", BARE, "demo"], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run([bare, "-Ic", BARE, "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout == "fitted\n", done.stderr
     assert done.returncode == 1 and done.stderr.endswith('pip install ".[cli]"\n')

@@ -109,7 +109,7 @@ def fit_dynamics(
             f"The dynamics do not beat the mean run clearly: {report.error:.3g} against "
             f"{report.mean_run_error:.3g} on left-out runs. The first state says too little about "
             "what follows; give parameters or more runs, or raise the rank."
-            + " The runs are out of step, so fit the basis with fit_runs (--align)."
+            + " The runs are out of step, so fit with fit_runs, or align=True (--align)."
             * report.out_of_step
         )
     training_range = _training_range(

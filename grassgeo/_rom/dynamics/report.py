@@ -57,7 +57,7 @@ class DynamicsReport:
             least, most = self.run_errors.min(), self.run_errors.max()
             caveat = f"Single runs range from {least:.2g} to {most:.2g}.\n{caveat}"
         if self.out_of_step:
-            caveat += "\nThe runs are out of step. Fit the basis with fit_runs (--align)."
+            caveat += "\nThe runs are out of step. Fit with fit_runs, or align=True (--align)."
         titles = f"{'error on':<24}" + "".join(f"{title:>14}" for title in errors)
         cells = "".join(f"{error:>#14.4g}" for error in errors.values())
         return f"{titles}\n{f'{self.runs} runs, each left out':<24}{cells}\n{caveat}"
