@@ -42,6 +42,8 @@ class Problem(NamedTuple):
         outside: the energy of the features that are left out, 1 - sum(energies).
         use_residual: whether the error can become so small that the cost must be computed from
             the residual.
+        lagged: sum_j y_{j+1} y_j^T over a whole series, in its leading features, if Y is only a
+            sample of it. Noise would hide a slow rotation in the sample's own sum.
     """
 
     Y: Array
@@ -51,6 +53,7 @@ class Problem(NamedTuple):
     energies: Array
     outside: Array
     use_residual: Array
+    lagged: Array | None = None
 
     @classmethod
     def of(

@@ -79,11 +79,15 @@ def guide_frames(problem: Problem, rank: Array, padded_rank: int) -> Array:
     index = jnp.arange(2 * padded_rank, dtype=rank.dtype)
     in_rank = index < 2 * rank
     Y = jnp.where(in_rank[:, None], problem.Y[: 2 * padded_rank], 0)
-    white = Y / nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
+    norms = nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
+    white = Y / norms
+    lagged = matmul(Y[:, 1:] * problem.links[None], Y[:, :-1].T)
+    if problem.lagged is not None:
+        lagged = jnp.where(in_rank[:, None] & in_rank[None], problem.lagged, 0)
     i_with_i_plus_r = index // 2 + index % 2 * rank
     identity = jnp.eye(len(Y), dtype=Y.dtype)
     paired = jnp.stack([_modes_by_time(white, problem.tau, in_rank), identity, 0 * identity])
-    planes = jax.vmap(rotation_planes, (0, None))(jnp.stack([Y, white]), problem.links)
+    planes = jax.vmap(_rotation_planes)(jnp.stack([lagged, lagged / norms / norms.T]))
     return jnp.concatenate([planes, paired[..., i_with_i_plus_r]])
 
 
@@ -172,15 +176,16 @@ def starts_around(key: Array, start: Geodesic, options: SearchOptions) -> Geodes
     )
 
 
-def rotation_planes(Y: Array, links: Array) -> Array:
-    """The invariant planes of the skew part of sum_j y_{j+1} y_j^T, strongest first."""
-    lagged = matmul(Y[:, 1:] * links[None], Y[:, :-1].T)
+def _rotation_planes(lagged: Array) -> Array:
+    """The invariant planes of the skew part of `lagged`, sum_j y_{j+1} y_j^T, strongest first."""
     # i times a skew matrix is Hermitian; unlike eig and schur, eigh runs on every accelerator.
     # Single precision does for a start, and a TPU has no complex128.
     skew = (lagged - lagged.T).astype(jnp.float32)
     vectors = lapack.eigh(lax.complex(jnp.zeros_like(skew), skew))[1]
-    vectors = math.sqrt(2) * vectors[:, : len(Y) // 2]
-    return jnp.stack([vectors.real, vectors.imag], axis=-1).reshape(lagged.shape).astype(Y.dtype)
+    vectors = math.sqrt(2) * vectors[:, : len(lagged) // 2]
+    return (
+        jnp.stack([vectors.real, vectors.imag], axis=-1).reshape(lagged.shape).astype(lagged.dtype)
+    )
 
 
 def _modes_by_time(white: Array, tau: Array, in_rank: Array) -> Array:

@@ -37,6 +37,7 @@ from grassgeo._search.restarts import Solution, as_results, resume
 from grassgeo._search.single.stages import canonical
 
 _BURST = 4  # snapshots; the noise guard takes third differences
+_BLOCK = 2**15  # snapshots that are copied at once
 _MOST_PASSES = 20  # over the series, to finish
 _STEPS_IN_A_PASS = 40  # the correction holds only near its anchor
 
@@ -69,7 +70,15 @@ class Series(NamedTuple):
         Y = self.Y[:, self.columns[index]] / np.sqrt(density[firsts, None])
         links = np.c_[self.timeline.links[index[:, :-1]], np.zeros(bursts, bool)].ravel()[:-1]
         timeline = RunTimes(self.timeline.tau[index.ravel()], links)
-        return SearchData.of(Y.reshape(len(Y), -1), timeline)
+        sample = SearchData.of(Y.reshape(len(Y), -1), timeline)
+        return sample._replace(lagged=self._lagged(2 * rank))
+
+    def _lagged(self, count: int) -> np.ndarray:
+        """sum_j y_{j+1} y_j^T within the runs, for `count` features of the series at unit norm."""
+        pairs = np.flatnonzero(self.timeline.links)
+        blocks = np.array_split(pairs, 1 + len(pairs) // _BLOCK)
+        Y, columns = self.Y[:count], self.columns
+        return sum(Y[:, columns[j + 1]] @ Y[:, columns[j]].T for j in blocks) / self.energies.sum()
 
     def evaluate(self, geodesic: Geodesic, length: int) -> tuple[float, Geodesic]:
         """f and its gradient at `geodesic`, in centred time, from blocks of this `length`."""
@@ -90,7 +99,7 @@ def find_in_long_series(
     """`find_geodesic` for a long series. The errors of its restarts are those on the subset."""
     count = len(series.columns)
     size = searched_count(count, options.search.padded_rank)
-    subset = series.subset(size, rank, np.random.default_rng(options.seed))
+    subset = series.subset(size, options.search.padded_rank, np.random.default_rng(options.seed))
     options = options.with_search(sampled_from=padded_count(count))
     solution = find_geodesic(subset, rank, start, options)
     search = options.search.replace(padded_rank=rank, restarts=1, batch_size=1, history=None)

@@ -35,6 +35,7 @@ class SearchData(NamedTuple):
     tau: Values  # (K,), from 0 to 1
     links: Values  # (K - 1,), 1 where a snapshot and the next belong to one run, and else 0
     size: Values  # how many of the columns are snapshots
+    lagged: Values = None  # see `Problem`
 
     @classmethod
     def of(cls, Y: np.ndarray, timeline: RunTimes, columns: int = 0) -> "SearchData":
@@ -47,8 +48,8 @@ class SearchData(NamedTuple):
 
     def problem(self, rank: Values) -> Problem:
         """The search's `Problem`: in NumPy, or inside a compiled program in JAX."""
-        Y, tau, links, size = map(library(self).asarray, self)
-        return Problem.of(Y, tau - 0.5, links, rank, size)
+        Y, tau, links, size = map(library(self).asarray, self[:4])
+        return Problem.of(Y, tau - 0.5, links, rank, size)._replace(lagged=self.lagged)
 
 
 def find_geodesic(
