@@ -261,7 +261,7 @@ def _checked_part(
     variable_count = 0  # unknown
     if isinstance(scale_axis, int) and -len(field_shape) - 1 <= scale_axis < len(field_shape):
         variable_count = run.values.shape[scale_axis]
-    placement = Placement.of(Layout.of(run, unpack(run, None)), field_shape, variable_count)
+    placement = Placement.of(Layout.of(unpack(run, None)), field_shape, variable_count)
     placement.components_of(part or 0)  # raises for an unknown part
     if not placement.is_located and len(placement.geometry.names) == 1 and not options.as_json:
         output.print_message(

@@ -28,7 +28,7 @@ from grassgeo._host.notices import warn
 from grassgeo._io.contents import Contents
 from grassgeo._io.filenames import expand
 from grassgeo._io.infer.timing import TimeOptions
-from grassgeo._io.infer.variables import fields_in, snapshots_in_file
+from grassgeo._io.infer.variables import fields_in, finished, snapshots_in_file
 from grassgeo._io.read import first_contents
 from grassgeo._rom.dynamics.model import ReducedModel
 from grassgeo._rom.dynamics.start import default_times
@@ -141,9 +141,11 @@ def _read_single_field(
     names = source.variables or fields_in(contents, 1)
     try:
         # Unlike a file on its own, one in a series need not have a time axis.
-        snapshot = snapshots_in_file(
-            contents, source.files[0], names, TimeOptions(None, None), one_snapshot=True
-        ).to_snapshots()
+        snapshot = finished(
+            snapshots_in_file(
+                contents, source.files[0], names, TimeOptions(None, None), one_snapshot=True
+            )
+        )
     except ValueError:
         return None
     shape = snapshot.values.shape

@@ -19,7 +19,7 @@ from grassgeo._io.infer.coordinates import with_coordinates
 from grassgeo._io.infer.runs_in_file import runs_within
 from grassgeo._io.infer.timing import TimeOptions
 from grassgeo._io.infer.variables import (
-    FileSnapshots,
+    finished,
     snapshots_in_only_file,
     with_inferred_roles_and_steps,
 )
@@ -91,7 +91,7 @@ def read(
         for snapshots in inside or [_read_run(files, names, options)]:
             if coordinates is not None:
                 snapshots = with_coordinates(snapshots, coordinates)
-            found.append(snapshots.to_snapshots())
+            found.append(finished(snapshots))
     if runs and len(found) == 1 and found[0]._labels:
         dims = [dim for dim in found[0]._labels.dims if is_run(dim)]
         return split_runs(found[0], dims[0]) if len(dims) == 1 else found
@@ -100,7 +100,7 @@ def read(
 
 def _runs_in_file(
     file: Path, names: Sequence[str], options: TimeOptions, is_only_file: bool
-) -> list[FileSnapshots]:
+) -> list[Snapshots]:
     """The snapshots of each run in `file`, or nothing if it does not hold several."""
     inside = runs_within(open_file(file, _hints(options, 1)), is_only_file=is_only_file)
     return [
@@ -136,21 +136,21 @@ def _lacks_rows(error: BaseException | None) -> bool:
     return error is not None and (isinstance(error, NoRows) or _lacks_rows(error.__cause__))
 
 
-def _read_run(files: list[Path], names: Sequence[str], options: TimeOptions) -> FileSnapshots:
+def _read_run(files: list[Path], names: Sequence[str], options: TimeOptions) -> Snapshots:
     """The snapshots of one run, which is a single file or a series."""
     hints = _hints(options, len(files))
     if empty := _empty_files(files, hints):
         rest = _read_run([file for file in files if file not in empty], names, options)
-        if rest.file_time_axis is None:  # each file is a snapshot, so one has been lost
+        if rest._file_time_axis is None:  # each file is a snapshot, so one has been lost
             open_file(empty[0], hints)
         note = f"Skipped {', '.join(map(str, empty))}, which holds no step."
-        return dataclasses.replace(rest, notes=[*rest.notes, note])
+        return dataclasses.replace(rest, notes=(*rest.notes, note))
     first = open_file(files[0], hints)
     try:
         steps = _steps(files, first, hints)
         if len(steps) > 1:
             series = join(steps, names, options)
-            return dataclasses.replace(series, notes=[*first.notes, *series.notes])
+            return dataclasses.replace(series, notes=(*first.notes, *series.notes))
         contents = with_inferred_roles_and_steps(steps[0].open())
         return snapshots_in_only_file(contents, files[0], names, options)
     except (ValueError, OSError):

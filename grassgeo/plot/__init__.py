@@ -350,12 +350,12 @@ def _pod_mode(
 ) -> np.ndarray:
     """A POD mode of `snapshots` in the fitted norm, with the model's values in any gaps."""
     given = accept(model, snapshots, t)
-    values, time_axis = given.array, given.time_axis
+    values, time_axis = given.values, given._time_axis
     if model.report.gap_share:
         whole = tuple(slice(0, size) for size in values.shape)
         time_axis = model._layout.time_axis
         values = read_box(values, whole, working_dtype(values.dtype))
-        values = np.moveaxis(values, given.time_axis, time_axis)
+        values = np.moveaxis(values, given._time_axis, time_axis)
         values = np.where(np.isnan(values), model.project(values, given.times, gaps="fill"), values)
     encoding = model._encoding.on_host()
     source = TiledArray(values, time_axis, as_complex=encoding.is_complex)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.times import Window, as_text
 from grassgeo._host.arrays import TimesLike
 from grassgeo._host.notices import require
@@ -38,7 +38,7 @@ def set_time_axis(ax: Axes, times: np.ndarray) -> None:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
-def snapshot_at(given: ModelInput, index: int) -> np.ndarray:
+def snapshot_at(given: Snapshots, index: int) -> np.ndarray:
     """The field of `given` at this `index` of its times, with NaN where it is masked."""
-    field = np.asanyarray(given.array[(*(slice(None),) * given.time_axis, int(index))])
+    field = np.asanyarray(given.values[(*(slice(None),) * given._time_axis, int(index))])
     return np.ma.filled(field * 1.0, np.nan)

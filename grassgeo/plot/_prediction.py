@@ -10,7 +10,7 @@ from grassgeo._basis.model.arguments import (
     accept,
 )
 from grassgeo._basis.model.basis import DynamicBasis
-from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._rom.dynamics.learning.projected import ProjectedRun
 from grassgeo._rom.dynamics.model import ReducedModel, checked_parameters, predicted_coordinates
@@ -109,7 +109,7 @@ def prediction_page(
     return figure
 
 
-def _as_run(basis: DynamicBasis, run: SnapshotsLike | None, t: TimesLike) -> ModelInput | None:
+def _as_run(basis: DynamicBasis, run: SnapshotsLike | None, t: TimesLike) -> Snapshots | None:
     """`run` with its times if it is a whole run, and None if it is one field or nothing."""
     shape = tuple(getattr(getattr(run, "values", run), "shape", ()))
     if run is None or np.prod(shape) == np.prod(basis._encoding.field_shape):
@@ -118,7 +118,7 @@ def _as_run(basis: DynamicBasis, run: SnapshotsLike | None, t: TimesLike) -> Mod
 
 
 def _compare(
-    basis: DynamicBasis, given: ModelInput, Z: np.ndarray, times: np.ndarray, any_pace: bool
+    basis: DynamicBasis, given: Snapshots, Z: np.ndarray, times: np.ndarray, any_pace: bool
 ) -> _Truth:
     """The run `given`, against the coordinates `Z` that were predicted at its ascending `times`.
 

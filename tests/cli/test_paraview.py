@@ -99,7 +99,9 @@ def test_predict_on_scattered_points_with_complex_values(cli, suffix):
     np.save("runs.npy", runs)
     np.save("first.npy", runs[2, :, 0])
     np.save("xy.npy", points)
-    cli("fit runs.npy --run-axis 0 --rank 2 --dynamics --coordinates xy.npy -o rom.npz")
+    cli(
+        "fit runs.npy --run-axis 0 --rank 2 --segments 1 --dynamics --coordinates xy.npy -o rom.npz"
+    )
     cli(f"predict rom.npz first.npy -o out.{suffix}")
     last = steps(f"out.{suffix}")[1][-1]
     expected = grassgeo.load("rom.npz").predict(runs[2, :, 0], np.arange(40))[:, -1]

@@ -55,7 +55,7 @@ def test_an_axis_of_runs(cli):
     assert_allclose(report["holdout_error"], expected, rtol=1e-3)
     assert report["field_shape"] == [24] and not any("--run-axis" in x for x in report["notes"])
     assert "without dynamics" in cli("predict basis.npz all.nc -o out.nc", fails=True)
-    assert "several runs" in cli("fit all.nc --rank 2 --dynamics", fails=True)
+    assert "several runs" in cli("fit all.nc --rank 2 --segments 1 --dynamics", fails=True)
 
 
 @pytest.mark.slow
@@ -73,7 +73,8 @@ def test_runs_that_are_held_out_reach_no_part_of_the_model(cli):
         runs = RUNS.copy()
         runs[[3, 7]] *= 1 + growth * T
         np.savez("all.npz", u=runs, t=T)
-        text = cli("fit all.npz --run-axis 0 --rank 2 --holdout-runs --dynamics -o rom.npz --force")
+        options = "--run-axis 0 --rank 2 --holdout-runs --segments 1 --dynamics"
+        text = cli(f"fit all.npz {options} -o rom.npz --force")
         assert "run 3, 7" in text and "6 runs, each left out" in text
         found.append(grassgeo.load("rom.npz").predict(RUNS[0, :, 0], T))
     assert_allclose(*found, atol=1e-6)
@@ -82,10 +83,8 @@ def test_runs_that_are_held_out_reach_no_part_of_the_model(cli):
 @pytest.mark.slow
 def test_named_parameters_estimates_and_pictures(cli):
     np.savez("all.npz", u=RUNS.swapaxes(1, 2), height=PARAMETERS[:, 0], place=PARAMETERS[:, 1])
-    options = (
-        "--variable u --run-axis 0 --time-axis 1 --rank 4 --dynamics --parameters height,place"
-    )
-    cli(f"fit all.npz {options} -o rom.npz --plot fit.png")
+    options = "--variable u --run-axis 0 --time-axis 1 --rank 4 --segments 1 --dynamics"
+    cli(f"fit all.npz {options} --parameters height,place -o rom.npz --plot fit.png")
     rom = grassgeo.load("rom.npz")
     assert rom.parameter_names == ("height", "place")
 
@@ -113,7 +112,7 @@ def test_rows_are_paired_with_files(cli):
     table = pd.DataFrame(PARAMETERS, columns=["height", "place"])
     table.to_csv("bare.csv", index=False)
     table.assign(file=names).sort_values("place").to_csv("sorted.csv", index=False)
-    as_a_shell_does = f"fit {' '.join(sorted(names))} --runs --rank 2 --dynamics"
+    as_a_shell_does = f"fit {' '.join(sorted(names))} --runs --rank 2 --segments 1 --dynamics"
     assert "alphabetical" in cli(f"{as_a_shell_does} --parameters bare.csv", fails=True)
     notes = cli(f"{as_a_shell_does} --parameters sorted.csv --json")["notes"]
     assert any(
@@ -138,7 +137,7 @@ def test_align(cli):
 def test_options_that_cannot_go_together_fail_before_the_fit(cli, monkeypatch):
     monkeypatch.setattr(grassgeo, "fit", None)
     np.save("all.npy", RUNS)
-    start = "fit all.npy --run-axis 0 --rank 2 --dynamics"
+    start = "fit all.npy --run-axis 0 --rank 2 --segments 1 --dynamics"
     assert "--gaps fill" in cli(f"{start} --gaps fill", fails=True)
     assert "a row for each run" in cli(f"{start} --parameters 1,2,3", fails=True)
 

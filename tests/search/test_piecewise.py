@@ -90,8 +90,8 @@ def test_a_piecewise_geodesic_has_second_derivatives_in_reverse_mode(x64):
     )
 
 
-def probed(Y, tau, init="auto"):
-    solution = solve(KEY, Y, tau, 2, segments=2, grad_tol=1e-10, stall_tol=0, init=init)
+def probed(Y, tau, **options):
+    solution = solve(KEY, Y, tau, 2, segments=2, **options)
     path = solution.geodesic
     return jnp.sum(PROBE * path.project(Y, tau)) + jnp.sum(
         PROBE[:2] * path.compress(Y, tau)
@@ -109,14 +109,13 @@ def test_gradients_match_refits_for_short_and_for_wide_turns(x64):
         Y = accelerating(speed)
         (in_Y, in_tau), solution = gradient(Y, TAU)
         assert (np.abs(solution.geodesic.angles).max() > np.pi / 2) == is_wide
-        ahead, behind = (
-            probed(Y + h * along, TAU + h * shift, solution.geodesic)[0] for h in (1e-5, -1e-5)
-        )
+        tight = {"init": solution.geodesic, "grad_tol": 1e-10, "stall_tol": 0}
+        ahead, behind = (probed(Y + h * along, TAU + h * shift, **tight)[0] for h in (1e-5, -1e-5))
         assert_allclose(np.sum(in_Y * along) + in_tau @ shift, (ahead - behind) / 2e-5, rtol=1e-3)
         assert_allclose(solution.error, error_by_hand(solution.geodesic.basis, Y, TAU))
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_seeds_times_segments_is_one_sweep_in_float32():
     Y, keys = accelerating(0.5).astype("f4"), jax.random.split(KEY, 3)
 

@@ -139,7 +139,7 @@ def test_the_programs_of_fit_lower_for_accelerators(monkeypatch, segments):
     assert not [text for text in texts if "complex<f64>" in text or "callback" in text]
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_sequences_of_unequal_length_padded_with_zeros():
     """Two turning lines in noise. The padding repeats the last time, and must change nothing."""
     lengths = 30, 21
@@ -166,7 +166,7 @@ def wandering_waves():
     return sum(np.cos(k * x + walk) / k for k, walk in enumerate(walks, 1)), np.linspace(0, 1, 120)
 
 
-@pytest.mark.parametrize(("rank", "segments"), long_cases((6, 1), (3, 3), (2, 12), slow=2))
+@pytest.mark.parametrize(("rank", "segments"), long_cases((6, 1), (3, 3), (2, 12)))
 def test_the_gradient_under_the_defaults_matches_finite_differences(x64, rank, segments):
     Y, tau = wandering_waves()
 

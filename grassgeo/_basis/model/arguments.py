@@ -1,5 +1,6 @@
 """Check what a user passes to a fitted model against what was fitted, and label results alike."""
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from grassgeo._basis.gaps.complete import fills_gaps
-from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.units import converted
 from grassgeo._host.arrays import DataArray, SnapshotsLike, TimesLike, is_jax
 from grassgeo._host.devices import known
@@ -26,19 +27,19 @@ def accept(
     *,
     numbered: bool = False,
     gaps: str = "error",
-) -> ModelInput:
+) -> Snapshots:
     """Check that `snapshots` are of the fitted field, and find their times and time axis.
 
     Snapshots without times are an error, unless they may be `numbered` from 0.
     """
     given = model._layout.accept(snapshots, t, model._encoding.field_shape, numbered=numbered)
-    model._encoding.check_real(given.array.dtype)
+    model._encoding.check_real(given.values.dtype)
     if fills_gaps(gaps):
         check_no_clocks(model, 'gaps="fill"')
-    return given._replace(times=known(given.times), has_gaps=fills_gaps(gaps))
+    return dataclasses.replace(given, times=known(given.times), _has_gaps=fills_gaps(gaps))
 
 
-def accept_first(model: "DynamicBasis", first: SnapshotsLike, t: TimesLike) -> ModelInput:
+def accept_first(model: "DynamicBasis", first: SnapshotsLike, t: TimesLike) -> Snapshots:
     """`first`, checked to be the one field at `t[0]`. None of its values is read."""
     try:
         return accept(model, first, t[0])
@@ -47,7 +48,7 @@ def accept_first(model: "DynamicBasis", first: SnapshotsLike, t: TimesLike) -> M
             run = accept(model, first, None, numbered=True)
         except ValueError:
             raise error from None
-    index = ":, " * run.time_axis + "0"
+    index = ":, " * run._time_axis + "0"
     raise ValueError(
         f"first is a whole run of {len(run.times)} snapshots, but must be the one field at "
         f"t[0]. Pass its first snapshot, such as run[{index}]."
@@ -110,17 +111,17 @@ def times_in(Z: DataArray, units: str | None) -> TimesLike:
 
 
 def labelled_like(
-    snapshots: DataArray, given: ModelInput, fields: np.ndarray, keeps_own_times: bool
+    snapshots: DataArray, given: Snapshots, fields: np.ndarray, keeps_own_times: bool
 ) -> DataArray:
     """`fields` with the dimensions and coordinates of `snapshots`, from which `given` came."""
-    assert given.labels is not None
-    labelled = given.labels.attach(fields, np.asarray(given.times), given.time_axis)
+    assert given._labels is not None
+    labelled = given._labels.attach(fields, np.asarray(given.times), given._time_axis)
     labelled = labelled.transpose(*snapshots.dims)
     # A copy of the input keeps a time zone, the units of time and a MultiIndex.
     result = snapshots.copy(deep=False, data=labelled.data).drop_encoding()
     if keeps_own_times:
         return result
-    time_dim = given.labels.time_dim
+    time_dim = given._labels.time_dim
     return result.assign_coords({time_dim: labelled[time_dim].variable})
 
 

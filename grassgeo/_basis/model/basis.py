@@ -38,8 +38,9 @@ from grassgeo._basis.model.modes import Modes, flat_cells
 from grassgeo._basis.model.phases import Timing
 from grassgeo._basis.model.report import Report
 from grassgeo._data.pod.encoding import Encoding
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.labels import Labels, is_labelled
-from grassgeo._data.snapshots.layout import Layout, ModelInput
+from grassgeo._data.snapshots.layout import Layout
 from grassgeo._data.snapshots.placement import Placement
 from grassgeo._data.snapshots.tiles import real_dtype
 from grassgeo._data.snapshots.times import as_text, warn_if_outside
@@ -183,10 +184,10 @@ class DynamicBasis:
         if points is not None:
             return partial.from_points(self, snapshots, t, points, fills_gaps(gaps))
         given = accept(self, snapshots, t, gaps=gaps)
-        with self._modes_for(given.array, given.times) as modes:
+        with self._modes_for(given.values, given.times) as modes:
             Z, tau = self._coordinates(modes, given)
             Z = self._timing.with_phase(modes.alike(Z), tau)
-        return self._present(Z, given.times, given.labels)
+        return self._present(Z, given.times, given._labels)
 
     @on_any_mesh
     def decompress(
@@ -234,10 +235,10 @@ class DynamicBasis:
         With `gaps="fill"` it is closest on the cells that are there, and so fills the holes.
         """
         given = accept(self, snapshots, t, gaps=gaps)
-        with self._modes_for(given.array, given.times) as modes:
+        with self._modes_for(given.values, given.times) as modes:
             weights = self._segments.decompress(*self._coordinates(modes, given))
-            fields = modes.snapshots(weights, given.time_axis if np.ndim(given.times) else None)
-        if given.labels is not None:
+            fields = modes.snapshots(weights, given._time_axis if np.ndim(given.times) else None)
+        if given._labels is not None:
             return labelled_like(snapshots, given, fields, keeps_own_times=t is None)
         return fields if is_jax(fields) else self._layout.present(fields, t, labelled=False)
 
@@ -247,7 +248,7 @@ class DynamicBasis:
     ) -> LikeInput:
         """||Q - projection|| / ||Q - reference||, in the fitted norm, over the cells seen."""
         given = accept(self, snapshots, t, gaps=gaps)
-        with self._modes_for(given.array, given.times) as modes:
+        with self._modes_for(given.values, given.times) as modes:
             weights = self._segments.decompress(*self._coordinates(modes, given))
             return modes.relative_residual(given, weights)
 
@@ -344,14 +345,14 @@ class DynamicBasis:
         with self._modes_for(columns if is_jax(t) else self._modes, t, with_offset=False) as modes:
             return modes.fields(columns, with_offset=False)
 
-    def _coordinates(self, modes: Modes, given: ModelInput) -> tuple[Values, Values]:
+    def _coordinates(self, modes: Modes, given: Snapshots) -> tuple[Values, Values]:
         """The coordinates (r, K) of the snapshots, and the basis's tau (K,) for them."""
         tau = self._timing.window.normalize(given.times).reshape(-1)
         if self._timing.alignment is None:
             warn_if_outside(tau)  # before the long work
-        if given.has_gaps:
+        if given._has_gaps:
             return partial.with_gaps(self, modes, given, tau), tau
-        if is_jax(modes.vectors) and not is_traced(given.array):
+        if is_jax(modes.vectors) and not is_traced(given.values):
             with library_settings():
                 modes.check_finite(given)
         weights = known(modes.overlaps(given))

@@ -17,7 +17,7 @@ import numpy as np
 from grassgeo._basis.gaps.least_squares import NormalEquations
 from grassgeo._data.pod.encoding import Encoding
 from grassgeo._data.pod.nonfinite import NonFiniteCounter
-from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.tiles import TiledArray
 from grassgeo._geodesics.segments import Segments
 from grassgeo._host.arrays import PointsLike, Writable, is_jax
@@ -53,15 +53,15 @@ class Modes(NamedTuple):
 
     # From snapshots
 
-    def overlaps(self, given: ModelInput) -> Values:
+    def overlaps(self, given: Snapshots) -> Values:
         """U^T A, (p, K)."""
         if is_jax(self.vectors):
             return product(self.vectors.T, self._whole(given))
         return self.overlaps_and_energies(given)[0]
 
-    def overlaps_and_energies(self, given: ModelInput) -> tuple[np.ndarray, np.ndarray]:
+    def overlaps_and_energies(self, given: Snapshots) -> tuple[np.ndarray, np.ndarray]:
         """U^T A, (p, K), and the squared norms (K,) of the encoded snapshots, in NumPy."""
-        overlaps = np.zeros((self.vectors.shape[1], given.array.shape[given.time_axis]))
+        overlaps = np.zeros((self.vectors.shape[1], given.values.shape[given._time_axis]))
         energies = np.zeros(overlaps.shape[1])
         for rows, columns, states in self._tiles(given, "compressing"):
             overlaps[:, columns] += self.vectors[rows].T @ states
@@ -69,7 +69,7 @@ class Modes(NamedTuple):
         return overlaps, energies
 
     def normal_equations(
-        self, given: ModelInput, segments: Segments, tau: Values, size: int
+        self, given: Snapshots, segments: Segments, tau: Values, size: int
     ) -> NormalEquations:
         """For least squares on the cells that are not NaN, of a state of this `size`."""
         rank = segments.angles.shape[1]
@@ -82,11 +82,11 @@ class Modes(NamedTuple):
             equations.add(self.vectors[rows], segments, tau[columns], states, columns.start)
         return equations
 
-    def relative_residual(self, given: ModelInput, weights: Values) -> Values:
+    def relative_residual(self, given: Snapshots, weights: Values) -> Values:
         """||A - U W|| / ||A||, over the cells that are seen."""
         if is_jax(self.vectors):
             states = self._whole(given)
-            seen = ~jnp.isnan(states) | (not given.has_gaps)
+            seen = ~jnp.isnan(states) | (not given._has_gaps)
             states = jnp.where(seen, states, 0)
             missed = jnp.where(seen, states - product(self.vectors, self.alike(weights)), 0)
             unit = magnitude(states)
@@ -94,31 +94,31 @@ class Modes(NamedTuple):
         residual = total = 0.0
         for rows, columns, states in self._tiles(given, "measuring"):
             missed = states - self.vectors[rows] @ weights[:, columns]
-            if given.has_gaps:
+            if given._has_gaps:
                 states, missed = np.nan_to_num(states), np.nan_to_num(missed)
             total += np.einsum("ij,ij", states, states)
             residual += np.einsum("ij,ij", missed, missed)
         return math.sqrt(residual / total) if total else 0.0
 
-    def check_finite(self, given: ModelInput) -> None:
+    def check_finite(self, given: Snapshots) -> None:
         """Raise for values that the model cannot take. Modes in NumPy check as they read."""
         counter = self._counter(given)
         counter.add_device(_time_last(given))
         counter.raise_if_any(self.encoding.kept, _MASK_RULE)
 
-    def _counter(self, given: ModelInput) -> NonFiniteCounter:
-        count = given.array.shape[given.time_axis]
+    def _counter(self, given: Snapshots) -> NonFiniteCounter:
+        count = given.values.shape[given._time_axis]
         return NonFiniteCounter(self.encoding.field_shape, self.encoding.is_complex, count)
 
-    def _whole(self, given: ModelInput) -> jax.Array:
+    def _whole(self, given: Snapshots) -> jax.Array:
         return self.encoding.encode(_time_last(given), self.vectors.dtype)
 
-    def _tiles(self, given: ModelInput, label: str) -> Iterator[tuple[np.ndarray, slice, Values]]:
+    def _tiles(self, given: Snapshots, label: str) -> Iterator[tuple[np.ndarray, slice, Values]]:
         """One pass: for each tile its rows of the state, its snapshots and its encoded values."""
-        source = TiledArray(given.array, given.time_axis, as_complex=self.encoding.is_complex)
+        source = TiledArray(given.values, given._time_axis, as_complex=self.encoding.is_complex)
         non_finite = self._counter(given)
         for tile in source.tiles(None, label):
-            missing = np.isnan(tile.values) if given.has_gaps else None
+            missing = np.isnan(tile.values) if given._has_gaps else None
             if missing is not None:
                 tile.values[missing] = 0
             non_finite.add(tile)
@@ -170,9 +170,9 @@ class Modes(NamedTuple):
         return out
 
 
-def _time_last(given: ModelInput) -> jax.Array:
-    array = with_automatic_axes(given.array) if is_jax(given.array) else jnp.asarray(given.array)
-    return jnp.moveaxis(array, given.time_axis, -1)
+def _time_last(given: Snapshots) -> jax.Array:
+    array = with_automatic_axes(given.values) if is_jax(given.values) else jnp.asarray(given.values)
+    return jnp.moveaxis(array, given._time_axis, -1)
 
 
 def flat_cells(points: PointsLike, field_shape: tuple[int, ...]) -> np.ndarray:

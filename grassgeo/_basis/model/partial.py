@@ -9,9 +9,8 @@ from grassgeo._basis.gaps.sensors import as_series, check_values, from_sensors
 from grassgeo._basis.model.arguments import check_no_clocks
 from grassgeo._basis.model.modes import Modes, flat_cells
 from grassgeo._data.snapshots.checked import RunTimes
-from grassgeo._data.snapshots.containers import unpack
+from grassgeo._data.snapshots.containers import Snapshots, unpack
 from grassgeo._data.snapshots.labels import is_labelled
-from grassgeo._data.snapshots.layout import ModelInput
 from grassgeo._data.snapshots.times import warn_if_outside
 from grassgeo._data.snapshots.units import converted
 from grassgeo._host.arrays import LikeInput, PointsLike, SnapshotsLike, TimesLike, is_traced
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
     from grassgeo._basis.model.basis import DynamicBasis
 
 
-def with_gaps(model: "DynamicBasis", modes: Modes, given: ModelInput, tau: Values) -> Values:
+def with_gaps(model: "DynamicBasis", modes: Modes, given: Snapshots, tau: Values) -> Values:
     """The coordinates (r, K) at `tau` (K,) of snapshots in which NaN marks a missing value."""
     xp = library(tau)
     # Times that repeat are those of several runs, side by side.
@@ -46,18 +45,18 @@ def from_points(
     labels = None
     if np.ndim(values) == 2 and (is_labelled(values) or hasattr(values, "columns")):
         data = unpack(values, None)
-        values = data.array[...]
-        time_first = data.time_axis == 0
-        labels = data.labels
+        values = data.values[...]
+        time_first = data._time_axis == 0
+        labels = data._labels
         if t is None and data.times is not None:
-            t = converted(data.times, data.time_units, model._layout.time_units)
+            t = converted(data.times, data._time_units, model._layout.time_units)
     values = as_series(values, t, len(cells), time_first)
     encoding.check_real(values.dtype)
     if not is_traced(values):
         check_values(np.asarray(values), cells, encoding, has_gaps)
     tau = warn_if_outside(model._timing.basis_tau(t).reshape(-1))
     with model._modes_for(values, tau) as modes:
-        given = ModelInput(known(values), 1, t, None, has_gaps=True)
+        given = Snapshots(known(values), t, _time_axis=1, _has_gaps=True)
         equations = _normal_equations(model, modes, given, tau, cells)
         Z = modes.alike(from_sensors(equations, model._statistics))
         Z = model._timing.with_phase(Z, tau)
@@ -67,12 +66,12 @@ def from_points(
 def _normal_equations(
     model: "DynamicBasis",
     modes: Modes,
-    given: ModelInput,
+    given: Snapshots,
     tau: Values,
     cells: np.ndarray | None = None,
 ) -> NormalEquations:
     """For the values that are not NaN, at all cells or only at the flat `cells`."""
-    traced = is_traced(given.array) or is_traced(tau)
+    traced = is_traced(given.values) or is_traced(tau)
     modes = modes if traced else model._on_host()
     modes = modes if cells is None else modes.at_cells(cells)
     size = model._encoding.size

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._data.snapshots.containers import AS_RUNS, Unpacked, unpack, warn_if_listed
+from grassgeo._data.snapshots.containers import AS_RUNS, Snapshots, unpack, warn_if_listed
 from grassgeo._data.snapshots.holdout import Holdout, by_labels, kept_back
 from grassgeo._data.snapshots.labels import is_labelled
 from grassgeo._data.snapshots.layout import Layout
@@ -85,14 +85,6 @@ class CheckedSnapshots:
         return indices[2 * counts >= counts.max()]
 
 
-class _CheckedRun(NamedTuple):
-    """The snapshots of one run, taken out of their container."""
-
-    data: Unpacked  # with checked times
-    layout: Layout
-    labelled_times: Clock  # those of its container, if that has any
-
-
 def check_snapshots(
     snapshots: SnapshotsLike,
     times: TimesLike,
@@ -103,17 +95,18 @@ def check_snapshots(
     will_align: bool = False,
 ) -> CheckedSnapshots:
     """Check these arguments of `fit`, join the runs, and choose the training snapshots."""
-    runs = _checked_runs(snapshots, times, time_axis, run_axis)
-    axis = runs[0].data.time_axis
-    source = TiledArray(concatenated([run.data.array for run in runs], axis), axis)
+    runs, own_clocks = _checked_runs(snapshots, times, time_axis, run_axis)
+    axis = runs[0]._time_axis
+    source = TiledArray(concatenated([run.values for run in runs], axis), axis)
 
-    run_times = [run.data.times for run in runs]
+    run_times = [run.times for run in runs]
     lengths = [len(each) for each in run_times]
     run_of = np.repeat(np.arange(len(runs)), lengths)
     starts = np.cumsum([0, *lengths[:-1]])
     # For each run, the indices of its snapshots in `source`, in order of time.
     orders = [start + time_order(each) for start, each in zip(starts, run_times)]
-    holdout = by_labels(holdout, snapshots, run_axis, [run.labelled_times for run in runs])
+    clocks = [own or Clock(each, None, "") for own, each in zip(own_clocks, run_times)]
+    holdout = by_labels(holdout, snapshots, run_axis, clocks)
     train = ~kept_back(holdout, orders)
 
     if len({kind_of_times(each) for each in run_times}) > 1:  # Gregorian dates in two forms
@@ -130,73 +123,72 @@ def check_snapshots(
         )
     order = np.concatenate(orders)
     train_order = order[train[order]]
-    return CheckedSnapshots(source, runs[0].layout, window, tau, train, train_order, run_of)
+    return CheckedSnapshots(source, Layout.of(runs[0]), window, tau, train, train_order, run_of)
 
 
 def _checked_runs(
     snapshots: SnapshotsLike, times: TimesLike, time_axis: Axis, run_axis: Axis
-) -> list[_CheckedRun]:
-    """Split `snapshots` into runs, and check that all have the same field and time axis."""
+) -> tuple[list[Snapshots], list[Clock | None]]:
+    """The runs in `snapshots`, checked to have one field and time axis; and their own clocks."""
     parts = split_runs(snapshots, run_axis)
     if parts[0] is snapshots:  # one run, and no run axis
         try:
-            run = _checked_run(snapshots, times, time_axis)
+            given = unpack(snapshots, time_axis)
+            run = _with_times(given, times)
         except ValueError as error:
             if isinstance(snapshots, list | tuple):
                 raise ValueError(f"{error} {AS_RUNS}") from None
             raise
         if time_axis is None:
             warn_if_listed(snapshots, times)
-        return [run]
+        return [run], [given._clock]
     time_axis = within_a_run(snapshots, run_axis, time_axis, "time_axis")
-    runs: list[_CheckedRun] = []
+    runs: list[Snapshots] = []
+    clocks = []
     for index, (part, own_times) in enumerate(zip(parts, times_by_run(times, len(parts)))):
         try:
             if runs and is_labelled(part) and is_labelled(parts[0]):
                 part = part.transpose(*parts[0].dims)
-            run = _checked_run(part, own_times, time_axis)
+            given = unpack(part, time_axis)
+            run = _with_times(given, own_times)
             runs.append(_matched_to_first(runs[0], run) if runs else run)
+            clocks.append(given._clock)
         except ValueError as error:
             raise ValueError(f"Run {index}: {error}") from None
-    return runs
+    return runs, clocks
 
 
-def _checked_run(snapshots: SnapshotsLike, times: TimesLike, time_axis: Axis) -> _CheckedRun:
-    """Unpack one run. Its times are `times`, or else its container's, or else 0, 1, 2, ..."""
-    data = unpack(snapshots, time_axis)
-    if is_traced(data.array):
+def _with_times(run: Snapshots, times: TimesLike) -> Snapshots:
+    """`run` with its times checked. They are `times`, or else its own, or else 0, 1, 2, ..."""
+    if is_traced(run.values):
         raise ValueError("fit cannot be traced by jit, vmap or grad. Use solve there.")
-    shape = tuple(int(size) for size in data.array.shape)
-    own = Clock(data.times, data.time_units, "")
-    if times is not None:
-        data = data._replace(time_units=None)
-    else:
-        times = np.arange(shape[data.time_axis]) if data.times is None else data.times
-    data = data._replace(times=checked_times(times, shape, data.time_axis))
-    time_order(data.times)  # raises if any repeat
-    own = own._replace(values=data.times) if own.values is None else own
-    return _CheckedRun(data, Layout.of(snapshots, data), own)
+    shape = tuple(int(size) for size in run.values.shape)
+    units = run._time_units if times is None else None
+    if times is None:
+        times = np.arange(shape[run._time_axis]) if run.times is None else run.times
+    times = checked_times(times, shape, run._time_axis)
+    time_order(times)  # raises if any repeat
+    return dataclasses.replace(run, times=times, _time_units=units)
 
 
-def _matched_to_first(first: _CheckedRun, run: _CheckedRun) -> _CheckedRun:
+def _matched_to_first(first: Snapshots, run: Snapshots) -> Snapshots:
     """`run` with its times in the units of the `first` run. Raises if its field differs."""
-    ours = TiledArray(first.data.array, first.data.time_axis)
-    theirs = TiledArray(run.data.array, run.data.time_axis)
+    ours, theirs = (TiledArray(each.values, each._time_axis) for each in (first, run))
     if (theirs.field_shape, theirs.time_axis) != (ours.field_shape, ours.time_axis):
         raise ValueError(
             f"Its shape is {theirs.shape} with time on axis {theirs.time_axis}, but the first "
             f"run's is {ours.shape} with time on axis {ours.time_axis}. Runs may differ only in "
             f"their times."
         )
-    first.layout.check_same(run.data, run.layout.variables)
-    times = converted(run.data.times, run.data.time_units, first.data.time_units)
-    if kind_of_times(as_datetimes(times)) != kind_of_times(as_datetimes(first.data.times)):
+    Layout.of(first).check_same(run)
+    times = converted(run.times, run._time_units, first._time_units)
+    if kind_of_times(as_datetimes(times)) != kind_of_times(as_datetimes(first.times)):
         raise ValueError(
             f"Its times are {kind_of_times(times)}, but the first run's are "
-            f"{kind_of_times(first.data.times)}. Give times of one kind, such as those since each "
+            f"{kind_of_times(first.times)}. Give times of one kind, such as those since each "
             "run's start."
         )
-    return run._replace(data=run.data._replace(times=times))
+    return dataclasses.replace(run, times=times, _time_units=first._time_units)
 
 
 def _runs_to_leave_out(runs: np.ndarray) -> np.ndarray:

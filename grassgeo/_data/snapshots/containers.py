@@ -1,8 +1,7 @@
-"""Take snapshots out of their container: an array, a DataArray, a DataFrame or `Snapshots`."""
+"""`Snapshots`, the record that files, arrays, DataArrays and DataFrames all become at the door."""
 
 import dataclasses
 import os
-from typing import NamedTuple
 
 import numpy as np
 
@@ -33,14 +32,30 @@ class Snapshots:
     """
 
     values: Sliceable
-    times: np.ndarray | None = None
+    times: TimesLike = None
     variables: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     _labels: Labels | None = None  # the file's dimension names, coordinates and attributes
-    _file_time_axis: int = -1  # where time was among the axes of `values`, before it was put last
+    # Where time was among the axes of `values`, before it was put last. None while a file that is
+    # one snapshot is being read.
+    _file_time_axis: int | None = -1
     _cells: Cells = UNKNOWN_CELLS  # the positions and names of the cells
     _time_units: str | None = None  # of numeric times, if the file states them
     _in_groups: bool = False  # whether a slash in `variables` leads into a group of the file
+    _time_source: str = ""  # what the times came from, for messages
+    _time_axis: int = -1  # from zero after `unpack`, which leaves an array's axes as they are
+    _is_xarray: bool = False  # whether the values came from a DataArray
+    _has_gaps: bool = False  # for a model: whether NaN marks a missing value, or is an error
+
+    @property
+    def _clock(self) -> Clock | None:
+        if self.times is None:
+            return None
+        return Clock(self.times, self._time_units, self._time_source)
+
+    def _with_clock(self, clock: Clock | None) -> "Snapshots":
+        times, units, source = clock or (None, None, "")
+        return dataclasses.replace(self, times=times, _time_units=units, _time_source=source)
 
     def __repr__(self) -> str:
         times = "no times"
@@ -50,19 +65,8 @@ class Snapshots:
         return f"Snapshots({names}shape {self.values.shape}, {self.values.dtype}, {times})"
 
 
-class Unpacked(NamedTuple):
-    """An array that can be sliced, with what its container knew about it."""
-
-    array: Sliceable
-    time_axis: int
-    times: TimesLike  # None if the container has none
-    labels: Labels | None  # dimension names and coordinates, if it has them
-    cells: Cells = UNKNOWN_CELLS
-    time_units: str | None = None  # of numeric times, if it states them
-
-
-def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
-    """Take `snapshots` out of their container, and find their time axis and their times.
+def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Snapshots:
+    """`snapshots` of any kind as `Snapshots`, with their time axis and their times found.
 
     Without a `time_axis`, time is the last axis of a bare array, and the labels of any other
     container must show where it is.
@@ -72,20 +76,15 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
         last_axis = len(array.shape) - 1
         if time_axis not in (None, -1, last_axis):
             raise ValueError("read has put time last already. Pass time_axis to read instead.")
-        return Unpacked(
-            array,
-            last_axis,
-            snapshots.times,
-            snapshots._labels,
-            snapshots._cells,
-            snapshots._time_units,
-        )
+        return dataclasses.replace(snapshots, values=array, _time_axis=last_axis)
     is_data_frame = hasattr(snapshots, "columns") and hasattr(snapshots, "iloc")
     if is_data_frame and not snapshots.empty:
         given_axis = None if time_axis is None else axis_index(time_axis, snapshots, "time_axis")
         values, axis, clock, cell_names = unpack_frame(snapshots, given_axis)
-        times, units = _times_and_units(clock)
-        return Unpacked(values, axis, times, None, Cells(names=cell_names), units)
+        cells = Cells(names=cell_names)
+        return Snapshots(values, _cells=cells, _file_time_axis=axis, _time_axis=axis)._with_clock(
+            clock
+        )
     array = sliceable(snapshots)
     if len(array.shape) < 2 or 0 in array.shape:
         raise ValueError(
@@ -94,7 +93,7 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
         )
     if not is_labelled(snapshots):
         axis = axis_index(-1 if time_axis is None else time_axis, array, "time_axis")
-        return Unpacked(array, axis, times=None, labels=None)
+        return Snapshots(array, _file_time_axis=axis, _time_axis=axis)
     coords = coordinates_of(snapshots)
     dims = tuple(map(str, snapshots.dims))
     if time_axis is None:
@@ -107,12 +106,9 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Unpacked:
             )
         time_axis = candidates[0]
     axis = axis_index(time_axis, snapshots, "time_axis")
-    times, units = _times_and_units(clock_along(dims[axis], coords))
-    return Unpacked(array, axis, times, Labels.of(snapshots, axis), time_units=units)
-
-
-def _times_and_units(clock: Clock | None) -> tuple[np.ndarray | None, str | None]:
-    return (None, None) if clock is None else (clock.values, clock.units)
+    labels = Labels.of(snapshots, axis)
+    found = Snapshots(array, _labels=labels, _file_time_axis=axis, _time_axis=axis, _is_xarray=True)
+    return found._with_clock(clock_along(dims[axis], coords))
 
 
 def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike) -> None:

@@ -2,28 +2,17 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from grassgeo._data.snapshots.cells import UNKNOWN_CELLS, Cells
-from grassgeo._data.snapshots.containers import AS_RUNS, Snapshots, Unpacked, sliceable, unpack
+from grassgeo._data.snapshots.containers import AS_RUNS, Snapshots, sliceable, unpack
 from grassgeo._data.snapshots.labels import Labels, is_labelled
 from grassgeo._data.snapshots.names import leaf
 from grassgeo._data.snapshots.time_axis import clock_along, clock_of, coordinates_of, time_axes
 from grassgeo._data.snapshots.times import checked_times
 from grassgeo._data.snapshots.units import converted
-from grassgeo._host.arrays import DataArray, Sliceable, SnapshotsLike, TimesLike, is_jax
-
-
-class ModelInput(NamedTuple):
-    """Snapshots passed to a fitted model, checked against its field."""
-
-    array: Sliceable  # with a time axis, also for one snapshot
-    time_axis: int
-    times: TimesLike  # a scalar for one snapshot
-    labels: Labels | None  # of the input itself
-    has_gaps: bool = False  # whether NaN marks a missing value; otherwise it is an error
+from grassgeo._host.arrays import DataArray, SnapshotsLike, TimesLike, is_jax
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,27 +44,18 @@ class Layout:
     in_groups: bool = True
 
     @classmethod
-    def of(cls, snapshots: SnapshotsLike, data: Unpacked) -> "Layout":
-        """The layout of `snapshots`, where `data` is what `unpack` made of them."""
-        container = "array"
-        if is_labelled(snapshots):
-            container = "xarray"
-        elif isinstance(data.array, np.ma.MaskedArray):
-            container = "masked"
-        variables: tuple[str, ...] = ()
-        file_time_axis = data.time_axis
-        if isinstance(snapshots, Snapshots):
-            variables = snapshots.variables
-            file_time_axis = snapshots._file_time_axis % len(data.array.shape)
+    def of(cls, data: Snapshots) -> "Layout":
+        """The layout of what `unpack` gave."""
+        is_masked = isinstance(data.values, np.ma.MaskedArray)
         return cls(
-            data.time_axis,
-            container,
-            data.labels,
-            variables,
-            file_time_axis,
-            data.cells,
-            data.time_units,
-            in_groups=isinstance(snapshots, Snapshots) and snapshots._in_groups,
+            data._time_axis,
+            "xarray" if data._is_xarray else "masked" if is_masked else "array",
+            data._labels,
+            data.variables,
+            (data._file_time_axis or 0) % len(data.values.shape),
+            data._cells,
+            data._time_units,
+            in_groups=data._in_groups,
         )
 
     def own_name(self, variable: str) -> str:
@@ -113,7 +93,7 @@ class Layout:
         field_shape: tuple[int, ...],
         *,
         numbered: bool = False,
-    ) -> ModelInput:
+    ) -> Snapshots:
         """Check `snapshots` against the fitted field, and find their times if `t` is None.
 
         Snapshots without times are an error, unless they may be `numbered` from 0. A scalar `t`
@@ -134,13 +114,14 @@ class Layout:
         )
         if isinstance(snapshots, Snapshots) or is_frame:
             data = unpack(snapshots, time_axis if is_frame else None)
-            self.check_same(data, () if is_frame else snapshots.variables)
+            self.check_same(data)
             if t is None and data.times is not None:
-                t = converted(data.times, data.time_units, self.time_units)
-            snapshots = data.array
-            time_axis = data.time_axis
+                t = converted(data.times, data._time_units, self.time_units)
+            snapshots = data.values
+            time_axis = data._time_axis
         elif is_labelled(snapshots):
-            snapshots, time_axis, t, labels, _ = self._accept_labelled(snapshots, t, field_shape)
+            data = self._accept_labelled(snapshots, t, field_shape)
+            snapshots, time_axis, t, labels = data.values, data._time_axis, data.times, data._labels
         if t is None and not numbered:
             raise ValueError("These snapshots carry no times. Pass t, one time for each.")
 
@@ -149,11 +130,13 @@ class Layout:
         if t is None:
             t = np.arange(shape[time_axis] if time_axis < len(shape) else 0)
         if np.ndim(t) == 0 and shape == (*field_shape, 1) and time_axis == len(field_shape):
-            return ModelInput(array, time_axis, t, labels)  # as `read` gives one snapshot
+            return Snapshots(
+                array, t, _labels=labels, _time_axis=time_axis
+            )  # as `read` gives one snapshot
         if np.ndim(t) == 0 and shape == field_shape:
             if not (isinstance(array, np.ndarray) or is_jax(array)):
                 array = np.asarray(array[...])
-            return ModelInput(array[..., None], len(field_shape), t, labels)
+            return Snapshots(array[..., None], t, _labels=labels, _time_axis=len(field_shape))
         without_time = shape[:time_axis] + shape[time_axis + 1 :]
         is_series = len(shape) > len(field_shape) and without_time == field_shape
         if np.ndim(t) == 0 or not is_series:
@@ -166,14 +149,14 @@ class Layout:
             )
         if np.shape(t) != (shape[time_axis],):
             t = checked_times(t, shape, time_axis, movable=False)
-        return ModelInput(array, time_axis, t, labels)
+        return Snapshots(array, t, _labels=labels, _time_axis=time_axis)
 
-    def check_same(self, data: Unpacked, variables: tuple[str, ...]) -> None:
-        """Raise if the `variables`, labels or cells of `data` show that it is another field."""
-        self._check_variable_order(variables)
-        if self.labels and data.labels:
-            self.labels.check_same(data.labels)
-        self._check_same_cells(data.cells)
+    def check_same(self, data: Snapshots) -> None:
+        """Raise if the variables, labels or cells of `data` show that it is another field."""
+        self._check_variable_order(data.variables)
+        if self.labels and data._labels:
+            self.labels.check_same(data._labels)
+        self._check_same_cells(data._cells)
 
     def _check_same_cells(self, cells: Cells) -> None:
         """Raise unless these are the fitted cells, in the fitted order."""
@@ -203,7 +186,7 @@ class Layout:
 
     def _accept_labelled(
         self, array: DataArray, t: TimesLike, field_shape: tuple[int, ...]
-    ) -> ModelInput:
+    ) -> Snapshots:
         """Transpose a DataArray to the fitted order, and take its times if `t` is None."""
         time_axis = self.time_axis
         time_dim = "time"
@@ -221,7 +204,7 @@ class Layout:
         if t is None and clock is not None:
             t = converted(clock.values, clock.units, self.time_units)
         with_time = array if time_dim in array.dims else array.expand_dims(time_dim, time_axis)
-        return ModelInput(array, time_axis, t, Labels.of(with_time, time_axis))
+        return Snapshots(array, t, _labels=Labels.of(with_time, time_axis), _time_axis=time_axis)
 
     def present(self, fields: np.ndarray, t: TimesLike, *, labelled: bool = True) -> SnapshotsLike:
         """`fields` at the times `t`, in the container that was fitted.

@@ -128,7 +128,7 @@ def _run_of_snapshots(snapshots: Snapshots, axis: int, index: int) -> Snapshots:
         dims = (*labels.dims[:axis], *labels.dims[axis + 1 :])
         coords = {name: coord for name, coord in labels.coords.items() if dim not in coord[0]}
         labels = dataclasses.replace(labels, dims=dims, coords=coords)
-    file_time_axis = snapshots._file_time_axis % ndim
+    file_time_axis = (snapshots._file_time_axis or 0) % ndim
     return dataclasses.replace(
         snapshots,
         values=picked(snapshots.values, axis, index),

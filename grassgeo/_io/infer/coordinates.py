@@ -9,22 +9,23 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.geometry import Geometry
 from grassgeo._data.snapshots.lazy import fetch
 from grassgeo._io.contents import Hints
 from grassgeo._io.filenames import PathLike
 from grassgeo._io.infer.bare_arrays import geometry_among
-from grassgeo._io.infer.variables import FileSnapshots, with_inferred_roles_and_steps
+from grassgeo._io.infer.variables import with_inferred_roles_and_steps
 from grassgeo._io.readers import vtk
 from grassgeo._io.registry import format_of, open_file, reading
 
 
-def with_coordinates(snapshots: FileSnapshots, coordinates: PathLike | ArrayLike) -> FileSnapshots:
+def with_coordinates(snapshots: Snapshots, coordinates: PathLike | ArrayLike) -> Snapshots:
     """`snapshots` with the geometry from `coordinates`, an array of points or a file.
 
     The points belong to the first adjacent axes of the field whose sizes multiply to their number.
     """
-    field_shape = snapshots.array.shape[:-1]
+    field_shape = snapshots.values.shape[:-1]
     if isinstance(coordinates, str | os.PathLike):
         candidates = _geometries_in(Path(coordinates).expanduser(), field_shape)
     else:
@@ -33,8 +34,8 @@ def with_coordinates(snapshots: FileSnapshots, coordinates: PathLike | ArrayLike
         for start, stop in itertools.combinations(range(len(field_shape) + 1), 2):
             if math.prod(field_shape[start:stop]) == geometry.size:
                 placed = geometry.replace(axes=tuple(range(start, stop)))
-                cells = dataclasses.replace(snapshots.cells, geometry=placed)
-                return dataclasses.replace(snapshots, cells=cells)
+                cells = dataclasses.replace(snapshots._cells, geometry=placed)
+                return dataclasses.replace(snapshots, _cells=cells)
     raise ValueError(
         f"coordinates has {candidates[0].size} points, but the field has the shape {field_shape}. "
         "Give one point for each place."

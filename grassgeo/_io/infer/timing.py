@@ -61,7 +61,7 @@ class TimeOptions(NamedTuple):
         return self.times is not None and self.column is None
 
 
-class Timing(NamedTuple):
+class FoundTime(NamedTuple):
     """Where time is in one variable.
 
     Attributes:
@@ -75,7 +75,9 @@ class Timing(NamedTuple):
     note: str = ""
 
 
-def infer_timing(contents: Contents, name: str, options: TimeOptions, one_snapshot: bool) -> Timing:
+def infer_timing(
+    contents: Contents, name: str, options: TimeOptions, one_snapshot: bool
+) -> FoundTime:
     """The time axis and the times of the variable `name`. Raises if they are ambiguous.
 
     `one_snapshot` says that the file is one of a series, so that the variable needs no time axis.
@@ -128,11 +130,11 @@ def infer_timing(contents: Contents, name: str, options: TimeOptions, one_snapsh
     else:
         note = f"Time is axis {axis}. Found no times{unused}, so steps are even."
     _warn_of_possible_times(name, item.shape, axis, finding.vectors, lengths)
-    return Timing(axis, None, note)
+    return FoundTime(axis, None, note)
 
 
-def _timed_by(clock: Clock, axis: int) -> Timing:
-    return Timing(axis, clock, f"Time is axis {axis}, with the times from {clock.source}.")
+def _timed_by(clock: Clock, axis: int) -> FoundTime:
+    return FoundTime(axis, clock, f"Time is axis {axis}, with the times from {clock.source}.")
 
 
 def _stated_axis(item: Variable, given: int | str | None, one_snapshot: bool) -> int | None:
@@ -220,7 +222,7 @@ def _find_along(axis: int, item: Variable, vectors: list[Vector]) -> Finding:
 
 def _only_timing_in(
     finding: Finding, name: str, shape: tuple[int, ...], clocks: dict[str, Clock]
-) -> Timing:
+) -> FoundTime:
     """The axis and the times in `finding`. Raises if it leaves a choice of either.
 
     `clocks` has the times of the vectors that are decoded already, by name.
@@ -237,14 +239,14 @@ def _only_timing_in(
     return _timed_by(clocks.get(first.name) or first.clock(), axes[0])
 
 
-def _as_one_snapshot(contents: Contents, item: Variable, clocks: dict[str, Clock]) -> Timing:
+def _as_one_snapshot(contents: Contents, item: Variable, clocks: dict[str, Clock]) -> FoundTime:
     """`item` without a time axis, at its own time, the file's, or a constant among `clocks`."""
     constants = (
         clock._replace(values=clock.values[:1])
         for clock in clocks.values()
         if clock.distinct_count == 1
     )
-    return Timing(None, item.clock or contents.time or next(constants, None))
+    return FoundTime(None, item.clock or contents.time or next(constants, None))
 
 
 def _is_only_choice(finding: Finding, shape: tuple[int, ...]) -> bool:

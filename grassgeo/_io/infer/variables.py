@@ -19,54 +19,16 @@ from grassgeo._data.snapshots.lazy import (
     with_last_axis,
 )
 from grassgeo._data.snapshots.names import is_run, leaf, unique
-from grassgeo._data.snapshots.time_axis import Clock
 from grassgeo._data.snapshots.times import without_calendar
 from grassgeo._host.arrays import Sliceable
 from grassgeo._host.notices import ChoiceNeeded, warn
 from grassgeo._io.contents import Contents, Variable
 from grassgeo._io.infer.bare_arrays import geometry_among, lengths_of_times, with_roles
 from grassgeo._io.infer.numbered_arrays import with_steps_joined
-from grassgeo._io.infer.timing import TimeOptions, Timing, infer_timing
+from grassgeo._io.infer.timing import FoundTime, TimeOptions, infer_timing
 from grassgeo._io.numbering import has_number
 
 _MAX_COMPONENTS = 9  # of one value on a mesh: a 3 x 3 tensor. A longer last axis may be time.
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class FileSnapshots:
-    """The snapshots of one file, or of a whole series, while they are being read.
-
-    Attributes:
-        array: field shape + (K,), possibly still on disk.
-        clock: the K times, if known.
-        names: the variables that were read.
-        notes: sentences for the user on what was decided.
-        labels: the field's dimensions, coordinates and attributes, if the file names them.
-        cells: the geometry and the names of the field's entries.
-        file_time_axis: the position of time in the file's order of axes, counting the axis of
-            stacked variables. None for one snapshot without a time axis.
-        in_groups: as in `Contents`.
-    """
-
-    array: Sliceable
-    clock: Clock | None
-    names: tuple[str, ...]
-    notes: Sequence[str]
-    labels: Labels | None
-    cells: Cells
-    file_time_axis: int | None
-    in_groups: bool
-
-    def to_snapshots(self) -> Snapshots:
-        """The public `Snapshots`, with a small array loaded and each note given only once."""
-        times = self.clock.values if self.clock else None
-        units = self.clock.units if self.clock else None
-        axis = -1 if self.file_time_axis is None else self.file_time_axis
-        notes = tuple(filter(None, dict.fromkeys(self.notes)))
-        values = loaded_if_small(self.array)
-        return Snapshots(
-            values, times, self.names, notes, self.labels, axis, self.cells, units, self.in_groups
-        )
 
 
 def with_inferred_roles_and_steps(contents: Contents) -> Contents:
@@ -76,7 +38,7 @@ def with_inferred_roles_and_steps(contents: Contents) -> Contents:
 
 def snapshots_in_only_file(
     contents: Contents, file_name: object, names: Sequence[str], options: TimeOptions
-) -> FileSnapshots:
+) -> Snapshots:
     """The snapshots of a run that is a single file. Without `names`, a default is chosen.
 
     Raises if the file can be read in several ways, or holds only one snapshot.
@@ -100,7 +62,7 @@ def snapshots_in_only_file(
                 "Pass all files of the series."
             )
     snapshots = snapshots_in_file(contents, file_name, names, options, one_snapshot=False)
-    return dataclasses.replace(snapshots, notes=[*contents.notes, *notes, *snapshots.notes])
+    return dataclasses.replace(snapshots, notes=(*contents.notes, *notes, *snapshots.notes))
 
 
 def default_names(
@@ -181,7 +143,7 @@ def snapshots_in_file(
     options: TimeOptions,
     *,
     one_snapshot: bool,
-) -> FileSnapshots:
+) -> Snapshots:
     """The variables `names` of one file, with time last. Several are stacked along a first axis.
 
     If the file is `one_snapshot`, a variable without a time axis is one snapshot, so K = 1. The
@@ -223,10 +185,10 @@ def snapshots_in_file(
         labels = labels and labels.stacked(tuple(names), units)
         cells = Cells(cells.geometry and cells.geometry.shifted(1), cells.names, tuple(parts))
     notes = [note, *_notes_on_run_dimensions(first, timings[0].axis)]
-    snapshots = FileSnapshots(
-        array, clock, tuple(names), notes, labels, cells, axis, contents.in_groups
+    found = Snapshots(
+        array, None, tuple(names), tuple(notes), labels, axis, cells, _in_groups=contents.in_groups
     )
-    return _without_unwritten_steps(snapshots)
+    return _without_unwritten_steps(found._with_clock(clock))
 
 
 def _time_last(array: Sliceable, axis: int | None) -> Sliceable:
@@ -268,7 +230,7 @@ def _components(name: str, item: Variable, array: Sliceable) -> dict[str, Slicea
 
 
 def _check_stackable(
-    contents: Contents, keys: list[str], arrays: list[Sliceable], timings: list[Timing]
+    contents: Contents, keys: list[str], arrays: list[Sliceable], timings: list[FoundTime]
 ) -> None:
     """Raise unless the variables `keys` agree in their shapes, dimensions and times."""
     clocks = [timing.clock for timing in timings]
@@ -299,9 +261,9 @@ def _notes_on_run_dimensions(item: Variable, time_axis: int | None) -> list[str]
     ]
 
 
-def _without_unwritten_steps(snapshots: FileSnapshots) -> FileSnapshots:
+def _without_unwritten_steps(snapshots: Snapshots) -> Snapshots:
     """Drop trailing snapshots whose time is missing: records that a stopped run never wrote."""
-    clock = snapshots.clock
+    clock = snapshots._clock
     if clock is None or clock.source == "the argument":
         return snapshots
     times = without_calendar(clock.values)[0]
@@ -311,9 +273,16 @@ def _without_unwritten_steps(snapshots: FileSnapshots) -> FileSnapshots:
     if not only_last_are_missing:
         return snapshots
     note = f"Left out the last {count - len(written)} of {count} steps, which have no time."
+    values = taken(snapshots.values, written, -1)
+    notes = *snapshots.notes, note
+    return dataclasses.replace(snapshots, values=values, times=clock.values[written], notes=notes)
+
+
+def finished(snapshots: Snapshots) -> Snapshots:
+    """`snapshots` as a user gets them: a small array is loaded, and each note is given once."""
     return dataclasses.replace(
         snapshots,
-        array=taken(snapshots.array, written, -1),
-        clock=clock._replace(values=clock.values[written]),
-        notes=[*snapshots.notes, note],
+        values=loaded_if_small(snapshots.values),
+        notes=tuple(filter(None, dict.fromkeys(snapshots.notes))),
+        _file_time_axis=-1 if snapshots._file_time_axis is None else snapshots._file_time_axis,
     )

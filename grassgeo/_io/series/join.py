@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from grassgeo._data.snapshots.cells import Cells
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.lazy import LazyArray, fetch, is_small, taken
 from grassgeo._data.snapshots.tiles import chunks_of, real_dtype, strides_of, working_dtype
 from grassgeo._data.snapshots.time_axis import Clock
@@ -20,7 +21,6 @@ from grassgeo._host.progress import progress
 from grassgeo._io.contents import Contents, Step, single_time
 from grassgeo._io.infer.timing import TimeOptions, infer_timing
 from grassgeo._io.infer.variables import (
-    FileSnapshots,
     default_names,
     fields_in,
     notes_on_non_fields,
@@ -59,11 +59,11 @@ class _SeriesReader:
         self._names = names or self._default_names()
         self.first = self._snapshots(0)
         # Opening the files is the main cost of a small series, so each is opened only once.
-        self.keeps_values = is_small(self.first.array, len(steps))
+        self.keeps_values = is_small(self.first.values, len(steps))
         cache_size = None if self.keeps_values else 1
         self.read_step = functools.lru_cache(maxsize=cache_size)(self._read_step)
 
-    def _snapshots(self, index: int) -> FileSnapshots:
+    def _snapshots(self, index: int) -> Snapshots:
         return snapshots_in_file(
             self.contents(index),
             self.steps[index].name,
@@ -81,14 +81,14 @@ class _SeriesReader:
         try:
             array = _in_cell_order_of(self.first, snapshots)
         except ValueError as error:
-            may_be_time = self.first.labels is not None and self.first.file_time_axis is None
+            may_be_time = self.first._labels is not None and self.first._file_time_axis is None
             raise (ChoiceNeeded if may_be_time else ValueError)(
                 f"{self.steps[index].name} is not on the same grid as {self.steps[0].name}. {error}"
                 + " If that is time, name it with time_axis= (--time-axis)." * may_be_time
             ) from None
         if self.keeps_values and is_small(array):
             array = fetch(array)
-        return array, snapshots.clock
+        return array, snapshots._clock
 
     def _default_names(self) -> list[str]:
         """The variables to read if the user named none. Adds the reasons to `notes`.
@@ -125,7 +125,7 @@ class _SeriesReader:
         return names
 
 
-def join(steps: Sequence[Step], names: Sequence[str], options: TimeOptions) -> FileSnapshots:
+def join(steps: Sequence[Step], names: Sequence[str], options: TimeOptions) -> Snapshots:
     """The variables `names` of all `steps`, sorted by time. Without names, a default is chosen.
 
     If `options.times` is an array, it holds one time for each snapshot, in the order of `steps`.
@@ -145,10 +145,9 @@ def join(steps: Sequence[Step], names: Sequence[str], options: TimeOptions) -> F
         reader = _SeriesReader(steps, names, options._replace(times=None))
         timeline = _given_timeline(reader, times)
     # The first step's first note is on its own times, which the timeline's notes replace.
-    notes = [*reader.notes, *reader.first.notes[1:], *timeline.notes]
-    return dataclasses.replace(
-        reader.first, array=_joined_array(reader, timeline), clock=timeline.clock, notes=notes
-    )
+    notes = *reader.notes, *reader.first.notes[1:], *timeline.notes
+    series = dataclasses.replace(reader.first, values=_joined_array(reader, timeline), notes=notes)
+    return series._with_clock(timeline.clock)
 
 
 def _first_step_with(steps: Sequence[Step], names: Sequence[str]) -> int:
@@ -202,9 +201,9 @@ def _inferred_timeline(reader: _SeriesReader) -> Timeline:
 def _stated_clocks(reader: _SeriesReader) -> list[Clock]:
     """The clocks of the steps that have one, from the file that lists them or from their own."""
     steps = reader.steps
-    if all(step.time is not None for step in steps) and reader.first.array.shape[-1] == 1:
+    if all(step.time is not None for step in steps) and reader.first.values.shape[-1] == 1:
         return [single_time(step.time, "the list of steps") for step in steps]
-    if reader.first.clock is None:
+    if reader.first._clock is None:
         return []
     clocks = [reader.read_step(index)[1] for index in progress(range(len(steps)), "opening")]
     return [clock for clock in clocks if clock is not None]
@@ -212,7 +211,7 @@ def _stated_clocks(reader: _SeriesReader) -> list[Clock]:
 
 def _snapshot_counts(reader: _SeriesReader) -> list[int]:
     """The number of snapshots in each step. Opens all steps only if the first has a time axis."""
-    if reader.first.file_time_axis is None:
+    if reader.first._file_time_axis is None:
         return [1] * len(reader.steps)
     indices = progress(range(len(reader.steps)), "opening")
     return [reader.read_step(index)[0].shape[-1] for index in indices]
@@ -237,27 +236,27 @@ def _given_timeline(reader: _SeriesReader, times: np.ndarray) -> Timeline:
     return Timeline.in_order(counts, Clock(times, None, "the argument")).take(order)
 
 
-def _in_cell_order_of(first: FileSnapshots, snapshots: FileSnapshots) -> Sliceable:
-    """`snapshots.array` with its cells in the order of `first`. Raises if they are other cells."""
-    shape = snapshots.array.shape[:-1]
-    wanted = first.array.shape[:-1]
+def _in_cell_order_of(first: Snapshots, snapshots: Snapshots) -> Sliceable:
+    """`snapshots.values` with its cells in the order of `first`. Raises if they are other cells."""
+    shape = snapshots.values.shape[:-1]
+    wanted = first.values.shape[:-1]
     if shape != wanted:
         raise ValueError(f"Its field has the shape {shape}, not {wanted}.")
-    if first.labels and snapshots.labels:
-        first.labels.check_same(snapshots.labels)
+    if first._labels and snapshots._labels:
+        first._labels.check_same(snapshots._labels)
     try:
-        order = first.cells.reordering(snapshots.cells)
+        order = first._cells.reordering(snapshots._cells)
     except ValueError as error:
-        if not (first.cells.geometry and first.cells.names and snapshots.cells.names):
+        if not (first._cells.geometry and first._cells.names and snapshots._cells.names):
             raise ValueError(
                 f"{error} Interpolate onto one grid; or, if the points move with the flow, name "
                 "their coordinates among the variables."
             ) from None
         # The points move but have labels, as tracked particles do, so match them by label.
-        order = Cells(names=first.cells.names).reordering(snapshots.cells)
+        order = Cells(names=first._cells.names).reordering(snapshots._cells)
     if order is None:
-        return snapshots.array
-    return taken(snapshots.array, order.indices, order.axis % len(shape))
+        return snapshots.values
+    return taken(snapshots.values, order.indices, order.axis % len(shape))
 
 
 def _joined_array(reader: _SeriesReader, timeline: Timeline) -> Sliceable:
@@ -284,7 +283,7 @@ def _joined_array(reader: _SeriesReader, timeline: Timeline) -> Sliceable:
         for positions in progress(positions_by_file, "reading"):
             file = int(files[positions[0]])
             array, _ = reader.read_step(file)
-            if reader.first.file_time_axis is None and array.shape[-1] > 1:
+            if reader.first._file_time_axis is None and array.shape[-1] > 1:
                 raise ValueError(
                     f"{reader.steps[file].name} has several steps, unlike the first file. "
                     "Read them apart."
@@ -298,7 +297,7 @@ def _joined_array(reader: _SeriesReader, timeline: Timeline) -> Sliceable:
             out[positions] = np.moveaxis(block, -1, 0)[wanted - wanted.min()]
         return np.moveaxis(out, 0, -1)
 
-    first = reader.first.array
+    first = reader.first.values
     shape = (*first.shape[:-1], len(timeline.files))
     if first.shape[-1] != 1:
         return LazyArray(read, shape, dtype, chunks_of(first), strides_of(first))

@@ -1,5 +1,6 @@
 """`fit_dynamics`: from a basis and several runs to a model that predicts another."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,6 @@ from grassgeo._basis.model.arguments import (
 )
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._data.snapshots.containers import Snapshots
-from grassgeo._data.snapshots.layout import ModelInput
 from grassgeo._data.snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, times_by_run
 from grassgeo._data.snapshots.times import checked_times, time_order, warn_if_outside
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
@@ -130,18 +130,20 @@ def check_run_count(count: int) -> None:
         )
 
 
-def _accepted(model: DynamicBasis, run: SnapshotsLike, times: TimesLike, index: int) -> ModelInput:
+def _accepted(model: DynamicBasis, run: SnapshotsLike, times: TimesLike, index: int) -> Snapshots:
     """The run with this `index`, checked against the model. None of its values is read."""
     try:
         given = accept(model, run, times, numbered=True)
         if np.size(given.times) < 2:
             raise ValueError("It has one snapshot, which shows no change. Leave it out.")
-        times = checked_times(given.times, tuple(given.array.shape), given.time_axis, movable=False)
+        times = checked_times(
+            given.times, tuple(given.values.shape), given._time_axis, movable=False
+        )
         time_order(times)
         warn_if_outside(model._timing.window.normalize(times))
     except ValueError as error:
         raise ValueError(f"Run {index}: {error}") from None
-    return given._replace(times=times)
+    return dataclasses.replace(given, times=times)
 
 
 def _training_range(

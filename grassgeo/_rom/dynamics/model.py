@@ -156,7 +156,7 @@ def predicted_coordinates(
     """The coordinates of `rom.predict(first, t, parameters=parameters)`."""
     times = _checked_times(rom, t)
     given = None if first is None else accept_first(rom.basis, first, t)
-    if given is not None and (is_traced(given.array) or is_traced(t)):
+    if given is not None and (is_traced(given.values) or is_traced(t)):
         return rom.advance(rom.basis.compress(first, t[0]), t, parameters=parameters)
     values = checked_parameters(rom, parameters)
     if given is None:

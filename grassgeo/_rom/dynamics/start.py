@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from grassgeo._basis.alignment.template import Run
-from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.times import as_text, check_forward
 from grassgeo._host.arrays import TimesLike, is_jax
 from grassgeo._linalg.numpy_or_jax import Values, library
@@ -50,7 +50,7 @@ def default_times(rom: "ReducedModel", start: TimesLike) -> np.ndarray:
     )
 
 
-def start_from_field(rom: "ReducedModel", given: ModelInput, time: float) -> Start:
+def start_from_field(rom: "ReducedModel", given: Snapshots, time: float) -> Start:
     """The state of the one snapshot in `given`, at this `time`."""
     weights, (energy,) = rom.basis._on_host().overlaps_and_energies(given)
     tau = rom.basis._timing.tau_of_run(weights, np.array([time]))

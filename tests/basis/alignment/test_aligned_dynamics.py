@@ -124,7 +124,6 @@ def predict_family(name):
         ("rings", 0.006),
         ("slowing", 0.03),
         ("laps", 0.01),
-        slow=2,
     ),
 )
 def test_families_out_of_step(name, target):

@@ -13,6 +13,7 @@ from grassgeo._basis.alignment.alignment import Alignment
 from grassgeo._basis.alignment.periodic import continued, phase_range
 from grassgeo._basis.alignment.runs import Clocks, find_clocks
 from grassgeo._basis.alignment.template import Run, ShapeMap
+from tests.helpers import long_cases
 
 X, T = 2 * np.pi * np.arange(64)[:, None] / 64, np.linspace(0, 2, 81)
 PHASES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
@@ -106,8 +107,7 @@ def test_windows_of_one_wake_forecast_its_rest(data):
     assert np.linalg.norm(forecast - true) < 0.005 * np.linalg.norm(true.T - basis.reference)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("travelling", "noise"), [(0.03, 0), (0.08, 0.003)])
+@pytest.mark.parametrize(("travelling", "noise"), long_cases((0.03, 0), (0.08, 0.003)))
 def test_a_nearly_standing_wave_is_forecast_from_any_phase(travelling, noise):
     angle, elapsed = 2 * np.pi * np.arange(230) / 23.7, np.arange(81.0)
     Q = np.sin(X) * np.cos(angle) + travelling * np.sin(2 * X) * np.sin(angle)

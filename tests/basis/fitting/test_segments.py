@@ -14,7 +14,7 @@ X, TIMES = np.linspace(0, 1, 64)[:, None], np.linspace(0, 1, 120)
 LATE_MOVER = np.exp(-(((X - 0.15 - 0.7 * TIMES**4) / 0.06) ** 2))
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_the_fewest_segments_lie_where_the_subspace_turns():
     model = fit(LATE_MOVER, TIMES, rank=2, target_error=0.02, segments="auto")
     count, knots = model.report.segments, np.array(model.geodesic.knots)

@@ -147,7 +147,7 @@ def test_bad_input(rom, driven):
 
 @pytest.mark.parametrize(
     ("name", "target"),
-    long_cases(("pulse", 0.003), ("inflow", 0.025), ("burgers", 0.005), ("ripple", 0.02), slow=2),
+    long_cases(("pulse", 0.003), ("inflow", 0.025), ("burgers", 0.005), ("ripple", 0.02)),
 )
 def test_the_families(name, target):
     runs, has_parameters = families.FAMILIES[name](), name == "inflow"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._basis.model.basis import DynamicBasis
-from grassgeo._data.snapshots.layout import ModelInput
+from grassgeo._data.snapshots.containers import Snapshots
 
 
 class ProjectedRun(NamedTuple):
@@ -19,7 +19,7 @@ class ProjectedRun(NamedTuple):
     energies: np.ndarray  # (k,), the squared norms of the snapshots, less the reference
 
     @classmethod
-    def of(cls, basis: DynamicBasis, run: ModelInput) -> "ProjectedRun":
+    def of(cls, basis: DynamicBasis, run: Snapshots) -> "ProjectedRun":
         """From one pass over the snapshots of `run`."""
         weights, energies = basis._on_host().overlaps_and_energies(run)
         times = basis._timing.window.normalize(run.times)
