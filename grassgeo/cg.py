@@ -207,7 +207,7 @@ def adam(
     """Minimise `cost` by `riemannian_adam`, and return the best point on the way.
 
     The arguments are those of `conjugate_gradient`. `learning_rate` is a number or a schedule;
-    by default it is 0.3 / (1 + step / 200).
+    by default it is 0.2 / (1 + step / 200).
     """
     import optax  # only here: it is slow to import, and conjugate gradient does not need it
 
@@ -236,7 +236,7 @@ def adam(
 
 def _decaying_rate(step: ArrayLike) -> Array:
     """The default learning rate of `adam`."""
-    return 0.3 / (1 + jnp.asarray(step, jnp.float32) / 200)
+    return 0.2 / (1 + jnp.asarray(step, jnp.float32) / 200)
 
 
 def run_restarts(

@@ -7,11 +7,11 @@ again, and `transport` carries a tangent to the new frame.
 For a frame T (n, p) with the gradient G, the momentum m and the second moment v, one update is
 
     g = project(T, G),    m = b1 m + (1 - b1) g,    v = b2 v + (1 - b2) g^2,
-    T' = retract(T, project(T, -rate m / sqrt(n v))),    m = transport(T, T', m),
+    T' = retract(T, project(T, -2 rate m / sqrt(n v))),    m = transport(T, T', m),
 
 with Adam's usual bias corrections. See Becigneul and Ganea, "Riemannian adaptive optimization
 methods" (2019); here v is kept for each entry, as in ordinary Adam. That moves every entry by about
-the rate, so the division by sqrt(n) turns a column by about the rate, whatever its length.
+the rate, so the division by sqrt(n) makes the turn of a column independent of its length.
 """
 
 import jax
@@ -22,7 +22,7 @@ from jax import Array
 
 from grassgeo._linalg.trees import PyTree
 from grassgeo._optim.riemannian import onto_manifold, trained_parameters
-from grassgeo._optim.space import Mask, Space, roles_of
+from grassgeo._optim.space import Mask, Space, roles_of, step_divisor
 
 
 def riemannian_adam(
@@ -42,8 +42,8 @@ def riemannian_adam(
     `update` needs the parameters. Like `optax.adamw`, it ignores any further arguments.
 
     Args:
-        learning_rate: a number or an Optax schedule. For a frame of any size, it is about the angle
-            in radians by which one step turns a column.
+        learning_rate: a number or an Optax schedule. One step turns a column of a frame of any
+            size by up to about twice this, in radians.
         weight_decay: a number or a schedule; decoupled, as in `optax.adamw`. It never touches a
             Stiefel leaf or any part of a `Layer` or a geodesic, whose angles are frequencies.
         stiefel: marks Stiefel leaves besides those of geodesics: a tree of booleans shaped like
@@ -80,7 +80,7 @@ def riemannian_adam(
                 if role == "other" and not space.is_frame[index]:
                     step[index] += jnp.asarray(decay, step[index].dtype) * points[index]
             step, schedule = descend.update(step, schedule)
-        step = space.map(lambda own: own / own.shape[-2] ** 0.5, lambda own: own, step)
+        step = space.map(lambda own: own / step_divisor(own), lambda own: own, step)
         step = onto_manifold(space, roles, points, step)
         momentum = space.transport(points, optax.apply_updates(points, step), flat.mu)
         moments = flat._replace(mu=_like(moments.mu, momentum), nu=_like(moments.nu, flat.nu))

@@ -39,8 +39,8 @@ def riemannian(
     other leaf gets `optimiser` as it is.
 
     One learning rate serves frames of any size, and weight decay spares the angles of a geodesic,
-    which are frequencies. For that, `optimiser` sees a frame (n, p) and its gradient times sqrt(n),
-    and the angles as zeros. One that evaluates the cost or its curvature by itself, such as
+    which are frequencies. For that, `optimiser` sees a frame (n, p) and its gradient times
+    sqrt(n) / 2, and the angles as zeros. One that evaluates the cost or its curvature, such as
     `optax.lbfgs`, sees them as they are.
 
     The state is that of `optimiser`, and is not transported: momentum stays as it was gathered at

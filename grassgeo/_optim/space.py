@@ -92,6 +92,15 @@ class Space:
         return self.map(manifold.transport, lambda _, __, flat: flat, point, new_point, tangent)
 
 
+def step_divisor(frame: Array) -> float:
+    """What a step that moves every entry of `frame` (..., n, p) alike is divided by: sqrt(n) / 2.
+
+    A column then turns by twice the entries' step, in radians, whatever its length. A very short
+    one, whose entries are about 1 / 2 or more, keeps its step.
+    """
+    return max(frame.shape[-2] ** 0.5 / 2, 1)
+
+
 def roles_of(tree: PyTree) -> list[Role]:
     """The role of each leaf, by the type of the node that holds it."""
 

@@ -4,7 +4,7 @@ Optimisers such as Adam move every entry by about the learning rate, but the ent
 T (n, p) are only about 1 / sqrt(n). And weight decay pulls towards zero, which for an angle is no
 simpler model but a wrong frequency. So the optimiser works on
 
-    frame:  sqrt(n) T, with the gradient times sqrt(n);    angles:  their change in this step.
+    frame:  T and its gradient, both times sqrt(n) / 2;    angles:  their change in this step.
 
 A step that is linear in the gradient, like SGD's, comes out as it would without this.
 """
@@ -18,7 +18,7 @@ import optax
 from jax import Array
 
 from grassgeo._linalg.trees import PyTree
-from grassgeo._optim.space import Space, roles_of
+from grassgeo._optim.space import Space, roles_of, step_divisor
 
 # The states of optimisers that find the length of a step from the cost or from its curvature.
 _SELF_SCALING = (
@@ -43,7 +43,7 @@ def standardised_update(
     # A leaf x is shown as (1 + growth) x - centre.
     roles = iter(roles_of(params))
     centre = jax.tree.map(lambda x: x if next(roles) == "angles" else jnp.zeros_like(x), params)
-    growth = space.map(lambda x: jnp.full_like(x, x.shape[-2] ** 0.5 - 1), jnp.zeros_like, params)
+    growth = space.map(lambda x: jnp.full_like(x, step_divisor(x) - 1), jnp.zeros_like, params)
     # The state may hold copies of the parameters, as a schedule-free one does, which must be shown
     # in the same way. The derivative of `init` puts each leaf's numbers at its copies.
     of_state = [jax.jvp(optimiser.init, (params,), (x,))[1] for x in (growth, centre)]

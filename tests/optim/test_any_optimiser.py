@@ -88,7 +88,7 @@ def test_adam_takes_extra_arguments_and_a_schedule_of_decay_like_adamw():
 
 def test_the_average_of_a_schedule_free_optimiser_is_made_orthonormal():
     """The remedy in docs/jax.md."""
-    optimiser = riemannian(optax.contrib.schedule_free_adamw(0.15))
+    optimiser = riemannian(optax.contrib.schedule_free_adamw(0.08))
     point = start = Geodesic.random(KEY, 8, 2)
     state, update = optimiser.init(point), jax.jit(optimiser.update)
     slope = jax.jit(jax.grad(cost))
@@ -120,13 +120,13 @@ def first_steps(optimiser, params, gradient, steps=1):
     ],
     ids=["riemannian_adam", "adam", "lion", "schedule-free"],
 )
-def test_a_step_turns_a_column_by_the_learning_rate_whatever_its_length(optimiser):
+def test_a_step_turns_a_column_by_the_same_angle_whatever_its_length(optimiser):
     for n in 100, 40_000:
         rng = np.random.default_rng(0)
         start = Geodesic(np.float32(q_factor(rng.normal(size=(n, 2)))), np.ones(1, "f4"))
         gradient = Geodesic(rng.normal(size=(n, 2)).astype("f4") / n**0.5, np.ones(1, "f4"))
         moved = first_steps(optimiser, start, gradient)[0]
-        assert_allclose(np.linalg.norm(moved.frame - start.frame, axis=0), 1e-3, rtol=0.05)
+        assert_allclose(np.linalg.norm(moved.frame - start.frame, axis=0), 2e-3, rtol=0.05)
         assert_allclose(moved.angles, 1 - 1e-3, rtol=1e-6)
 
 

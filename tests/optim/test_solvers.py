@@ -81,7 +81,7 @@ def test_adam_against_numpy(x64):
         params = optax.apply_updates(params, update)
         g = project(x, 2 * (x - TARGET))
         m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2
-        move = -0.05 / 6**0.5 * m / (1 - 0.9**step) / (np.sqrt(v / (1 - 0.999**step)) + 1e-8)
+        move = -2 * 0.05 / 6**0.5 * m / (1 - 0.9**step) / (np.sqrt(v / (1 - 0.999**step)) + 1e-8)
         x = q_factor(x + project(x, move))
         m = project(x, m)
         update, plain_state = plain.update(4 * bias**3, plain_state)
