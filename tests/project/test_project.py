@@ -16,7 +16,7 @@ from tests.helpers import ROOT, nnx_or_skip, python
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python\n" in page.read_text()
+    if "```python\n" in page.read_text("utf-8")
 ]
 
 
@@ -26,7 +26,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     """A page's blocks share their names. Those fenced as `py` need a cluster and are not run."""
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         with contextlib.suppress(pytest.skip.Exception):  # of this block alone
             if "nnx." in block:
                 nnx_or_skip()
@@ -36,7 +36,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def anchors_of(page):
     """As GitHub makes them from the headings."""
-    text = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    text = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
     headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
@@ -45,7 +45,7 @@ def test_every_link_leads_somewhere():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
     broken = []
     for page in pages:
-        text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+        text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
         for link in re.findall(r"\]\((?!https?:)([\w./#-]+)\)", text):
             path, _, anchor = link.partition("#")
             target = page.parent / path if path else page
@@ -55,7 +55,7 @@ def test_every_link_leads_somewhere():
 
 
 def test_the_api_page_names_everything_public():
-    text = (ROOT / "docs/api.md").read_text()
+    text = (ROOT / "docs/api.md").read_text("utf-8")
     assert not [name for name in grassgeo.__all__ if f"`{name}" not in text]
     assert importlib.metadata.version("grassgeo") == grassgeo.__version__
 
@@ -84,11 +84,11 @@ def test_the_public_names_are_these(name):
 
 def test_every_package_that_is_imported_is_declared():
     """Not left to another package to bring, which a newer version of that may not do."""
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     del project["optional-dependencies"]["dev"]
     lines = sum(project["optional-dependencies"].values(), project["dependencies"])
     declared = {line.partition(">=")[0].lower() for line in lines}
-    source = "".join(file.read_text() for file in ROOT.glob("grassgeo/**/*.py"))
+    source = "".join(file.read_text("utf-8") for file in ROOT.glob("grassgeo/**/*.py"))
     imports = re.findall(r'^ *(?:import (\w+)|from (\w+)\S* import )|require\("(\w+)', source, re.M)
     modules = {"".join(groups) for groups in imports} - {*sys.stdlib_module_names, "grassgeo"}
     providers = importlib.metadata.packages_distributions()
