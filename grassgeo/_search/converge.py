@@ -27,7 +27,7 @@ from grassgeo._search.problem import Problem
 from grassgeo._search.restarts import Solution
 from grassgeo._search.single.stages import canonical
 
-_GRAD_TOL = 1e-8  # leaves the derivative off by under 0.1 % on the reference cases
+_GRAD_TOL = 1e-8  # leaves the derivative off by under 0.3 % on the reference cases
 _NOISE = 0.5  # the round-off in the gradient of the error is about this times epsilon / error
 # Segments that turn far lie in long flat valleys, which take many times the steps of the search.
 _MOST_STEPS = 20  # times `max_steps`
@@ -64,15 +64,13 @@ def _converge(
     most_steps = _MOST_STEPS * options.max_steps.astype(Y.dtype)
 
     def one_round(before: Result) -> Result:
+        steps = jnp.minimum(most_steps - before.steps.astype(Y.dtype), _ROUND_STEPS)
+        steps = steps.astype(jnp.int32)
         if knots is None:
-            run = minimise(
-                problem.cost,
-                before.point,
-                precondition=problem.precondition,
-                max_steps=_ROUND_STEPS,
-            )
+            precondition = problem.precondition
+            run = minimise(problem.cost, before.point, precondition=precondition, max_steps=steps)
         else:
-            run = _piecewise_round(minimise, before.point, problem, knots)
+            run = _piecewise_round(minimise, before.point, problem, knots, steps)
         is_stuck = (run.cost >= (1 - epsilon(Y) ** _STALL) * before.cost) & (before.steps > 0)
         is_cut_short = (run.status == Status.MAX_STEPS.value) | (
             run.status == Status.ROUND_OFF.value
@@ -101,7 +99,11 @@ def _converge(
 
 
 def _piecewise_round(
-    minimise: Callable[..., Result], path: PiecewiseGeodesic, problem: Problem, knots: Array
+    minimise: Callable[..., Result],
+    path: PiecewiseGeodesic,
+    problem: Problem,
+    knots: Array,
+    steps: Array,
 ) -> Result:
     """A round by the joints if they determine `path`, and then by the angles if they do not."""
     by_joints = ByJoints.of(problem.Y, problem.tau, knots)
@@ -110,7 +112,7 @@ def _piecewise_round(
         by_joints.cost,
         joints,
         precondition=by_joints.preconditioner(joints),
-        max_steps=jnp.where(is_short(path), _ROUND_STEPS, 0),
+        max_steps=jnp.where(is_short(path), steps, 0),
     )
     first = first._replace(point=select(is_short(path), geodesic_of(first.point), path))
 
@@ -120,6 +122,6 @@ def _piecewise_round(
     second = minimise(
         ByAngles(by_joints.blocks).cost,
         dataclasses.replace(first.point, directions=headings),
-        max_steps=jnp.where(is_short(first.point), 0, _ROUND_STEPS),
+        max_steps=jnp.where(is_short(first.point), 0, steps),
     )
     return select(is_short(first.point), first, second._replace(steps=first.steps + second.steps))
