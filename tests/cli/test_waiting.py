@@ -97,7 +97,7 @@ def test_a_terminal_shows_progress_and_takes_ctrl_c(tmp_path, ctrl_c):
         os.close(terminal)
         try:
             shown = b""
-            while b"searching: 00:03" not in shown:
+            while shown.count(b"fitting, searching") < 10:  # redrawn for some seconds
                 shown += os.read(screen, 1000)
             child.send_signal(signal.SIGINT)
             assert child.wait(60) == 130 and not (tmp_path / "m.npz").exists()
