@@ -77,7 +77,8 @@ def errors_of(
     """Each variable's relative error, from the missed and whole `energies` (2, n) of the rows."""
     variable = _variable_of_rows(variables, encoding)
     missed, total = (np.bincount(variable, each, len(variables.names)) for each in energies)
-    if not is_scaled:
+    # Only a variable with little energy can be drowned, or worth another look at the data.
+    if not is_scaled and total.min() < _DROWNED_SHARE * total.sum():
         is_round_off = total < round_off_shares(source, variables.axis) ** 2 * total.max()
         _warn_if_drowned(variables, np.where(is_round_off, 0, missed), total)
     errors = np.sqrt(np.divide(missed, total, np.zeros(len(total)), where=total > 0))
