@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from grassgeo._cli.options import Source
-from grassgeo._data.snapshots.cells import UNKNOWN_CELLS
 from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.dates import dates_in_text
+from grassgeo._data.snapshots.layout import Layout
 from grassgeo._data.snapshots.lazy import fetch
 from grassgeo._data.snapshots.times import without_calendar
 from grassgeo._data.snapshots.units import decoded_times
@@ -85,13 +85,11 @@ def with_field_shape(snapshots: Snapshots, shape: Sequence[int]) -> Snapshots:
         )
     if not isinstance(snapshots.values, np.ndarray):
         raise ValueError("--shape needs a small file or a .npy. Save the array in its shape.")
-    return dataclasses.replace(
-        snapshots,
-        values=snapshots.values.reshape(*shape, count),
-        _labels=None,
-        _file_time_axis=0 if snapshots._file_time_axis == 0 else -1,
-        _cells=UNKNOWN_CELLS,
-    )
+    old = snapshots._layout
+    time_axis = 0 if old.file_time_axis == 0 else -1
+    layout = Layout(file_time_axis=time_axis, time_units=old.time_units, in_groups=old.in_groups)
+    values = snapshots.values.reshape(*shape, count)
+    return dataclasses.replace(snapshots, values=values, _layout=layout)
 
 
 # Arrays in files

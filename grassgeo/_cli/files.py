@@ -18,8 +18,8 @@ from grassgeo._basis.model.arguments import (
 )
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._cli.output import check_outputs, check_suffix
-from grassgeo._data.snapshots.cells import Cells
 from grassgeo._data.snapshots.labels import Coordinate, Labels
+from grassgeo._data.snapshots.layout import Layout
 from grassgeo._data.snapshots.time_axis import Clock
 from grassgeo._data.snapshots.times import warn_if_outside, with_calendar, without_calendar
 from grassgeo._host.arrays import TimesLike
@@ -153,7 +153,7 @@ def _write_array_file(
                     parts = layout.part_names(0, field_shape[0]) or ()
                     add_named_views(out, variable_axis, tuple(map(layout.own_name, parts)))
         else:
-            labels = labels or _default_labels(layout.cells, len(field_shape))
+            labels = labels or _default_labels(layout, len(field_shape))
             clock = Clock(times, layout.time_units, "")
             names = layout.variables if layout.labels and stacks_variables else (name,)
             with netcdf_array(draft, names, labels, clock, time_axis, shape, dtype) as out:
@@ -161,17 +161,17 @@ def _write_array_file(
     return shape
 
 
-def _default_labels(cells: Cells, ndim: int) -> Labels:
+def _default_labels(layout: Layout, ndim: int) -> Labels:
     """NetCDF dimensions axis0, axis1, ... for a field of `ndim` axes that came without names.
 
     The names of the field's variables, or of a table's columns, become coordinates.
     """
     dims = tuple(f"axis{axis}" for axis in range(ndim))
     coords: dict[str, Coordinate] = {}
-    if cells.parts:
-        coords["variable"] = ((dims[cells.part_axis],), np.array(cells.parts), {})
-    if cells.names:
-        coords["column"] = ((dims[-1],), np.array(cells.names), {})
+    if layout.parts:
+        coords["variable"] = ((dims[layout.part_axis],), np.array(layout.parts), {})
+    if layout.cell_names:
+        coords["column"] = ((dims[-1],), np.array(layout.cell_names), {})
     return Labels(None, dims, "time", {}, coords)
 
 

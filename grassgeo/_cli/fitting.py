@@ -15,7 +15,6 @@ from grassgeo._cli.predicting import dynamics_without, held_out_errors, left_out
 from grassgeo._cli.reports import model_as_json, report_as_json
 from grassgeo._data.snapshots.containers import Snapshots, unpack
 from grassgeo._data.snapshots.holdout import Holdout, held_out_runs
-from grassgeo._data.snapshots.layout import Layout
 from grassgeo._data.snapshots.placement import Placement
 from grassgeo._data.snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, within_a_run
 from grassgeo._host.notices import GrassgeoWarning, counted, require
@@ -261,7 +260,7 @@ def _checked_part(
     variable_count = 0  # unknown
     if isinstance(scale_axis, int) and -len(field_shape) - 1 <= scale_axis < len(field_shape):
         variable_count = run.values.shape[scale_axis]
-    placement = Placement.of(Layout.of(unpack(run, None)), field_shape, variable_count)
+    placement = Placement.of(unpack(run, None)._layout, field_shape, variable_count)
     placement.components_of(part or 0)  # raises for an unknown part
     if not placement.is_located and len(placement.geometry.names) == 1 and not options.as_json:
         output.print_message(

@@ -82,7 +82,9 @@ def given_run(snapshots: Snapshots, rom: ReducedModel) -> GivenRun:
     index = 0
     start = None
     if snapshots.times is not None:
-        times = converted(snapshots.times, snapshots._time_units, rom.basis._layout.time_units)
+        times = converted(
+            snapshots.times, snapshots._layout.time_units, rom.basis._layout.time_units
+        )
         index = int(np.argmin(snapshots.times))
         start = times[index]
     first = dataclasses.replace(

@@ -92,8 +92,8 @@ def read(
             if coordinates is not None:
                 snapshots = with_coordinates(snapshots, coordinates)
             found.append(finished(snapshots))
-    if runs and len(found) == 1 and found[0]._labels:
-        dims = [dim for dim in found[0]._labels.dims if is_run(dim)]
+    if runs and len(found) == 1 and found[0]._layout.labels:
+        dims = [dim for dim in found[0]._layout.labels.dims if is_run(dim)]
         return split_runs(found[0], dims[0]) if len(dims) == 1 else found
     return found if runs else found[0]
 
@@ -141,7 +141,7 @@ def _read_run(files: list[Path], names: Sequence[str], options: TimeOptions) -> 
     hints = _hints(options, len(files))
     if empty := _empty_files(files, hints):
         rest = _read_run([file for file in files if file not in empty], names, options)
-        if rest._file_time_axis is None:  # each file is a snapshot, so one has been lost
+        if rest._is_one_step:  # each file is a snapshot, so one has been lost
             open_file(empty[0], hints)
         note = f"Skipped {', '.join(map(str, empty))}, which holds no step."
         return dataclasses.replace(rest, notes=(*rest.notes, note))

@@ -243,7 +243,7 @@ def test_coordinates_from_an_array_or_a_file(tmp_path):
     np.save(tmp_path / "u.npy", np.ones((3, 20, 7)))
     np.savetxt(tmp_path / "points.csv", points, delimiter=",", header="x,y", comments="")
     for given in points, points.T, tmp_path / "points.csv":
-        geometry = read(tmp_path / "u.npy", coordinates=given)._cells.geometry
+        geometry = read(tmp_path / "u.npy", coordinates=given)._layout.geometry
         assert geometry.axes == (1,) and np.allclose(geometry.points()[:, :2], points)
     with pytest.raises(ValueError, match="coordinates has 19 points"):
         read(tmp_path / "u.npy", coordinates=points[1:])

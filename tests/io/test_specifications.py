@@ -104,7 +104,7 @@ def test_exodus_cells_go_by_their_type(tmp_path, name, nodes, kind):
             file.createVariable(f"coord{axis}", "f8", ("num_nodes",))[:] = values
         block = file.createVariable("connect1", "i4", ("num_el_in_blk1", "num_nod_per_el1"))
         block[:], block.elem_type = 1 + np.arange(nodes), name
-    mesh = grassgeo.read(tmp_path / "out.e")._cells.geometry.mesh
+    mesh = grassgeo.read(tmp_path / "out.e")._layout.geometry.mesh
     assert mesh.types.tolist() == [pv.CellType[kind]]
 
 

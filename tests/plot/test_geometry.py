@@ -1,7 +1,5 @@
 """Fields are drawn where they are."""
 
-import dataclasses
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from grassgeo import Snapshots, fit, plot
-from grassgeo._data.snapshots.cells import Cells
 from grassgeo._data.snapshots.geometry import Geometry, Mesh
 from grassgeo.plot._canvas import canvas_of
 from tests.helpers import T, waves
@@ -40,8 +37,8 @@ def test_points_by_components_are_no_image(shape):
 
 def test_a_vector_on_scattered_points():
     points, field = RNG.random((60, 2)) * [2, 1], Q.reshape(2, 60, 40)
-    cells = Cells(Geometry.of_points(points).shifted(1), parts=("U:0", "U:1"))
-    found = dataclasses.replace(Snapshots(field), _cells=cells)
+    geometry = Geometry.of_points(points).shifted(1)
+    found = Snapshots(field)._with_layout(geometry=geometry, parts=("U:0", "U:1"))
     for part, caption, expected in [
         (None, "(U:0)", field[0, :, 3]),
         ("U:1", "(U:1)", field[1, :, 3]),

@@ -12,7 +12,6 @@ import xarray as xr
 
 import grassgeo
 from grassgeo._basis.model.files.storage import FORMAT_VERSION
-from grassgeo._data.snapshots.cells import Cells
 from grassgeo._data.snapshots.geometry import Geometry, Mesh
 from tests.helpers import T, family, unlike_speeds, waves
 
@@ -32,8 +31,9 @@ def write(kind, snapshots, times, **options):
 def runs_on_a_mesh():
     """Runs as `read` gives them, with their parameters."""
     runs, parameters = family(t=T[::4])
-    cells = Cells(Geometry.of_points(POINTS, Mesh.of_grid((4, 6))))
-    return [grassgeo.Snapshots(run, T[::4], ("u",), _cells=cells) for run in runs], parameters
+    geometry = Geometry.of_points(POINTS, Mesh.of_grid((4, 6)))
+    runs = [grassgeo.Snapshots(run, T[::4], ("u",))._with_layout(geometry=geometry) for run in runs]
+    return runs, parameters
 
 
 def write_dynamics():

@@ -43,15 +43,11 @@ def variables_of(snapshots: CheckedSnapshots, scale_axis: int | str | None) -> V
     dims = layout.labels.dims if layout.labels else ()
     if scale_axis is not None:
         axis = field_axis(snapshots, scale_axis)
-    elif layout.cells.parts:
-        axis = layout.cells.part_axis
+    elif layout.parts:
+        axis = layout.part_axis
     elif "variable" in dims:
         axis = dims.index("variable")
-    elif (
-        shape[0] <= _MOST_UNNAMED
-        and 2 * shape[0] <= math.prod(shape[1:])
-        and not layout.cells.geometry
-    ):
+    elif shape[0] <= _MOST_UNNAMED and 2 * shape[0] <= math.prod(shape[1:]) and not layout.geometry:
         axis = 0
     else:
         return None

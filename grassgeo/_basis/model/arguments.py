@@ -1,6 +1,6 @@
 """Check what a user passes to a fitted model against what was fitted, and label results alike."""
 
-import dataclasses
+import math
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -8,7 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from grassgeo._basis.gaps.complete import fills_gaps
-from grassgeo._data.snapshots.containers import Snapshots
+from grassgeo._data.snapshots.containers import AS_RUNS, Snapshots, sliceable, unpack
+from grassgeo._data.snapshots.labels import Labels, is_labelled
+from grassgeo._data.snapshots.layout import Layout
+from grassgeo._data.snapshots.time_axis import clock_along, clock_of, coordinates_of, time_axes
+from grassgeo._data.snapshots.times import checked_times
 from grassgeo._data.snapshots.units import converted
 from grassgeo._host.arrays import DataArray, SnapshotsLike, TimesLike, is_jax
 from grassgeo._host.devices import known
@@ -30,13 +34,83 @@ def accept(
 ) -> Snapshots:
     """Check that `snapshots` are of the fitted field, and find their times and time axis.
 
-    Snapshots without times are an error, unless they may be `numbered` from 0.
+    Snapshots without times are an error, unless they may be `numbered` from 0. A scalar `t` goes
+    with one snapshot, which is given a time axis of length 1.
     """
-    given = model._layout.accept(snapshots, t, model._encoding.field_shape, numbered=numbered)
-    model._encoding.check_real(given.values.dtype)
+    layout, field_shape = model._layout, model._encoding.field_shape
+    if _are_swapped(snapshots, t, field_shape):
+        raise ValueError(
+            f"snapshots has the shape {np.shape(snapshots)} and t {np.shape(t)}, so they seem "
+            "to be swapped. Pass the snapshots first, and then their times."
+        )
+    given = _unpacked(layout, snapshots, t, len(field_shape))
+    if t is None and given.times is not None:
+        t = converted(given.times, given._layout.time_units, layout.time_units)
+    if t is None and not numbered:
+        raise ValueError("These snapshots carry no times. Pass t, one time for each.")
+
+    array, axis = given.values, given._layout.time_axis
+    shape = tuple(array.shape)
+    if t is None:
+        t = np.arange(shape[axis] if axis < len(shape) else 0)
+    if np.ndim(t) == 0 and shape == field_shape:
+        is_in_memory = isinstance(array, np.ndarray) or is_jax(array)
+        array, axis = (array if is_in_memory else np.asarray(array[...]))[..., None], len(shape)
+    elif np.ndim(t) > 0 and len(shape) > axis and shape[:axis] + shape[axis + 1 :] == field_shape:
+        t = t if np.shape(t) == (shape[axis],) else checked_times(t, shape, axis, movable=False)
+    elif np.ndim(t) or (shape, axis) != ((*field_shape, 1), len(field_shape)):  # as `read` gives it
+        expected = [str(size) for size in field_shape]
+        expected.insert(layout.time_axis, "K")
+        raise ValueError(
+            f"snapshots has the shape {shape} and t {np.shape(t)}. The model takes "
+            f"({', '.join(expected)}) with K times, or {field_shape} with a scalar time."
+            + hint_at_runs(field_shape, shape[:-1] if np.ndim(t) else shape)
+        )
+    model._encoding.check_real(array.dtype)
     if fills_gaps(gaps):
         check_no_clocks(model, 'gaps="fill"')
-    return dataclasses.replace(given, times=known(given.times), _has_gaps=fills_gaps(gaps))
+    own = Layout(axis, labels=given._layout.labels if is_labelled(snapshots) else None)
+    return Snapshots(array, known(t), _layout=own, _has_gaps=fills_gaps(gaps))
+
+
+def _unpacked(fitted: Layout, snapshots: SnapshotsLike, t: TimesLike, ndim: int) -> Snapshots:
+    """`unpack`, where the `fitted` field of `ndim` axes shows which is time, if there is one."""
+    axis = fitted.time_axis
+    # With a scalar time or a field of several axes, a DataFrame is just an array of values.
+    is_frame = hasattr(snapshots, "columns") and ndim == 1 and (t is None or np.ndim(t) == 1)
+    if isinstance(snapshots, Snapshots) or is_frame:
+        given = unpack(snapshots, axis if is_frame else None)
+        fitted.check_same(given._layout)
+        return given
+    if not is_labelled(snapshots):
+        return Snapshots(sliceable(snapshots), _layout=Layout(axis))
+
+    array, dim = snapshots, "time"
+    if fitted.labels:
+        array, axis, dim = fitted.labels.align(array), ndim, fitted.labels.time_dim
+    elif len(found := time_axes(array.shape, array.dims, coordinates_of(array))) == 1:
+        axis = found[0]
+    dim = array.dims[axis] if array.ndim > ndim else dim
+    clock = clock_along(dim, coordinates_of(array))
+    if clock is None and dim in array.coords:  # one snapshot
+        clock = clock_of(dim, array[dim].values, array[dim].attrs)
+    labels = Labels.of(array if dim in array.dims else array.expand_dims(dim, axis), axis)
+    return Snapshots(sliceable(array), _layout=Layout(axis, labels=labels))._with_clock(clock)
+
+
+def hint_at_runs(field_shape: tuple[int, ...], given: tuple[int, ...]) -> str:
+    """A sentence for an error, if the `given` field is one item of what was fitted as one field."""
+    is_one_item = len(field_shape) > 1 and given == field_shape[1:]
+    return f" Its field has an axis more, of length {field_shape[0]}. {AS_RUNS}" * is_one_item
+
+
+def _are_swapped(snapshots: SnapshotsLike, t: TimesLike, field_shape: tuple[int, ...]) -> bool:
+    """Whether `snapshots` has the shape of times, and `t` that of fields at those times."""
+    of_times = getattr(snapshots, "shape", () if np.isscalar(snapshots) else None)
+    of_fields = getattr(t, "shape", ())
+    if of_times is None or len(of_times) > 1 or len(of_fields) != len(field_shape) + len(of_times):
+        return False
+    return math.prod(of_fields) == math.prod(field_shape) * math.prod(of_times)
 
 
 def accept_first(model: "DynamicBasis", first: SnapshotsLike, t: TimesLike) -> Snapshots:
@@ -114,14 +188,14 @@ def labelled_like(
     snapshots: DataArray, given: Snapshots, fields: np.ndarray, keeps_own_times: bool
 ) -> DataArray:
     """`fields` with the dimensions and coordinates of `snapshots`, from which `given` came."""
-    assert given._labels is not None
-    labelled = given._labels.attach(fields, np.asarray(given.times), given._time_axis)
+    assert given._layout.labels is not None
+    labelled = given._layout.labels.attach(fields, np.asarray(given.times), given._time_axis)
     labelled = labelled.transpose(*snapshots.dims)
     # A copy of the input keeps a time zone, the units of time and a MultiIndex.
     result = snapshots.copy(deep=False, data=labelled.data).drop_encoding()
     if keeps_own_times:
         return result
-    time_dim = given._labels.time_dim
+    time_dim = given._layout.labels.time_dim
     return result.assign_coords({time_dim: labelled[time_dim].variable})
 
 

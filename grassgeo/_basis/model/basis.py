@@ -187,7 +187,7 @@ class DynamicBasis:
         with self._modes_for(given.values, given.times) as modes:
             Z, tau = self._coordinates(modes, given)
             Z = self._timing.with_phase(modes.alike(Z), tau)
-        return self._present(Z, given.times, given._labels)
+        return self._present(Z, given.times, given._layout.labels)
 
     @on_any_mesh
     def decompress(
@@ -238,7 +238,7 @@ class DynamicBasis:
         with self._modes_for(given.values, given.times) as modes:
             weights = self._segments.decompress(*self._coordinates(modes, given))
             fields = modes.snapshots(weights, given._time_axis if np.ndim(given.times) else None)
-        if given._labels is not None:
+        if given._layout.labels is not None:
             return labelled_like(snapshots, given, fields, keeps_own_times=t is None)
         return fields if is_jax(fields) else self._layout.present(fields, t, labelled=False)
 

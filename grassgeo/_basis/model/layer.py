@@ -19,9 +19,9 @@ from jax.typing import ArrayLike
 
 from grassgeo._basis.alignment.matching import SAME_MATCH, Spline, best_match
 from grassgeo._basis.alignment.template import Run, ShapeMap
+from grassgeo._basis.model.arguments import hint_at_runs
 from grassgeo._basis.model.phases import phase_dtype
 from grassgeo._data.pod.encoding import Encoding
-from grassgeo._data.snapshots.layout import hint_at_runs
 from grassgeo._data.snapshots.tiles import real_dtype
 from grassgeo._data.snapshots.times import Window, warn_if_outside
 from grassgeo._geodesics.base import apply_along

@@ -47,16 +47,16 @@ def from_points(
         data = unpack(values, None)
         values = data.values[...]
         time_first = data._time_axis == 0
-        labels = data._labels
+        labels = data._layout.labels
         if t is None and data.times is not None:
-            t = converted(data.times, data._time_units, model._layout.time_units)
+            t = converted(data.times, data._layout.time_units, model._layout.time_units)
     values = as_series(values, t, len(cells), time_first)
     encoding.check_real(values.dtype)
     if not is_traced(values):
         check_values(np.asarray(values), cells, encoding, has_gaps)
     tau = warn_if_outside(model._timing.basis_tau(t).reshape(-1))
     with model._modes_for(values, tau) as modes:
-        given = Snapshots(known(values), t, _time_axis=1, _has_gaps=True)
+        given = Snapshots(known(values), t, _has_gaps=True)
         equations = _normal_equations(model, modes, given, tau, cells)
         Z = modes.alike(from_sensors(equations, model._statistics))
         Z = model._timing.with_phase(Z, tau)

@@ -1,6 +1,5 @@
-"""The positions and names of a field's cells, and how to match them with another field's."""
+"""Match the cells of one field with those of another, by their places or their names."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -19,56 +18,24 @@ class Reordering(NamedTuple):
     axis: int
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Cells:
-    """What is known about the cells of a field. Every attribute is optional.
-
-    Attributes:
-        geometry: their positions in space.
-        names: one for each index of the field's last axis, such as a table's columns.
-        parts: the names of the variables or components that the field lists along `part_axis`.
-        part_axis: the axis of the field that `parts` describes.
-    """
-
-    geometry: Geometry | None = None
-    names: tuple[str, ...] = ()
-    parts: tuple[str, ...] = ()
-    part_axis: int = 0
-
-    def without_axis(self, axis: int, ndim: int) -> "Cells":
-        """The cells of the slice at one index of `axis`, for a field with `ndim` axes."""
-        geometry = self.geometry
-        if geometry is not None and axis in geometry.axes:
-            geometry = None
-        elif geometry is not None and axis < geometry.axes[0]:
-            geometry = geometry.shifted(-1)
-        names = () if axis == ndim - 1 else self.names
-        parts = () if axis == self.part_axis else self.parts
-        part_axis = self.part_axis - 1 if axis < self.part_axis else self.part_axis
-        return Cells(geometry, names, parts, part_axis)
-
-    def reordering(self, other: "Cells") -> Reordering | None:
-        """The permutation that puts `other`'s cells in the order of these; None if none is needed.
-
-        Cells are matched by position if both sides have a geometry, and else by name. Raises a
-        ValueError if they are different cells.
-        """
-        if self.geometry and other.geometry:
-            indices = _matched_places(self.geometry, other.geometry)
-            return None if indices is None else Reordering(indices, other.geometry.axes[0])
-        if not self.names or not other.names or self.names == other.names:
-            return None
-        position = {name: index for index, name in enumerate(other.names)}
-        if set(position) == set(self.names) and len(position) == len(self.names):
-            return Reordering(np.array([position[name] for name in self.names]), -1)
-        if set(position).isdisjoint(self.names):
-            warn("The columns have other names than before, so they are matched by position.")
-            return None
-        unmatched = sorted(set(position) ^ set(self.names))
-        raise ValueError(f"The columns differ: only one side has {', '.join(unmatched[:5])}.")
+def by_place(ours: Geometry, theirs: Geometry) -> Reordering | None:
+    """What puts `theirs` in the order of `ours`; None if they are. Raises for other places."""
+    indices = _matched_places(ours, theirs)
+    return None if indices is None else Reordering(indices, theirs.axes[0])
 
 
-UNKNOWN_CELLS = Cells()
+def by_name(ours: tuple[str, ...], theirs: tuple[str, ...]) -> Reordering | None:
+    """`by_place` for the names along a field's last axis, which either side may lack."""
+    if not ours or not theirs or ours == theirs:
+        return None
+    position = {name: index for index, name in enumerate(theirs)}
+    if set(position) == set(ours) and len(position) == len(ours):
+        return Reordering(np.array([position[name] for name in ours]), -1)
+    if set(position).isdisjoint(ours):
+        warn("The columns have other names than before, so they are matched by position.")
+        return None
+    unmatched = sorted(set(position) ^ set(ours))
+    raise ValueError(f"The columns differ: only one side has {', '.join(unmatched[:5])}.")
 
 
 def _matched_places(ours: Geometry, theirs: Geometry) -> np.ndarray | None:

@@ -123,7 +123,7 @@ def check_snapshots(
         )
     order = np.concatenate(orders)
     train_order = order[train[order]]
-    return CheckedSnapshots(source, Layout.of(runs[0]), window, tau, train, train_order, run_of)
+    return CheckedSnapshots(source, runs[0]._layout, window, tau, train, train_order, run_of)
 
 
 def _checked_runs(
@@ -163,12 +163,12 @@ def _with_times(run: Snapshots, times: TimesLike) -> Snapshots:
     if is_traced(run.values):
         raise ValueError("fit cannot be traced by jit, vmap or grad. Use solve there.")
     shape = tuple(int(size) for size in run.values.shape)
-    units = run._time_units if times is None else None
+    units = run._layout.time_units if times is None else None
     if times is None:
         times = np.arange(shape[run._time_axis]) if run.times is None else run.times
     times = checked_times(times, shape, run._time_axis)
     time_order(times)  # raises if any repeat
-    return dataclasses.replace(run, times=times, _time_units=units)
+    return run._with_clock(Clock(times, units, ""))
 
 
 def _matched_to_first(first: Snapshots, run: Snapshots) -> Snapshots:
@@ -180,15 +180,15 @@ def _matched_to_first(first: Snapshots, run: Snapshots) -> Snapshots:
             f"run's is {ours.shape} with time on axis {ours.time_axis}. Runs may differ only in "
             f"their times."
         )
-    Layout.of(first).check_same(run)
-    times = converted(run.times, run._time_units, first._time_units)
+    first._layout.check_same(run._layout)
+    times = converted(run.times, run._layout.time_units, first._layout.time_units)
     if kind_of_times(as_datetimes(times)) != kind_of_times(as_datetimes(first.times)):
         raise ValueError(
             f"Its times are {kind_of_times(times)}, but the first run's are "
             f"{kind_of_times(first.times)}. Give times of one kind, such as those since each "
             "run's start."
         )
-    return dataclasses.replace(run, times=times, _time_units=first._time_units)
+    return dataclasses.replace(run, times=times)
 
 
 def _runs_to_leave_out(runs: np.ndarray) -> np.ndarray:

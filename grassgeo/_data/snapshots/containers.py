@@ -2,12 +2,13 @@
 
 import dataclasses
 import os
+from typing import Any
 
 import numpy as np
 
-from grassgeo._data.snapshots.cells import UNKNOWN_CELLS, Cells
 from grassgeo._data.snapshots.frames import unpack_frame
 from grassgeo._data.snapshots.labels import Labels, is_labelled
+from grassgeo._data.snapshots.layout import Layout
 from grassgeo._data.snapshots.time_axis import Clock, clock_along, coordinates_of, time_axes
 from grassgeo._data.snapshots.times import as_text
 from grassgeo._host.arrays import Sliceable, SnapshotsLike, TimesLike
@@ -35,27 +36,29 @@ class Snapshots:
     times: TimesLike = None
     variables: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    _labels: Labels | None = None  # the file's dimension names, coordinates and attributes
-    # Where time was among the axes of `values`, before it was put last. None while a file that is
-    # one snapshot is being read.
-    _file_time_axis: int | None = -1
-    _cells: Cells = UNKNOWN_CELLS  # the positions and names of the cells
-    _time_units: str | None = None  # of numeric times, if the file states them
-    _in_groups: bool = False  # whether a slash in `variables` leads into a group of the file
+    _layout: Layout = dataclasses.field(default_factory=Layout)
     _time_source: str = ""  # what the times came from, for messages
-    _time_axis: int = -1  # from zero after `unpack`, which leaves an array's axes as they are
-    _is_xarray: bool = False  # whether the values came from a DataArray
+    _is_one_step: bool = False  # for `read`: whether the file had no time axis
     _has_gaps: bool = False  # for a model: whether NaN marks a missing value, or is an error
+
+    @property
+    def _time_axis(self) -> int:
+        """From zero. `read` puts time last, and `unpack` leaves an array's axes as they are."""
+        return self._layout.time_axis % len(self.values.shape)
 
     @property
     def _clock(self) -> Clock | None:
         if self.times is None:
             return None
-        return Clock(self.times, self._time_units, self._time_source)
+        return Clock(self.times, self._layout.time_units, self._time_source)
 
     def _with_clock(self, clock: Clock | None) -> "Snapshots":
         times, units, source = clock or (None, None, "")
-        return dataclasses.replace(self, times=times, _time_units=units, _time_source=source)
+        timed = dataclasses.replace(self, times=times, _time_source=source)
+        return timed._with_layout(time_units=units)
+
+    def _with_layout(self, **changes: Any) -> "Snapshots":
+        return dataclasses.replace(self, _layout=dataclasses.replace(self._layout, **changes))
 
     def __repr__(self) -> str:
         times = "no times"
@@ -72,19 +75,20 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Snapshots:
     container must show where it is.
     """
     if isinstance(snapshots, Snapshots):
-        array = sliceable(snapshots.values)
-        last_axis = len(array.shape) - 1
-        if time_axis not in (None, -1, last_axis):
+        ndim = len(snapshots.values.shape)
+        if time_axis not in (None, -1, ndim - 1):
             raise ValueError("read has put time last already. Pass time_axis to read instead.")
-        return dataclasses.replace(snapshots, values=array, _time_axis=last_axis)
+        return dataclasses.replace(snapshots, values=sliceable(snapshots.values))._with_layout(
+            time_axis=ndim - 1,
+            container=_container_of(snapshots.values),
+            variables=snapshots.variables,
+            file_time_axis=snapshots._layout.file_time_axis % ndim,
+        )
     is_data_frame = hasattr(snapshots, "columns") and hasattr(snapshots, "iloc")
     if is_data_frame and not snapshots.empty:
         given_axis = None if time_axis is None else axis_index(time_axis, snapshots, "time_axis")
-        values, axis, clock, cell_names = unpack_frame(snapshots, given_axis)
-        cells = Cells(names=cell_names)
-        return Snapshots(values, _cells=cells, _file_time_axis=axis, _time_axis=axis)._with_clock(
-            clock
-        )
+        values, layout, clock = unpack_frame(snapshots, given_axis)
+        return Snapshots(values, _layout=layout)._with_clock(clock)
     array = sliceable(snapshots)
     if len(array.shape) < 2 or 0 in array.shape:
         raise ValueError(
@@ -93,7 +97,7 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Snapshots:
         )
     if not is_labelled(snapshots):
         axis = axis_index(-1 if time_axis is None else time_axis, array, "time_axis")
-        return Snapshots(array, _file_time_axis=axis, _time_axis=axis)
+        return Snapshots(array, _layout=Layout(axis, _container_of(array), file_time_axis=axis))
     coords = coordinates_of(snapshots)
     dims = tuple(map(str, snapshots.dims))
     if time_axis is None:
@@ -106,9 +110,12 @@ def unpack(snapshots: SnapshotsLike, time_axis: int | str | None) -> Snapshots:
             )
         time_axis = candidates[0]
     axis = axis_index(time_axis, snapshots, "time_axis")
-    labels = Labels.of(snapshots, axis)
-    found = Snapshots(array, _labels=labels, _file_time_axis=axis, _time_axis=axis, _is_xarray=True)
-    return found._with_clock(clock_along(dims[axis], coords))
+    layout = Layout(axis, "xarray", Labels.of(snapshots, axis), file_time_axis=axis)
+    return Snapshots(array, _layout=layout)._with_clock(clock_along(dims[axis], coords))
+
+
+def _container_of(array: Sliceable) -> str:
+    return "masked" if isinstance(array, np.ma.MaskedArray) else "array"
 
 
 def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike) -> None:

@@ -1,27 +1,19 @@
 """Find the field and the times in a pandas DataFrame, without importing pandas."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from grassgeo._data.snapshots.columns import REASONS, Columns, Role, clock_of_titled
+from grassgeo._data.snapshots.layout import Layout
 from grassgeo._data.snapshots.time_axis import Clock, Evidence, clock_of, evidence_of
 from grassgeo._data.snapshots.times import from_objects
 from grassgeo._host.arrays import SnapshotsLike
 from grassgeo._host.notices import warn
 
 
-class Frame(NamedTuple):
-    """The part of a DataFrame that is a field, with its times and labels."""
-
-    values: np.ndarray  # (rows, columns of the field)
-    time_axis: int  # 0 if each row is a snapshot, and 1 if each column is
-    clock: Clock | None
-    cell_names: tuple[str, ...]  # the labels along the other axis; empty if they only count
-
-
-def unpack_frame(frame: SnapshotsLike, time_axis: int | None) -> Frame:
-    """Split `frame` into its field and its times. Warns of other columns, which are left out.
+def unpack_frame(
+    frame: SnapshotsLike, time_axis: int | None
+) -> tuple[np.ndarray, Layout, Clock | None]:
+    """The field in `frame`, its layout and its times. Warns of other columns, which are left out.
 
     Without a `time_axis`, the rows are the snapshots if the index or a column holds times, and
     otherwise the columns are.
@@ -58,7 +50,8 @@ def unpack_frame(frame: SnapshotsLike, time_axis: int | None) -> Frame:
     cells = frame.columns[kept] if time_axis == 0 else frame.index
     are_named = not np.array_equal(cells, np.arange(len(cells)))
     cell_names = tuple(map(str, cells)) if are_named else ()
-    return Frame(columns.matrix(kept), time_axis, clock, cell_names)
+    layout = Layout(time_axis, file_time_axis=time_axis, cell_names=cell_names)
+    return columns.matrix(kept), layout, clock
 
 
 def _to_numpy(labels: SnapshotsLike) -> np.ndarray:

@@ -37,7 +37,7 @@ class Placement(NamedTuple):
         If the field is known to stack a number of `variables`, the first axis of that length is
         not taken for space.
         """
-        geometry = layout.cells.geometry or _geometry_from_labels(layout, shape, variables)
+        geometry = layout.geometry or _geometry_from_labels(layout, shape, variables)
         component_axes = [axis for axis in range(len(shape)) if axis not in geometry.axes]
         flat_indices = np.arange(math.prod(shape)).reshape(shape)
         cells = flat_indices.transpose(*component_axes, *geometry.axes)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from grassgeo._data.snapshots.containers import Snapshots, axis_index, sliceable
-from grassgeo._data.snapshots.labels import is_labelled
+from grassgeo._data.snapshots.labels import Labels, is_labelled
 from grassgeo._data.snapshots.lazy import picked
 from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax, is_traced
 
@@ -52,7 +52,7 @@ def split_runs(snapshots: SnapshotsLike, run_axis: Axis) -> list[SnapshotsLike]:
 
 def run_dimension(snapshots: SnapshotsLike, run_axis: Axis) -> str | None:
     """The name that an xarray or a file gives its axis of runs; None without one."""
-    labels = snapshots._labels if isinstance(snapshots, Snapshots) else None
+    labels = _file_labels(snapshots)
     if run_axis is None or not (labels or is_labelled(snapshots)):
         return None
     return (labels or snapshots).dims[_run_axis_index(snapshots, run_axis)]
@@ -60,11 +60,15 @@ def run_dimension(snapshots: SnapshotsLike, run_axis: Axis) -> str | None:
 
 def run_labels(snapshots: SnapshotsLike, run_axis: Axis) -> list[str] | None:
     """The coordinate that an xarray or a file gives its axis of runs, as text; None without one."""
-    labels = snapshots._labels if isinstance(snapshots, Snapshots) else None
+    labels = _file_labels(snapshots)
     dim = run_dimension(snapshots, run_axis)
     if dim is None or dim not in (labels or snapshots).coords:
         return None
     return [str(label) for label in (labels.coords[dim][1] if labels else snapshots[dim].values)]
+
+
+def _file_labels(snapshots: SnapshotsLike) -> Labels | None:
+    return snapshots._layout.labels if isinstance(snapshots, Snapshots) else None
 
 
 def _run_axis_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
@@ -77,12 +81,8 @@ def _run_axis_index(snapshots: SnapshotsLike, run_axis: int | str) -> int:
             "runs, one of times and at least one of the field. Stack the runs, or list them. "
             + ONE_LONG_RUN
         )
-    if (
-        isinstance(snapshots, Snapshots)
-        and snapshots._labels
-        and run_axis in snapshots._labels.dims
-    ):
-        return snapshots._labels.dims.index(run_axis)
+    if (labels := _file_labels(snapshots)) and run_axis in labels.dims:
+        return labels.dims.index(run_axis)
     return axis_index(run_axis, array, "run_axis")
 
 
@@ -122,20 +122,8 @@ def _run_of_snapshots(snapshots: Snapshots, axis: int, index: int) -> Snapshots:
     ndim = len(snapshots.values.shape)
     if axis == ndim - 1:
         raise ValueError("run_axis is the time axis, which read has put last. Name another.")
-    labels = snapshots._labels
-    if labels:
-        dim = labels.dims[axis]
-        dims = (*labels.dims[:axis], *labels.dims[axis + 1 :])
-        coords = {name: coord for name, coord in labels.coords.items() if dim not in coord[0]}
-        labels = dataclasses.replace(labels, dims=dims, coords=coords)
-    file_time_axis = (snapshots._file_time_axis or 0) % ndim
-    return dataclasses.replace(
-        snapshots,
-        values=picked(snapshots.values, axis, index),
-        _labels=labels,
-        _file_time_axis=file_time_axis - 1 if file_time_axis > axis else file_time_axis,
-        _cells=snapshots._cells.without_axis(axis, ndim - 1),
-    )
+    values, layout = picked(snapshots.values, axis, index), snapshots._layout
+    return dataclasses.replace(snapshots, values=values, _layout=layout.without_axis(axis, ndim))
 
 
 def _on_host(run: SnapshotsLike) -> SnapshotsLike:

@@ -1,6 +1,5 @@
 """The `coordinates` argument of `read`: give snapshots the points from an array or another file."""
 
-import dataclasses
 import itertools
 import math
 import os
@@ -33,9 +32,9 @@ def with_coordinates(snapshots: Snapshots, coordinates: PathLike | ArrayLike) ->
     for geometry in candidates:
         for start, stop in itertools.combinations(range(len(field_shape) + 1), 2):
             if math.prod(field_shape[start:stop]) == geometry.size:
-                placed = geometry.replace(axes=tuple(range(start, stop)))
-                cells = dataclasses.replace(snapshots._cells, geometry=placed)
-                return dataclasses.replace(snapshots, _cells=cells)
+                return snapshots._with_layout(
+                    geometry=geometry.replace(axes=tuple(range(start, stop)))
+                )
     raise ValueError(
         f"coordinates has {candidates[0].size} points, but the field has the shape {field_shape}. "
         "Give one point for each place."

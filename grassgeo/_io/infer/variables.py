@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from grassgeo._data.snapshots.cells import Cells
 from grassgeo._data.snapshots.columns import REASONS
 from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.labels import Labels
+from grassgeo._data.snapshots.layout import Layout
 from grassgeo._data.snapshots.lazy import (
     loaded_if_small,
     picked,
@@ -166,7 +166,7 @@ def snapshots_in_file(
     arrays = [_time_last(item.array, timing.axis) for item, timing in zip(items, timings)]
     first = items[0]
     axis, clock, note = timings[0]
-    cells = _cells(contents, keys, arrays[0].shape[:-1])
+    layout = _layout_of_cells(contents, keys, arrays[0].shape[:-1])
     labels = None
     if first.dims is not None:
         labels = Labels.of_parts(leaf(keys[0]), first.dims, axis, first.attrs, first.coords)
@@ -183,10 +183,12 @@ def snapshots_in_file(
         axis = None if axis is None else axis + 1
         units = [str(item.attrs.get("units", "")) for item in items]
         labels = labels and labels.stacked(tuple(names), units)
-        cells = Cells(cells.geometry and cells.geometry.shifted(1), cells.names, tuple(parts))
-    notes = [note, *_notes_on_run_dimensions(first, timings[0].axis)]
-    found = Snapshots(
-        array, None, tuple(names), tuple(notes), labels, axis, cells, _in_groups=contents.in_groups
+        geometry = layout.geometry and layout.geometry.shifted(1)
+        layout = Layout(geometry=geometry, cell_names=layout.cell_names, parts=tuple(parts))
+    notes = note, *_notes_on_run_dimensions(first, timings[0].axis)
+    found = Snapshots(array, None, tuple(names), notes, layout, _is_one_step=axis is None)
+    found = found._with_layout(
+        labels=labels, file_time_axis=-1 if axis is None else axis, in_groups=contents.in_groups
     )
     return _without_unwritten_steps(found._with_clock(clock))
 
@@ -198,7 +200,7 @@ def _time_last(array: Sliceable, axis: int | None) -> Sliceable:
     return transposed(array, [*np.delete(range(len(array.shape)), axis), axis])
 
 
-def _cells(contents: Contents, keys: list[str], field_shape: tuple[int, ...]) -> Cells:
+def _layout_of_cells(contents: Contents, keys: list[str], field_shape: tuple[int, ...]) -> Layout:
     """The geometry, cell names and vector components of the first of the variables `keys`."""
     first = contents.variables[keys[0]]
     geometry = first.geometry
@@ -206,18 +208,18 @@ def _cells(contents: Contents, keys: list[str], field_shape: tuple[int, ...]) ->
         geometry = geometry_among(contents, field_shape)
     names = first.cell_names if (len(first.cell_names),) == field_shape[-1:] else ()
     if geometry is None:
-        return Cells(None, names)
+        return Layout(cell_names=names)
     place_count = math.prod(field_shape[geometry.axes[0] : geometry.axes[-1] + 1])
     # If coordinates are read as part of the state, the points move and have no fixed geometry.
     points_move = any(contents.variables[key].role == "coordinate" for key in keys)
     if place_count != geometry.size or points_move:
-        return Cells(None, names)
+        return Layout(cell_names=names)
     # A short last axis after the places holds the components of a vector or a tensor.
     last_axis = len(field_shape) - 1
     if geometry.axes == tuple(range(last_axis)) and 1 < field_shape[-1] <= _MAX_COMPONENTS:
         parts = tuple(f"{keys[0]}:{index}" for index in range(field_shape[-1]))
-        return Cells(geometry, names, parts, part_axis=last_axis)
-    return Cells(geometry, names)
+        return Layout(geometry=geometry, cell_names=names, parts=parts, part_axis=last_axis)
+    return Layout(geometry=geometry, cell_names=names)
 
 
 def _components(name: str, item: Variable, array: Sliceable) -> dict[str, Sliceable]:
@@ -284,5 +286,4 @@ def finished(snapshots: Snapshots) -> Snapshots:
         snapshots,
         values=loaded_if_small(snapshots.values),
         notes=tuple(filter(None, dict.fromkeys(snapshots.notes))),
-        _file_time_axis=-1 if snapshots._file_time_axis is None else snapshots._file_time_axis,
     )

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from grassgeo._data.snapshots.cells import Cells
+from grassgeo._data.snapshots.cells import by_name
 from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.lazy import LazyArray, fetch, is_small, taken
 from grassgeo._data.snapshots.tiles import chunks_of, real_dtype, strides_of, working_dtype
@@ -81,7 +81,7 @@ class _SeriesReader:
         try:
             array = _in_cell_order_of(self.first, snapshots)
         except ValueError as error:
-            may_be_time = self.first._labels is not None and self.first._file_time_axis is None
+            may_be_time = self.first._layout.labels is not None and self.first._is_one_step
             raise (ChoiceNeeded if may_be_time else ValueError)(
                 f"{self.steps[index].name} is not on the same grid as {self.steps[0].name}. {error}"
                 + " If that is time, name it with time_axis= (--time-axis)." * may_be_time
@@ -211,7 +211,7 @@ def _stated_clocks(reader: _SeriesReader) -> list[Clock]:
 
 def _snapshot_counts(reader: _SeriesReader) -> list[int]:
     """The number of snapshots in each step. Opens all steps only if the first has a time axis."""
-    if reader.first._file_time_axis is None:
+    if reader.first._is_one_step:
         return [1] * len(reader.steps)
     indices = progress(range(len(reader.steps)), "opening")
     return [reader.read_step(index)[0].shape[-1] for index in indices]
@@ -242,18 +242,19 @@ def _in_cell_order_of(first: Snapshots, snapshots: Snapshots) -> Sliceable:
     wanted = first.values.shape[:-1]
     if shape != wanted:
         raise ValueError(f"Its field has the shape {shape}, not {wanted}.")
-    if first._labels and snapshots._labels:
-        first._labels.check_same(snapshots._labels)
+    ours, theirs = first._layout, snapshots._layout
+    if ours.labels and theirs.labels:
+        ours.labels.check_same(theirs.labels)
     try:
-        order = first._cells.reordering(snapshots._cells)
+        order = ours.reordering(theirs)
     except ValueError as error:
-        if not (first._cells.geometry and first._cells.names and snapshots._cells.names):
+        if not (ours.geometry and ours.cell_names and theirs.cell_names):
             raise ValueError(
                 f"{error} Interpolate onto one grid; or, if the points move with the flow, name "
                 "their coordinates among the variables."
             ) from None
         # The points move but have labels, as tracked particles do, so match them by label.
-        order = Cells(names=first._cells.names).reordering(snapshots._cells)
+        order = by_name(ours.cell_names, theirs.cell_names)
     if order is None:
         return snapshots.values
     return taken(snapshots.values, order.indices, order.axis % len(shape))
@@ -283,7 +284,7 @@ def _joined_array(reader: _SeriesReader, timeline: Timeline) -> Sliceable:
         for positions in progress(positions_by_file, "reading"):
             file = int(files[positions[0]])
             array, _ = reader.read_step(file)
-            if reader.first._file_time_axis is None and array.shape[-1] > 1:
+            if reader.first._is_one_step and array.shape[-1] > 1:
                 raise ValueError(
                     f"{reader.steps[file].name} has several steps, unlike the first file. "
                     "Read them apart."

@@ -16,7 +16,6 @@ from grassgeo._basis.model.files.archive import Archive, Shapes, fields_of, is_a
 from grassgeo._basis.model.phases import Timing
 from grassgeo._basis.model.report import Report, scalars
 from grassgeo._data.pod.encoding import Encoding
-from grassgeo._data.snapshots.cells import UNKNOWN_CELLS, Cells
 from grassgeo._data.snapshots.geometry import Geometry, Mesh
 from grassgeo._data.snapshots.labels import Labels
 from grassgeo._data.snapshots.layout import Layout
@@ -128,7 +127,7 @@ def _pack_basis(model: "DynamicBasis") -> Arrays:
         **fields_of(report.restarts, "restarts_", Restarts._fields),
     }
     labels, label_arrays = _pack_labels(layout.labels)
-    cells, cell_arrays = _pack_cells(layout.cells)
+    cells, cell_arrays = _pack_cells(layout)
     # As pairs, since JSON would turn an index into text.
     variable_errors = list((report.variable_errors or {}).items())
     header = {
@@ -183,9 +182,7 @@ def unpack_basis(archive: Archive) -> tuple[Any, ...]:
         labels=_unpack_labels(header["labels"], archive, field_shape),
         variables=tuple(header["variables"]),
         file_time_axis=header["file_time_axis"],
-        cells=_unpack_cells(header["cells"], archive, field_shape)
-        if "cells" in header
-        else UNKNOWN_CELLS,
+        **(_unpack_cells(header["cells"], archive, field_shape) if "cells" in header else {}),
         time_units=header.get("time_units"),
         runs_in_file=runs_in_file and tuple(runs_in_file),
         in_groups=header.get("in_groups", True),
@@ -286,10 +283,10 @@ def _unpack_labels(
     return Labels(header["name"], tuple(sizes), header["time_dim"], header["attrs"], coords)
 
 
-def _pack_cells(cells: Cells) -> tuple[dict[str, Any], Arrays]:
+def _pack_cells(cells: Layout) -> tuple[dict[str, Any], Arrays]:
     """The names and places of the cells as a part of the header, and their arrays."""
     header: dict[str, Any] = {"parts": cells.parts, "part_axis": cells.part_axis}
-    arrays: Arrays = {"cell_names": np.array(cells.names, str)}
+    arrays: Arrays = {"cell_names": np.array(cells.cell_names, str)}
     if (geometry := cells.geometry) is not None:
         header["geometry"] = {
             name: getattr(geometry, name) for name in ("names", "axes", "on_cells")
@@ -299,7 +296,10 @@ def _pack_cells(cells: Cells) -> tuple[dict[str, Any], Arrays]:
     return header, arrays
 
 
-def _unpack_cells(header: dict[str, Any], archive: Archive, field_shape: tuple[int, ...]) -> Cells:
+def _unpack_cells(
+    header: dict[str, Any], archive: Archive, field_shape: tuple[int, ...]
+) -> dict[str, Any]:
+    """The fields of a `Layout` that `_pack_cells` stored."""
     geometry = None
     if stored := header.get("geometry"):
         names = tuple(stored["names"])
@@ -325,4 +325,5 @@ def _unpack_cells(header: dict[str, Any], archive: Archive, field_shape: tuple[i
             "its mesh",
         )
     cell_names = tuple(archive.take("cell_names", (None,), "U").tolist())
-    return Cells(geometry, cell_names, tuple(header["parts"]), header["part_axis"])
+    parts = {"parts": tuple(header["parts"]), "part_axis": header["part_axis"]}
+    return {"geometry": geometry, "cell_names": cell_names, **parts}
