@@ -104,3 +104,10 @@ def python(*arguments, check=True, **environment):
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def command(arguments):
+    """The exit status of `grassgeo ARGUMENTS`, run in this process to share its compilations."""
+    from grassgeo._cli.commands import run
+
+    return run(arguments)

@@ -22,7 +22,6 @@ from grassgeo._data.snapshots.labels import Coordinate, Labels
 from grassgeo._data.snapshots.layout import Layout
 from grassgeo._data.snapshots.time_axis import Clock
 from grassgeo._data.snapshots.times import warn_if_outside, with_calendar, without_calendar
-from grassgeo._host.arrays import TimesLike
 from grassgeo._host.files import atomic_path
 from grassgeo._host.notices import require
 from grassgeo._host.progress import progress
@@ -39,7 +38,7 @@ PARAVIEW_WRITERS = {".xdmf": xdmf, ".pvd": pvd}
 # Coordinates
 
 
-def write_coordinates(path: Path, model: DynamicBasis, Z: np.ndarray, times: TimesLike) -> None:
+def write_coordinates(path: Path, model: DynamicBasis, Z: np.ndarray, times: np.ndarray) -> None:
     """Save the coordinates `Z` (r, K) that `model` gave, and their `times` (K,), as a .npz."""
     times, calendar = without_calendar(times)
     arrays: dict[str, Any] = {"Z": Z, "times": times, **_checksums(model)}

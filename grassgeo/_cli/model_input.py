@@ -47,7 +47,7 @@ class GivenRun(NamedTuple):
     """What `grassgeo predict` was given as FIRST."""
 
     first: Snapshots | None  # the earliest snapshot, with a time axis of length 1 and no times
-    start: TimesLike  # its time in the model's units, or None if the file states none
+    start: TimesLike | None  # its time in the model's units, or None if the file states none
     whole: Snapshots | None  # the run with its times, if the prediction can be compared with it
     place: tuple[int, int] | None  # its index and the number of runs, in a file of several
 

@@ -4,22 +4,23 @@ import sys
 from typing import TYPE_CHECKING, Any, Protocol, TypeGuard, TypeVar, Union
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:  # reading a file must not have to import JAX
+if TYPE_CHECKING:  # reading a file must not have to import JAX, and xarray is optional
     import jax
+    from xarray import DataArray as DataArray
+else:
+    DataArray = object
 
 HostOrDevice = Union[np.ndarray, "jax.Array"]
 SameKind = TypeVar("SameKind", np.ndarray, "jax.Array")  # a result in the library of its argument
 Box = tuple[slice, ...]  # part of an array: a slice with a start and a stop for each axis
 
-# What users pass. These take more forms than a type can list, so they are checked at run time.
-SnapshotsLike = Any  # an array of any library, a DataArray, a DataFrame or `Snapshots`
-TimesLike = Any  # numbers, dates or time spans; one or several
-FieldLike = Any  # whatever broadcasts over a field
-PointsLike = Any  # flat indices, indices for each axis, or a boolean field
-
-LikeInput = Any  # a result in the container of the input: NumPy, JAX or xarray
-DataArray = Any  # xarray is optional, so its class cannot be named here
+# An array of any library, a DataArray, a DataFrame or `Snapshots`, and a result in that container.
+# These take more forms than a type can list, so they are checked at run time.
+SnapshotsLike = Any
+TimesLike = ArrayLike  # numbers, dates or time spans; one or several
+PointsLike = ArrayLike | tuple[ArrayLike, ...]  # flat indices, those for each axis, or a mask
 
 
 class Sliceable(Protocol):

@@ -81,7 +81,7 @@ class Step(NamedTuple):
 
     name: str
     open: Callable[[], "Contents"]
-    time: TimesLike = None
+    time: TimesLike | None = None
     file: Path | None = None
 
 

@@ -34,7 +34,7 @@ def read(
     path_or_paths: Paths,
     variable: str | Sequence[str] | None = None,
     *,
-    times: TimesLike = None,
+    times: TimesLike | None = None,
     time_axis: int | str | None = None,
     coordinates: PathLike | ArrayLike | None = None,
     runs: Literal[False] = False,
@@ -44,7 +44,7 @@ def read(
     path_or_paths: Paths,
     variable: str | Sequence[str] | None = None,
     *,
-    times: TimesLike = None,
+    times: TimesLike | None = None,
     time_axis: int | str | None = None,
     coordinates: PathLike | ArrayLike | None = None,
     runs: Literal[True],
@@ -53,7 +53,7 @@ def read(
     path_or_paths: Paths,
     variable: str | Sequence[str] | None = None,
     *,
-    times: TimesLike = None,
+    times: TimesLike | None = None,
     time_axis: int | str | None = None,
     coordinates: PathLike | ArrayLike | None = None,
     runs: bool = False,
@@ -82,7 +82,7 @@ def read(
     found = []
     for paths in each_run:
         # Given times go with the files by position, so nothing else would correct their order.
-        files = expand(paths, names, must_be_sure=np.ndim(times) > 0)
+        files = expand(paths, names, must_be_sure=np.ndim(options.times) > 0)
         inside = (
             _runs_in_file(files[0], names, options, len(each_run) == 1)
             if runs and len(files) == 1

@@ -30,7 +30,7 @@ from grassgeo._rom.dynamics.model import ReducedModel
 from grassgeo._rom.dynamics.parameters import ParametersLike
 from grassgeo._rom.galerkin.model import GalerkinModel
 from grassgeo._search.restarts import Solution
-from grassgeo.plot._canvas import Axes, Line
+from grassgeo.plot._canvas import Axes, Line, Update
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
 from grassgeo.plot._panels import (
     add_colorbar,
@@ -62,7 +62,7 @@ _ANGLE_BETWEEN_PANELS = np.pi / 4
 AnyModel = DynamicBasis | ReducedModel | GalerkinModel
 
 
-def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
+def error_against_rank(reports: Sequence[Report], *, ax: Axes | None = None) -> Axes:
     """The errors of a `sweep` over the rank, beside those of POD. Held-out errors are dashed.
 
     A sweep over several numbers of segments gets a curve for each number. Over several seeds a
@@ -86,22 +86,22 @@ def error_against_rank(reports: Sequence[Report], *, ax: Axes = None) -> Axes:
     markers = itertools.cycle("osx^v")
     for (rows, name, label), color, marker in zip(curves, colors, markers):
         ranks = [seeds[0].rank for seeds in rows]
-        styles = {"": {"marker": marker, "label": label}, "holdout_": {"linestyle": "--"}}
         for prefix in ["", "holdout_"][: 1 + has_holdout]:
             median, least, largest = np.transpose([spread(seeds, prefix + name) for seeds in rows])
-            ax.plot(ranks, median, color=color, **styles[prefix])
+            style, shown = ("--", None) if prefix else (f"{marker}-", label)
+            ax.plot(ranks, median, style, color=color, label=shown)
             if name == "error" and max(map(len, rows)) > 1:
                 ax.fill_between(ranks, least, largest, color=color, alpha=0.25)
     if has_holdout:
         ax.plot([], [], "k--", label="held out")  # only for the legend
     _set_error_axis(ax, [report.error or 0 for report in reports])
     ax.set_xlabel("rank r")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.legend()
     return ax
 
 
-def convergence(result: AnyModel | Solution, *, ax: Axes = None) -> Axes:
+def convergence(result: AnyModel | Solution, *, ax: Axes | None = None) -> Axes:
     """The error at each step of each restart, for a fit or solution made with `history=True`."""
     result = result if isinstance(result, Solution) else _basis_of(result)
     restarts = result.report.restarts if isinstance(result, DynamicBasis) else result.restarts
@@ -121,10 +121,10 @@ def convergence(result: AnyModel | Solution, *, ax: Axes = None) -> Axes:
 def coordinates(
     model: AnyModel,
     snapshots: SnapshotsLike,
-    t: TimesLike = None,
+    t: TimesLike | None = None,
     *,
     count: int = 6,
-    ax: Axes = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The first `count` coordinates of `snapshots` over time."""
     model = _basis_of(model)
@@ -146,12 +146,12 @@ def coordinates(
 def mode(
     model: AnyModel,
     snapshots: SnapshotsLike,
-    t: TimesLike = None,
+    t: TimesLike | None = None,
     *,
     index: int = 0,
-    at: TimesLike = None,
+    at: TimesLike | None = None,
     part: Part = None,
-    ax: Axes = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Column `index` of the basis at the times `at`, beside POD mode `index` of `snapshots`.
 
@@ -179,10 +179,10 @@ def mode(
 def reconstruction(
     model: AnyModel,
     snapshot: SnapshotsLike,
-    t: TimesLike = None,
+    t: TimesLike | None = None,
     *,
     part: Part = None,
-    ax: Axes = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """One snapshot at the scalar time `t`, its projection on the basis, and their difference."""
     model = _basis_of(model)
@@ -198,7 +198,7 @@ def reconstruction(
 
 
 def animate(
-    model: AnyModel, *, index: int = 0, frames: int = 40, part: Part = None, ax: Axes = None
+    model: AnyModel, *, index: int = 0, frames: int = 40, part: Part = None, ax: Axes | None = None
 ) -> Any:
     """Column `index` of the basis as it turns, from the first fitted time to the last.
 
@@ -214,7 +214,7 @@ def animate(
     canvas = view.canvas
     if isinstance(canvas, Line):
         (curve,) = ax.plot(canvas.positions, fields[0])
-        update = curve.set_ydata
+        update: Update = curve.set_ydata
         limit = 1.05 * np.nanmax(np.abs(fields))
         ax.set(xlabel=escape_math(canvas.label), ylabel=f"mode {index}", ylim=(-limit, limit))
     else:
@@ -230,7 +230,7 @@ def animate(
 
 
 def summary(
-    model: AnyModel, snapshots: SnapshotsLike, t: TimesLike = None, *, part: Part = None
+    model: AnyModel, snapshots: SnapshotsLike, t: TimesLike | None = None, *, part: Part = None
 ) -> Any:
     """One page on a fit: its errors, its restarts, a mode, a reconstruction and the coordinates.
 
@@ -270,7 +270,7 @@ def summary(
 def prediction(
     rom: ReducedModel | GalerkinModel,
     run: SnapshotsLike | None,
-    t: TimesLike = None,
+    t: TimesLike | None = None,
     *,
     parameters: ParametersLike = None,
     args: Any = None,
@@ -321,7 +321,7 @@ def _draw_final_errors(model: DynamicBasis, *, ax: Axes) -> None:
     ax.set(xlabel="restart", ylabel="relative error, training")
 
 
-def _axes_or_new(ax: Axes) -> Axes:
+def _axes_or_new(ax: Axes | None) -> Axes:
     """`ax`, or if that is None the axes of a new pyplot figure."""
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot")
@@ -346,7 +346,7 @@ def _gaps_option(model: DynamicBasis) -> str:
 
 
 def _pod_mode(
-    model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike, index: int
+    model: DynamicBasis, snapshots: SnapshotsLike, t: TimesLike | None, index: int
 ) -> np.ndarray:
     """A POD mode of `snapshots` in the fitted norm, with the model's values in any gaps."""
     given = accept(model, snapshots, t)

@@ -6,7 +6,7 @@ of its cells. `canvas_of` gives a canvas of one or two dimensions, and the place
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,14 @@ from grassgeo._host.notices import require
 from grassgeo.plot import _triangles
 
 # Matplotlib is optional, so its classes cannot be named here.
-Axes = Any
-Artist = Any
+if TYPE_CHECKING:  # Matplotlib is optional
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.collections import Collection
+    from matplotlib.image import AxesImage
+
+    Colored = AxesImage | Collection  # what a colour bar belongs to
+else:
+    Colored = Axes = object
 
 Update = Callable[[np.ndarray], object]  # puts new values into an artist, for an animation
 
@@ -60,7 +66,7 @@ class Plane:
         ratio = float(width / height)
         return ratio if 1 / _MAX_ASPECT_RATIO < ratio < _MAX_ASPECT_RATIO else None
 
-    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Artist, Update]:
+    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Colored, Update]:
         """Draw `values` into `ax`, with Matplotlib's `cmap`, `vmin` and `vmax` in `colors`."""
         dot_area = np.clip(2e4 / len(values), 1, 40)  # the more dots, the smaller
         dots = ax.scatter(self.x, self.y, dot_area, values, linewidths=0, **colors)
@@ -70,7 +76,7 @@ class Plane:
 class _Grid(Plane):
     """A rectilinear grid. `x` and `y` are monotonic, and values have the shape (len(y), len(x))."""
 
-    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Artist, Update]:
+    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Colored, Update]:
         if not (_is_even(self.x) and _is_even(self.y)):
             mesh = ax.pcolormesh(
                 self.x, self.y, values, shading="nearest", rasterized=True, **colors
@@ -95,7 +101,7 @@ class _Surface(Plane):
     triangles: np.ndarray
     on_cells: bool = False
 
-    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Artist, Update]:
+    def paint(self, ax: Axes, values: np.ndarray, **colors: Any) -> tuple[Colored, Update]:
         mesh = require("matplotlib.tri", "plot").Triangulation(
             np.nan_to_num(self.x), np.nan_to_num(self.y), self.triangles
         )

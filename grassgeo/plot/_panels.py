@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from grassgeo._host.notices import require
-from grassgeo.plot._canvas import Artist, Axes, Line, Plane, Update
+from grassgeo.plot._canvas import Axes, Colored, Line, Plane, Update
 from grassgeo.plot._view import View
 
 # If all values span so many times the range of the central 99 %, the rest are outliers, as PIV data
@@ -17,7 +17,8 @@ _STACKING_RATIO = 3.5  # panels with a larger ratio of width to height go above 
 _MISSING_COLOR = "0.7"  # grey
 
 Last = Literal["reference", "error", "alike"]
-Box = list[float]  # left, bottom, width and height, as shares of the enclosing axes
+# Left, bottom, width and height, as shares of the enclosing axes.
+Box = tuple[float, float, float, float]
 
 
 def comparison_height(view: View) -> float:
@@ -140,7 +141,7 @@ def _stacked_boxes(position: int, count: int) -> tuple[Box, Box]:
     filled = 0.72  # of each row; the rest is for the title
     bottom = 1 - (position + filled) / count
     bar_rows = filled if position == count - 1 else filled + position
-    return [0, bottom, 0.93, filled / count], [0.95, bottom, 0.012, bar_rows / count]
+    return (0, bottom, 0.93, filled / count), (0.95, bottom, 0.012, bar_rows / count)
 
 
 def _side_by_side_boxes(position: int, count: int) -> tuple[Box, Box]:
@@ -151,12 +152,12 @@ def _side_by_side_boxes(position: int, count: int) -> tuple[Box, Box]:
     left = 0.84 * position / count
     if position == count - 1:
         left += 0.11  # leaves space for the colour bar of the others
-    return [left, 0, 0.76 / count, 1], [1.03, 0, 0.05, 1]
+    return (left, 0, 0.76 / count, 1), (1.03, 0, 0.05, 1)
 
 
 def paint(
     ax: Axes, plane: Plane, values: np.ndarray, limits: tuple[float, float]
-) -> tuple[Artist, Update]:
+) -> tuple[Colored, Update]:
     """Draw one field, in grey where it has no values. Symmetric `limits` get diverging colours.
 
     Returns Matplotlib's artist, and a function that puts new values into it.
@@ -188,7 +189,7 @@ def color_limits(fields: list[np.ndarray], *, about_zero: bool) -> tuple[float, 
     return (-largest, largest) if is_symmetric else (low, high)
 
 
-def add_colorbar(artist: Artist, fields: list[np.ndarray], **keywords: Any) -> None:
+def add_colorbar(artist: Colored, fields: list[np.ndarray], **keywords: Any) -> None:
     """Add a colour bar for `artist`, with pointed ends if any of `fields` exceeds its limits.
 
     The `keywords` go to Matplotlib's `colorbar`.

@@ -37,7 +37,7 @@ class _Truth(NamedTuple):
 def prediction_page(
     rom: ReducedModel | GalerkinModel,
     run: SnapshotsLike | None,
-    t: TimesLike,
+    t: TimesLike | None,
     inputs: Any,
     part: Part,
 ) -> Any:
@@ -109,7 +109,9 @@ def prediction_page(
     return figure
 
 
-def _as_run(basis: DynamicBasis, run: SnapshotsLike | None, t: TimesLike) -> Snapshots | None:
+def _as_run(
+    basis: DynamicBasis, run: SnapshotsLike | None, t: TimesLike | None
+) -> Snapshots | None:
     """`run` with its times if it is a whole run, and None if it is one field or nothing."""
     shape = tuple(getattr(getattr(run, "values", run), "shape", ()))
     if run is None or np.prod(shape) == np.prod(basis._encoding.field_shape):

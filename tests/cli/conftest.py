@@ -3,7 +3,6 @@ import json
 import numpy as np
 import pytest
 
-from grassgeo._cli.commands import run
 from tests.helpers import waves
 
 
@@ -14,7 +13,7 @@ def cli(tmp_path, monkeypatch, capsys):
     np.save("u.npy", waves())
 
     def command(line, fails=False):
-        status, (out, err) = run(line.split()), capsys.readouterr()
+        status, (out, err) = command(line.split()), capsys.readouterr()
         assert bool(status) == fails, err
         if fails:
             (message,) = [line for line in err.splitlines() if not line.startswith("note: ")]

@@ -8,8 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import grassgeo
-from grassgeo._cli.commands import run
-from tests.helpers import T, waves
+from tests.helpers import T, command, waves
 
 Q = waves()
 COMMANDS = "demo", "info", "fit", "sweep", "predict", "compress", "decompress", "modes"
@@ -84,7 +83,7 @@ def test_files_that_do_not_belong_to_the_model_are_refused(cli, capsys):
     cli("fit u.npy --rank 2 -o model.npz")
     np.save("late.npy", Q[:, 20:])
     for name, warns in ("u.npy", False), ("late.npy", True):
-        assert run(f"compress model.npz {name} -o z.npz --force".split()) == 0
+        assert command(f"compress model.npz {name} -o z.npz --force".split()) == 0
         assert ("numbered from 0" in capsys.readouterr().err) == warns
     assert "Another model" in cli("decompress uv-model.npz z.npz -o back.npy", fails=True)
 

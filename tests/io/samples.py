@@ -4,6 +4,9 @@ import h5py
 import netCDF4
 import numpy as np
 import xarray as xr
+from numpy.testing import assert_array_equal
+
+import grassgeo
 
 NY, NX, K = 6, 8, 24
 N = NY * NX
@@ -111,3 +114,14 @@ def exodus(path):
         file.createDimension("time_step", None), file.createDimension("num_nodes", N)
         file.createVariable("time_whole", "f8", ("time_step",))[:] = T
         file.createVariable("vals_nod_var1", "f8", ("time_step", "num_nodes"))[:] = U
+
+
+def times_of_files(folder, names):
+    """The times that `read` gives files of these `names`, which must then come in that order."""
+    for place, name in enumerate(names):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        with open(folder / name, "wb") as file:  # known by its content, whatever its name
+            np.save(file, np.full(3, float(place)))
+    found = grassgeo.read([folder / name for name in names[::-1]])
+    assert_array_equal(found.values[0], range(len(names)))
+    return found.times

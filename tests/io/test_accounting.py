@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import grassgeo
 from grassgeo import GrassgeoWarning, read
 from grassgeo._data.snapshots import names
-from grassgeo._io.numbering import times_in_names
 from tests.helpers import T, python, waves
+from tests.io.samples import times_of_files
 
 U = waves(12)
 RUNS = [(1 + run) * U for run in range(3)]
@@ -64,10 +64,10 @@ def test_times_of_day_pass_midnight(tmp_path):
 
 
 @pytest.mark.parametrize("mark", [".", "p", ",", "_", "-"])
-def test_any_decimal_mark_in_file_names(mark):
+def test_any_decimal_mark_in_file_names(tmp_path, mark):
     times = [0.05, 0.1, 0.25, 1.5]
     assert_array_equal(
-        times_in_names([f"u_t{x}".replace(".", mark) + ".npy" for x in times]), times
+        times_of_files(tmp_path, [f"u_t{x}".replace(".", mark) + ".npy" for x in times]), times
     )
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import grassgeo
-from grassgeo._io.numbering import in_natural_order, times_in_names
+from tests.io.samples import times_of_files
 
 
 def write(folder, numbers):
@@ -46,10 +46,11 @@ def test_steps_after_a_block(tmp_path, steps, mark):
         ("sets/{}/line.xy", [0.1, 0.25, 0.3]),
     ],
 )
-def test_decimal_times(pattern, times):
+def test_decimal_times(tmp_path, pattern, times):
     names = list(map(pattern.format, times))
-    assert_array_equal(times_in_names(names), times)
-    assert in_natural_order(names[::-1], must_be_sure=True) == names
+    assert_array_equal(times_of_files(tmp_path, names), times)
+    given = grassgeo.read(tmp_path / pattern.replace(":.2f", "").format("*"), times=times)
+    assert_array_equal(given.values[0], range(len(times)))
 
 
 def test_names_with_two_orders_ask_and_the_answer_works(tmp_path):

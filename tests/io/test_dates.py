@@ -6,7 +6,7 @@ import pytest
 
 import grassgeo
 from grassgeo._cli.arguments import parse_times
-from grassgeo._data.snapshots.times import Window
+from tests.helpers import waves
 from tests.io.samples import K, U, check
 
 DAYS = pd.date_range("2024-03-01", periods=K)
@@ -18,6 +18,11 @@ STYLES = [
     *((HOURS, style) for style in ("%Y-%m-%d %H:%M", "%Y%m%dT%H%M%S", "%d.%m.%Y %H:%M:%S,%f")),
     (pd.date_range("2024-03-01", periods=K, freq="MS"), "%b %Y"),
 ]
+
+
+@pytest.fixture(scope="module")
+def dated():
+    return grassgeo.fit(waves(), pd.date_range("2024-03-01", periods=40), rank=2)
 
 
 @pytest.mark.parametrize("separator", ",\t;")
@@ -50,8 +55,8 @@ def test_words_like_months_are_labels(tmp_path):
 
 
 @pytest.mark.parametrize("text", ["23 Mar 2024 13:00 GMT+01", "2024-03-23T13:00+01:00"])
-def test_times_as_text(text):
-    assert Window.around([text]).origin == np.datetime64("2024-03-23T12:00")
+def test_times_as_text(dated, text):
+    assert dated.normalize_time([text]) == dated.normalize_time(np.datetime64("2024-03-23T12:00"))
 
 
 @pytest.mark.parametrize(
@@ -64,9 +69,9 @@ def test_times_as_text(text):
         (["01-Jan-68", "01-Jan-69", "01-Jan-99"], "whole year"),
     ],
 )
-def test_text_that_would_be_a_guess_is_refused(texts, message):
+def test_text_that_would_be_a_guess_is_refused(dated, texts, message):
     with pytest.raises(ValueError, match=message):
-        Window.around(texts)
+        dated.normalize_time(texts)
 
 
 def test_typed_dates():

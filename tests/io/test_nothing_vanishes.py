@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from grassgeo import read
-from grassgeo._rom.dynamics.parameters import parameter_table
 from tests.helpers import T, python, waves
 
 U = waves(12)
@@ -72,11 +71,6 @@ def test_columns_whose_titles_collide_stay_apart(tmp_path):
     assert_array_equal(read(tmp_path / "a.txt").values, [U, 2 * U])
     np.savetxt(tmp_path / "b.csv", np.c_[T, U[:2].T], header="t,p,p", delimiter=",", comments="")
     assert_array_equal(read(tmp_path / "b.csv", ["p", "p_2"]).values, U[:2])
-
-
-def test_rows_of_parameters_whose_labels_differ_only_in_case():
-    table = parameter_table({"file": ["a.npy", "A.npy"], "mu": [1, 2]}, 2, ["A.npy", "a.npy"])
-    assert table.values.ravel().tolist() == [2, 1]
 
 
 @pytest.mark.parametrize("is_large", [False, True])

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import grassgeo
-from grassgeo._io.decoding.foam_names import column_titles
 
 TIMES = [0, 0.5, 2]
 PRESSURES = (101325 + 0.002 * np.sin(TIMES)).tolist()
@@ -106,8 +105,13 @@ def test_each_field_of_a_sample_has_its_own_columns(tmp_path, name, widths, coor
 
 
 @pytest.mark.parametrize(("stem", "count"), [("line_c_force", 5), ("line_T_k_eff", 3)])
-def test_a_name_that_does_not_account_for_the_columns_gives_no_titles(stem, count):
-    assert column_titles(stem, count, fixed=1) is None
+def test_a_name_that_does_not_account_for_the_columns_gives_no_titles(tmp_path, stem, count):
+    values = np.random.default_rng(0).random((3, 7, count))
+    values[..., 0] = np.linspace(0, 1, 7)  # the distance along the line
+    for time in range(3):
+        (tmp_path / str(time)).mkdir()
+        np.savetxt(tmp_path / f"{time}/{stem}.xy", values[time])
+    assert grassgeo.read(tmp_path).variables[-1] == f"column{count}"
 
 
 def test_p_and_p_rgh_are_different_series(tmp_path):

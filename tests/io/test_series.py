@@ -9,7 +9,6 @@ from numpy.testing import assert_array_equal
 
 import grassgeo
 from grassgeo._data.snapshots import lazy
-from grassgeo._io import numbering
 from tests.io.samples import (
     GRID,
     K,
@@ -19,6 +18,7 @@ from tests.io.samples import (
     check,
     climate,
     dedalus,
+    times_of_files,
     wrf,
 )
 
@@ -101,8 +101,8 @@ def test_blocks_without_times(tmp_path):
         (["u.0009", "u.0010"], [9, 10]),
     ],
 )
-def test_numbers_in_names(names, times):
-    assert_array_equal(numbering.times_in_names(names), times)
+def test_numbers_in_names(tmp_path, names, times):
+    assert_array_equal(times_of_files(tmp_path, names), times)
 
 
 @pytest.mark.skipif(

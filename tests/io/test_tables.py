@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import grassgeo
-from grassgeo._io.tables.parsing import decode
 from tests.io.samples import NX, NY, K, N, T, U, V, X, Y, check, table
 
 
@@ -189,6 +189,7 @@ def test_probes_of_a_restarted_case(tmp_path):
         ("utf-8-sig", "温度"),
     ],
 )
-def test_a_title_keeps_its_letters(encoding, title):
+def test_a_title_keeps_its_letters(tmp_path, encoding, title):
     text = f"time,{title},b\n" + "".join(f"{k},{k / 7},-{k}e-3\n" for k in range(200))
-    assert decode(text.encode(encoding)) == text
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    assert_allclose(grassgeo.read(tmp_path / "a.csv", [title, "b"]).values[0], np.arange(200) / 7)

@@ -79,6 +79,10 @@ def test_smaller_batches_give_the_same_results(batch_size):
     assert_array_equal(runs.steps > 0, chosen)
 
 
+def test_a_non_finite_restart_never_wins():
+    assert restarts.argmin_finite(np.array([np.nan, 0.5, 0.2, np.inf])) == 2
+
+
 @pytest.mark.parametrize(
     ("features", "count", "rank", "expected"),
     [(600, 800, 200, 5), (200, 100_000, 20, 5), (80, 1_000_000, 20, 2), (80, 10_000_000, 20, 1)],

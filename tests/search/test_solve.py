@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import Geodesic, Status, loss, manifold, solve
-from grassgeo._search.restarts import argmin_finite
 from tests.helpers import basis_by_hand, drift, error_by_hand, features, pod_error
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -66,11 +65,10 @@ def test_never_behind_pod_even_without_a_step():
     assert solve(KEY, noise, TAU, 2, max_steps=0).error <= pod_error(noise, 2) + 1e-14
 
 
-def test_non_finite_input_has_its_own_status_and_a_non_finite_restart_never_wins():
+def test_non_finite_input_has_its_own_status():
     solution = solve(KEY, np.where(Y > 1, np.nan, Y), TAU, 2)
     assert solution.status == Status.BAD_INPUT and np.isnan(solution.error)
     assert np.isnan(solution.geodesic.frame).all()
-    assert argmin_finite(np.array([np.nan, 0.5, 0.2, np.inf])) == 2
 
 
 def test_going_on_from_the_optimum():

@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from orbax.checkpoint import StandardCheckpointer
 
 from grassgeo import load
-from grassgeo._cli.commands import run as command
-from tests.helpers import nnx_or_skip
+from tests.helpers import command, nnx_or_skip
 from tests.stored.release import OPTIMISERS, PARAMETERS, RUNS, TIMES, fresh, in_nnx, slope_of
 
 RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("*/results.npz"))]

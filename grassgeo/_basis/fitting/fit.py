@@ -3,6 +3,8 @@
 import numbers
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from grassgeo._basis.fitting.align import aligned
 from grassgeo._basis.fitting.assemble import assemble
 from grassgeo._basis.fitting.checks import checked_knots, knots_over_phase, segments_at_most
@@ -21,7 +23,7 @@ from grassgeo._basis.fitting.training import TrainingSet, training_set
 from grassgeo._basis.fitting.warm_start import check_earlier, start_from
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._data.snapshots.holdout import Holdout
-from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
+from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
 from grassgeo._host.progress import stage
 
@@ -33,15 +35,15 @@ _PRECISE_TARGET = 1e-4
 @stage("fitting")
 def fit(
     snapshots: SnapshotsLike,
-    times: TimesLike = None,
+    times: TimesLike | None = None,
     *,
     rank: int | None = None,
     target_error: float | None = None,
     segments: int | str | TimesLike = 1,
     n_features: int | None = None,
-    reference: str | FieldLike = "mean",
+    reference: str | ArrayLike = "mean",
     time_axis: int | str | None = None,
-    weights: FieldLike | None = None,
+    weights: ArrayLike | None = None,
     scale_axis: int | str | None = None,
     holdout: Holdout = False,
     noise_guard: bool = True,
@@ -135,7 +137,7 @@ def fit(
         return assemble(training, fitted, options, made_with)
 
 
-def fit_runs(runs: SnapshotsLike, times: TimesLike = None, **options: Any) -> DynamicBasis:
+def fit_runs(runs: SnapshotsLike, times: TimesLike | None = None, **options: Any) -> DynamicBasis:
     """Fit one basis to several runs, as in `fit_runs(runs, t, rank=6)`, to predict others with.
 
     This is `fit` with `run_axis=0`, `segments="auto"` and `align=True`. Runs that differ in pace or
@@ -154,7 +156,7 @@ def fit_runs(runs: SnapshotsLike, times: TimesLike = None, **options: Any) -> Dy
     return fit(runs, times, **implied | options)
 
 
-def _check_goal(rank: int | None, target_error: float | None, segments: object) -> None:
+def _check_goal(rank: int | None, target_error: float | None, segments: int | TimesLike) -> None:
     """Raise unless these leave at most one of the rank and the segments to be found."""
     if rank is None and target_error is None:
         raise ValueError(

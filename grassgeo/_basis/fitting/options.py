@@ -5,12 +5,13 @@ import numbers
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from grassgeo._basis.gaps.complete import fills_gaps
 from grassgeo._data.snapshots.checked import CheckedSnapshots, check_snapshots
 from grassgeo._data.snapshots.holdout import Holdout
 from grassgeo._data.snapshots.runs import Axis, within_a_run
-from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
+from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._search.defaults import FIT_DEFAULTS
 from grassgeo._search.options import SearchOptions
 from grassgeo._version import __version__
@@ -24,9 +25,9 @@ class FitOptions:
     """The options of `fit`, which documents them. Some are checked later, on the data."""
 
     n_features: int | None
-    reference: str | FieldLike
+    reference: str | ArrayLike
     time_axis: Axis
-    weights: FieldLike | None
+    weights: ArrayLike | None
     scale_axis: Axis
     holdout: Holdout
     noise_guard: bool
@@ -42,7 +43,7 @@ class FitOptions:
         return fills_gaps(self.gaps)
 
     def checked_with(
-        self, snapshots: SnapshotsLike, times: TimesLike
+        self, snapshots: SnapshotsLike, times: TimesLike | None
     ) -> tuple[CheckedSnapshots, Self]:
         """The snapshots, checked but not read, and these options with `scale_axis` in one run."""
         fills_gaps(self.gaps)

@@ -2,10 +2,11 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from grassgeo._basis.fitting.align import aligned
 from grassgeo._basis.fitting.assemble import assemble
@@ -26,7 +27,7 @@ from grassgeo._basis.model.report import Sweep
 from grassgeo._data.snapshots.holdout import Holdout
 from grassgeo._geodesics.piecewise import check_segments, in_own_modes
 from grassgeo._geodesics.single import check_rank
-from grassgeo._host.arrays import FieldLike, SnapshotsLike, TimesLike
+from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings, to_host
 from grassgeo._host.progress import stage
 from grassgeo._limits import MOST_ITEMS, check_limit
@@ -37,15 +38,15 @@ _CHANGED = 1e-3  # of the largest snapshot. Rounding moves none as far
 @stage("sweeping")
 def sweep(
     snapshots: SnapshotsLike,
-    times: TimesLike = None,
+    times: TimesLike | None = None,
     *,
     ranks: Iterable[int],
     holdout: Holdout = False,
     segments: int | str | TimesLike = 1,
     n_features: int | None = None,
-    reference: str | FieldLike = "mean",
+    reference: str | ArrayLike = "mean",
     time_axis: int | str | None = None,
-    weights: FieldLike | None = None,
+    weights: ArrayLike | None = None,
     scale_axis: int | str | None = None,
     noise_guard: bool = True,
     seed: int = 0,
@@ -162,7 +163,7 @@ def _at_ranks(
     ]
 
 
-def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> list[int | TimesLike]:
+def _choices(segments: int | TimesLike, pieces: Iterable[int] | None) -> Sequence[int | TimesLike]:
     """The values of `segments` that a sweep compares."""
     if pieces is None:
         return [segments]

@@ -47,13 +47,14 @@ def from_sensors(equations: NormalEquations, prior: CoordinateStatistics | None)
     return equations.unit * solve(noise * unseen_share)[:, :, 0].T
 
 
-def as_series(values: SnapshotsLike, t: TimesLike, count: int, time_first: bool) -> Values:
+def as_series(values: SnapshotsLike, t: TimesLike | None, count: int, time_first: bool) -> Values:
     """The `values` of `count` sensors as a matrix (count, K), with NaN where they are masked.
 
     They must be (K, count) if `time_first` and else (count, K), or (count,) for a scalar `t`.
     """
     values = values if is_jax(values) else np.ma.filled(np.asanyarray(values) * 1.0, np.nan)
-    needed = (*np.shape(t), count) if time_first else (count, *np.shape(t))
+    of_times = () if t is None else np.shape(t)
+    needed = (*of_times, count) if time_first else (count, *of_times)
     if t is None or np.ndim(t) > 1 or values.shape != needed:
         layout = f"(K, {count})" if time_first else f"({count}, K)"
         times = "no t" if t is None else f"t of shape {np.shape(t)}"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from grassgeo._basis.gaps.complete import fills_gaps
 from grassgeo._data.snapshots.containers import AS_RUNS, Snapshots, sliceable, unpack
@@ -27,7 +27,7 @@ _MOST_ROUNDING = 1e-3  # the share of the signal that a narrower dtype may lose
 def accept(
     model: "DynamicBasis",
     snapshots: SnapshotsLike,
-    t: TimesLike,
+    t: TimesLike | None,
     *,
     numbered: bool = False,
     gaps: str = "error",
@@ -38,7 +38,7 @@ def accept(
     with one snapshot, which is given a time axis of length 1.
     """
     layout, field_shape = model._layout, model._encoding.field_shape
-    if _are_swapped(snapshots, t, field_shape):
+    if t is not None and _are_swapped(snapshots, t, field_shape):
         raise ValueError(
             f"snapshots has the shape {np.shape(snapshots)} and t {np.shape(t)}, so they seem "
             "to be swapped. Pass the snapshots first, and then their times."
@@ -73,7 +73,9 @@ def accept(
     return Snapshots(array, known(t), _layout=own, _has_gaps=fills_gaps(gaps))
 
 
-def _unpacked(fitted: Layout, snapshots: SnapshotsLike, t: TimesLike, ndim: int) -> Snapshots:
+def _unpacked(
+    fitted: Layout, snapshots: SnapshotsLike, t: TimesLike | None, ndim: int
+) -> Snapshots:
     """`unpack`, where the `fitted` field of `ndim` axes shows which is time, if there is one."""
     axis = fitted.time_axis
     # With a scalar time or a field of several axes, a DataFrame is just an array of values.
@@ -85,7 +87,8 @@ def _unpacked(fitted: Layout, snapshots: SnapshotsLike, t: TimesLike, ndim: int)
     if not is_labelled(snapshots):
         return Snapshots(sliceable(snapshots), _layout=Layout(axis))
 
-    array, dim = snapshots, "time"
+    array: SnapshotsLike = snapshots
+    dim = "time"
     if fitted.labels:
         array, axis, dim = fitted.labels.align(array), ndim, fitted.labels.time_dim
     elif len(found := time_axes(array.shape, array.dims, coordinates_of(array))) == 1:
@@ -113,7 +116,7 @@ def _are_swapped(snapshots: SnapshotsLike, t: TimesLike, field_shape: tuple[int,
     return math.prod(of_fields) == math.prod(field_shape) * math.prod(of_times)
 
 
-def accept_first(model: "DynamicBasis", first: SnapshotsLike, t: TimesLike) -> Snapshots:
+def accept_first(model: "DynamicBasis", first: SnapshotsLike, t: Values) -> Snapshots:
     """`first`, checked to be the one field at `t[0]`. None of its values is read."""
     try:
         return accept(model, first, t[0])
@@ -161,7 +164,7 @@ def check_no_clocks(model: "DynamicBasis", option: str) -> None:
         )
 
 
-def checked_coordinates(model: "DynamicBasis", Z: SnapshotsLike, t: TimesLike) -> Values:
+def checked_coordinates(model: "DynamicBasis", Z: SnapshotsLike, t: TimesLike | None) -> Values:
     """`Z` as a matrix (r, K), if it is real and (r, K) for K times or (r,) for one."""
     Z = Z if is_jax(Z) else np.asarray(Z)
     rows = model._coordinate_count
@@ -176,7 +179,7 @@ def checked_coordinates(model: "DynamicBasis", Z: SnapshotsLike, t: TimesLike) -
     return known(Z).reshape(rows, -1)
 
 
-def times_in(Z: DataArray, units: str | None) -> TimesLike:
+def times_in(Z: DataArray, units: str | None) -> np.ndarray | None:
     """The times that labelled coordinates carry, in these `units`; None unless that is clear."""
     found = [coord for coord in Z.coords.values() if "mode" not in (*coord.dims, coord.name)]
     if len(found) != 1:
@@ -199,7 +202,7 @@ def labelled_like(
     return result.assign_coords({time_dim: labelled[time_dim].variable})
 
 
-def real_numbers(given: ArrayLike, name: str) -> np.ndarray:
+def real_numbers(given: SnapshotsLike, name: str) -> np.ndarray:
     """`given` in float64. Raises unless it is all finite and real; `name` is for the message."""
     if np.ma.is_masked(given):
         raise ValueError(f"{name} has masked values. Give all of its values.")

@@ -54,7 +54,6 @@ from grassgeo._geodesics.segments import Segments
 from grassgeo._geodesics.single import Geodesic
 from grassgeo._host.arrays import (
     HostOrDevice,
-    LikeInput,
     PointsLike,
     SnapshotsLike,
     TimesLike,
@@ -103,15 +102,15 @@ class DynamicBasis:
         return self._path.angles.shape[-1]
 
     @property
-    def angles(self) -> LikeInput:
+    def angles(self) -> Values:
         """How far each column turns, in radians: (r,) over the window, or (segments, r)."""
         return self._like_modes(self._path.angles)
 
     @property
-    def reference(self) -> LikeInput:
+    def reference(self) -> Values:
         """The reference state, in the field's shape."""
         with library_settings():
-            offset: LikeInput = self._encoding.offset[:, None]
+            offset: Values = self._encoding.offset[:, None]
             return self._encoding.to_fields(0 * offset, with_offset=True)[..., 0]
 
     @property
@@ -137,13 +136,13 @@ class DynamicBasis:
         """
         return training.with_layer(self, layer)
 
-    def normalize_time(self, t: TimesLike) -> LikeInput:
+    def normalize_time(self, t: TimesLike) -> Values:
         """tau: 0 at the first fitted time and 1 at the last. `t` may be traced."""
         tau = self._timing.basis_tau(t)
         return jnp.asarray(tau) if is_jax(t) else tau
 
     @on_any_mesh
-    def basis(self, t: TimesLike) -> LikeInput:
+    def basis(self, t: TimesLike) -> Values:
         """V(t) at one time: field shape + (r,), in physical units.
 
         It is orthonormal in the inner product that was fitted.
@@ -151,7 +150,7 @@ class DynamicBasis:
         return self._columns(self._segments, t)
 
     @on_any_mesh
-    def basis_derivative(self, t: TimesLike) -> LikeInput:
+    def basis_derivative(self, t: TimesLike) -> Values:
         """dV/dt at one time, per unit of `t` or per second for dates: field shape + (r,).
 
         At a joint between segments it is that of the later one.
@@ -165,11 +164,11 @@ class DynamicBasis:
     def compress(
         self,
         snapshots: SnapshotsLike,
-        t: TimesLike = None,
+        t: TimesLike | None = None,
         *,
         gaps: str = "error",
-        points: PointsLike = None,
-    ) -> LikeInput:
+        points: PointsLike | None = None,
+    ) -> SnapshotsLike:
         """The coordinates z: (r, K), or (r,) for one snapshot and a scalar `t`.
 
         An aligned model takes one run at a time, and adds its phases as a last row.
@@ -193,11 +192,11 @@ class DynamicBasis:
     def decompress(
         self,
         Z: SnapshotsLike,
-        t: TimesLike = None,
+        t: TimesLike | None = None,
         *,
         out: Writable | None = None,
-        points: PointsLike = None,
-    ) -> LikeInput:
+        points: PointsLike | None = None,
+    ) -> SnapshotsLike:
         """The snapshots with coordinates `Z` (r, K), or one snapshot for (r,) and a scalar `t`.
 
         Args:
@@ -210,7 +209,9 @@ class DynamicBasis:
         if is_labelled(Z):
             Z = Z.transpose("mode", ...) if "mode" in Z.dims else Z
             t = times_in(Z, self._layout.time_units) if t is None else t
-        coordinates, tau = self._timing.split_phase(checked_coordinates(self, Z, t), t)
+        coordinates = checked_coordinates(self, Z, t)
+        assert t is not None
+        coordinates, tau = self._timing.split_phase(coordinates, t)
         warn_if_outside(tau)
         if out is not None and (is_traced(Z) or is_traced(tau)):
             raise ValueError("out= cannot be written under a JAX transformation.")
@@ -228,8 +229,8 @@ class DynamicBasis:
 
     @on_any_mesh
     def project(
-        self, snapshots: SnapshotsLike, t: TimesLike = None, *, gaps: str = "error"
-    ) -> LikeInput:
+        self, snapshots: SnapshotsLike, t: TimesLike | None = None, *, gaps: str = "error"
+    ) -> SnapshotsLike:
         """The closest that the basis comes to each snapshot, laid out like them.
 
         With `gaps="fill"` it is closest on the cells that are there, and so fills the holes.
@@ -240,12 +241,12 @@ class DynamicBasis:
             fields = modes.snapshots(weights, given._time_axis if np.ndim(given.times) else None)
         if given._layout.labels is not None:
             return labelled_like(snapshots, given, fields, keeps_own_times=t is None)
-        return fields if is_jax(fields) else self._layout.present(fields, t, labelled=False)
+        return fields if is_jax(fields) else self._layout.present(fields, None)
 
     @on_any_mesh
     def projection_error(
-        self, snapshots: SnapshotsLike, t: TimesLike = None, *, gaps: str = "error"
-    ) -> LikeInput:
+        self, snapshots: SnapshotsLike, t: TimesLike | None = None, *, gaps: str = "error"
+    ) -> Values:
         """||Q - projection|| / ||Q - reference||, in the fitted norm, over the cells seen."""
         given = accept(self, snapshots, t, gaps=gaps)
         with self._modes_for(given.values, given.times) as modes:
@@ -332,7 +333,7 @@ class DynamicBasis:
         with contextlib.nullcontext() if traced else library_settings():
             yield Modes(jnp.asarray(self._modes, dtype), self._encoding)
 
-    def _columns(self, segments: Segments, t: TimesLike) -> LikeInput:
+    def _columns(self, segments: Segments, t: TimesLike) -> Values:
         """The r columns of `segments` at the one time `t`, as fields without the reference."""
         if np.ndim(t) != 0:
             raise ValueError(
@@ -360,7 +361,7 @@ class DynamicBasis:
             tau = warn_if_outside(self._timing.tau_of_run(weights, tau))
         return self._segments.compress(weights, tau), tau
 
-    def _present(self, Z: HostOrDevice, t: TimesLike, like: Labels | None) -> LikeInput:
+    def _present(self, Z: HostOrDevice, t: TimesLike, like: Labels | None) -> SnapshotsLike:
         """Coordinates (r, K), as an answer to input with these times and labels."""
         Z = Z if np.ndim(t) else Z[:, 0]
         if like is None:

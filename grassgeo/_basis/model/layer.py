@@ -116,7 +116,7 @@ class Layer:
         states, batch = self._encode(q)
         return self._decode(self._apply(Bases.project, states, t, batch), batch)
 
-    def phase(self, q: ArrayLike, near: TimesLike = None) -> Array:
+    def phase(self, q: ArrayLike, near: TimesLike | None = None) -> Array:
         """The phase (*batch,) of each of the fields `q` (*batch, *field), for an aligned model.
 
         It is where the model's template is most like that field alone, within the fitted phases.

@@ -20,7 +20,7 @@ from grassgeo._data.pod.nonfinite import NonFiniteCounter
 from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.tiles import TiledArray
 from grassgeo._geodesics.segments import Segments
-from grassgeo._host.arrays import PointsLike, Writable, is_jax
+from grassgeo._host.arrays import SnapshotsLike, Writable, is_jax
 from grassgeo._host.devices import with_automatic_axes
 from grassgeo._host.memory import check_fits, release_pages
 from grassgeo._host.progress import progress
@@ -175,7 +175,7 @@ def _time_last(given: Snapshots) -> jax.Array:
     return jnp.moveaxis(array, given._time_axis, -1)
 
 
-def flat_cells(points: PointsLike, field_shape: tuple[int, ...]) -> np.ndarray:
+def flat_cells(points: SnapshotsLike, field_shape: tuple[int, ...]) -> np.ndarray:
     """The flat indices of the cells that `points` name."""
     cells = np.arange(math.prod(field_shape))
     per_axis = isinstance(points, tuple) and len(points) == len(field_shape)

@@ -13,7 +13,7 @@ from grassgeo._data.snapshots.containers import Snapshots, unpack
 from grassgeo._data.snapshots.labels import is_labelled
 from grassgeo._data.snapshots.times import warn_if_outside
 from grassgeo._data.snapshots.units import converted
-from grassgeo._host.arrays import LikeInput, PointsLike, SnapshotsLike, TimesLike, is_traced
+from grassgeo._host.arrays import PointsLike, SnapshotsLike, TimesLike, is_traced
 from grassgeo._host.devices import known
 from grassgeo._linalg.numpy_or_jax import Values, library
 
@@ -33,8 +33,12 @@ def with_gaps(model: "DynamicBasis", modes: Modes, given: Snapshots, tau: Values
 
 
 def from_points(
-    model: "DynamicBasis", values: SnapshotsLike, t: TimesLike, points: PointsLike, has_gaps: bool
-) -> LikeInput:
+    model: "DynamicBasis",
+    values: SnapshotsLike,
+    t: TimesLike | None,
+    points: PointsLike,
+    has_gaps: bool,
+) -> SnapshotsLike:
     """`compress` for the `values` at a few `points`."""
     check_no_clocks(model, "points=")
     encoding = model._encoding
@@ -51,6 +55,7 @@ def from_points(
         if t is None and data.times is not None:
             t = converted(data.times, data._layout.time_units, model._layout.time_units)
     values = as_series(values, t, len(cells), time_first)
+    assert t is not None
     encoding.check_real(values.dtype)
     if not is_traced(values):
         check_values(np.asarray(values), cells, encoding, has_gaps)

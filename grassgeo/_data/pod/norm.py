@@ -10,13 +10,14 @@ A variable that is only round-off takes the scale of the largest, and so stays n
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from grassgeo._data.pod.encoding import Encoding, cell_index, entries_of
 from grassgeo._data.pod.round_off import round_off_shares
 from grassgeo._data.snapshots.checked import CheckedSnapshots
 from grassgeo._data.snapshots.containers import axis_index
 from grassgeo._data.snapshots.labels import is_labelled
-from grassgeo._host.arrays import FieldLike, HostOrDevice
+from grassgeo._host.arrays import HostOrDevice
 from grassgeo._host.devices import to_host
 
 # Replaces a weight of zero, relative to the largest weight, since decoding divides by its root.
@@ -82,8 +83,8 @@ class Norm(NamedTuple):
 
 def norm_of(
     snapshots: CheckedSnapshots,
-    reference: str | FieldLike,
-    weights: FieldLike | None,
+    reference: str | ArrayLike,
+    weights: ArrayLike | None,
     scale_axis: int | str | None,
 ) -> Norm:
     """The `Norm` for the options `reference`, `weights` and `scale_axis` of `fit`, checked."""
@@ -137,7 +138,7 @@ def norm_of(
 
 
 def _broadcast_to_field(
-    snapshots: CheckedSnapshots, value: FieldLike, name: str, *, may_be_complex: bool = False
+    snapshots: CheckedSnapshots, value: ArrayLike, name: str, *, may_be_complex: bool = False
 ) -> np.ndarray:
     """The `value` of the option `name`, broadcast to the field's shape, with NaN where masked.
 
@@ -146,7 +147,7 @@ def _broadcast_to_field(
     labels = snapshots.layout.labels
     shape = snapshots.source.field_shape
     if is_labelled(value) and labels and set(value.dims) <= set(labels.dims):
-        labels.check_same_grid({dim: value[dim].values for dim in value.coords})
+        labels.check_same_grid({str(dim): value[dim].values for dim in value.coords})
         missing = [dim for dim in labels.dims if dim not in value.dims]
         value = value.expand_dims(missing).transpose(*labels.dims)
     if isinstance(value, np.ma.MaskedArray):

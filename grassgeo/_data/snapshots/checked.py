@@ -87,7 +87,7 @@ class CheckedSnapshots:
 
 def check_snapshots(
     snapshots: SnapshotsLike,
-    times: TimesLike,
+    times: TimesLike | None,
     time_axis: Axis,
     holdout: Holdout,
     run_axis: Axis = None,
@@ -127,7 +127,7 @@ def check_snapshots(
 
 
 def _checked_runs(
-    snapshots: SnapshotsLike, times: TimesLike, time_axis: Axis, run_axis: Axis
+    snapshots: SnapshotsLike, times: TimesLike | None, time_axis: Axis, run_axis: Axis
 ) -> tuple[list[Snapshots], list[Clock | None]]:
     """The runs in `snapshots`, checked to have one field and time axis; and their own clocks."""
     parts = split_runs(snapshots, run_axis)
@@ -158,7 +158,7 @@ def _checked_runs(
     return runs, clocks
 
 
-def _with_times(run: Snapshots, times: TimesLike) -> Snapshots:
+def _with_times(run: Snapshots, times: TimesLike | None) -> Snapshots:
     """`run` with its times checked. They are `times`, or else its own, or else 0, 1, 2, ..."""
     if is_traced(run.values):
         raise ValueError("fit cannot be traced by jit, vmap or grad. Use solve there.")

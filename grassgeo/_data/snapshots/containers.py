@@ -33,7 +33,7 @@ class Snapshots:
     """
 
     values: Sliceable
-    times: TimesLike = None
+    times: SnapshotsLike = None
     variables: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     _layout: Layout = dataclasses.field(default_factory=Layout)
@@ -118,7 +118,7 @@ def _container_of(array: Sliceable) -> str:
     return "masked" if isinstance(array, np.ma.MaskedArray) else "array"
 
 
-def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike) -> None:
+def warn_if_listed(snapshots: SnapshotsLike, times: TimesLike | None) -> None:
     """Warn if `snapshots` is a list of arrays that may each be one snapshot.
 
     Like any array, a list is read with time last, which would make each item a row of the field.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from grassgeo._data.snapshots.containers import AS_RUNS
 from grassgeo._data.snapshots.labels import is_labelled
@@ -14,7 +15,7 @@ from grassgeo._data.snapshots.times import Window, as_text
 from grassgeo._data.snapshots.units import converted
 from grassgeo._host.arrays import SnapshotsLike
 
-Holdout = Any  # a bool, a share, "runs", or a boolean mask
+Holdout = bool | float | str | ArrayLike  # a share, "runs", or a boolean mask
 
 _BLOCKS = 4  # in which a share is kept back. Fewer would sample too few parts of the window
 _SAME_TIME = 0.01  # the share of a step by which a mask's time may differ, as float32 makes it
@@ -51,12 +52,18 @@ def by_labels(
     holdout: Holdout, snapshots: SnapshotsLike, run_axis: Axis, clocks: Sequence[Clock]
 ) -> Holdout:
     """`holdout`, with a labelled mask put in the order of the runs and of their `clocks`."""
-    masks = holdout if isinstance(holdout, list | tuple) else [holdout] * len(clocks)
+    masks: list[SnapshotsLike] = (
+        list(holdout) if isinstance(holdout, list | tuple) else [holdout] * len(clocks)
+    )
     if not all((is_labelled(mask) and mask.ndim) or _is_timed_series(mask) for mask in masks):
         return holdout
     if is_labelled(holdout):
         dim = run_dimension(snapshots, run_axis)
-        if dim in holdout.coords and (labels := run_labels(snapshots, run_axis)):
+        if (
+            dim is not None
+            and dim in holdout.coords
+            and (labels := run_labels(snapshots, run_axis))
+        ):
             own = [str(label) for label in holdout[dim].values]
             if missing := set(labels) - set(own):
                 raise ValueError(f"The mask in holdout lacks the run {min(missing)}. Add it.")
@@ -68,12 +75,12 @@ def by_labels(
     return [_at_times(mask, clock) for mask, clock in zip(masks, clocks)]
 
 
-def _is_timed_series(mask: Holdout) -> bool:
+def _is_timed_series(mask: SnapshotsLike) -> bool:
     """Whether `mask` is a pandas Series whose index is more than the numbers of its rows."""
     return hasattr(mask, "iloc") and mask.ndim == 1 and mask.index.dtype.kind in "fmM"
 
 
-def _at_times(mask: Holdout, clock: Clock) -> np.ndarray:
+def _at_times(mask: SnapshotsLike, clock: Clock) -> np.ndarray:
     """The entries (K,) of one run's labelled `mask` at the times of `clock`."""
     values = np.asarray(mask)
     if values.ndim == 0:  # the whole run

@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -132,7 +132,7 @@ class Labels:
             )
 
 
-def is_labelled(array: object) -> bool:
+def is_labelled(array: object) -> TypeGuard[DataArray]:
     """Whether `array` is an xarray DataArray, without importing xarray."""
     return isinstance(array, getattr(sys.modules.get("xarray"), "DataArray", ()))
 

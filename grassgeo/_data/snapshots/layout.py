@@ -126,12 +126,12 @@ class Layout:
                 "Put them in the order of the fit."
             )
 
-    def present(self, fields: np.ndarray, t: TimesLike, *, labelled: bool = True) -> SnapshotsLike:
+    def present(self, fields: np.ndarray, t: TimesLike | None) -> SnapshotsLike:
         """`fields` at the times `t`, in the container that was fitted.
 
-        That is a DataArray only if it may be `labelled`. The axes of `fields` must be in the fitted
+        That is a DataArray only if there are times. The axes of `fields` must be in the fitted
         order already.
         """
-        if labelled and self.labels and self.container == "xarray":
+        if t is not None and self.labels and self.container == "xarray":
             return self.labels.attach(fields, np.asarray(t), self.time_axis, self.time_units)
         return np.ma.masked_invalid(fields, copy=False) if self.container == "masked" else fields

@@ -101,20 +101,20 @@ def within_a_run(snapshots: SnapshotsLike, run_axis: Axis, axis: Axis, option: s
     return index - 1 if index > run_index else index
 
 
-def times_by_run(times: TimesLike, count: int) -> list[TimesLike]:
+def times_by_run(times: TimesLike | None, count: int) -> list[TimesLike | None]:
     """The times of each of `count` runs, from one vector for all or one vector for each."""
-    if times is None:
-        return [None] * count
-    is_nested = np.ndim(times[0]) > 0 if _is_list(times) and times else np.ndim(times) == 2
-    is_matlab_vector = not _is_list(times) and 1 in np.shape(times)
-    if not is_nested or is_matlab_vector:
+    if isinstance(times, list | tuple) and times and np.ndim(times[0]):
+        rows = list(times)
+    elif times is not None and np.ndim(times) == 2 and 1 not in np.shape(times):  # unlike MATLAB's
+        rows = list(np.asarray(times))
+    else:
         return [times] * count
-    if len(times) != count:
+    if len(rows) != count:
         raise ValueError(
-            f"There are {len(times)} vectors of times, but {count} runs. Give one vector for all "
+            f"There are {len(rows)} vectors of times, but {count} runs. Give one vector for all "
             "runs, or one for each."
         )
-    return list(times if _is_list(times) else np.asarray(times))
+    return rows
 
 
 def _run_of_snapshots(snapshots: Snapshots, axis: int, index: int) -> Snapshots:

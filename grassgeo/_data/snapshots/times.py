@@ -190,7 +190,7 @@ def warn_if_outside(tau: SameKind) -> SameKind:
 
 def check_run_times(t: TimesLike) -> None:
     """Raise unless `t` has the shape of the times of a prediction."""
-    if np.ndim(t) != 1 or not len(t):
+    if np.ndim(t) != 1 or not np.size(t):
         raise ValueError(
             f"t has the shape {np.shape(t)}, but must be a vector of times that begins with "
             "that of the first state."

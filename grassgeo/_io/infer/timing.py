@@ -27,7 +27,7 @@ from grassgeo._data.snapshots.time_axis import (
     vectors_among,
 )
 from grassgeo._data.snapshots.times import checked_times
-from grassgeo._host.arrays import TimesLike
+from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.notices import ChoiceNeeded, warn
 from grassgeo._io.contents import Contents, Variable
 from grassgeo._io.infer.bare_arrays import clocks_in, vectors_beside
@@ -47,7 +47,7 @@ class TimeOptions(NamedTuple):
         time_axis: the index of the time axis as the file stores the array, or its name.
     """
 
-    times: TimesLike = None
+    times: SnapshotsLike = None
     time_axis: int | str | None = None
 
     @property

@@ -201,8 +201,9 @@ def _inferred_timeline(reader: _SeriesReader) -> Timeline:
 def _stated_clocks(reader: _SeriesReader) -> list[Clock]:
     """The clocks of the steps that have one, from the file that lists them or from their own."""
     steps = reader.steps
-    if all(step.time is not None for step in steps) and reader.first.values.shape[-1] == 1:
-        return [single_time(step.time, "the list of steps") for step in steps]
+    listed = [single_time(x.time, "the list of steps") for x in steps if x.time is not None]
+    if len(listed) == len(steps) and reader.first.values.shape[-1] == 1:
+        return listed
     if reader.first._clock is None:
         return []
     clocks = [reader.read_step(index)[1] for index in progress(range(len(steps)), "opening")]

@@ -44,7 +44,7 @@ FEWEST_RUNS = 3  # one to leave out, and two to learn from
 def fit_dynamics(
     model: DynamicBasis,
     runs: SnapshotsLike,
-    times: TimesLike = None,
+    times: TimesLike | None = None,
     *,
     run_axis: int | str = 0,
     parameters: ParametersLike = None,
@@ -130,7 +130,9 @@ def check_run_count(count: int) -> None:
         )
 
 
-def _accepted(model: DynamicBasis, run: SnapshotsLike, times: TimesLike, index: int) -> Snapshots:
+def _accepted(
+    model: DynamicBasis, run: SnapshotsLike, times: TimesLike | None, index: int
+) -> Snapshots:
     """The run with this `index`, checked against the model. None of its values is read."""
     try:
         given = accept(model, run, times, numbered=True)

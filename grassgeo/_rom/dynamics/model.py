@@ -16,9 +16,10 @@ from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._basis.model.files import storage
 from grassgeo._data.snapshots.tiles import real_dtype
 from grassgeo._data.snapshots.times import check_run_times
-from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
+from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import known
 from grassgeo._linalg.arithmetic import at_least_single
+from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._public import public_in
 from grassgeo._rom.dynamics.file import pack_dynamics
 from grassgeo._rom.dynamics.parameters import ParametersLike, parameters_of_a_run
@@ -66,7 +67,7 @@ class ReducedModel:
 
     def predict(
         self, first: SnapshotsLike | None, t: TimesLike, *, parameters: ParametersLike = None
-    ) -> LikeInput:
+    ) -> SnapshotsLike:
         """The snapshots at the times `t` (K,) of the run whose field is `first` at `t[0]`.
 
         They are laid out as one run of the fit was. A first state or parameters unlike those that
@@ -80,9 +81,7 @@ class ReducedModel:
         t = t if is_jax(t) else np.asarray(t)
         return self.basis.decompress(predicted_coordinates(self, first, t, parameters), t)
 
-    def advance(
-        self, z: ArrayLike, t: TimesLike, *, parameters: ParametersLike = None
-    ) -> LikeInput:
+    def advance(self, z: ArrayLike, t: TimesLike, *, parameters: ParametersLike = None) -> Values:
         """`predict` in coordinates, from `z` (r,) to (r, K). Works under jit, vmap and grad.
 
         For an aligned basis both have the phase as one more row, and `t` is still the run's own
@@ -151,8 +150,8 @@ class ReducedModel:
 
 
 def predicted_coordinates(
-    rom: ReducedModel, first: SnapshotsLike | None, t: TimesLike, parameters: ParametersLike
-) -> LikeInput:
+    rom: ReducedModel, first: SnapshotsLike | None, t: Values, parameters: ParametersLike
+) -> Values:
     """The coordinates of `rom.predict(first, t, parameters=parameters)`."""
     times = _checked_times(rom, t)
     given = None if first is None else accept_first(rom.basis, first, t)
@@ -173,9 +172,7 @@ def predicted_coordinates(
     return _coordinates_from(rom, start, times, values, dtype)
 
 
-def checked_parameters(
-    rom: ReducedModel, given: ParametersLike, *, warns: bool = True
-) -> LikeInput:
+def checked_parameters(rom: ReducedModel, given: ParametersLike, *, warns: bool = True) -> Values:
     """A run's parameters (P,), checked, and scaled so that the training range is -1 to 1."""
     training_range = rom._training_range
     names = rom.parameter_names
@@ -188,7 +185,7 @@ def checked_parameters(
     return standardized(values, low, high)
 
 
-def _checked_times(rom: ReducedModel, t: TimesLike) -> LikeInput:
+def _checked_times(rom: ReducedModel, t: TimesLike) -> Values:
     """The times `t` (K,) of a prediction, normalised."""
     check_run_times(t)
     if not is_traced(t):
@@ -199,10 +196,10 @@ def _checked_times(rom: ReducedModel, t: TimesLike) -> LikeInput:
 def _coordinates_from(
     rom: ReducedModel,
     start: Start,
-    times: LikeInput,
-    parameters: LikeInput,
+    times: Values,
+    parameters: Values,
     dtype: np.dtype | None,
-) -> LikeInput:
+) -> Values:
     """The coordinates from `start` on, with any phases: by JAX in `dtype`, or for None by NumPy."""
     if not (is_traced(start.z) or is_traced(start.tau)):
         warn_if_uncovered(rom, start, times, parameters)

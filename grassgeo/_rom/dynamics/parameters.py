@@ -7,20 +7,22 @@ a table, a column that names or numbers the runs pairs its rows with the runs, a
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Union
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from grassgeo._basis.model.arguments import real_numbers
 from grassgeo._data.snapshots.names import counts_runs
-from grassgeo._host.arrays import LikeInput, is_jax
+from grassgeo._host.arrays import SnapshotsLike, is_jax
 from grassgeo._host.notices import counted, warn
 from grassgeo._linalg.arithmetic import at_least_single
+from grassgeo._linalg.numpy_or_jax import Values
 
 # An array, a mapping of names to values or to columns, or a DataFrame or Series.
-ParametersLike = Any
+ParametersLike = Union[ArrayLike, jax.Array, Mapping[str, Any], "ParameterTable", None]
 Names = tuple[str, ...] | None
 Columns = dict[str, np.ndarray]
 
@@ -66,7 +68,7 @@ def parameter_table(
     return ParameterTable(values, tuple(columns), shown)
 
 
-def named_columns(parameters: ParametersLike) -> Columns | None:
+def named_columns(parameters: SnapshotsLike) -> Columns | None:
     """The columns (rows,) of a mapping, a DataFrame or a list of mappings; else None."""
     if (
         isinstance(parameters, list | tuple)
@@ -119,7 +121,7 @@ def without_labels(columns: Columns) -> tuple[list[np.ndarray], Columns]:
     return labels, numbers
 
 
-def parameters_of_a_run(parameters: ParametersLike, names: Names, count: int) -> LikeInput:
+def parameters_of_a_run(parameters: SnapshotsLike, names: Names, count: int) -> Values:
     """One run's `parameters` as a vector (count,), in the order of the model's `names`.
 
     It is a JAX array if any of them is one, and its values are then not checked.
@@ -143,7 +145,7 @@ def parameters_of_a_run(parameters: ParametersLike, names: Names, count: int) ->
     elif isinstance(parameters, Mapping):
         parameters = []
 
-    values: LikeInput
+    values: Values
     if any(map(is_jax, jax.tree.leaves(parameters))):
         values = jnp.atleast_1d(at_least_single(parameters))
     else:
@@ -161,7 +163,7 @@ def _check_unmasked(parameters: ParametersLike) -> None:
         raise ValueError("Some parameters are masked. Give their values, or leave out those runs.")
 
 
-def _named_values(parameters: ParametersLike) -> dict[str, Any] | None:
+def _named_values(parameters: SnapshotsLike) -> dict[str, Any] | None:
     """The value for each name in a mapping, a Series or a DataFrame of one row; None if unnamed."""
     if not hasattr(parameters, "items"):
         return None

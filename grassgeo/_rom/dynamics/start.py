@@ -36,7 +36,7 @@ def check_times(rom: "ReducedModel", t: np.ndarray) -> None:
     check_forward(t, window.normalize(t), rom._slack)
 
 
-def default_times(rom: "ReducedModel", start: TimesLike) -> np.ndarray:
+def default_times(rom: "ReducedModel", start: TimesLike | None) -> np.ndarray:
     """The physical times of the training runs; with a `start`, that time and those after it."""
     grid = rom._times
     window = rom.basis._timing.window

@@ -20,7 +20,7 @@ from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._basis.model.phases import phase_dtype
 from grassgeo._basis.model.training import constants_of
 from grassgeo._data.snapshots.times import check_forward, check_run_times
-from grassgeo._host.arrays import LikeInput, SnapshotsLike, TimesLike, is_jax, is_traced
+from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import known, to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.progress import stage
@@ -125,7 +125,7 @@ class GalerkinModel:
         """The model whose coordinates evolve."""
         return self._host.model
 
-    def predict(self, first: SnapshotsLike, t: TimesLike, args: Any = None) -> LikeInput:
+    def predict(self, first: SnapshotsLike, t: TimesLike, args: Any = None) -> SnapshotsLike:
         """The fields at the times `t` (K,), from the field `first` at `t[0]`, laid out as fitted.
 
         It chooses its own steps, so it cannot be traced. It warns if the solution leaves the basis

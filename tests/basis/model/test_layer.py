@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import grassgeo
 from grassgeo import fit, load, plot
-from grassgeo._cli.commands import run as command
 from tests.helpers import (
     ROOT,
     T,
+    command,
     drift,
     family,
     moving_bump,

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import fit, load
-from grassgeo._basis.model.files.storage import FORMAT_VERSION
 from tests.helpers import ROOT, T, waves
 
+FORMAT_VERSION = 4
 MODELS = ROOT / "tests/stored"
 
 

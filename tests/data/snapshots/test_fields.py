@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grassgeo import GrassgeoWarning, fit, load
-from grassgeo._data.snapshots.checked import check_snapshots
 from tests.helpers import T, centred, drift, pod_error, waves
 
 Q = waves()
@@ -168,8 +167,7 @@ def test_a_data_frame_brings_its_times():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("unit", ["s", "us", "ns"])
 def test_times_with_a_zone_are_read_in_utc_without_a_warning(unit):
-    times = pd.date_range("2021-03-28", periods=5, freq="h", tz="Europe/Berlin", unit=unit)
-    array = xr.DataArray(np.ones((3, 5)), {"time": times}, ("x", "time"))
-    window = check_snapshots(array, None, None, holdout=False).window
-    assert window.origin == np.datetime64("2021-03-27T23:00")
-    assert window.span == 4 * 3600
+    times = pd.date_range("2021-03-28", periods=40, freq="h", tz="Europe/Berlin", unit=unit)
+    model = fit(xr.DataArray(waves(), {"time": times}, ("x", "time")), rank=2)
+    ends = np.array(["2021-03-27T23:00", "2021-03-29T14:00"], "M8[s]")
+    assert_allclose(model.normalize_time(ends), [0, 1])

@@ -137,3 +137,8 @@ def test_three_slips_get_their_own_messages(rom):
         rom.basis.compress(TIMES, NEW)
     with pytest.raises(ValueError, match="rank is missing"):
         grassgeo.fit(NEW, TIMES)
+
+
+def test_rows_of_parameters_whose_labels_differ_only_in_case():
+    table = parameter_table({"file": ["a.npy", "A.npy"], "mu": [1, 2]}, 2, ["A.npy", "a.npy"])
+    assert table.values.ravel().tolist() == [2, 1]
