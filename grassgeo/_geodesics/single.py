@@ -11,15 +11,15 @@ from typing import ClassVar
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from grassgeo._geodesics.base import TurningBasis
 from grassgeo._geodesics.segments import Segments
-from grassgeo._linalg.arithmetic import cos_sin
 from grassgeo._linalg.lapack import orthonormalize
+from grassgeo._linalg.numpy_or_jax import cos_sin
+from grassgeo._linalg.trees import library
 from grassgeo._public import public_in
 
 
@@ -77,9 +77,10 @@ def shift(geodesic: Geodesic, origin: Array | float, unit: Array | float = 1.0) 
     """The geodesic W in another time: W(s) = V(origin + unit * s), where V is `geodesic`."""
     frame, angles = geodesic._arrays()
     cos, sin = cos_sin(origin * angles[None])
-    first, second = jnp.split(frame, 2, axis=1)
+    xp = library(frame, cos)
+    first, second = xp.split(frame, 2, axis=1)
     turned = [first * cos + second * sin, second * cos - first * sin]
-    return Geodesic(jnp.concatenate(turned, axis=1), unit * angles)
+    return Geodesic(xp.concatenate(turned, axis=1), unit * angles)
 
 
 def check_rank(rank: int, n: int) -> None:

@@ -12,10 +12,25 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
 from grassgeo._host.arrays import is_jax, is_traced
+from grassgeo._host.memory import available
 from grassgeo._linalg.trees import PyTree
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+
+def devices_for_work() -> list[Any]:
+    """All devices of this process, or the one that `jax.default_device` names."""
+    chosen = jax.config.values["jax_default_device"]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
+def free_memory(device: Any) -> float:
+    """The bytes that JAX may still allocate on `device`. CPU devices share those of the host."""
+    statistics = device.memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"] - statistics["bytes_in_use"]
+    return available() / jax.local_device_count(device.platform)
 
 
 def spans_hosts(array: object) -> bool:

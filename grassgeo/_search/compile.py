@@ -42,27 +42,36 @@ def call(function: Callable[..., Output], *arguments: PyTree, options: CompilerO
     # on constants gives a tracer.
     traced = (lax.neg(0), *jax.tree.leaves(arguments))
     nested = any(isinstance(leaf, jax.core.Tracer) for leaf in traced)
-    return _jit(function, () if nested else options)(*arguments)
+    if nested:
+        return _jit(function, ())(*arguments)
+    placed = (x for x in traced[1:] if isinstance(x, jax.Array) and x.committed)
+    device = next((min(x.devices(), key=str) for x in placed), None) or default_device()
+    return _jit(function, accepted(options, device))(*arguments)
 
 
-def accepted(options: CompilerOptions) -> dict[str, Any] | None:
-    """`options` as `jax.jit` takes them, without any that the default device does not know."""
-    if jax.default_backend() != "cpu" or not options:
-        return None
-    known = _known(FOR_SMALL_PRODUCTS)  # which names all that we use
-    return {name: value for name, value in options if name in known} or None
+def default_device() -> jax.Device:
+    """Where JAX runs a program whose arguments lie nowhere yet, also under `jax.default_device`."""
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def accepted(options: CompilerOptions, device: jax.Device) -> CompilerOptions:
+    """Those of `options` that the compiler for `device` knows."""
+    known = _known(FOR_SMALL_PRODUCTS) if device.platform == "cpu" else {}  # names all that we use
+    return tuple((name, value) for name, value in options if name in known)
 
 
 @functools.cache
 def _jit(function: Callable[..., Output], options: CompilerOptions) -> jax.stages.Wrapped:
-    return jax.jit(function, compiler_options=accepted(options))
+    return jax.jit(function, compiler_options=dict(options) or None)
 
 
 @functools.cache
 def _known(options: CompilerOptions) -> dict[str, Any]:
     """The options that this version of XLA accepts, found by compiling an empty program."""
     try:
-        jax.jit(lambda: ()).lower().compile(dict(options))
+        with jax.default_device("cpu"):
+            jax.jit(lambda: ()).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return {} if len(options) == 1 else _known(options[:1]) | _known(options[1:])
     return dict(options)

@@ -18,6 +18,8 @@ from grassgeo._limits import MOST_EFFORT, MOST_HISTORY, MOST_RESTARTS, MOST_STEP
 from grassgeo._linalg.trees import STATIC
 from grassgeo._optim.results import Result
 
+STEPS_BETWEEN_CALLS = 10
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -34,8 +36,8 @@ class SearchOptions:
         history: how many steps to record the error of, or None.
         sampled_from: if the snapshots are a sample of a longer series, about how many that has. It
             sets how finely the starts look for angles.
-        step_callback: called on the host at each step, with `search_id` and the step's number.
-            If it returns True, the search ends.
+        step_callback: called on the host with `search_id`, once in `STEPS_BETWEEN_CALLS` steps of a
+            whole batch. If it returns True, the search ends.
         search_id: tells the callback which of several concurrent searches is calling.
     """
 
@@ -111,12 +113,7 @@ class SearchOptions:
         """`solver` with these stopping rules and `max_steps`, for a squared error."""
 
         def unless_stopped(step: Array) -> Array:
-            answer = jax.ShapeDtypeStruct((), bool)
-            assert self.step_callback is not None
-            stops = jax.pure_callback(
-                self.step_callback, answer, self.search_id, step, vmap_method="sequential"
-            )
-            return jnp.where(stops, 0, max_steps)
+            return jnp.where(_asks_the_host(self.step_callback, self.search_id, step), 0, max_steps)
 
         return functools.partial(
             solver,
@@ -139,6 +136,22 @@ class SearchOptions:
             max_steps=typed(self.max_steps, jnp.int32),
             effort=typed(self.effort, dtype),
         )
+
+
+def _asks_the_host(callback: Any, search_id: Any, step: Array) -> Array:
+    """`callback(search_id)` if it is due at this `step`, and else False. One call for a batch."""
+
+    @jax.custom_batching.custom_vmap
+    def ask(search_id: Array, step: Array) -> Array:
+        call = functools.partial(jax.pure_callback, callback, jax.ShapeDtypeStruct((), bool))
+        is_due = step % STEPS_BETWEEN_CALLS == STEPS_BETWEEN_CALLS - 1
+        return jax.lax.cond(is_due, call, lambda *_: False, search_id, step)
+
+    @ask.def_vmap
+    def for_a_batch(_: int, __: object, search_id: Array, step: Array) -> tuple[Array, bool]:
+        return ask(search_id.max(), step.max()), False  # those that still run are at one step
+
+    return ask(search_id, step)
 
 
 def _check_init(init: object) -> None:

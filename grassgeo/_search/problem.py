@@ -24,13 +24,10 @@ from grassgeo._linalg.trees import cast, library
 # The preconditioner adds this multiple of the cost to every curvature, so that features of little
 # energy take no huge steps.
 _DAMPING = 0.3
-# Up to this many features, the preconditioner forms the rotations between all pairs of them. That
-# is more exact, but its cost grows with the square of their number.
-_FEW_FEATURES = 80
 
 
 class Problem(NamedTuple):
-    """The data of a search.
+    """The data of a search: in JAX, or in NumPy between the programs of a fit.
 
     Attributes:
         Y: (m, K), with orthogonal rows of falling energy. The columns hold one run after another,
@@ -46,18 +43,18 @@ class Problem(NamedTuple):
             sample of it. Noise would hide a slow rotation in the sample's own sum.
     """
 
-    Y: Array
-    tau: Array
-    links: Array
-    size: Array
-    energies: Array
+    Y: Values
+    tau: Values
+    links: Values
+    size: Values
+    energies: Values
     outside: Array
     use_residual: Array
-    lagged: Array | None = None
+    lagged: Values = None
 
     @classmethod
     def of(
-        cls, Y: Values, tau: Values, links: Values, rank: Values, count: Values = None
+        cls, Y: Values, tau: Values, links: Values, rank: Values, count: int | None = None
     ) -> "Problem":
         """From features `Y` of unit norm, whose first `count` columns (or all) are snapshots."""
         xp = library(Y)
@@ -113,18 +110,14 @@ class Problem(NamedTuple):
 
             W'[a, b] = W[a, b] / (energies[a] + energies[b] + damping).
 
-        Rotations among the weak features past about 3r hardly move the frame. So a large problem
-        forms only the first `strong` columns of W.
+        Rotations among the weak features past about 3r hardly move the frame. So only the first
+        `strong` columns of W are formed.
         """
         frame = geodesic.frame
         slope = gradient.frame
         damping = _DAMPING * cost + epsilon(cost) ** 2
-        strong = len(frame) if len(frame) <= _FEW_FEATURES else 3 * len(geodesic.angles) + 8
-        rotation = matmul(slope, frame[:strong].T)
-        if strong >= len(frame):
-            rotation -= rotation.T
-        else:
-            rotation -= matmul(frame, slope[:strong].T)
+        strong = 3 * len(geodesic.angles) + 8
+        rotation = matmul(slope, frame[:strong].T) - matmul(frame, slope[:strong].T)
         rotation /= self.energies[:, None] + self.energies[None, :strong] + damping
         step = matmul(rotation, frame[:strong])
         if strong < len(frame):

@@ -18,7 +18,7 @@ from jax import Array
 
 from grassgeo import cg
 from grassgeo._geodesics.piecewise import AnyGeodesic
-from grassgeo._linalg.numpy_or_jax import scan
+from grassgeo._linalg.numpy_or_jax import Values, scan
 from grassgeo._linalg.sharding import while_loop
 from grassgeo._linalg.trees import PyTree, library, select, take, with_member
 from grassgeo._optim.results import Restarts, Result, Status
@@ -78,45 +78,36 @@ def as_results(points: PyTree, options: SearchOptions) -> Result:
 
 
 def resume(
-    objective: Objective,
-    earlier: Result,
-    options: SearchOptions,
-    *,
-    patience: float = 1.0,
-    chosen: Array | None = None,
+    objective: Objective, earlier: Result, options: SearchOptions, chosen: Array | None = None
 ) -> Result:
     """Go on from a batch of earlier results, `options.batch_size` of them at a time.
 
     Args:
-        objective: what to minimise.
+        objective: what to minimise. Its `patience`, if it has one, multiplies the number of steps
+            within which the solver must gain `options.stall_tol`.
         earlier: where each restart stands. Its steps count against `options.max_steps`.
         options: the solver and its stopping rules.
-        patience: scales the number of steps over which a stall is judged, at the same gain per
-            step.
         chosen: (restarts,), which go on; by default all. The others stay as they are.
     """
     if chosen is None:
-        chosen = jnp.ones(options.restarts, bool)
-    if options.batch_size == options.restarts:
-        return resume_in_parallel(objective, earlier, chosen, options, patience)
+        chosen = jnp.ones(len(earlier.cost), bool)
+    if options.batch_size >= len(chosen):
+        return _in_parallel(objective, earlier, chosen, options)
 
     def next_batch(state: tuple[Array, Result]) -> tuple[Array, Result]:
         waiting, runs = state
         members = jnp.argsort(~waiting, stable=True)[: options.batch_size]
-        batch = resume_in_parallel(
-            objective, take(runs, members), waiting[members], options, patience
-        )
+        batch = _in_parallel(objective, take(runs, members), waiting[members], options)
         return waiting.at[members].set(False), with_member(runs, members, batch)
 
     return while_loop(lambda state: jnp.any(state[0]), next_batch, (chosen, earlier))[1]
 
 
-def resume_in_parallel(
-    objective: Objective, earlier: Result, chosen: Array, options: SearchOptions, patience: float
+def _in_parallel(
+    objective: Objective, earlier: Result, chosen: Array, options: SearchOptions
 ) -> Result:
     """`resume` for restarts that all fit in one batch."""
-    options = options.replace(stall_tol=patience * options.stall_tol)
-    stall_steps = round(patience * _STALL_STEPS[options.solver])
+    stall_steps = getattr(objective, "patience", 1) * _STALL_STEPS[options.solver]
 
     def go_on(cost: Callable[[PyTree], Array], restart: tuple[Result, Array]) -> Result:
         before, is_chosen = restart
@@ -172,7 +163,7 @@ class Solution(NamedTuple):
 
     geodesic: AnyGeodesic
     error: Array  # its relative error
-    status: Array  # a `Status` code: why the winning restart stopped
+    status: Values  # a `Status` code: why the winning restart stopped
     restarts: Restarts  # where every restart stopped
     best: Array  # the winner's index among the restarts
 

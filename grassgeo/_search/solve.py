@@ -34,11 +34,12 @@ from grassgeo._search.converge import converged_if_differentiated
 from grassgeo._search.defaults import GRAD_TOL, MAX_STEPS, RESTARTS, STALL_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.derivatives import angle_energy, with_piecewise_derivative
+from grassgeo._search.piecewise.joints import geodesic_of
 from grassgeo._search.piecewise.search import search_piecewise
 from grassgeo._search.problem import Problem
 from grassgeo._search.restarts import Solution, resume
 from grassgeo._search.single.derivatives import with_error_derivatives, with_single_derivative
-from grassgeo._search.single.stages import search_single
+from grassgeo._search.single.stages import Origin, search_single
 
 
 def solve(
@@ -187,7 +188,7 @@ def _search_in_pod_coordinates(
     ends: AnyGeodesic
     if knots is None:
         assert not isinstance(start, PiecewiseGeodesic)
-        solution, ends = search_single(key, problem, jnp.int32(options.padded_rank), start, options)
+        solution, ends = search_single(Origin(key, start), problem, options)
     else:
         solution, ends = _search_piecewise(key, problem, knots, start, options)
     lift = functools.partial(change_coordinates, matrix=modes)
@@ -199,19 +200,22 @@ def _search_piecewise(
 ) -> tuple[Solution, PiecewiseGeodesic]:
     """`search_piecewise` within one program. A stage that is not needed takes no step."""
 
-    def resume_here(kind: Any, *arguments: Any, **keywords: Any) -> Result:
-        return resume(kind.of(problem.Y, problem.tau, knots), *arguments, **keywords)
+    def solver(kind: Any, runs: list[Result], limits: SearchOptions, chosen: list[Any]) -> Any:
+        objective = kind.of(problem.Y, problem.tau, knots)
+        return [resume(objective, runs[0], limits, jnp.full(len(runs[0].cost), chosen[0]))]
 
-    def one_geodesic(is_needed: Array) -> Any:
-        limits = options.replace(max_steps=jnp.where(is_needed, options.max_steps, 0))
+    def one_geodesic(is_needed: list[Any]) -> list[Any]:
+        limits = options.replace(max_steps=jnp.where(is_needed[0], options.max_steps, 0))
         assert not isinstance(start, PiecewiseGeodesic)
-        return search_single(key, problem, jnp.int32(rank), start, limits)[0].geodesic
+        return [search_single(Origin(key, start), problem, limits)[0].geodesic]
 
-    rank = options.padded_rank
-    shape = options.restarts, len(knots), len(problem.Y), rank
-    noise = jax.random.normal(key, shape, problem.Y.dtype)
+    shape = options.restarts, len(knots), len(problem.Y), options.padded_rank
+    noises = [jax.random.normal(key, shape, problem.Y.dtype)]
     given = start if isinstance(start, PiecewiseGeodesic) else None
-    return search_piecewise(noise, problem, knots, given, options, resume_here, one_geodesic)
+    ((found, ends),) = search_piecewise(
+        noises, problem, knots, given, options, solver, one_geodesic
+    )
+    return found, jax.vmap(geodesic_of)(ends)
 
 
 def _checked_knots(

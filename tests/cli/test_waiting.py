@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from grassgeo import fit
+from grassgeo import GrassgeoWarning, fit, sweep
 from grassgeo._basis.fitting.search import programs
 from tests.helpers import ROOT, T, python, waves
 
@@ -44,7 +44,7 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_heals(tmp_path, monke
         return done.stdout, {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*-cache")}
 
     report, entries = run()
-    assert "jit__coarse_search" in {path.name.split("-")[0] for path in entries}
+    assert "jit_coarse_stage" in {path.name.split("-")[0] for path in entries}
     assert run() == (report, entries)
     for path in entries:
         path.write_bytes(path.read_bytes()[:100])
@@ -61,7 +61,7 @@ def ctrl_c():
 
 @pytest.mark.slow
 def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch, ctrl_c):
-    steps, after_a_step = [], programs._after_a_step
+    steps, after_a_step = [], programs._after_some_steps
 
     def interrupt(*arguments):
         steps.append(after_a_step(*arguments))
@@ -70,7 +70,7 @@ def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch, 
         return steps[-1]
 
     monkeypatch.setattr(programs, "_LONG_STEP", 0)
-    monkeypatch.setattr(programs, "_after_a_step", interrupt)
+    monkeypatch.setattr(programs, "_after_some_steps", interrupt)
     endless = {"solver": "adam", "init": "random", "grad_tol": 0, "stall_tol": 0}
     with pytest.raises(KeyboardInterrupt):
         fit(waves(), T, rank=2, max_steps=10**5, **endless)
@@ -78,6 +78,17 @@ def test_an_interrupted_search_stops_and_leaves_the_library_usable(monkeypatch, 
         if thread.name.startswith("grassgeo"):
             thread.join()
     assert steps[-1] and fit(waves(), T, rank=2).report.error < 0.1
+
+
+@pytest.mark.slow
+def test_a_batch_calls_the_host_once_in_ten_steps(monkeypatch):
+    calls = []
+    monkeypatch.setattr(programs, "_LONG_STEP", 0)
+    monkeypatch.setattr(programs, "_after_some_steps", lambda *x: np.bool_(calls.append(x)))
+    endless = {"solver": "adam", "init": "random", "grad_tol": 0, "stall_tol": 0}
+    with jax.default_device(jax.devices()[0]), pytest.warns(GrassgeoWarning, match="out of steps"):
+        sweep(waves(), T, ranks=[2], seeds=range(4), max_steps=64, **endless)
+    assert len(calls) == 6
 
 
 @pytest.mark.slow

@@ -33,7 +33,7 @@ def loop_shapes(jaxpr):
         ({}, 2),  # the coarse and the final one
         ({"race": True}, 1),
         ({"init": "random", "solver": "adam"}, 1),
-        ({"segments": 3}, 4),  # the screening, the angles, and both of the single geodesic
+        ({"segments": 3}, 3),  # the screening, and both of the single geodesic
     ],
     ids=str,
 )
@@ -48,8 +48,8 @@ def test_every_shared_stage_is_one_batched_loop(monkeypatch, options, stages):
     Y, tau = features(n=9, count=31)  # a shape of its own, so that it is traced here
     program = jax.make_jaxpr(lambda Y: solve(KEY, Y, tau, 2, restarts=COUNT, **options).error)(Y)
     assert sizes == [COUNT] * stages
-    # A solver's loop carries its last 4, 10, 50 or 100 costs: here, for all restarts at once.
-    recent_costs = {(COUNT, steps) for steps in (4, 10, 50, 100)}
+    # A solver's loop carries its last 10 or 100 costs: here, for all restarts at once.
+    recent_costs = {(COUNT, steps) for steps in (10, 100)}
     assert sum(bool(recent_costs & set(shapes)) for shapes in loop_shapes(program.jaxpr)) == stages
 
 

@@ -127,13 +127,13 @@ def test_lowers_for_accelerators_at_full_precision(platform):
 def test_the_programs_of_fit_lower_for_accelerators(monkeypatch, segments):
     texts = []
 
-    def lower_too(function, *arguments, options):
-        traced = jax.jit(function).trace(*arguments)
+    def lower_too(function, options, devices, *arguments):
+        traced = jax.jit(programs.over_batch(function, devices)).trace(*arguments)
         texts.extend(traced.lower(lowering_platforms=(p,)).as_text() for p in ("cuda", "tpu"))
-        return run(function, *arguments, options=options)
+        return prepare(function, options, devices, *arguments)
 
-    run = programs.run
-    monkeypatch.setattr(programs, "run", lower_too)
+    prepare = programs._prepare
+    monkeypatch.setattr(programs, "_prepare", lower_too)
     fit(Y, TAU, rank=2, segments=segments)
     assert len(texts) >= 2
     assert not [text for text in texts if "complex<f64>" in text or "callback" in text]

@@ -131,7 +131,7 @@ def fit(
         # 4. Search for the geodesic in the features.
         fitted = _search(training, rank, target_error, knots, earlier, options)
         warn_if_doubtful(training, fitted)
-        fitted = with_withheld_errors(training, fitted, options)
+        (fitted,) = with_withheld_errors(training, [fitted], options)
 
         # 5. Read the snapshots again, to form the modes.
         return assemble(training, fitted, options, made_with)
@@ -191,7 +191,7 @@ def _search(
     if knots is None and target_error is not None:
         return fewest_segments(training, rank, float(target_error), options)
     if knots is None:
-        return segments_by_validation(training, rank, options)
+        return segments_by_validation(training, rank, options, [options.seed])[0]
     if earlier is not None:
         count = training.search_size(rank, len(knots) - 1, options)
         return fit_rank(

@@ -9,13 +9,15 @@ import numpy as np
 from grassgeo._basis.fitting.knots import ONE_SEGMENT, Knots
 from grassgeo._basis.fitting.options import FitOptions
 from grassgeo._basis.fitting.search.long_series import Series, find_in_long_series
+from grassgeo._basis.fitting.search.padding import padded_problem
 from grassgeo._basis.fitting.search.piecewise import find_piecewise
-from grassgeo._basis.fitting.search.single import SearchData, find_geodesics
+from grassgeo._basis.fitting.search.single import find_geodesics, from_zero
 from grassgeo._basis.fitting.sizes import searched_count, warn_if_few_snapshots
 from grassgeo._basis.fitting.training import TrainingSet
 from grassgeo._basis.gaps.errors import measure_with_gaps
 from grassgeo._basis.model.report import Report
 from grassgeo._geodesics.piecewise import AnyGeodesic, PiecewiseGeodesic, in_numpy
+from grassgeo._geodesics.single import Geodesic, shift
 from grassgeo._host.notices import warn
 from grassgeo._optim.results import Restarts, Status
 from grassgeo._search.restarts import Solution
@@ -65,19 +67,19 @@ def fit_seeds(
     count = training.search_size(padded_rank, padded_segments or len(knots) - 1, options)
     Y = training.features.leading(count)
     timeline = training.snapshots.timeline(columns)
-    energies = np.einsum("ij,ij->j", Y, Y)[columns]
     options = options.with_search(padded_rank=padded_rank)
+    if isinstance(start, Geodesic):
+        start = shift(start, 0.5)  # to the search's time
     is_long = False
     if len(knots) > 2 or isinstance(start, PiecewiseGeodesic):
-        data = SearchData.of(Y[:, columns], timeline)
-        found = [
-            find_piecewise(data, knots, start, padded_segments, options.with_seed(x)) for x in seeds
-        ]
+        problem = padded_problem(Y[:, columns], timeline, rank)
+        found = find_piecewise(problem, knots, start, padded_segments, options, seeds)
     elif is_long := searched_count(len(columns), padded_rank) < len(columns):
-        series = Series(Y, columns, timeline, energies)
-        found = [find_in_long_series(series, rank, start, options.with_seed(x)) for x in seeds]
+        series = Series(Y, columns, timeline, np.einsum("ij,ij->j", Y, Y)[columns])
+        found = list(map(from_zero, find_in_long_series(series, rank, start, options, seeds)))
     else:
-        found = find_geodesics(SearchData.of(Y[:, columns], timeline), rank, start, options, seeds)
+        problem = padded_problem(Y[:, columns], timeline, rank)
+        found = list(map(from_zero, find_geodesics([problem], rank, start, options, seeds)))
     return [
         FeatureModel(
             solution.geodesic,
@@ -121,22 +123,30 @@ def _report(
 
 
 def with_withheld_errors(
-    training: TrainingSet, fitted: FeatureModel, options: FitOptions
-) -> FeatureModel:
-    """If there are gaps, add the errors of the same fit on values that were withheld from it."""
+    training: TrainingSet, fits: list[FeatureModel], options: FitOptions
+) -> list[FeatureModel]:
+    """If there are gaps, add the errors of the same `fits` on values that were withheld from them.
+
+    They differ in their seeds, and perhaps in their knots.
+    """
     if training.trial is None:
-        return fitted
-    knots = getattr(fitted.path, "knots", ONE_SEGMENT)
-    trial = fit_rank(
-        training.trial,
-        fitted.report.rank,
-        knots,
-        options,
-        padded_rank=fitted.padded_rank,
-        padded_segments=fitted.padded_segments,
-    ).report
-    errors = {name: value for name, value in vars(trial).items() if name.startswith("withheld_")}
-    return fitted._replace(report=dataclasses.replace(fitted.report, **errors))
+        return fits
+    own_knots = [getattr(each.path, "knots", ONE_SEGMENT) for each in fits]
+    fits = list(fits)
+    for knots, members in members_by_knots(own_knots).items():
+        first, seeds = fits[members[0]], [fits[index].report.seed or 0 for index in members]
+        sizes: Any = {"padded_rank": first.padded_rank, "padded_segments": first.padded_segments}
+        trials = fit_seeds(training.trial, first.report.rank, knots, options, seeds, **sizes)
+        for index, trial in zip(members, trials):
+            errors = {x: value for x, value in vars(trial.report).items() if "withheld_" in x}
+            report = dataclasses.replace(fits[index].report, **errors)
+            fits[index] = fits[index]._replace(report=report)
+    return fits
+
+
+def members_by_knots(own_knots: Sequence[Knots]) -> dict[Knots, list[int]]:
+    """For each distinct one among `own_knots`, the indices at which it stands."""
+    return {x: [i for i, own in enumerate(own_knots) if own == x] for x in dict.fromkeys(own_knots)}
 
 
 def warn_if_doubtful(training: TrainingSet, fitted: FeatureModel) -> None:

@@ -60,8 +60,8 @@ def sweep(
     """A `Report` for each of `ranks`, from one extraction of the features and with no modes formed.
 
     `pieces` lists numbers of segments to compare, and `seeds` lists seeds in place of `seed`. There
-    is a row for each number, rank and seed, nested in that order. For one geodesic the seeds run
-    under `vmap`. The other arguments are those of `fit`.
+    is a row for each number, rank and seed, nested in that order. The seeds run as one batch,
+    on all local devices. The other arguments are those of `fit`.
 
     `result.model(row)` gives the model of a row. `fit` with the same seed may find another, since
     ranks share compilations here by padding, which changes their random starts.
@@ -104,10 +104,10 @@ def sweep(
                 knots_over_phase(training.snapshots, max(ranks), each, options) for each in choices
             ]
         fits = [
-            with_withheld_errors(training, fitted, options.with_seed(own_seed))
+            fitted
             for knots in knot_choices
             for of_rank in _at_ranks(training, ranks, knots, options, listed)
-            for own_seed, fitted in zip(listed, of_rank)
+            for fitted in with_withheld_errors(training, of_rank, options)
         ]
     alike = {(x.report.rank, x.report.segments, x.ran_out_of_steps): x for x in fits}
     for fitted in alike.values():  # once for all seeds
@@ -153,10 +153,7 @@ def _at_ranks(
 ) -> list[list[FeatureModel]]:
     """A fit for each of `ranks` and `seeds`. Without `knots`, each chooses its own segments."""
     if knots is None:
-        return [
-            [segments_by_validation(training, rank, options.with_seed(x)) for x in seeds]
-            for rank in ranks
-        ]
+        return [segments_by_validation(training, rank, options, seeds) for rank in ranks]
     padded = shared_padded_ranks(training, ranks, len(knots) - 1, options)
     return [
         fit_seeds(training, rank, knots, options, seeds, padded_rank=padded[rank]) for rank in ranks

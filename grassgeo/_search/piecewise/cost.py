@@ -124,6 +124,11 @@ class ByAngles(NamedTuple):
 
     blocks: Blocks
 
+    @property
+    def patience(self) -> int:
+        """The search crosses plateaus, so its stall rule looks at this many times more steps."""
+        return 5
+
     @classmethod
     def of(cls, Y: Values, tau: Values, knots: Values) -> "ByAngles":
         """For features (n, K)."""

@@ -1,28 +1,29 @@
-"""The search for the best piecewise geodesic, in two stages.
+"""The search for the best piecewise geodesic, in the four steps of `search_piecewise`.
 
-The first stage moves the joints, the subspaces at the knots. All restarts take a few steps in
-parallel (the screening), and then the best one converges alone. This is fast, but no segment can
-turn past pi / 2. The second stage moves the directions and angles. It runs only if a segment came
-near that limit, or if a single geodesic might still be better.
+Moving the joints, the subspaces at the knots, is fast, but no segment can then turn past pi / 2.
+Moving the directions and angles has no such limit, but is slow, so it is done only where needed.
 
 Only the solver's loops need JAX. All else is written for NumPy too, so that `fit` compiles nothing
 but those loops, and only the ones that it needs. The geodesics here have the knots 0, 1, ..., m.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from jax import Array
 
 from grassgeo._geodesics.piecewise import PiecewiseGeodesic, split_into_segments
 from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg.arithmetic import epsilon
-from grassgeo._linalg.numpy_or_jax import Values, eigh, product, scan
+from grassgeo._linalg.numpy_or_jax import Values, eigh, product
 from grassgeo._linalg.trees import library, select, take, with_member
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.options import SearchOptions
-from grassgeo._search.piecewise.cost import ByAngles, ByJoints
-from grassgeo._search.piecewise.joints import geodesic_of
+from grassgeo._search.piecewise.cost import Blocks, ByAngles, ByJoints
+from grassgeo._search.piecewise.joints import Joints, geodesic_of
 from grassgeo._search.piecewise.starts import joint_starts
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import (
@@ -30,113 +31,98 @@ from grassgeo._search.restarts import (
     argmin_finite,
     as_results,
     limited_by_memory,
-    map_restarts,
     mark_dropped,
-    mask_of,
-    ranking,
     solution_of,
 )
 
-FEW_SEGMENTS = 16  # the most for the second stage. With more it takes long, and gains little
-_WIDE_ANGLE = 1.2  # the second stage runs if a segment turns further than this
-# The steps of the screening. With many segments each has little to decide.
-_SCREENING_STEPS_FEW = 40
-_SCREENING_STEPS_MANY = 8
-# The second stage crosses plateaus, so its stall rule looks at this many times more steps.
-_PATIENCE_BY_ANGLES = 5
-# At an effort of 1, this number over the size of Y is how many restarts join the best one in the
-# second stage.
-_AFFORDABLE_VALUES = 6e4
+FEW_SEGMENTS = 16  # the most that are moved by their angles. More take long, and gain little
+SCREENING_STEPS = 8
+_WIDE_ANGLE = 1.2  # a segment that turns further than this is moved by its angles
 
-# `restarts.resume`, with the class of the objective in place of the objective itself.
-Resume = Callable[..., Result]
+# `restarts.resume` for each of several seeds, with the class of the objective in place of the
+# objective. It takes a batch of restarts for each seed, and whether that batch goes on.
+Solver = Callable[[type[ByJoints | ByAngles], list[Result], SearchOptions, list[Any]], list[Result]]
 
 
 def search_piecewise(
-    noise: Array,
+    noises: Iterable[Array],
     problem: Problem,
     knots: Values,
     start: PiecewiseGeodesic | None,
     options: SearchOptions,
-    resume: Resume,
-    one_geodesic: Callable[[Array], Geodesic],
-) -> tuple[Solution, PiecewiseGeodesic]:
-    """The solution, and the batch of geodesics at which the restarts ended.
+    solver: Solver,
+    one_geodesic: Callable[[list[Any]], list[Geodesic]],
+) -> list[tuple[Solution, Joints]]:
+    """For each seed the solution, and the batch of joints at which its restarts were screened.
+
+    The seeds take each step together, so that `solver` can run them as one batch.
 
     Args:
-        noise: (restarts, m + 1, n, r), standard normal, for the starts.
+        noises: for each seed (restarts, m + 1, n, r), standard normal, for the starts.
         problem: the features.
         knots: (m + 1,), in the time of `problem`.
         start: where to go on from, or None.
         options: as for `solve`.
-        resume: runs the solver on this problem and these knots.
-        one_geodesic: gives the best single geodesic, or any if its argument is False.
+        solver: for this problem and these knots.
+        one_geodesic: gives each seed's best single geodesic, or any where its argument is False.
     """
     xp = library(problem)
     options = limited_by_memory(options, problem.Y)
-    on_snapshots = ByAngles.of(problem.Y, problem.tau, knots)
-    between = ByAngles.of(*problem.neighbour_averages(), knots)
-    is_few = len(knots) - 1 <= FEW_SEGMENTS
+    objective = ByAngles.of(problem.Y, problem.tau, knots)
 
-    def scores_of(runs: Result) -> Array:
-        """The squared errors on the snapshots plus those between them."""
-        return runs.cost**2 + map_restarts(between.residual_energy, options, runs.point)
+    # 1. All restarts take a few steps by their joints.
+    few_steps = options.replace(max_steps=xp.minimum(SCREENING_STEPS, options.max_steps))
+    screened = screen(noises, objective.blocks, start, few_steps, solver)
 
-    # Screen all restarts by their joints.
-    steps = xp.minimum(_SCREENING_STEPS_FEW if is_few else _SCREENING_STEPS_MANY, options.max_steps)
-    starts = as_results(joint_starts(noise, on_snapshots.blocks, start, options), options)
-    joints = resume(ByJoints, starts, options.replace(max_steps=steps))
-    runs = joints._replace(point=map_restarts(geodesic_of, options, joints.point))
-    place = ranking(scores_of(runs))
-    best, worst = (index.astype(xp.int32) for index in (xp.argmin(place), xp.argmax(place)))
+    # 2. The best one goes on alone.
+    bests = [argmin_finite(runs.cost) for runs in screened]
+    leaders = [take(runs, best[None]) for runs, best in zip(screened, bests)]
+    leaders = solver(ByJoints, leaders, options, [True] * len(leaders))
+    leaders = [_at(geodesic_of(take(run.point, 0)), run, objective) for run in leaders]
 
-    # Converge the best. Its cost by the joints is only approximate near a right angle.
-    goes_on = mask_of(best, runs) & (runs.status == Status.MAX_STEPS.value)
-    leader = take(resume(ByJoints, joints, options.in_batches_of(1), chosen=goes_on), best)
-    path = geodesic_of(leader.point)
-    squared_error = on_snapshots.residual_energy(path)
-    runs = with_member(runs, best, leader._replace(point=path, cost=xp.sqrt(squared_error)))
-
-    # If the given start or one geodesic might be better, that takes the place of the worst restart.
-    if start is None:
-        is_behind = ~(squared_error <= pod_energy(problem.energies, xp.int32(2 * noise.shape[3])))
-        start = split_into_segments(one_geodesic(is_behind), knots)
+    # 3. The given start, or else one geodesic, takes its place if that is better.
+    if start is not None:
+        paths = [start] * len(leaders)
     else:
-        margin = 1 + epsilon(squared_error) ** 0.6
-        is_behind = ~(squared_error <= margin * on_snapshots.residual_energy(start))
-    from_start = take(runs, worst)._replace(point=start, steps=xp.int32(0))
-    runs = select(is_behind, with_member(runs, worst, from_start), runs)
+        bound = pod_energy(problem.energies, xp.int32(2 * options.padded_rank))
+        may_win = [~(run.cost[0] ** 2 <= bound) for run in leaders]
+        paths = [split_into_segments(single, knots) for single in one_geodesic(may_win)]
+    rivals = [_at(path, run, objective) for path, run in zip(paths, leaders)]
+    margin = 1 + epsilon(problem.Y) ** 0.6
+    is_behind = [~(run.cost[0] <= margin * rival.cost[0]) for run, rival in zip(leaders, rivals)]
+    leaders = list(map(select, is_behind, rivals, leaders))
 
-    # Go on by the angles: from there, and from the leading restarts if a segment turns far.
-    affordable = _AFFORDABLE_VALUES / problem.Y.size
-    is_wide = is_few & xp.any(path.angles > _WIDE_ANGLE)
-    is_leading = place <= (options.effort * affordable).astype(xp.int32)
-    chosen = (is_wide & is_leading) | (is_behind & mask_of(worst, runs))
-    runs = _by_angles(resume, runs, chosen, options.in_batches_of(1 + int(affordable)))
-
-    finished = chosen | mask_of(best, runs)
-    eligible = finished & (~is_behind | (runs.cost <= runs.cost[worst]))
-    best = argmin_finite(xp.where(eligible, scores_of(runs), xp.inf))
-    runs = mark_dropped(runs, ~finished & (runs.status == Status.MAX_STEPS.value))
-    return solution_of(canonical(take(runs.point, best), on_snapshots), runs, best), runs.point
+    # 4. That goes on by its angles, and so does a leader with a segment that turns far.
+    is_few = len(knots) - 1 <= FEW_SEGMENTS
+    is_wide = [is_few & xp.any(run.point.angles > _WIDE_ANGLE) for run in leaders]
+    winners = solver(ByAngles, leaders, options, list(map(operator.or_, is_behind, is_wide)))
+    return list(map(functools.partial(_outcome, objective), screened, bests, winners))
 
 
-def _by_angles(resume: Resume, runs: Result, chosen: Array, options: SearchOptions) -> Result:
-    """`runs` after the second stage for the `chosen`, in two rounds.
+def screen(
+    noises: Iterable[Array],
+    blocks: Blocks,
+    start: PiecewiseGeodesic | None,
+    options: SearchOptions,
+    solver: Solver,
+) -> list[Result]:
+    """For each seed, its restarts after at most `options.max_steps` steps by their joints."""
+    starts = [as_results(joint_starts(noise, blocks, start, options), options) for noise in noises]
+    return solver(ByJoints, starts, options, [True] * len(starts))
 
-    The first has a stricter stall rule, to cross a plateau, and leaves steps for the usual rule.
-    """
-    xp = library(chosen)
 
-    def one_round(runs: Result, is_first: Array) -> tuple[Result, None]:
-        limits = options.replace(
-            stall_tol=options.stall_tol / _PATIENCE_BY_ANGLES * xp.where(is_first, 0.5, 1),
-            max_steps=xp.where(is_first, options.max_steps // 3, options.max_steps),
-        )
-        goes_on = chosen & (is_first | (runs.status == Status.MAX_STEPS.value))
-        return resume(ByAngles, runs, limits, patience=_PATIENCE_BY_ANGLES, chosen=goes_on), None
+def _at(path: PiecewiseGeodesic, run: Result, objective: ByAngles) -> Result:
+    """The batch of one `run` at `path`. A cost by the joints is inexact near a right angle."""
+    return run._replace(point=take(path, None), cost=objective.residual_energy(path)[None] ** 0.5)
 
-    return scan(one_round, runs, xp.array([True, False]))[0]
+
+def _outcome(
+    objective: ByAngles, screened: Result, best: Array, winner: Result
+) -> tuple[Solution, Joints]:
+    """The result of one seed, whose restart `best` has become the batch of one `winner`."""
+    runs = mark_dropped(screened, screened.status == Status.MAX_STEPS.value)._replace(point=None)
+    runs = with_member(runs, best[None], winner._replace(point=None))
+    return solution_of(canonical(take(winner.point, 0), objective), runs, best), screened.point
 
 
 def canonical(path: PiecewiseGeodesic, objective: ByAngles) -> PiecewiseGeodesic:

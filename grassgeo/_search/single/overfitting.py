@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from grassgeo._geodesics.single import Geodesic
-from grassgeo._linalg.arithmetic import cos_sin, matmul
+from grassgeo._linalg.numpy_or_jax import cos_sin, product
+from grassgeo._linalg.trees import library
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
 from grassgeo._search.restarts import map_restarts
@@ -57,11 +58,12 @@ def wins_by_chance(problem: Problem, rank: Array, geodesic: Geodesic, error: Arr
 
     With c the factor that chance can gain, that is so if it gains less than c and POD(r) leaves
     white noise, or if it gains less than c^2 and is worse than POD(r) between the snapshots.
+    NumPy or JAX.
     """
     chance = _chance_gain(problem, rank)
     roughness = _roughness(problem)
     pod = pod_energy(problem.energies, rank)
-    average_energies = jnp.sum(problem.neighbour_averages()[0] ** 2, axis=1)
+    average_energies = (problem.neighbour_averages()[0] ** 2).sum(axis=1)
     pod_between = pod_energy(average_energies + _ROUGH_WEIGHT * roughness, rank)
     rough = _missed_roughness(problem, roughness, geodesic)
     loses_between = _missed_averages(problem, geodesic) + _ROUGH_WEIGHT * rough > pod_between
@@ -71,13 +73,13 @@ def wins_by_chance(problem: Problem, rank: Array, geodesic: Geodesic, error: Arr
 
 def _chance_gain(problem: Problem, rank: Array) -> Array:
     """The factor by which a turning basis can lower the squared error of mere noise. Empirical."""
-    return jnp.exp(2 * (rank.astype(problem.Y.dtype) + 2) / problem.size)
+    return library(problem).exp(2 * (rank.astype(problem.Y.dtype) + 2) / problem.size)
 
 
 def _missed_averages(problem: Problem, geodesic: Geodesic) -> Array:
     """The energy that `geodesic` misses of the averages of neighbouring snapshots."""
     averages, tau = problem.neighbour_averages()
-    return jnp.sum(averages**2) - jnp.sum(geodesic.compress(averages, tau) ** 2)
+    return (averages**2).sum() - (geodesic._segments().at(0, tau).compress(averages) ** 2).sum()
 
 
 def _roughness(problem: Problem) -> Array:
@@ -86,24 +88,26 @@ def _roughness(problem: Problem) -> Array:
     Third differences remove a smooth signal, and multiply the energy of white noise by
     1 + 9 + 9 + 1 = 20.
     """
+    xp = library(problem)
     in_one_run = problem.links[2:] * problem.links[1:-1] * problem.links[:-2]
-    return jnp.minimum(matmul(jnp.diff(problem.Y, 3) ** 2, in_one_run) / 20, problem.energies)
+    return xp.minimum(product(xp.diff(problem.Y, 3) ** 2, in_one_run) / 20, problem.energies)
 
 
 def _missed_roughness(problem: Problem, roughness: Array, geodesic: Geodesic) -> Array:
     """sum_a roughness[a] (1 - ||row a of V(tau)||^2), averaged over the times of the snapshots."""
-    first, second = jnp.split(geodesic.frame, 2, axis=1)
+    xp = library(problem)
+    first, second = xp.split(geodesic.frame, 2, axis=1)
     # Squaring V(tau) gives cosines and sines of twice the angles.
-    waves = cos_sin(jnp.outer(2 * geodesic.angles, problem.tau))
-    is_snapshot = jnp.arange(len(problem.tau), dtype=problem.Y.dtype) < problem.size
-    weights = jnp.where(is_snapshot, 1 / problem.size, 0)
-    cos, sin = (matmul(wave, weights)[None] for wave in waves)
+    waves = cos_sin(xp.outer(2 * geodesic.angles, problem.tau))
+    is_snapshot = xp.arange(len(problem.tau), dtype=problem.Y.dtype) < problem.size
+    weights = xp.where(is_snapshot, 1 / problem.size, 0)
+    cos, sin = (product(wave, weights)[None] for wave in waves)
     inside = (first**2 * (1 + cos) + second**2 * (1 - cos)) / 2 + first * second * sin
-    return matmul(roughness, 1 - inside.sum(axis=1))
+    return product(roughness, 1 - inside.sum(axis=1))
 
 
 def _pod_residual_is_white(problem: Problem, rank: Array) -> Array:
     """Whether what POD(r) leaves has a lag-one correlation below two standard errors."""
-    lagged = matmul(problem.Y[:, 1:] * problem.Y[:, :-1], problem.links)
+    lagged = product(problem.Y[:, 1:] * problem.Y[:, :-1], problem.links)
     variance = pod_energy(problem.energies**2, rank) / problem.size
-    return pod_energy(lagged, rank) <= 2 * jnp.sqrt(variance)
+    return pod_energy(lagged, rank) <= 2 * variance**0.5

@@ -6,8 +6,7 @@ minimises the error from there, and accepts the result if it scores better than 
 
     round         starts from                                        solver runs for
     trial         a guess from the data                              a few steps
-    exchange      the restart's geodesic, with a few planes redrawn; a few steps
-                  in the second half of them, the best restart's
+    exchange      the restart's geodesic, with a few planes redrawn  a few steps
     convergence   the restart's geodesic; finalists only             until it stalls
     polish        the restart's geodesic; the best restart only      until a stricter stall
 
@@ -26,12 +25,12 @@ from jax import Array
 
 from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg.sharding import cond, while_loop
-from grassgeo._linalg.trees import select, take
+from grassgeo._linalg.trees import select
 from grassgeo._optim.results import Result, Status
 from grassgeo._search.defaults import STALL_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, pod_energy
-from grassgeo._search.restarts import argmin_finite, as_results, ranking, resume
+from grassgeo._search.restarts import as_results, ranking, resume
 from grassgeo._search.single import overfitting, starts
 
 RACE_STEPS = 30  # of every restart with `race=True`, before only the best goes on
@@ -56,7 +55,6 @@ class _Plan(NamedTuple):
     """The number of the first round of each kind. Trials begin at 0; a polish comes last."""
 
     exchanges: Array
-    exchanges_of_best: Array
     convergence: Array
     polish_factor: Array  # divides `stall_tol` in the polish. Below 2 there is no polish
 
@@ -93,10 +91,8 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         """A new start for each restart: that of a trial or of an exchange, as the plan says."""
         number = state.number
         noise = jax.random.normal(jax.random.fold_in(key, number), (restarts, m + 1, 2 * w), dtype)
-        own = jnp.arange(restarts, dtype=jnp.int32)
-        parents = jnp.where(number < plan.exchanges_of_best, own, argmin_finite(state.scores))
         trial = starts.trial_draft(noise, guides, rank, jnp.minimum(number, plan.exchanges - 1))
-        exchange = starts.exchange_draft(noise, take(state.accepted.point, parents), problem, rank)
+        exchange = starts.exchange_draft(noise, state.accepted.point, problem, rank)
         draft = select(number < plan.exchanges, trial, exchange)
         return starts.from_draft(draft, problem, rank, options)
 
@@ -114,7 +110,7 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
         # 2. Minimise: every restart from a new start, or else only those with the best scores.
         best_count = jnp.where(is_polish | any_is_optimal(old), 1, finalists)
         chosen = ~continues | (ranking(old_scores) < best_count)
-        new = resume(problem, start, _limits(number, plan, options), chosen=chosen)
+        new = resume(problem, start, _limits(number, plan, options), chosen)
         # A polish that runs out of steps is no failure: the user's rules had been met before it.
         cut_short = is_polish & (new.status == Status.MAX_STEPS.value)
         new = new._replace(status=jnp.where(cut_short, old.status, new.status))
@@ -139,7 +135,7 @@ def run_rounds(key: Array, problem: Problem, rank: Array, options: SearchOptions
     # the loop, in a smaller batch with its own copy of the solver.
     state = while_loop(lambda state: state.number < plan.convergence, one_round, state)
     limits = _limits(plan.convergence, plan, options).in_batches_of(finalists)
-    return resume(problem, state.accepted, limits, chosen=ranking(state.scores) < finalists)
+    return resume(problem, state.accepted, limits, ranking(state.scores) < finalists)
 
 
 def finalist_count(options: SearchOptions) -> int:
@@ -157,7 +153,7 @@ def _plan(rank: Array, count: Array, options: SearchOptions) -> _Plan:
     exchanges = effort * _EXCHANGE_ROUNDS * jnp.minimum(_EXCHANGE_RANK / r, 1) ** 3
     exchanges = exchanges.astype(jnp.int32)
     polish = 1 + effort * _POLISH_FACTOR * jnp.minimum(_POLISH_RANK / r, 1) ** 4
-    return _Plan(trials, trials + exchanges // 2, trials + exchanges, polish)
+    return _Plan(trials, trials + exchanges, polish)
 
 
 def _limits(number: Array, plan: _Plan, options: SearchOptions) -> SearchOptions:

@@ -38,18 +38,13 @@ class _Recipe(NamedTuple):
 
 
 # The guide frames, in the order of `guide_frames`.
-_ROTATION, _WHITE_ROTATION, _EARLY_LATE, _POD, _RANDOM = range(5)
+_ROTATION, _EARLY_LATE, _POD, _RANDOM = range(4)
 
 # A row for each restart and a column for each of its trials. No kind wins everywhere: rotation
 # planes suit waves and wakes, early-with-late suits transport, slow angles suit data that barely
 # turns, and large ones find what the others miss.
 _RECIPES = (
-    (
-        _Recipe(_ROTATION, 0.02, 0),
-        _Recipe(_WHITE_ROTATION, 0.02, 0),
-        _Recipe(_ROTATION, 0.4, 0),
-        _Recipe(_ROTATION, 0.4, 0),
-    ),
+    (_Recipe(_ROTATION, 0.02, 0), *[_Recipe(_ROTATION, 0.4, 0)] * 3),
     (_Recipe(_EARLY_LATE, 0.02, 0), *[_Recipe(_EARLY_LATE, 0.5, 0)] * 3),
     (_Recipe(_POD, 0.02, 0.3), *[_Recipe(_RANDOM, 1, 1)] * 3),
     (_Recipe(_POD, 0.02, 3), *[_Recipe(_RANDOM, 1, 6)] * 3),
@@ -57,7 +52,7 @@ _RECIPES = (
 )
 MAX_TRIALS = len(_RECIPES[0])
 
-_EXCHANGED = 2, 3, 3, 2, 4  # how many planes each restart exchanges
+_EXCHANGED = 3  # how many planes a restart exchanges at once
 
 # How far the other restarts begin from a given start.
 _FRAME_NOISE = 0.02  # the norm of the noise on each column
@@ -67,28 +62,25 @@ _FFT_VALUES = 2**24  # the most that are transformed at once, which bounds the m
 
 
 def guide_frames(problem: Problem, rank: Array, padded_rank: int) -> Array:
-    """The frames (5, 2w, 2w) in the leading features that guided starts begin from.
+    """The frames (4, 2w, 2w) in the leading features that guided starts begin from.
 
     Columns 2i and 2i + 1 of each frame span plane i. In order, the planes are:
     0. those in which the snapshots rotate from one to the next;
-    1. the same with every feature scaled to unit energy ("white");
-    2. pairs of a direction that is active early and one that is active late;
-    3. pairs of POD mode i and POD mode i + r;
-    4. all zero, so that the added noise makes a random frame.
+    1. pairs of a direction that is active early and one that is active late;
+    2. pairs of POD mode i and POD mode i + r;
+    3. all zero, so that the added noise makes a random frame.
     """
     index = jnp.arange(2 * padded_rank, dtype=rank.dtype)
     in_rank = index < 2 * rank
     Y = jnp.where(in_rank[:, None], problem.Y[: 2 * padded_rank], 0)
-    norms = nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
-    white = Y / norms
+    white = Y / nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
     lagged = matmul(Y[:, 1:] * problem.links[None], Y[:, :-1].T)
     if problem.lagged is not None:
         lagged = jnp.where(in_rank[:, None] & in_rank[None], problem.lagged, 0)
     i_with_i_plus_r = index // 2 + index % 2 * rank
     identity = jnp.eye(len(Y), dtype=Y.dtype)
     paired = jnp.stack([_modes_by_time(white, problem.tau, in_rank), identity, 0 * identity])
-    planes = jax.vmap(_rotation_planes)(jnp.stack([lagged, lagged / norms / norms.T]))
-    return jnp.concatenate([planes, paired[..., i_with_i_plus_r]])
+    return jnp.concatenate([_rotation_planes(lagged)[None], paired[..., i_with_i_plus_r]])
 
 
 class Draft(NamedTuple):
@@ -132,8 +124,7 @@ def exchange_draft(noise: Array, parents: Geodesic, problem: Problem, rank: Arra
     in_rank = jnp.arange(padded_rank, dtype=rank.dtype)[None] < rank
     draws = jnp.where(in_rank, noise[:, 0, :padded_rank], jnp.inf)
     random_order = jnp.sum(draws[:, None, :] < draws[:, :, None], axis=2, dtype=jnp.int32)
-    how_many = jnp.asarray([_EXCHANGED[i % len(_EXCHANGED)] for i in range(len(noise))], jnp.int32)
-    is_exchanged = random_order < how_many[:, None]
+    is_exchanged = random_order < _EXCHANGED
     columns = jnp.repeat(is_exchanged, 2, axis=1)[:, None]
     frames = jnp.stack(jnp.split(parents.frame, 2, axis=2), axis=3).reshape(parents.frame.shape)
     others = jnp.where(columns, 0, frames)

@@ -30,7 +30,7 @@ def test_each_row_is_that_of_a_sweep_with_its_seed(result):
 
 
 def test_seeds_in_several_batches(result, monkeypatch):
-    monkeypatch.setattr("grassgeo._basis.fitting.search.single.batch_size_in_memory", lambda *_: 3)
+    monkeypatch.setattr("grassgeo._basis.fitting.search.programs.free_memory", lambda _: 1e6)
     more = sweep(Q, T, ranks=[2], seeds=[1, 2, 5, 0, 9], holdout=0.2, noise_guard=False, **ROUGH)
     assert_allclose([row.error for row in more[2:]], [row.error for row in result], 1e-6)
 

@@ -1,1 +1,1 @@
-"""Run one search on the features of a fit: pad, compile, run and unpad it."""
+"""Run the search of `_search` on the features of a fit: padded, compiled, and for all seeds."""

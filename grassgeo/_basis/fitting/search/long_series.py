@@ -12,6 +12,7 @@ At the anchor a this has the value and the gradient of the cost f of all snapsho
 the next anchor, and so the anchors converge to a minimum of f, with one pass over the series each.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +22,13 @@ from jax import Array
 from grassgeo import cg, loss
 from grassgeo._basis.fitting.options import FitOptions
 from grassgeo._basis.fitting.search import programs
-from grassgeo._basis.fitting.search.padding import padded_count
-from grassgeo._basis.fitting.search.single import SearchData, find_geodesic, pod_path
+from grassgeo._basis.fitting.search.padding import padded_count, padded_problem
+from grassgeo._basis.fitting.search.single import find_geodesics
 from grassgeo._basis.fitting.sizes import searched_count
 from grassgeo._data.snapshots.checked import RunTimes
-from grassgeo._geodesics.single import Geodesic, shift
+from grassgeo._geodesics.single import Geodesic
 from grassgeo._host.progress import progress, stage
+from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._linalg.trees import combine, inner, take
 from grassgeo._optim.results import Status
 from grassgeo._optim.space import Space
@@ -34,7 +36,7 @@ from grassgeo._search.compile import FOR_A_SOLVER
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.problem import Problem, leading_count
 from grassgeo._search.restarts import Solution, as_results, resume
-from grassgeo._search.single.stages import canonical
+from grassgeo._search.single.stages import canonical, pod_geodesic
 
 _BURST = 4  # snapshots; the noise guard takes third differences
 _BLOCK = 2**15  # snapshots that are copied at once
@@ -50,7 +52,7 @@ class Series(NamedTuple):
     timeline: RunTimes  # theirs
     energies: np.ndarray  # (K,), their squared norms
 
-    def subset(self, size: int, rank: int, rng: np.random.Generator) -> SearchData:
+    def subset(self, size: int, rank: int, rng: np.random.Generator) -> Problem:
         """`size` snapshots in bursts, weighted so that their cost estimates that of the series.
 
         A third of them are spread evenly, a third by the energy of the snapshots, and a third by
@@ -70,7 +72,7 @@ class Series(NamedTuple):
         Y = self.Y[:, self.columns[index]] / np.sqrt(density[firsts, None])
         links = np.c_[self.timeline.links[index[:, :-1]], np.zeros(bursts, bool)].ravel()[:-1]
         timeline = RunTimes(self.timeline.tau[index.ravel()], links)
-        sample = SearchData.of(Y.reshape(len(Y), -1), timeline)
+        sample = padded_problem(Y.reshape(len(Y), -1), timeline, rank)
         return sample._replace(lagged=self._lagged(2 * rank))
 
     def _lagged(self, count: int) -> np.ndarray:
@@ -80,8 +82,8 @@ class Series(NamedTuple):
         Y, columns = self.Y[:count], self.columns
         return sum(Y[:, columns[j + 1]] @ Y[:, columns[j]].T for j in blocks) / self.energies.sum()
 
-    def evaluate(self, geodesic: Geodesic, length: int) -> tuple[float, Geodesic]:
-        """f and its gradient at `geodesic`, in centred time, from blocks of this `length`."""
+    def evaluate(self, geodesics: list[Geodesic], length: int) -> list["_Anchor"]:
+        """f and its gradient at each of the `geodesics`, from blocks of this `length`."""
         unit = np.sqrt(self.energies.sum())
         parts = []
         for first in progress(range(0, len(self.columns), length), "all snapshots"):
@@ -89,65 +91,70 @@ class Series(NamedTuple):
             padding = 0, length - len(self.columns[own])
             Y = np.pad(self.Y[:, self.columns[own]] / unit, ((0, 0), padding))
             tau = np.pad(self.timeline.tau[own] - 0.5, padding)
-            parts.append(programs.run(_cost_and_gradient, geodesic, Y, tau, options=FOR_A_SOLVER))
-        return jax.tree.map(lambda *each: sum(each), *parts)
+            stages = [(_cost_and_gradient, FOR_A_SOLVER)]
+            parts.append(programs.run(stages, geodesics, Y, tau, floats=Y.size))
+        totals = jax.tree.map(lambda *each: sum(each), *parts)
+        return [_Anchor(point, *total) for point, total in zip(geodesics, totals)]
+
+
+class _Anchor(NamedTuple):
+    """A geodesic, with f and its Riemannian gradient there."""
+
+    point: Geodesic
+    cost: Values
+    gradient: Geodesic
 
 
 def find_in_long_series(
-    series: Series, rank: int, start: Geodesic | None, options: FitOptions
-) -> Solution:
-    """`find_geodesic` for a long series. The errors of its restarts are those on the subset."""
-    count = len(series.columns)
-    size = searched_count(count, options.search.padded_rank)
-    subset = series.subset(size, options.search.padded_rank, np.random.default_rng(options.seed))
+    series: Series, rank: int, start: Geodesic | None, options: FitOptions, seeds: Sequence[int]
+) -> list[Solution]:
+    """`find_geodesics` for a long series. The errors of its restarts are those on the subset."""
+    count, padded_rank = len(series.columns), options.search.padded_rank
+    size = searched_count(count, padded_rank)
+    subsets = [series.subset(size, padded_rank, np.random.default_rng(seed)) for seed in seeds]
     options = options.with_search(sampled_from=padded_count(count))
-    solution = find_geodesic(subset, rank, start, options)
+    solutions = find_geodesics(subsets, rank, start, options, seeds)
     search = options.search.replace(padded_rank=rank, restarts=1, batch_size=1, history=None)
-    search = programs.watched_if_long(search.in_dtype(float), subset.Y.size)
-    is_guided = start is None and search.guided
-    status: Any = solution.status
+    search = programs.watched_if_long(search.in_dtype(float), subsets[0].Y.size)
+    found: list[Any] = [solution.geodesic for solution in solutions]
+    is_pod = np.array([solution.status == Status.POD_FALLBACK for solution in solutions])
+    anchors = _finish(series, subsets, series.evaluate(found, size), search, ~is_pod)
 
-    best = programs.run(shift, solution.geodesic, np.float64(0.5), options=FOR_A_SOLVER)
-    cost, gradient = series.evaluate(best, size)
-    if status != Status.POD_FALLBACK:
-        best, cost = _finish(series, subset, best, cost, gradient, search)
-
-    weak = series.Y[rank:]
-    pod_cost = np.einsum("ij,ij->j", weak, weak)[series.columns].sum() / series.energies.sum()
-    if status == Status.POD_FALLBACK or (is_guided and pod_cost < cost):
-        best, status = pod_path(len(series.Y), rank), Status.POD_FALLBACK
-    else:
-        best = programs.run(_as_result, best, subset, options=FOR_A_SOLVER)
-    return solution._replace(geodesic=best, status=status)
+    if start is None and search.guided:
+        weak = series.Y[rank:]
+        missed = np.einsum("ij,ij->j", weak, weak)[series.columns].sum() / series.energies.sum()
+        is_pod |= [missed < anchor.cost for anchor in anchors]
+    pod = {"geodesic": pod_geodesic(subsets[0], rank, rank), "status": Status.POD_FALLBACK}
+    return [
+        own._replace(**pod if falls_back else {"geodesic": canonical(anchor.point, subset)})
+        for own, falls_back, anchor, subset in zip(solutions, is_pod, anchors, subsets)
+    ]
 
 
 @stage("finishing")
 def _finish(
     series: Series,
-    subset: SearchData,
-    anchor: Geodesic,
-    cost: float,
-    gradient: Geodesic,
+    subsets: list[Problem],
+    anchors: list[_Anchor],
     options: SearchOptions,
-) -> tuple[Geodesic, float]:
-    """The minimum of f near `anchor`, where f has this `cost` and `gradient`; and f there."""
-    steps = min(int(options.max_steps), _STEPS_IN_A_PASS)
+    chosen: np.ndarray,
+) -> list[_Anchor]:
+    """The minimum of f near each of the `chosen` `anchors`. The others take no step."""
+    steps = (chosen * min(int(options.max_steps), _STEPS_IN_A_PASS)).astype(np.int32)
+    stages, floats = [(_minimise, FOR_A_SOLVER)], 4 * subsets[0].Y.size
     for _ in range(_MOST_PASSES):
-        own_cost, own_gradient = programs.run(
-            _cost_and_gradient, anchor, subset.Y, subset.tau - 0.5, options=FOR_A_SOLVER
-        )
-        correction = np.asarray(cost - own_cost), jax.tree.map(np.subtract, gradient, own_gradient)
-        limits = options.replace(max_steps=np.int32(steps))
-        moved = programs.run(_minimise, subset, anchor, *correction, limits, options=FOR_A_SOLVER)
-        new_cost, new_gradient = series.evaluate(moved, len(subset.tau))
-        has_stalled = abs(np.sqrt(new_cost) - np.sqrt(cost)) <= options.stall_tol * np.sqrt(cost)
-        if new_cost < cost:
-            anchor, cost, gradient = moved, new_cost, new_gradient
-        else:
-            steps //= 4
-        if has_stalled or not steps:
+        if not steps.any():
             break
-    return anchor, cost
+        moved = programs.run(stages, list(zip(subsets, anchors, steps)), options, floats=floats)
+        for seed, new in enumerate(series.evaluate(moved, len(subsets[0].tau))):
+            before, after = np.sqrt([anchors[seed].cost, new.cost])
+            if steps[seed] and after < before:
+                anchors[seed] = new
+            else:
+                steps[seed] //= 4
+            if abs(after - before) <= options.stall_tol * before:
+                steps[seed] = 0
+    return anchors
 
 
 class _Corrected(NamedTuple):
@@ -166,19 +173,18 @@ class _Corrected(NamedTuple):
         return self.subset.preconditioner(start)
 
 
-def _minimise(
-    subset: SearchData, anchor: Geodesic, offset: Array, slope: Geodesic, options: SearchOptions
-) -> Geodesic:
-    objective = _Corrected(subset.problem(np.int32(options.padded_rank)), anchor, offset, slope)
-    return take(resume(objective, as_results(take(anchor, None), options), options).point, 0)
+def _minimise(member: tuple[Problem, _Anchor, Array], options: SearchOptions) -> Geodesic:
+    """So many steps on the subset's cost, corrected to agree with f at the anchor."""
+    subset, (point, cost, gradient), steps = member
+    own_cost, own_gradient = _cost_and_gradient(point, subset.Y, subset.tau)
+    objective = _Corrected(
+        subset, point, cost - own_cost, combine((1, gradient), (-1, own_gradient))
+    )
+    start = as_results(take(point, None), options)
+    return take(resume(objective, start, options.replace(max_steps=steps)).point, 0)
 
 
 def _cost_and_gradient(geodesic: Geodesic, Y: Array, tau: Array) -> tuple[Array, Geodesic]:
     """The energy that `geodesic` misses of `Y`, and its Riemannian gradient."""
     cost, gradient = jax.value_and_grad(loss._squared_error)(geodesic, Y, tau, use_residual=True)
     return cost, Space.of(geodesic).project(geodesic, gradient)
-
-
-def _as_result(geodesic: Geodesic, subset: SearchData) -> Geodesic:
-    """With the usual order and signs of its columns, for tau from 0 to 1."""
-    return shift(canonical(geodesic, subset.problem(np.int32(len(geodesic.angles)))), -0.5)

@@ -4,9 +4,12 @@ JAX compiles a search anew for every shape, which takes seconds. Padding is colu
 snapshots or in the frame, and they do not change the cost.
 """
 
+import numpy as np
+
 from grassgeo._basis.fitting.options import FitOptions
 from grassgeo._basis.fitting.training import TrainingSet
-from grassgeo._search.problem import leading_count
+from grassgeo._data.snapshots.checked import RunTimes
+from grassgeo._search.problem import Problem, leading_count
 
 _FEWEST = 64  # snapshots and features. With fewer, a search is hardly faster
 _RANK_STEP = 4  # ranks are rounded up to a multiple of this
@@ -21,12 +24,28 @@ def padded_count(count: int) -> int:
     return max(_rounded_up(count, 2 ** max(count.bit_length() - 3, 3)), _FEWEST)
 
 
-def padded_features(count: int, rank: int) -> int:
-    """The features to compile the guided search of one geodesic for, if the data has `count`.
+def padded_problem(Y: np.ndarray, timeline: RunTimes, rank: int, columns: int = 0) -> Problem:
+    """The problem in NumPy for features `Y` in POD coordinates, in at least so many `columns`.
+
+    A fit's tau runs from 0 to 1, and that of the problem from -1/2 to 1/2.
+    """
+    tau, links = timeline
+    padding = 0, padded_count(max(columns, len(tau))) - len(tau)
+    Y = np.pad(Y / (np.linalg.norm(Y) or 1), ((0, 0), padding))
+    centred = np.pad(tau - 0.5, padding, mode="edge")
+    return Problem.of(Y, centred, np.pad(links, padding), np.int32(rank), len(tau))
+
+
+def with_padded_features(problem: Problem, rank: int) -> Problem:
+    """`problem` in the features that the guided search of one geodesic is compiled for.
 
     Its first stage must see no padding, which its random starts would fill.
     """
-    return max(count, _FEWEST) if count >= leading_count(rank, _FEWEST) else count
+    count = len(problem.Y)
+    rows = 0, max(_FEWEST - count, 0) if count >= leading_count(rank, _FEWEST) else 0
+    return problem._replace(
+        Y=np.pad(problem.Y, (rows, (0, 0))), energies=np.pad(problem.energies, rows)
+    )
 
 
 def padded_sizes(

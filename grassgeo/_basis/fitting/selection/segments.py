@@ -1,16 +1,20 @@
 """`segments="auto"`: choose the segments by left-out snapshots, or for a target error."""
 
 import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from grassgeo._basis.fitting.knots import ONE_SEGMENT, Knots, even_knots, has_enough_snapshots
-from grassgeo._basis.fitting.one_rank import FeatureModel, fit_rank
+from grassgeo._basis.fitting.one_rank import FeatureModel, fit_rank, fit_seeds, members_by_knots
 from grassgeo._basis.fitting.options import FitOptions
+from grassgeo._basis.fitting.search.padding import padded_problem
 from grassgeo._basis.fitting.search.piecewise import rough_piecewise
-from grassgeo._basis.fitting.search.single import SearchData, find_geodesic
+from grassgeo._basis.fitting.search.single import (
+    find_geodesics,
+    from_zero,
+)
 from grassgeo._basis.fitting.training import TrainingSet
 from grassgeo._data.snapshots.checked import CheckedSnapshots
 from grassgeo._geodesics.piecewise import AnyGeodesic, in_numpy
@@ -41,22 +45,26 @@ def most_segments(snapshots: CheckedSnapshots, fitted: np.ndarray, rank: int) ->
 
 
 @stage("choosing segments")
-def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions) -> FeatureModel:
-    """Compare rough fits of doubling counts on left-out runs, or else snapshots, and fit one."""
+def segments_by_validation(
+    training: TrainingSet, rank: int, options: FitOptions, seeds: Sequence[int]
+) -> list[FeatureModel]:
+    """For each seed, compare rough fits of doubling counts on what they leave out, and fit one."""
     snapshots = training.snapshots
     options = options.with_search(padded_rank=rank)
     fitted, left_out = snapshots.validation_split()
     has_runs = snapshots.run[left_out[0]] not in snapshots.run[fitted] if len(left_out) else False
     most = most_segments(snapshots, fitted, rank)
     if most == 1:
-        return fit_rank(training, rank, ONE_SEGMENT, options)
+        return fit_seeds(training, rank, ONE_SEGMENT, options, seeds)
     count = training.search_size(rank, most, options)
     tau = snapshots.tau
     Y = training.features.leading(count)
     # The search needs POD coordinates of the snapshots that it is given.
     Y = np.linalg.eigh(Y[:, fitted] @ Y[:, fitted].T)[1][:, ::-1].T @ Y
     outside = training.features.past(count)[left_out].sum()
-    data = SearchData.of(Y[:, fitted], snapshots.timeline(fitted), len(snapshots.train_order))
+    problem = padded_problem(
+        Y[:, fitted], snapshots.timeline(fitted), rank, len(snapshots.train_order)
+    )
 
     def error(path: AnyGeodesic) -> float:
         return float(np.sqrt(in_numpy(path).missed(Y[:, left_out], tau[left_out]).sum() + outside))
@@ -69,25 +77,37 @@ def segments_by_validation(training: TrainingSet, rank: int, options: FitOptions
         even_knots(segments, tau[fitted], rank, are_phases=training.has_phases)
         for segments in reversed(counts)
     ]
-    errors = {}
+    errors: list[dict[Knots, _Errors]] = [{} for _ in seeds]
     for knots in filter(None, candidates):
-        path = rough_piecewise(data, knots, most, options)
         # Divided by the share of the snapshots that the new modes leave free, as for a variance.
         free = 1 - (len(knots) - 1) * rank / len(fitted)
-        missed = np.linalg.norm(data.Y - in_numpy(path).project(data.Y, data.tau))
-        errors[knots] = _Errors(error(path), missed / free**0.5 if has_runs else np.inf)
+        for own, path in zip(errors, rough_piecewise(problem, knots, most, options, seeds)):
+            missed = in_numpy(path).missed(Y[:, fitted], tau[fitted]).sum()
+            own[knots] = _Errors(error(path), (missed / free) ** 0.5 if has_runs else np.inf)
     # The error of one geodesic lies between those of POD(r) and POD(2r). It is fitted only if the
     # two bounds lead to different choices.
-    knots = _last_marked_fall(errors, pod_error(rank))
-    if knots != _last_marked_fall(errors, pod_error(2 * rank)):
-        single = error(find_geodesic(data, rank, None, options).geodesic)
-        knots = _last_marked_fall(errors, min(single, pod_error(rank)))
-    if training.has_phases:  # the left-out runs may reach phases that the others do not
-        knots = even_knots(len(knots) - 1, tau[snapshots.train], rank, are_phases=True) or knots
-    # Reuse the program compiled for the candidates, unless its padding would cost more than a new
-    # one.
-    is_shared = knots != ONE_SEGMENT and most <= max(4 * len(knots), _PILOT_SEGMENTS)
-    return fit_rank(training, rank, knots, options, padded_segments=most if is_shared else 0)
+    chosen = [_last_marked_fall(own, pod_error(rank)) for own in errors]
+    unsure = [
+        i for i, x in enumerate(errors) if chosen[i] != _last_marked_fall(x, pod_error(2 * rank))
+    ]
+    singles = find_geodesics([problem], rank, None, options, [seeds[index] for index in unsure])
+    for index, single in zip(unsure, map(from_zero, singles)):
+        chosen[index] = _last_marked_fall(
+            errors[index], min(error(single.geodesic), pod_error(rank))
+        )
+
+    fits: dict[int, FeatureModel] = {}
+    for knots, members in members_by_knots(chosen).items():
+        if training.has_phases:  # the left-out runs may reach phases that the others do not
+            knots = even_knots(len(knots) - 1, tau[snapshots.train], rank, are_phases=True) or knots
+        # Reuse the candidates' program, unless its padding would cost more than a new one.
+        padded = (
+            most if knots != ONE_SEGMENT and most <= max(4 * len(knots), _PILOT_SEGMENTS) else 0
+        )
+        own_seeds = [seeds[index] for index in members]
+        found = fit_seeds(training, rank, knots, options, own_seeds, padded_segments=padded)
+        fits.update(zip(members, found))
+    return [fits[index] for index in range(len(seeds))]
 
 
 class _Errors(NamedTuple):
@@ -190,7 +210,8 @@ def _knot_placement(
     timeline = training.snapshots.timeline(columns)
     tau = timeline.tau
     grid = even_knots(segments, tau, rank) or ONE_SEGMENT
-    pilot = in_numpy(rough_piecewise(SearchData.of(Y, timeline), grid, segments, options))
+    problem = padded_problem(Y, timeline, rank)
+    pilot = in_numpy(rough_piecewise(problem, grid, segments, options, [options.seed])[0])
     Z = pilot.compress(Y, tau)
     segment = segment_of(grid, tau)
     # Columns count by their energy, since the faint ones turn at random.
