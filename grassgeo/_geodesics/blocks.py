@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from grassgeo._linalg.numpy_or_jax import segment_sum
+from grassgeo._linalg.numpy_or_jax import count_at_most, segment_sum
 from grassgeo._linalg.trees import library, with_member
 
 
@@ -36,9 +36,7 @@ def index_blocks(tau: Array, knots: Array, length: int) -> BlockIndex:
     segments = len(knots) - 1
     blocks = min((count + segments * (length - 1)) // length, count)
     # Infinite knots are padding, which lets fits share a compilation.
-    segment = xp.minimum(
-        _count_at_most(knots[1:-1], tau), xp.isfinite(knots).sum(dtype="int32") - 2
-    )
+    segment = xp.minimum(count_at_most(knots[1:-1], tau), xp.isfinite(knots).sum(dtype="int32") - 2)
     local = (tau - knots[segment]) / (knots[segment + 1] - knots[segment])
 
     order = xp.argsort(segment, stable=True).astype(xp.int32)
@@ -52,7 +50,7 @@ def index_blocks(tau: Array, knots: Array, length: int) -> BlockIndex:
     source = with_member(xp.full(blocks * length, -1, xp.int32), slot, place)
     is_filled = source.reshape(blocks, length) >= 0
     source = xp.maximum(source, 0).reshape(blocks, length)
-    owner = _count_at_most(xp.cumsum(blocks_in)[:-1], xp.arange(blocks, dtype=xp.int32))
+    owner = count_at_most(xp.cumsum(blocks_in)[:-1], xp.arange(blocks, dtype=xp.int32))
     return BlockIndex(owner, source, is_filled, xp.where(is_filled, local[source], 0), slot)
 
 
@@ -103,8 +101,3 @@ def _block_length(times: int, sequences: int, segments: int, rank: int) -> int:
     """
     balanced = math.sqrt(2 * rank * times / (segments * max(sequences, 1)))
     return max(min(round(balanced), times), 1)
-
-
-def _count_at_most(bounds: Array, values: Array) -> Array:
-    """For each of the `values`, how many of the ascending `bounds` are at most that."""
-    return library(bounds, values).searchsorted(bounds, values, side="right").astype("int32")

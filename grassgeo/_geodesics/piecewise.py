@@ -19,11 +19,12 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from grassgeo._geodesics.base import TurningBasis
+from grassgeo._geodesics.chain import joints_and_headings
 from grassgeo._geodesics.segments import Segments
 from grassgeo._geodesics.single import BATCH_HINT, STATIC_HINT, Geodesic
 from grassgeo._limits import MOST_ITEMS, check_limit
 from grassgeo._linalg.arithmetic import common_float
-from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, orthonormal, product, scan
+from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, orthonormal, product
 from grassgeo._linalg.trees import STATIC, cast
 from grassgeo._public import public_in
 
@@ -94,18 +95,10 @@ class PiecewiseGeodesic(TurningBasis):
         start, directions, rotations, angles = jax.tree.leaves(self)
         # A segment ends at A (R cos R^T) + B (sin R^T). The small factors do not depend on A.
         cos, sin = cos_sin(angles[:, :, None])
-        of_segments = directions, product(rotations, cos * rotations.mT), sin * rotations.mT
-
-        def next_joint(
-            joint: Array, segment: tuple[Array, ...]
-        ) -> tuple[Array, tuple[Array, Array]]:
-            direction, of_joint, of_heading = segment
-            outward = direction - product(joint, product(joint.T, direction))
-            heading = orthonormal(outward, is_well_conditioned=True)
-            return product(joint, of_joint) + product(heading, of_heading), (joint, heading)
-
-        joints, headings = scan(next_joint, start, of_segments)[1]
-        frames = library(self).concatenate([product(joints, rotations), headings], axis=2)
+        xp = library(self)
+        mixtures = xp.concatenate([product(rotations, cos * rotations.mT), sin * rotations.mT], 1)
+        joints, headings = xp.split(joints_and_headings(start, directions, mixtures), 2, axis=2)
+        frames = xp.concatenate([product(joints, rotations), headings], axis=2)
         return Segments(frames, angles, rotations, self._knots())
 
 

@@ -21,7 +21,7 @@ from jax.typing import DTypeLike
 
 from grassgeo._geodesics.blocks import BlockIndex, apply_by_blocks
 from grassgeo._linalg.arithmetic import common_float
-from grassgeo._linalg.numpy_or_jax import Values, cos_sin, library, product
+from grassgeo._linalg.numpy_or_jax import Values, cos_sin, count_at_most, library, overlaps, product
 from grassgeo._linalg.trees import cast, take
 
 _MOST_TIMES = 2**13  # that NumPy evaluates at once, which bounds the memory for a long series
@@ -48,7 +48,7 @@ class Bases(NamedTuple):
 
     def compress(self, Y: Values) -> Values:
         """The coordinates (..., r, L) of the states `Y` (..., n, L)."""
-        return self.from_frame(product(self.frame.mT, Y))
+        return self.from_frame(overlaps(self.frame, Y))
 
     def decompress(self, Z: Values) -> Values:
         """The states (..., n, L) with the coordinates `Z` (..., r, L)."""
@@ -167,5 +167,4 @@ class Segments(NamedTuple):
 
 def segment_of(knots: Values, tau: Values) -> Values:
     """The index of the segment of each time. The first and last segments extend outwards."""
-    xp = library(knots, tau)
-    return xp.searchsorted(xp.asarray(knots)[1:-1], tau, side="right")
+    return count_at_most(library(knots).asarray(knots)[1:-1], tau)

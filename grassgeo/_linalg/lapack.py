@@ -194,10 +194,14 @@ def cholesky_orthonormalize(matrix: Array) -> Array:
     may be padded with them to the shape of a wider one.
     """
     wide = at_least_single(matrix)
-    gram = matmul(wide.mT, wide)
+    return _in_dtype_of(matrix, matmul(wide, inverse_r_factor(wide)))
+
+
+def inverse_r_factor(matrix: Array) -> Array:
+    """R^-1 (p, p) for `matrix` = Q R, by Cholesky. A column of zeros has a one on its diagonal."""
+    gram = matmul(matrix.mT, matrix)
     diagonal = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=bool), gram.shape)
-    inverse = inverse_cholesky(jnp.where(diagonal & (gram == 0), 1, gram))
-    return _in_dtype_of(matrix, matmul(wide, inverse.mT))
+    return inverse_cholesky(jnp.where(diagonal & (gram == 0), 1, gram)).mT
 
 
 def _in_dtype_of(matrix: Array, factor: Array) -> Array:

@@ -25,6 +25,22 @@ def product(left: Values, right: Values) -> Values:
     return arithmetic.matmul(left, right) if library(left, right) is jnp else left @ right
 
 
+def overlaps(frame: Values, columns: Values) -> Values:
+    """frame^T columns, for a `frame` (..., n, p) that `vmap` may batch while `columns` are shared.
+
+    XLA's GPU compiler merges such a batch with the p rows inside one Triton kernel, and then finds
+    no tiles for most p. A barrier around the flattened transpose keeps the two steps apart.
+    """
+    if library(frame, columns) is np:
+        return frame.mT @ columns
+
+    def apart(transpose: Values) -> Values:
+        flat = transpose.reshape(*transpose.shape[:-2], -1)
+        return lax.optimization_barrier(flat).reshape(transpose.shape)
+
+    return product(lax.platform_dependent(frame.mT, cuda=apart, default=lambda x: x), columns)
+
+
 def cos_sin(phase: Values) -> tuple[Values, Values]:
     """The cosine and the sine of `phase`."""
     return (np.cos(phase), np.sin(phase)) if library(phase) is np else arithmetic.cos_sin(phase)
@@ -55,6 +71,24 @@ def segment_sum(values: Values, groups: Values, count: int) -> Values:
     used, firsts = np.unique(groups, return_index=True)
     sums[used] = np.add.reduceat(values, firsts)
     return sums
+
+
+def count_at_most(bounds: Values, values: Values) -> Values:
+    """For each of the `values`, how many of the ascending `bounds` are at most that, as int32."""
+    if library(bounds, values) is np:
+        return np.searchsorted(bounds, values, side="right").astype(np.int32)
+    # Unrolled, the bisection is one kernel on a GPU, and not a loop of them.
+    return jnp.searchsorted(bounds, values, side="right", method="scan_unrolled").astype(jnp.int32)
+
+
+def fractional_index(nodes: Values, x: Values) -> Values:
+    """Where each `x` lies among the ascending `nodes` (G,), from 0 to G - 1 and no further."""
+    xp = library(nodes, x)
+    nodes = xp.asarray(nodes, x.dtype)
+    left = count_at_most(nodes[1:-1], x)
+    share = (x - nodes[left]) / (nodes[left + 1] - nodes[left])
+    # Unlike `clip`, this keeps the whole derivative at either end.
+    return left.astype(x.dtype) + xp.where(share < 0, 0, xp.where(share > 1, 1, share))
 
 
 def scan(

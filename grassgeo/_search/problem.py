@@ -17,7 +17,7 @@ from grassgeo import loss
 from grassgeo._geodesics.single import Geodesic
 from grassgeo._linalg import lapack
 from grassgeo._linalg.arithmetic import epsilon, matmul, midpoints, nonzero
-from grassgeo._linalg.numpy_or_jax import Values
+from grassgeo._linalg.numpy_or_jax import Values, count_at_most
 from grassgeo._linalg.sharding import varying_like
 from grassgeo._linalg.trees import cast, library
 
@@ -179,7 +179,7 @@ def order_of_runs(tau: Array) -> tuple[Array, Array]:
     The first snapshot at each time goes to the first run, the second to the second, and so on.
     """
     order = jnp.argsort(tau, stable=True)
-    first_at_its_time = jnp.searchsorted(tau[order], tau[order]).astype(jnp.int32)
+    first_at_its_time = len(tau) - count_at_most(-tau[order][::-1], -tau[order])
     run = jnp.arange(len(tau), dtype=jnp.int32) - first_at_its_time
     by_run = jnp.argsort(run, stable=True)
     return order[by_run], jnp.diff(run[by_run]) == 0

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grassgeo._linalg.numpy_or_jax import Values, library, product, scan
+from grassgeo._linalg.numpy_or_jax import Values, count_at_most, library, product, scan
 
 NEWTON_STEPS = 12  # they converge linearly, by about the root of the mismatch in each step
 # A local minimum of the mismatch is a match if it is within this of the least one. Unrelated shapes
@@ -34,7 +34,7 @@ class Spline(NamedTuple):
         xp = library(self, x)
         nodes, coefficients = (xp.asarray(part, x.dtype) for part in self)
         x = xp.where(x < nodes[0], nodes[0], xp.where(x > nodes[-1], nodes[-1], x))
-        piece = xp.searchsorted(nodes[1:-1], x, side="right")
+        piece = count_at_most(nodes[1:-1], x)
         a, b, c, d = coefficients[:, piece]
         h = (x - nodes[piece])[:, None]
         return (3 * a * h + 2 * b) * h + c if slope else ((a * h + b) * h + c) * h + d

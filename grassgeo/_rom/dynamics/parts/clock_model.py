@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from grassgeo._linalg.numpy_or_jax import Values, library
+from grassgeo._linalg.numpy_or_jax import Values, count_at_most, fractional_index, library
 from grassgeo._rom.dynamics.parts.polynomial import Polynomial
 from grassgeo._rom.dynamics.parts.step_model import (
     StepModel,
@@ -54,7 +54,7 @@ class ClockModel(NamedTuple):
     def inputs(self, z: Values, phase: Values, time: Values, parameters: Values) -> Values:
         """u (P + 1 + r,), each part at about unit size, for `z` (r,) and scalars."""
         xp = library(z)
-        index = xp.interp(phase[None], self.grid, xp.arange(len(self.grid), dtype=z.dtype))
+        index = fractional_index(self.grid, phase[None])
         deviation = (z - interpolate(self.centre, self.grid, index)[0]) / self.size
         lead = self.progress_at(phase[None]) - self.at(self.mean, time[None])
         return xp.concatenate([parameters, lead / self.at(self.spread, time[None]), deviation])
@@ -97,8 +97,7 @@ class ClockModel(NamedTuple):
 
 def _piecewise_linear(x: Values, nodes: Values, values: Values) -> Values:
     """`interp`, with the first and the last line going on beyond the ends."""
-    xp = library(nodes)
-    left = xp.clip(xp.searchsorted(nodes, x) - 1, 0, len(nodes) - 2)
+    left = count_at_most(nodes[1:-1], x)
     slope = (values[left + 1] - values[left]) / (nodes[left + 1] - nodes[left])
     return values[left] + slope * (x - nodes[left])
 

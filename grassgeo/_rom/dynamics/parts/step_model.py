@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grassgeo._linalg.numpy_or_jax import Values, library, product, scan
+from grassgeo._linalg.numpy_or_jax import Values, fractional_index, library, product, scan
 from grassgeo._rom.dynamics.parts.polynomial import polynomial_terms
 
 # A prediction may deviate from the centre by this many times the largest deviation in training, or
@@ -91,7 +91,7 @@ def roll_out(model: StepModel, z: Values, tau: Values, parameters: Values) -> Va
     """
     xp = library(z)
     last = len(model.grid) - 1
-    position = xp.interp(tau, model.grid, xp.arange(last + 1, dtype=z.dtype))  # fractional indices
+    position = fractional_index(model.grid, xp.asarray(tau, z.dtype))
     first, fraction = whole_and_fraction(position[0], last)
     origin, change, bend = _parabola_through(model, z, first, fraction, parameters)
     max_deviation = model.max_deviation(first, z)
