@@ -1,149 +1,166 @@
-"""What the three uses cost on a GPU: kernel launches, waits for the host, and device memory.
+"""Check grassgeo on a GPU against the CPU, and give the time and the peak memory of both.
 
-Without a GPU this compiles for an A100, and runs nothing. That needs `pip install "jax[cuda12]"`
-(6 GB). With a GPU it compiles for that device, and also times each program.
+Five uses run on generated data, in float32 and float64, each in a process of its own. Without a GPU
+they run on two CPU devices instead. The exit status is 1 if a result differs from the CPU's.
 """
 
+import argparse
+import json
 import os
-import re
-import shutil
-import statistics
-from collections.abc import Callable, Iterator
+import resource
+import subprocess
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
-
-if shutil.which("nvidia-smi") is None:  # before JAX is imported, so that it seeks no device
-    os.environ.setdefault("JAX_PLATFORMS", "cpu")
-    os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
 
 import jax
 import jax.numpy as jnp
-from jax.experimental import topologies
+import numpy as np
 
 import grassgeo
-from bench import common, layer, scaling
+from bench import common, layer
 
-A100 = """
-gpu_device_info {
-  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
-  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
-  shared_memory_per_core: 167936 registers_per_core_limit: 65536 registers_per_block_limit: 65536
-  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
-  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41 cuda_compute_capability { major: 8 }
-  memory_bandwidth: 2039000000000 l2_cache_size: 41943040 device_memory_size: 85000000000
+Call = Callable[[], Any]  # gives the numbers to compare
+ON_ONE_CPU = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"}
+ON_TWO_CPUS = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+
+
+def placed(tree: Any) -> Any:
+    """On the last device, where code that assumed the first would fail, in JAX's precision."""
+    return jax.device_put(tree, jax.local_devices()[-1])
+
+
+def waves(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Four travelling waves of falling height, with noise: (size, count), and their times."""
+    x, t = np.linspace(0, 2 * np.pi, size, endpoint=False)[:, None], np.linspace(0, 1, count)
+    field = sum(np.cos(k * x - 5 * k * t - 2 * t**2) / k**2 for k in range(1, 5))
+    return field + 0.02 * np.random.default_rng(0).normal(size=field.shape), t
+
+
+def fit() -> Call:
+    """Rank 3, on 40,000 x 400 snapshots that lie on the device."""
+    Q, t = waves(40_000, 400)
+    Q = placed(Q)
+
+    def call() -> Any:
+        model = grassgeo.fit(Q, t, rank=3)
+        return [model.report.error, model.projection_error(Q, t)]
+
+    return call
+
+
+def sweep() -> Call:
+    """Eight seeds at rank 2 with 16 segments, on 256 x 250."""
+    Q, t = waves(256, 250)
+    Q = placed(Q)
+    return lambda: [x.error for x in grassgeo.sweep(Q, t, ranks=[2], segments=16, seeds=range(8))]
+
+
+def training_step() -> Call:
+    """That of `bench.layer` with 16 segments. Its first moments hold the gradient."""
+    step, arguments = layer.training_step(1024, 16)
+    step, arguments = jax.jit(step), placed(arguments)
+
+    def call() -> Any:
+        path, state = step(*arguments)
+        return [jnp.linalg.norm(leaf) for leaf in jax.tree.leaves((path.angles, state[0].mu))]
+
+    return call
+
+
+def gradient() -> Call:
+    """Of a projected row, through `solve` at rank 2 on 32 x 100."""
+    Y, tau = placed(waves(32, 100))
+
+    @jax.jit
+    @jax.grad
+    def slope(Y: jax.Array, tau: jax.Array) -> jax.Array:
+        geodesic = grassgeo.solve(jax.random.key(0), Y, tau, 2).geodesic
+        return jnp.sum(geodesic.project(Y, tau)[0] ** 2)
+
+    return lambda: slope(Y, tau)
+
+
+def galerkin() -> Call:
+    """Burgers' equation at 64 viscosities under `vmap`, from reduced operators of rank 3."""
+    Q, t = waves(128, 60)
+    basis = grassgeo.fit(Q.astype(jnp.zeros(()).dtype), t, rank=3)
+
+    def rhs(_: Any, q: jax.Array, viscosity: jax.Array) -> jax.Array:
+        left, right = jnp.roll(q, 1), jnp.roll(q, -1)
+        return -(5 + 0.2 * q) * (right - left) * 10 + viscosity * (left - 2 * q + right) * 400
+
+    rom = grassgeo.galerkin(basis, rhs, degree=2, args=0.1)
+    z, viscosities = placed((basis.compress(Q[:, 0], t[0]), np.linspace(0.01, 0.2, 64)))
+    advance = jax.jit(jax.vmap(lambda z, nu: rom.advance(z, t, nu), (None, 0)))
+    return lambda: jnp.linalg.norm(advance(z, viscosities), axis=1)
+
+
+# Each use, and how far it may be from the CPU in float32 and in float64. A search stops by a rule
+# on its last steps, which rounding can move.
+USES = {
+    fit: (1e-2, 1e-2),
+    sweep: (2e-2, 2e-2),
+    training_step: (1e-3, 1e-9),
+    gradient: (2e-2, 5e-3),
+    galerkin: (5e-3, 5e-3),
 }
-platform_name: "CUDA" dnn_version_info { major: 9 minor: 10 } device_description_str: "A100"
-"""
-# Autotuning needs a device, and without it Triton finds no tiling for one product in `solve`.
-WITHOUT_A_DEVICE = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
-def programs(quick: bool) -> Iterator[tuple[str, Callable[..., Any], tuple[Any, ...]]]:
-    """Each program's name, function and arguments, in float32."""
-    Y, tau = scaling.problem(**scaling.USUAL)
-    key = jax.random.key(0)
-
-    def solve(key: jax.Array, Y: jax.Array, tau: jax.Array) -> grassgeo.Solution:
-        return grassgeo.solve(key, Y, tau, scaling.USUAL["r"])
-
-    def first_row_energy(key: jax.Array, Y: jax.Array, tau: jax.Array) -> jax.Array:
-        return jnp.sum(solve(key, Y, tau).geodesic.project(Y, tau)[0] ** 2)
-
-    yield "dense layer, a step", *layer.training_step(1024, None)
-    yield "one geodesic, a step", *layer.training_step(1024, 1)
-    yield "16 segments, a step", *layer.training_step(1024, 16)
-    yield "solve", solve, (key, Y, tau)
-    if not quick:
-        yield "the gradient of solve", jax.grad(first_row_energy, 1), (key, Y, tau)
-        yield (
-            "solve for 64 seeds",
-            jax.vmap(solve, (0, None, None)),
-            (jax.random.split(key, 64), Y, tau),
-        )
+def measure(name: str) -> dict[str, Any]:
+    """Run one use in this process."""
+    call = {use.__name__: use for use in USES}[name]()
+    first, result = common.timed(call)
+    warm = min(common.timed(call)[0] for _ in range(2))
+    on_devices = [(x.memory_stats() or {}).get("peak_bytes_in_use", 0) for x in jax.local_devices()]
+    of_process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    peak = (max(on_devices) or of_process) / 2**20
+    return {"result": np.ravel(result).tolist(), "first": first, "warm": warm, "peak": peak}
 
 
-def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> jax.stages.Compiled:
-    """`function`, compiled for a GPU that this machine does not have."""
-    try:
-        topology = topologies.get_topology_desc(
-            "a100", "cuda", target_config=A100, topology="1x1x1"
-        )
-    except (NotImplementedError, RuntimeError) as error:
-        raise SystemExit(
-            f'This needs JAX\'s CUDA build: pip install "jax[cuda12]". ({error})'
-        ) from None
-    sharding = jax.sharding.NamedSharding(jax.sharding.Mesh(topology.devices[:1], "x"), jax.P())
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments
-    )
-    return jax.jit(function).lower(*shapes).compile(compiler_options=WITHOUT_A_DEVICE)
+def in_a_process(arguments: list[str], settings: dict[str, str]) -> Any:
+    """The JSON that this module prints with these `arguments` and environment variables."""
+    command = sys.executable, "-m", "bench.gpu", *arguments
+    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | settings
+    output = subprocess.check_output(command, cwd=common.ROOT, env=environment)
+    return json.loads(output.splitlines()[-1])
 
 
-class Counts:
-    """Counts in the optimised HLO text of a program."""
+def main() -> int:
+    parser = common.arguments(__doc__)
+    parser.add_argument("--use", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.use:
+        print(json.dumps(measure(options.use)))
+        return 0
 
-    def __init__(self, text: str) -> None:
-        found = re.finditer(r"^(ENTRY )?%([\w.\-]+) \([^\n]*\{\n(.*?)^\}", text, re.S | re.M)
-        self.bodies = {"ENTRY" if match[1] else match[2]: match[3] for match in found}
-
-    def loops(self, name: str) -> Iterator[tuple[str, int | None]]:
-        """The body of each loop in the computation `name`, and its length if that is known."""
-        for loop in re.findall(r" while\(.*", self.bodies[name]):
-            trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', loop)
-            yield re.findall(r"body=%([\w.\-]+)", loop)[0], int(trips[1]) if trips else None
-
-    def launches(self, name: str = "ENTRY") -> int:
-        """Kernels and library calls. A loop of unknown length counts once, a branch as one."""
-        own = re.findall(r" (?:fusion|custom-call|copy|sort|conditional)\(", self.bodies[name])
-        return len(own) + sum(
-            (trips or 1) * self.launches(body) for body, trips in self.loops(name)
-        )
-
-    def waits(self, name: str = "ENTRY") -> int:
-        """How often the host must read a flag: for each branch, and each loop of unknown length."""
-        in_loops = (self.waits(body) * trips if trips else 1 for body, trips in self.loops(name))
-        return self.bodies[name].count(" conditional(") + sum(in_loops)
-
-    def solver_steps(self) -> list[str]:
-        """The bodies of the solvers' loops: of unknown length, with a Cholesky retraction."""
-        unknown = [body for name in self.bodies for body, trips in self.loops(name) if not trips]
-        return [body for body in unknown if re.search("potrf|holesky", self.bodies[body])]
-
-
-def main() -> None:
-    options = common.arguments(__doc__).parse_args()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the children need the card
     results = common.Results()
     has_gpu = jax.default_backend() == "gpu"
+    name = f"{jax.local_device_count()} x {jax.devices()[0].device_kind}"
     if not has_gpu:
-        print("No GPU is present: the programs are compiled for an A100, and not run or timed.")
-    for name, function, arguments in programs(options.quick):
-        if has_gpu:
-            compiling, program = common.timed(jax.jit(function).lower(*arguments).compile)
-        else:
-            compiling, program = common.timed(compile_for_a100, function, *arguments)
-        counts = Counts(program.as_text())
-        steps = counts.solver_steps()
-        memory = program.memory_analysis()
-        size = (
-            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-        )
-        row = {
-            "program": name,
-            "launches": counts.launches(),
-            "host waits": counts.waits(),
-            "launches in a solver step": max(map(counts.launches, steps), default=""),
-            # One more for the loop's own condition.
-            "host waits in a solver step": max(
-                (1 + counts.waits(body) for body in steps), default=""
-            ),
-            "device MiB": size / 2**20,
-            "compile s": compiling,
-        }
-        if has_gpu:
-            seconds = [common.timed(program, *arguments)[0] for _ in range(11)]
-            row["warm ms"] = 1e3 * statistics.median(seconds[1:])
-        results.add("on a GPU" if has_gpu else "compiled for an A100", row)
+        name = "two CPU devices"
+        print(f"No GPU was found, so no GPU is measured: {name} stand in for it.")
+    print("Peak memory is that of the fullest GPU, and on a CPU that of the whole process.")
+    agrees = True
+    for use, tolerances in USES.items():
+        for bits, tolerance in list(zip((32, 64), tolerances))[: 1 if options.quick else 2]:
+            x64 = {"JAX_ENABLE_X64": str(int(bits == 64))}
+            sides = [({} if has_gpu else ON_TWO_CPUS) | x64, ON_ONE_CPU | x64]
+            with ThreadPoolExecutor(2 if has_gpu else 1) as pool:  # a GPU leaves the cores free
+                ours, cpu = pool.map(in_a_process, [["--use", use.__name__]] * 2, sides)
+            missed = np.subtract(ours["result"], cpu["result"])
+            difference = float(np.linalg.norm(missed) / np.linalg.norm(cpu["result"]))
+            agrees &= difference <= tolerance
+            row = {"use": use.__name__, "bits": bits, "difference": difference}
+            row["agrees"] = "yes" if difference <= tolerance else "NO"
+            for key, title in ("first", "first s"), ("warm", "warm s"), ("peak", "peak MiB"):
+                row |= {title: ours[key], f"CPU {title}": cpu[key]}
+            results.add(f"{name}, beside one CPU device", row)
     results.finish(options.json)
+    return 0 if agrees else 1
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

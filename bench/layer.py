@@ -25,7 +25,7 @@ BATCH = 16, 128  # sequences, and times in each
 
 
 def training_step(
-    size: int, segments: int | None, own_times: bool = False
+    size: int, segments: int | None, own_times: bool = False, rank: int = RANK
 ) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     """A step and its arguments, for a state of this `size`. `segments=None` is the dense layer."""
     layer_key, data_key, time_key = jax.random.split(jax.random.key(0), 3)
@@ -33,12 +33,12 @@ def training_step(
     tau = jax.random.uniform(time_key, BATCH if own_times else BATCH[1:])  # uneven and unsorted
     optimiser = grassgeo.riemannian_adam(1e-3)
     if segments is None:
-        layer = jax.random.normal(layer_key, (size, 2 * RANK)) / size**0.5
+        layer = jax.random.normal(layer_key, (size, 2 * rank)) / size**0.5
         optimiser = optax.adam(1e-3)
     elif segments == 1:
-        layer = grassgeo.Geodesic.random(layer_key, size, RANK)
+        layer = grassgeo.Geodesic.random(layer_key, size, rank)
     else:
-        layer = grassgeo.PiecewiseGeodesic.random(layer_key, size, RANK, segments)
+        layer = grassgeo.PiecewiseGeodesic.random(layer_key, size, rank, segments)
 
     return step_of(optimiser), (layer, optimiser.init(layer), X, tau)
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from grassgeo._linalg.arithmetic import at_least_single, epsilon, magnitude, nonzero, safe_sqrt
+from grassgeo._linalg.trees import largest_in_batch
 
 __all__ = ["relative_error"]
 
@@ -65,7 +66,7 @@ def _squared_error(
         return outside + jnp.sum((Y - projection) ** 2)
 
     if use_residual is None:
-        use_residual = _cancels(constant_difference)
+        use_residual = largest_in_batch(_cancels(constant_difference))
     # On a GPU a branch makes the host wait for the device, which costs more than the product.
     value = lax.platform_dependent(
         cpu=lambda: lax.cond(use_residual, from_residual, lambda: constant_difference),

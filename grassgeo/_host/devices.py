@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
 from grassgeo._host.arrays import is_jax, is_traced
-from grassgeo._host.memory import available
+from grassgeo._host.memory import TooLarge, available, check_fits, gibibytes
 from grassgeo._linalg.trees import PyTree
 
 Arguments = ParamSpec("Arguments")
@@ -31,6 +31,18 @@ def free_memory(device: Any) -> float:
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"] - statistics["bytes_in_use"]
     return available() / jax.local_device_count(device.platform)
+
+
+def check_fits_on(needs: Mapping[Any, float], what: str, remedy: str) -> None:
+    """`check_fits` for the bytes that each device `needs`. The key None stands for the host."""
+    own = {x: size for x, size in needs.items() if x and "bytes_limit" in (x.memory_stats() or {})}
+    check_fits(sum(size for device, size in needs.items() if device not in own), what, remedy)
+    for device, size in own.items():
+        if size > (free := free_memory(device)):
+            raise TooLarge(
+                f"{what} needs about {gibibytes(size)} of memory on {device}, but "
+                f"{gibibytes(free)} is available there. {remedy}"
+            )
 
 
 def spans_hosts(array: object) -> bool:

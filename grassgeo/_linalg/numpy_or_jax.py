@@ -63,6 +63,11 @@ def eigh(matrices: Values) -> tuple[Values, Values]:
     return jnp.sum(vectors * product(matrices, vectors), axis=-2), vectors
 
 
+def pseudo_inverse(matrix: Values) -> Values:
+    """The pseudo-inverse (p, n) of `matrix` (n, p). In JAX it has no derivative."""
+    return np.linalg.pinv(matrix) if library(matrix) is np else lapack.pseudo_inverse(matrix)
+
+
 def segment_sum(values: Values, groups: Values, count: int) -> Values:
     """The sums (count, ...) of `values` (k, ...) within the ascending `groups` (k,)."""
     if library(values) is jnp:

@@ -70,3 +70,14 @@ def with_member(batch: PyTree, index: Any, member: PyTree) -> PyTree:
         return every
 
     return jax.tree.map(replaced, batch, member)
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_batch(scalar: Array) -> Array:
+    """`scalar`; under `vmap` the largest of the batch, so that a branch on it stays a branch."""
+    return scalar
+
+
+@largest_in_batch.def_vmap
+def _over_the_batch(_: int, __: object, scalars: Array) -> tuple[Array, bool]:
+    return largest_in_batch(scalars.max()), False

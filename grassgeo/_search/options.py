@@ -15,7 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 from grassgeo._geodesics.piecewise import AnyGeodesic
 from grassgeo._geodesics.single import STATIC_HINT
 from grassgeo._limits import MOST_EFFORT, MOST_HISTORY, MOST_RESTARTS, MOST_STEPS, check_limit
-from grassgeo._linalg.trees import STATIC
+from grassgeo._linalg.trees import STATIC, largest_in_batch
 from grassgeo._optim.results import Result
 
 STEPS_BETWEEN_CALLS = 10
@@ -113,7 +113,12 @@ class SearchOptions:
         """`solver` with these stopping rules and `max_steps`, for a squared error."""
 
         def unless_stopped(step: Array) -> Array:
-            return jnp.where(_asks_the_host(self.step_callback, self.search_id, step), 0, max_steps)
+            assert self.step_callback is not None
+            answer = jax.ShapeDtypeStruct((), bool)
+            ask = functools.partial(jax.pure_callback, self.step_callback, answer, self.search_id)
+            step = largest_in_batch(step)  # that of all members that still run
+            is_due = step % STEPS_BETWEEN_CALLS == STEPS_BETWEEN_CALLS - 1
+            return jnp.where(jax.lax.cond(is_due, ask, lambda _: False, step), 0, max_steps)
 
         return functools.partial(
             solver,
@@ -136,22 +141,6 @@ class SearchOptions:
             max_steps=typed(self.max_steps, jnp.int32),
             effort=typed(self.effort, dtype),
         )
-
-
-def _asks_the_host(callback: Any, search_id: Any, step: Array) -> Array:
-    """`callback(search_id)` if it is due at this `step`, and else False. One call for a batch."""
-
-    @jax.custom_batching.custom_vmap
-    def ask(search_id: Array, step: Array) -> Array:
-        call = functools.partial(jax.pure_callback, callback, jax.ShapeDtypeStruct((), bool))
-        is_due = step % STEPS_BETWEEN_CALLS == STEPS_BETWEEN_CALLS - 1
-        return jax.lax.cond(is_due, call, lambda *_: False, search_id, step)
-
-    @ask.def_vmap
-    def for_a_batch(_: int, __: object, search_id: Array, step: Array) -> tuple[Array, bool]:
-        return ask(search_id.max(), step.max()), False  # those that still run are at one step
-
-    return ask(search_id, step)
 
 
 def _check_init(init: object) -> None:

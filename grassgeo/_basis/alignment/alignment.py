@@ -16,9 +16,10 @@ import numpy as np
 from grassgeo._basis.alignment.clock import clock_of, refined_clock, rising
 from grassgeo._basis.alignment.matching import NEWTON_STEPS, best_match, converged, newton_steps
 from grassgeo._basis.alignment.periodic import continued
-from grassgeo._basis.alignment.runs import Clocks, at_all_times, resolved, thinned
+from grassgeo._basis.alignment.runs import Clocks, are_needed, at_all_times, resolved, thinned
 from grassgeo._basis.alignment.template import Run, RunShapes, ShapeMap, Template
 from grassgeo._linalg.numpy_or_jax import Values, library
+from grassgeo._linalg.trees import take
 
 _RANGE_NODES = 65  # times at which the range of the clocks is kept. Clocks are smooth, so few do
 # A snapshot leaves the usual phases if that gains more than this many times the largest usual
@@ -110,27 +111,39 @@ class Alignment:
             ignored=np.eye(count)[axes.shape[1] :],
         )
 
-    def clock_of_run(self, run: Run) -> np.ndarray:
-        """The phases (k,) of a `run` in the stored modes, whose times may be in any order."""
-        times = run.times
-        order = np.argsort(times)
-        run = Run(times[order], run.vectors[order])
-        if np.any(np.diff(run.times) == 0):
+    def clock_of_run(self, run: Run) -> Values:
+        """The phases (k,) of a `run` in the stored modes, whose times may be in any order.
+
+        Times that repeat are an error in NumPy, and give NaN in JAX.
+        """
+        xp = library(run)
+        order = xp.argsort(run.times)
+        times, run = run.times, take(run, order)
+        repeats = xp.any(xp.diff(run.times) == 0)
+        if xp is np and repeats:
             raise ValueError(
                 "Some of the times repeat, but an aligned model gives each run its own clock. "
                 "Pass one run at a time."
             )
-        few = self.shape_map.apply(thinned(run, self.shape_map))
+        few = self.shapes_to_match(run)
         least, mean, largest = self._usual_at(few.times)
         phases = clock_of(few, self.template, self.degree, mean, abs(largest[0] - least[0]))
         if self.period is not None:
             # Start in the period in which the first snapshot alone would, as the fitted runs do.
-            alone = self.phase_of_snapshot(Run(run.times[:1], run.vectors[:1]))
-            shifted = phases + self.period * np.round((alone - phases[0]) / self.period)
-            if self.template.covers(shifted).sum() >= self.template.covers(phases).sum():
-                shifted = refined_clock(few, self.template, self.degree, shifted, NEWTON_STEPS)
-                phases = rising(shifted, few.times)
-        return at_all_times(phases, few.times, times)
+            alone = self.phase_of_snapshot(take(run, slice(1)))
+            shifted = phases + self.period * xp.round((alone - phases[0]) / self.period)
+            is_inside = self.template.covers(shifted).sum() >= self.template.covers(phases).sum()
+            shifted = refined_clock(few, self.template, self.degree, shifted, NEWTON_STEPS)
+            phases = xp.where(is_inside, rising(shifted, few.times), phases)
+        if xp is np:
+            return at_all_times(phases, few.times, times)
+        return xp.where(repeats, np.nan, phases[xp.argsort(order)])
+
+    def shapes_to_match(self, run: Run) -> RunShapes:
+        """The shapes of a `run` in order of time: thinned in NumPy, and marked so in JAX."""
+        whole = self.shape_map.apply(run)
+        needed = are_needed(whole.shapes)
+        return take(whole, needed) if library(run) is np else whole._replace(is_counted=needed)
 
     def phase_of_snapshot(self, run: Run) -> Values:
         """(1,): the best of the usual phases at its time, or else the best of all. NumPy or JAX."""

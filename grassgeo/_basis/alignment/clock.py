@@ -1,4 +1,4 @@
-"""Fit the clock of one run to a template.
+"""Fit the clock of one run to a template, in NumPy or in JAX.
 
 A clock is a polynomial in time, phase(t) = sum_i c_i P_i(t). Its coefficients minimise
 
@@ -10,11 +10,13 @@ refine it. A few coefficients for a whole run make its clock accurate, and smoot
 """
 
 import numpy as np
+from jax import lax
 
 from grassgeo._basis.alignment.matching import NEWTON_STEPS, newton_steps
 from grassgeo._basis.alignment.template import RunShapes, Template
 from grassgeo._basis.alignment.warping import match_in_order
-from grassgeo._linalg.numpy_or_jax import Values, library
+from grassgeo._linalg.lapack import inverse_cholesky
+from grassgeo._linalg.numpy_or_jax import Values, library, product, pseudo_inverse, scan
 
 _OUTLIER_MISMATCH = 3  # a snapshot with this many times the median mismatch has half the weight
 # A clock runs at no less than this share of its mean rate, so that the snapshots of a run at rest
@@ -37,88 +39,105 @@ def polynomials(times: Values, degree: int) -> Values:
     return xp.stack(terms[: min(degree + 1, len(times))], axis=1)
 
 
-def matched_nodes(run: RunShapes, template: Template, start: float, spread: float) -> np.ndarray:
+def matched_nodes(run: RunShapes, template: Template, start: Values, spread: Values) -> Values:
     """The node (k,) of `template` that dynamic time warping matches to each snapshot.
 
     Of equally good matches, such as those a period apart, the run begins near the phase `start`,
     give or take `spread`.
     """
-    distances = np.abs(template.phases - start) / (spread + template.step)
+    distances = abs(template.phases.astype(run.times.dtype) - start) / (spread + template.step)
     return match_in_order(run, template, first_costs=0.1 * distances / (1 + distances))
 
 
 def clock_through(
-    nodes: np.ndarray, run: RunShapes, template: Template, degree: int, expected: np.ndarray
-) -> np.ndarray:
+    nodes: Values, run: RunShapes, template: Template, degree: int, expected: Values
+) -> Values:
     """The phases (k,) of a polynomial through the matched `nodes` (k,), by robust regression.
 
     Where nothing matches, it keeps the rate of the `expected` phases (k,).
     """
-    matched = template.phases[nodes]
+    xp = library(run)
+    matched = xp.asarray(template.phases, expected.dtype)[nodes]
     is_inside = (nodes > 0) & (nodes < len(template.phases) - 1)
     mismatch = template.mismatch(run.shapes, matched)
     # A match tells more where the template changes fast, and where it is close.
-    speeds = np.sum(template.spline.at(matched, slope=True) ** 2, axis=1)
-    information = (is_inside + 1e-6) * speeds * np.exp(-2 * mismatch) + np.finfo(float).tiny
+    speeds = xp.sum(template.spline.at(matched, slope=True) ** 2, axis=1)
+    information = xp.where(is_inside, speeds, 1e-6 * speeds) * xp.exp(-2 * mismatch)
+    information += np.finfo(expected.dtype).tiny
     terms = polynomials(run.times, degree)
-    weights = information
-    for _ in range(_ROBUST_ROUNDS):
+
+    def reweigh(weights: Values, _: Values) -> tuple[Values, Values]:
         phases = expected + _weighted_fit(terms, matched - expected, weights)
-        misses = np.abs(phases - matched)
-        scale = np.average(misses, weights=weights) + template.step
-        weights = information / (1 + (misses / scale) ** 2)
-    return phases
+        misses = abs(phases - matched)
+        scale = xp.sum(weights * misses) / xp.sum(weights) + template.step
+        return information / (1 + (misses / scale) ** 2), phases
+
+    return scan(reweigh, information, np.arange(_ROBUST_ROUNDS))[1][-1]
 
 
 def refined_clock(
-    run: RunShapes, template: Template, degree: int, phases: np.ndarray, steps: int
-) -> np.ndarray:
+    run: RunShapes, template: Template, degree: int, phases: Values, steps: int
+) -> Values:
     """The `phases` (k,) of `run` after so many Gauss-Newton `steps`."""
     terms = polynomials(run.times, degree)
-    for _ in range(steps):
-        own_steps, weights = clock_steps(run.shapes, template, phases)
-        smooth = terms @ np.linalg.lstsq(terms, phases)[0]
-        phases = smooth + _weighted_fit(terms, phases + own_steps - smooth, weights)
-    return phases
+    inverse = pseudo_inverse(terms)
+
+    def step(phases: Values, _: Values) -> tuple[Values, None]:
+        own_steps, weights = clock_steps(run, template, phases)
+        smooth = product(terms, product(inverse, phases))
+        return smooth + _weighted_fit(terms, phases + own_steps - smooth, weights), None
+
+    return scan(step, phases, np.arange(steps))[0]
 
 
 def clock_of(
-    run: RunShapes, template: Template, degree: int, expected: np.ndarray, spread: float
-) -> np.ndarray:
+    run: RunShapes, template: Template, degree: int, expected: Values, spread: Values
+) -> Values:
     """The rising phases (k,) of a new `run`, which starts within about `spread` of `expected`."""
     nodes = matched_nodes(run, template, expected[0], spread)
     phases = clock_through(nodes, run, template, degree, expected)
     return rising(refined_clock(run, template, degree, phases, NEWTON_STEPS), run.times)
 
 
-def clock_steps(shapes: Values, template: Template, phases: Values) -> tuple[Values, Values]:
+def clock_steps(run: RunShapes, template: Template, phases: Values) -> tuple[Values, Values]:
     """Each snapshot's own Gauss-Newton step (k,) from its phase, and its weight (k,) in the clock.
 
     The weight is Cauchy's w_k times the curvature of the mismatch, and next to zero beyond the
     template.
     """
-    steps, curvatures = newton_steps(template.spline, shapes, phases)
-    mismatch = template.mismatch(shapes, phases)
-    typical = library(mismatch).median(mismatch) + float(np.finfo(float).eps)
+    xp = library(run, phases)
+    steps, curvatures = newton_steps(template.spline, run.shapes, phases)
+    mismatch = template.mismatch(run.shapes, phases)
+    if run.is_counted is None:
+        typical = xp.median(mismatch)
+    else:
+        typical = xp.nanmedian(xp.where(run.is_counted, mismatch, np.nan))
+        curvatures = xp.where(run.is_counted, curvatures, 0)
+    outlier = _OUTLIER_MISMATCH * (typical + float(np.finfo(float).eps))
     is_covered = template.covers(phases).astype(phases.dtype)
-    return steps, curvatures * (is_covered + 1e-9) / (1 + mismatch / (_OUTLIER_MISMATCH * typical))
+    return steps, curvatures * (is_covered + 1e-9) / (1 + mismatch / outlier)
 
 
-def rising(phases: np.ndarray, times: np.ndarray) -> np.ndarray:
+def rising(phases: Values, times: Values) -> Values:
     """`phases` (k,), with any part that falls or nearly stalls replaced by a slow rise."""
     if len(times) < 2:
         return phases
-    mean_rate = max(np.ptp(phases) / np.ptp(times), _SLOWEST_RATE)
+    xp = library(phases)
+    mean_rate = xp.maximum(xp.ptp(phases) / xp.ptp(times), _SLOWEST_RATE)
     least = _SLOWEST_RATE * mean_rate * (times - times[0])
     # The mean of the closest rising curves from above and from below.
+    largest_so_far = np.maximum.accumulate if xp is np else lax.cummax
     excess = phases - least
-    return least + (np.maximum.accumulate(excess) + np.minimum.accumulate(excess[::-1])[::-1]) / 2
+    return least + (largest_so_far(excess) - largest_so_far(-excess[::-1])[::-1]) / 2
 
 
-def _weighted_fit(terms: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _weighted_fit(terms: Values, values: Values, weights: Values) -> Values:
     """The combination (k,) of the columns of `terms` nearest to `values`, slightly damped."""
-    weights = weights / (weights.sum() or 1)
-    damping = _DAMPING * np.diag(np.arange(terms.shape[1]) ** 2 + 1e-6)
-    return terms @ np.linalg.solve(
-        (terms.T * weights) @ terms + damping, terms.T @ (weights * values)
-    )
+    xp = library(terms, weights)
+    weighted = terms.T * (weights / xp.where(weights.any(), weights.sum(), 1))[None]
+    damping = _DAMPING * np.diag(np.arange(terms.shape[1]) ** 2 + 1e-6).astype(terms.dtype)
+    normal, right = product(weighted, terms) + damping, product(weighted, values)
+    if xp is np:
+        return terms @ np.linalg.solve(normal, right)
+    inverse = inverse_cholesky(normal)
+    return product(terms, product(inverse.T, product(inverse, right)))

@@ -18,6 +18,7 @@ from grassgeo._basis.alignment.registration import Registration, register
 from grassgeo._basis.alignment.template import Run, ShapeMap
 from grassgeo._host.progress import stage
 from grassgeo._linalg.numpy_or_jax import Values, library
+from grassgeo._linalg.trees import take
 
 # Clocks are kept if they bring the groups' errors below this share, in the geometric mean over the
 # ranks up to `_RANKS`.
@@ -80,15 +81,19 @@ def find_clocks(runs: Sequence[Run]) -> Clocks:
 
 def thinned(run: Run, shape_map: ShapeMap) -> Run:
     """Every n-th snapshot of a densely sampled `run`, and its last."""
-    shapes = shape_map.apply(run).shapes
-    stride = 1
-    while len(run.times) >= 2 * stride * _ENOUGH_SNAPSHOTS:
-        changes = np.sum(np.diff(shapes[:: 2 * stride], axis=0) ** 2, axis=1)
-        if np.quantile(changes, 0.9) > _CLOSE_MISMATCH:
-            break
-        stride *= 2
-    kept = np.unique(np.r_[: len(run.times) : stride, len(run.times) - 1])
-    return Run(run.times[kept], run.vectors[kept])
+    return take(run, are_needed(shape_map.apply(run).shapes))
+
+
+def are_needed(shapes: Values) -> Values:
+    """(k,): which of the `shapes` (k, q) of a run `thinned` keeps. NumPy or JAX."""
+    xp = library(shapes)
+    stride, are_close = 1, True
+    for power in range(1, (len(shapes) // _ENOUGH_SNAPSHOTS).bit_length()):
+        changes = xp.sum(xp.diff(shapes[:: 2**power], axis=0) ** 2, axis=1)
+        are_close &= xp.quantile(changes, 0.9) <= _CLOSE_MISMATCH
+        stride = xp.where(are_close, 2**power, stride)
+    index = xp.arange(len(shapes))
+    return (index % stride == 0) | (index == len(shapes) - 1)
 
 
 def resolved(runs: Sequence[Run], shape_map: ShapeMap) -> list[Run]:

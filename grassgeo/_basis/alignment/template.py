@@ -43,8 +43,11 @@ class Run(NamedTuple):
 class RunShapes(NamedTuple):
     """A `Run` with shapes in place of its snapshots."""
 
-    times: np.ndarray  # (k,), ascending
-    shapes: np.ndarray  # (k, q)
+    times: Values  # (k,), ascending
+    shapes: Values  # (k, q)
+    is_counted: Values = (
+        None  # (k,): in JAX, which cannot drop any, those that a clock is fitted to
+    )
 
 
 class ShapeMap(NamedTuple):
@@ -95,7 +98,7 @@ class Template:
     @classmethod
     def of(cls, runs: Sequence[RunShapes], clocks: Sequence[np.ndarray]) -> "Template":
         """The template of `runs`, whose snapshots have the phases `clocks`."""
-        mean = cls.mean([Run(*run) for run in runs], clocks)
+        mean = cls.mean([Run(run.times, run.shapes) for run in runs], clocks)
         return cls(mean.phases, mean.shapes / _softened_norms(mean.shapes, 1.0)[:, None])
 
     @classmethod

@@ -1,13 +1,17 @@
 """Whether the snapshots, and the machine, are large enough for a fit."""
 
+import math
+from collections import Counter
+from typing import Any
+
 import numpy as np
 
 from grassgeo._data.pod.features import is_wide
 from grassgeo._data.pod.spectrum import uses_gram
 from grassgeo._data.snapshots.checked import CheckedSnapshots
+from grassgeo._data.snapshots.on_device import BLOCK_SHARE, OnDevice
 from grassgeo._geodesics.single import check_rank
-from grassgeo._host.arrays import is_jax
-from grassgeo._host.memory import check_fits
+from grassgeo._host.devices import check_fits_on, devices_for_work
 from grassgeo._host.notices import warn
 from grassgeo._search.restarts import batch_size_in_memory, floats_of_a_restart
 
@@ -67,13 +71,23 @@ def check_memory(
     features = min(features, side)
     decomposition = _COPIES * side * (side if uses_gram(side, features) else features)
     searched = searched_count(count, rank) if segments == 1 else count
-    search = count * (features + rank) + search_floats(searched, features, rank, restarts)
+    search = search_floats(searched, features, rank, restarts)
     search += _COPIES * restarts * (segments + 1) * features * rank  # their starts and results
     model = size * (modes * snapshots.dtype.itemsize + _BYTES_FOR_EACH_ENTRY)
-    check_fits(
-        _FLOAT * (decomposition + search) + (0 if is_jax(source.array) else model),
+    needs: Counter[Any] = Counter({None: _FLOAT * (decomposition + count * (features + rank))})
+    needs[devices_for_work()[0]] += _FLOAT * search
+    if isinstance(source.array, OnDevice):
+        like = source.array.like
+        blocks = 4 * BLOCK_SHARE * math.prod(source.shape) * like.dtype.itemsize
+        share = math.prod(like.sharding.shard_shape(like.shape)) / like.size
+        for device in like.sharding.addressable_devices:  # the modes are formed in float64
+            needs[device] += int(share * (blocks + model + 3 * _FLOAT * size * modes))
+    else:
+        needs[None] += model
+    check_fits_on(
+        needs,
         f"A fit of rank {rank} to {count:,} snapshots of size {size:,}",
-        "Lower the rank, n_features or restarts, or shard the rows over several hosts.",
+        "Lower the rank, n_features or restarts, or shard the rows over several devices.",
     )
 
 

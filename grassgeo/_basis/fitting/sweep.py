@@ -1,5 +1,6 @@
 """`sweep`: from snapshots to a table of ranks, segments and seeds, and to any of its models."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
@@ -113,6 +114,7 @@ def sweep(
     for fitted in alike.values():  # once for all seeds
         warn_if_doubtful(training, fitted)
     result = Sweep(fitted.report for fitted in fits)
+    training = dataclasses.replace(training, trial=None)  # a second filled copy of the data
     result._model_at = functools.partial(_model_at, training, fits, options, made_with)
     return result
 

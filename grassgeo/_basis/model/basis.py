@@ -16,6 +16,7 @@ import functools
 import os
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -61,9 +62,12 @@ from grassgeo._host.arrays import (
     is_jax,
     is_traced,
 )
-from grassgeo._host.devices import known, library_settings, on_any_mesh, to_host
+from grassgeo._host.devices import devices_for_work, known, library_settings, on_any_mesh, to_host
 from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._public import public_in
+
+# Outside the models, so that copies and pickles do without them.
+_sent_modes: "WeakKeyDictionary[DynamicBasis, dict[Any, Modes]]" = WeakKeyDictionary()
 
 
 @public_in("grassgeo")
@@ -288,6 +292,18 @@ class DynamicBasis:
         """The modes and the encoding, in NumPy."""
         return Modes(to_host(self._modes), self._encoding.on_host())
 
+    def _in_jax(self, dtype: np.dtype, data: SnapshotsLike = None) -> Modes:
+        """The modes and the encoding in JAX and in `dtype`, beside any `data`. Sent only once."""
+        is_placed = is_jax(data) and not is_traced(data) and len(data.devices()) == 1
+        device = next(iter(data.devices())) if is_placed and data.committed else None
+        key = dtype, device, devices_for_work()[0]
+        if key not in (sent := _sent_modes.setdefault(self, {})):
+            own = self._modes, self._encoding.offset, self._encoding.gain
+            with library_settings(), jax.default_device(device or key[2]):
+                modes, offset, gain = jax.tree.map(lambda x: jnp.asarray(x, dtype), own)
+            sent[key] = Modes(modes, dataclasses.replace(self._encoding, offset=offset, gain=gain))
+        return sent[key]
+
     def _mode_summaries(self) -> list[ModeSummary]:
         """The frequency and the share of the energy of each column of the basis."""
         return describe_modes(self._segments, self._timing.basis_window.span, self._statistics)
@@ -331,7 +347,7 @@ class DynamicBasis:
         if with_offset:
             check_precision(self, dtype)
         with contextlib.nullcontext() if traced else library_settings():
-            yield Modes(jnp.asarray(self._modes, dtype), self._encoding)
+            yield self._in_jax(dtype, data)
 
     def _columns(self, segments: Segments, t: TimesLike) -> Values:
         """The r columns of `segments` at the one time `t`, as fields without the reference."""

@@ -6,6 +6,7 @@ NumPy these are summed in float64 over tiles of data that may lie on disk. With 
 data is one tile, which may be traced or sharded.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,8 +17,10 @@ import numpy as np
 
 from grassgeo._basis.gaps.least_squares import NormalEquations
 from grassgeo._data.pod.encoding import Encoding
+from grassgeo._data.pod.matrix import DeviceMatrix, column_energies
 from grassgeo._data.pod.nonfinite import NonFiniteCounter
 from grassgeo._data.snapshots.containers import Snapshots
+from grassgeo._data.snapshots.on_device import OnDevice
 from grassgeo._data.snapshots.tiles import TiledArray
 from grassgeo._geodesics.segments import Segments
 from grassgeo._host.arrays import SnapshotsLike, Writable, is_jax
@@ -61,6 +64,12 @@ class Modes(NamedTuple):
 
     def overlaps_and_energies(self, given: Snapshots) -> tuple[np.ndarray, np.ndarray]:
         """U^T A, (p, K), and the squared norms (K,) of the encoded snapshots, in NumPy."""
+        if is_jax(self.vectors):
+            source = TiledArray(OnDevice.of(given.values), given._time_axis)
+            matrix = DeviceMatrix(source, self.encoding)
+            if not np.isfinite(energies := column_energies(matrix)).all():
+                self.check_finite(dataclasses.replace(given, values=given.values[...]))
+            return matrix.overlap(self.vectors), energies
         overlaps = np.zeros((self.vectors.shape[1], given.values.shape[given._time_axis]))
         energies = np.zeros(overlaps.shape[1])
         for rows, columns, states in self._tiles(given, "compressing"):
@@ -103,7 +112,7 @@ class Modes(NamedTuple):
     def check_finite(self, given: Snapshots) -> None:
         """Raise for values that the model cannot take. Modes in NumPy check as they read."""
         counter = self._counter(given)
-        counter.add_device(_time_last(given))
+        counter.add_device(with_automatic_axes(jnp.asarray(given.values)), given._time_axis)
         counter.raise_if_any(self.encoding.kept, _MASK_RULE)
 
     def _counter(self, given: Snapshots) -> NonFiniteCounter:

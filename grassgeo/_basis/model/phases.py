@@ -1,7 +1,7 @@
 """From times and phases to the tau at which a basis is evaluated, in NumPy or in JAX.
 
-The clock of a whole run comes from dynamic time warping, a discrete search that runs in NumPy. For
-JAX arrays it is a callback to the host, with the derivative of the implicit function theorem.
+The clock of a whole run comes from dynamic time warping, a discrete search. So in JAX it takes its
+derivative from the implicit function theorem.
 """
 
 import functools
@@ -21,6 +21,7 @@ from grassgeo._host.devices import known
 from grassgeo._linalg.arithmetic import common_float, matmul
 from grassgeo._linalg.lapack import pseudo_inverse
 from grassgeo._linalg.numpy_or_jax import Values, library
+from grassgeo._linalg.trees import take
 
 Pair = tuple[Array, Array]
 
@@ -107,42 +108,37 @@ def _find_phases(alignment: Alignment, weights: Values, times: Values) -> Values
     run = Run(xp.asarray(times, dtype), xp.asarray(weights, dtype).T)
     if len(times) == 1:
         return alignment.phase_of_snapshot(run)
-    return alignment.clock_of_run(run) if xp is np else _clock_by_callback(alignment, *run)
+    return alignment.clock_of_run(run) if xp is np else _clock_in_jax(alignment, *run)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _clock_by_callback(alignment: Alignment, times: Array, vectors: Array) -> Array:
-    """`alignment.clock_of_run` for JAX. A callback cannot raise, so bad input gives NaN."""
-    dtype = times.dtype
-
-    # The numbers travel as bytes: a callback may run on a thread on which float64 is switched off.
-    def on_host(*as_bytes: np.ndarray) -> np.ndarray:
-        run = Run(*(np.array(x, order="C").view(dtype)[..., 0].astype(float) for x in as_bytes))
-        count = len(run.times)
-        is_valid = np.isfinite(np.c_[run]).all() and len(np.unique(run.times)) == count
-        phases = alignment.clock_of_run(run) if is_valid else np.full(count, np.nan)
-        return phases.astype(dtype)[:, None].view(np.uint8)
-
-    as_bytes = [lax.bitcast_convert_type(x, jnp.uint8) for x in (times, vectors)]
-    result = jax.ShapeDtypeStruct(as_bytes[0].shape, jnp.uint8)
-    phases = jax.pure_callback(on_host, result, *as_bytes, vmap_method="sequential")
-    return lax.bitcast_convert_type(phases, dtype)
+def _clock_in_jax(alignment: Alignment, times: Array, vectors: Array) -> Array:
+    """`alignment.clock_of_run`, compiled. JAX cannot raise, so bad input gives NaN."""
+    return _compiled(alignment, times, vectors)
 
 
-@_clock_by_callback.defjvp
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(alignment: Alignment, times: Array, vectors: Array) -> Array:
+    return alignment.clock_of_run(Run(*lax.stop_gradient((times, vectors))))
+
+
+@_clock_in_jax.defjvp
 def _clock_jvp(alignment: Alignment, primals: Pair, tangents: Pair) -> Pair:
     """The clock's coefficients c move so that the gradient F(c, run) of its mismatch stays zero."""
-    phases = _clock_by_callback(alignment, *primals)
+    phases = _clock_in_jax(alignment, *primals)
     terms = polynomials(primals[0], alignment.degree)
     optimum = matmul(pseudo_inverse(lax.stop_gradient(terms)), phases)
     rest = phases - matmul(terms, optimum)  # not zero where the clock was made to rise
+    order = jnp.argsort(primals[0])
+    in_order = take(Run(*lax.stop_gradient(primals)), order)
+    is_counted = alignment.shapes_to_match(in_order).is_counted[jnp.argsort(order)]
 
     def clock(coefficients: Array, times: Array) -> Array:
         return rest + matmul(polynomials(times, alignment.degree), coefficients)
 
     def gradient(coefficients: Array, times: Array, vectors: Array) -> Array:
-        shapes = alignment.shape_map.apply(Run(times, vectors)).shapes
-        steps, weights = clock_steps(shapes, alignment.template, clock(coefficients, times))
+        run = alignment.shape_map.apply(Run(times, vectors))._replace(is_counted=is_counted)
+        steps, weights = clock_steps(run, alignment.template, clock(coefficients, times))
         return matmul(weights * steps, polynomials(times, alignment.degree))
 
     inverse = pseudo_inverse(lax.stop_gradient(jax.jacfwd(gradient)(optimum, *primals)))

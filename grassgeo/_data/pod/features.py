@@ -12,12 +12,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from grassgeo._data.pod.encoding import Encoding
-from grassgeo._data.pod.matrix import Matrix, cross_product, encode, encode_and_reduce
+from grassgeo._data.pod.matrix import (
+    Matrix,
+    column_energies,
+    cross_product,
+    encode,
+    encode_and_reduce,
+)
 from grassgeo._data.pod.norm import Norm
 from grassgeo._data.pod.single_precision import single_precision_spectrum
 from grassgeo._data.pod.spectrum import EPS, Gram, Sketch, Spectrum, first_sums, spectrum_of
+from grassgeo._data.snapshots.on_device import OnDevice
 from grassgeo._data.snapshots.tiles import TiledArray, real_dtype
-from grassgeo._host.arrays import HostOrDevice, is_jax
+from grassgeo._host.arrays import HostOrDevice
 from grassgeo._host.devices import to_host
 
 # Between these norms of the data, float64 holds their squares and the squares of their round-off.
@@ -84,7 +91,7 @@ def is_wide(source: TiledArray) -> bool:
 
     Never for a sharded array, whose rows must stay on their devices.
     """
-    sharded = is_jax(source.array) and len(source.array.sharding.device_set) > 1
+    sharded = isinstance(source.array, OnDevice) and len(source.array.like.devices()) > 1
     return source.entry_count < source.count and not sharded
 
 
@@ -159,7 +166,7 @@ def _wide_features(
     for columns, block in matrix.column_blocks():
         Y[:, columns] = cross_product(modes, block)
         residual = block - modes @ Y[:, columns]
-        outside[columns] = to_host((residual**2).sum(axis=0))
+        outside[columns] = column_energies(residual)
     return Features(matrix, Y, outside, modes, is_wide=True)
 
 

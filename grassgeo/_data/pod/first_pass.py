@@ -7,6 +7,7 @@ mean cancels no digits. With the weights w_k that define the reference,
     mean (q_k - reference)^2 = mean d_k^2 - 2 shift mean d_k + shift^2.
 """
 
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -17,8 +18,10 @@ from numpy.typing import DTypeLike
 from grassgeo._data.pod.encoding import Encoding, entries_of
 from grassgeo._data.pod.nonfinite import NonFiniteCounter
 from grassgeo._data.pod.norm import Norm
+from grassgeo._data.snapshots.on_device import blocks_in_time
 from grassgeo._data.snapshots.tiles import Tile, TiledArray
 from grassgeo._host.devices import to_host
+from grassgeo._linalg.numpy_or_jax import Values
 
 NO_VARIATION = (
     "The snapshots do not vary in time by more than the rounding of their type, so there is no "
@@ -80,15 +83,7 @@ class RunningMoments:
         kept = self._non_finite.fixed_mask()
         if not self._varies:
             raise ValueError(NO_VARIATION)
-        shift = self._shift(slice(None))
-        squares = None
-        if self._moments is not None:
-            mean, mean_square = self._moments
-            squares = mean_square - 2 * shift * mean + shift**2
-        reference = self._norm.fixed_reference
-        if reference is None:
-            reference = self._first_snapshot + shift
-        return self._norm.encoding(kept, reference, squares)
+        return _encoding(self._norm, kept, self._first_snapshot, self._weighted_sum, self._moments)
 
     def _shift(self, entries: np.ndarray | slice) -> np.ndarray:
         """The reference minus the first snapshot, at `entries`."""
@@ -97,35 +92,44 @@ class RunningMoments:
         return self._norm.fixed_reference[entries] - self._first_snapshot[entries]
 
 
-def encoding_on_device(fields: jax.Array, norm: Norm) -> Encoding:
-    """The `Encoding` of JAX `fields` (*field_shape, K). Its reference stays on their devices."""
-    non_finite = NonFiniteCounter(norm.field_shape, norm.is_complex, len(norm.train))
-    non_finite.add_device(fields)
+def encoding_on_device(source: TiledArray, norm: Norm) -> Encoding:
+    """The `Encoding` of snapshots on devices. Its reference stays there."""
+    non_finite = NonFiniteCounter(norm.field_shape, norm.is_complex, source.count)
+    mean_weights = norm.train / norm.train.sum()
+    sums: Values = 0
+    first, varies = None, False
+    for columns, fields in blocks_in_time(source, "reference"):
+        non_finite.add_device(fields, source.time_axis, columns.start)
+        weights = norm.reference_weights[columns], mean_weights[columns]
+        first, own, differs = _sums(fields, first, *weights, source.time_axis)
+        sums, varies = sums + own, bool(to_host(differs)) or varies
     kept = non_finite.fixed_mask()
-    varies, reference, squares = _measure(
-        entries_of(fields, norm.is_complex),
-        norm.fixed_reference,
-        norm.reference_weights,
-        norm.train,
-    )
-    if not to_host(varies):
+    if not varies:
         raise ValueError(NO_VARIATION)
-    return norm.encoding(kept, reference, None if norm.variables is None else to_host(squares))
+    weighted_sum, *moments = sums
+    return _encoding(norm, kept, first, weighted_sum, None if norm.variables is None else moments)
 
 
-@jax.jit
-def _measure(
-    values: jax.Array,
-    fixed_reference: jax.Array | None,
-    reference_weights: jax.Array,
-    train: jax.Array,
+@functools.partial(jax.jit, static_argnums=4)
+def _sums(
+    fields: jax.Array, first: jax.Array | None, weights: Values, mean_weights: Values, axis: int
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Whether `values` (entries, K) vary, their reference, and their mean squares about it."""
-    values = values.astype(float)
-    differences = values - values[:, :1]
-    if fixed_reference is None:
-        reference = values[:, 0] + (differences * reference_weights).sum(axis=1)
-    else:
-        reference = 0 * values[:, 0] + fixed_reference  # the zeros give it the data's sharding
-    squares = ((values - reference[:, None]) ** 2).mean(axis=1, where=train[None])
-    return jnp.any(jnp.abs(differences) > 0), reference, squares
+    """Of a block of snapshots: q_0, the three sums (3, entries), and whether any d is not 0."""
+    values = entries_of(jnp.moveaxis(fields, axis, -1), jnp.iscomplexobj(fields)).astype(float)
+    first = values[:, 0] if first is None else first
+    d = values - first[:, None]
+    sums = [(d * weights).sum(1), (d * mean_weights).sum(1), (d**2 * mean_weights).sum(1)]
+    return first, jnp.stack(sums), jnp.any(jnp.abs(d) > 0)
+
+
+def _encoding(
+    norm: Norm, kept: np.ndarray, first: Values, weighted_sum: Values, moments: Values
+) -> Encoding:
+    """From q_0, sum_k w_k d_k and any means of d and d^2, each (entries,) in NumPy or JAX."""
+    reference = first + weighted_sum
+    if norm.fixed_reference is not None:
+        reference = 0 * first + norm.fixed_reference  # the zeros give it the data's sharding
+    if moments is None:
+        return norm.encoding(kept, reference, None)
+    shift = weighted_sum if norm.fixed_reference is None else reference - first
+    return norm.encoding(kept, reference, to_host(moments[1] - 2 * shift * moments[0] + shift**2))

@@ -1,9 +1,11 @@
 """The matrix A (n, K) of encoded snapshots, with the few products that a fit needs of it.
 
 Two classes share one interface. `StreamedMatrix` reads its source tile by tile in NumPy, and
-`DeviceMatrix` holds A on the devices of a JAX array. Small results always come back in NumPy.
+`DeviceMatrix` block by block on the devices of JAX arrays. Small results come back in NumPy.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -12,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from grassgeo._data.pod.encoding import Encoding
+from grassgeo._data.pod.encoding import Encoding, entries_of
 from grassgeo._data.pod.first_pass import RunningMoments, encoding_on_device
 from grassgeo._data.pod.norm import Norm
+from grassgeo._data.snapshots.on_device import OnDevice, blocks_in_time, is_on_device
 from grassgeo._data.snapshots.tiles import TiledArray, Whole
 from grassgeo._host.arrays import HostOrDevice, is_jax
-from grassgeo._host.devices import broadcast_from_host0, spans_hosts, to_host, with_automatic_axes
+from grassgeo._host.devices import broadcast_from_host0, spans_hosts, to_host
+from grassgeo._host.progress import progress
+from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._linalg.trees import PyTree
 
 Sums = TypeVar("Sums")
@@ -111,43 +116,79 @@ class StreamedMatrix:
 
 
 class DeviceMatrix:
-    """A in float64 on the devices of the JAX `fields`. Only small products go to the host."""
+    """A, encoded in float64 one block at a time, on the devices of its source.
 
-    def __init__(self, fields: jax.Array, encoding: Encoding) -> None:
-        self.values = encoding.encode(fields, np.float64)
+    Rows that are sharded cannot be cut without moving them. The matrix is then its own only block
+    of rows, which `@`, `cross_product` and `column_energies` take a few columns at a time.
+    """
+
+    def __init__(self, source: TiledArray, encoding: Encoding) -> None:
+        self.source = source
         self.encoding = encoding
+        self._like = OnDevice.of(source.array).like
 
-    def row_blocks(self) -> Iterator[HostOrDevice]:
-        """All of A, as one block of rows."""
-        yield self.values
+    def __len__(self) -> int:
+        return self.encoding.size
 
-    def column_blocks(self) -> Iterator[tuple[slice, HostOrDevice]]:
-        """All of A, as one block of columns with its slice of the snapshots."""
-        yield slice(0, self.values.shape[1]), self.values
+    def __matmul__(self, right: np.ndarray) -> Values:
+        right, total = self.same_on_all_hosts(right), 0
+        for columns, block in self.column_blocks():
+            total = jax.block_until_ready(total + block @ right[columns])  # one block at a time
+        return total
+
+    def row_blocks(self) -> Iterator[Values]:
+        """One pass over A in blocks of rows (c, K), in no particular order."""
+        if len(self._like.devices()) > 1:
+            yield self
+            return
+        source, encoding = self.source, self.encoding
+        for box in progress(source.boxes("times"), "features"):
+            own = encoding.restricted(source.cells(box))[0]
+            if own.kept is None or own.kept.any():
+                yield _states_of(source.array[box], own, source.time_axis)
+
+    def column_blocks(self, first: int = 0) -> Iterator[tuple[slice, Values]]:
+        """A from the column `first` on, in blocks (n, k), each with its slice of the snapshots."""
+        for columns, fields in blocks_in_time(self.source, "features", first):
+            yield columns, _states_of(fields, self.encoding, self.source.time_axis)
+
+    def gram(self) -> np.ndarray:
+        """A^T A, from the blocks on and above its diagonal."""
+        gram = np.empty((self.source.count,) * 2)
+        for rows, left in self.column_blocks():
+            for columns, right in itertools.chain([(rows, left)], self.column_blocks(rows.stop)):
+                gram[rows, columns] = cross_product(left, right)
+                gram[columns, rows] = gram[rows, columns].T
+        return gram
 
     def overlap(self, modes: HostOrDevice) -> np.ndarray:
         """modes^T A, (p, K), for `modes` (n, p)."""
-        return cross_product(jnp.asarray(modes, float), self.values)
+        modes = (
+            modes if spans_hosts(self._like) and not is_jax(modes) else jnp.asarray(modes, float)
+        )
+        return np.hstack([cross_product(modes, block) for _, block in self.column_blocks()])
 
     def multiply(self, coefficients: np.ndarray, dtype: np.dtype) -> HostOrDevice:
         """A @ coefficients, (n, p) of `dtype`, for `coefficients` (K, p)."""
-        return (self.values @ self.same_on_all_hosts(coefficients)).astype(dtype)
+        return (self @ coefficients).astype(dtype)
 
     def energies_by_row(
         self, modes: HostOrDevice, weights: np.ndarray, counted: np.ndarray
     ) -> np.ndarray:
         """(2, n): each row's sum of squares in A - modes @ weights and in A, where `counted`."""
-        residual = self.values - modes @ self.same_on_all_hosts(weights)
-        sums = [to_host(part**2 @ counted.astype(float)) for part in (residual, self.values)]
-        return np.stack(sums)
+        weights = self.same_on_all_hosts(weights)
+        sums = np.zeros((2, len(self)))
+        for own, block in self.column_blocks():
+            sums += to_host(_row_energies(block, modes, weights[:, own], counted[own]))
+        return sums
 
     def adopt(self, modes: np.ndarray, dtype: np.dtype) -> HostOrDevice:
         """`modes` (n, p) as `dtype`, stored where this matrix computes: on its device."""
-        return jax.device_put(modes.astype(dtype), self.values.device)
+        return jax.device_put(modes.astype(dtype), *self._like.devices())
 
     def same_on_all_hosts(self, small: PyTree) -> PyTree:
         """The first process's copy of `small` if A spans hosts, so that all use the same bits."""
-        return broadcast_from_host0(small) if spans_hosts(self.values) else small
+        return broadcast_from_host0(small) if spans_hosts(self._like) else small
 
     def finish_modes(
         self, modes: HostOrDevice, completion: np.ndarray, mixing: np.ndarray
@@ -167,11 +208,30 @@ class DeviceMatrix:
 Matrix = StreamedMatrix | DeviceMatrix
 
 
+def _states_of(fields: jax.Array, encoding: Encoding, time_axis: int) -> jax.Array:
+    """`encoding.encode` in float64, as one program that makes no copy but its result."""
+    kept = None if encoding.kept is None else np.flatnonzero(encoding.kept)
+    return _states(fields, kept, encoding.offset, encoding.gain, time_axis, encoding.is_complex)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _states(
+    fields: jax.Array, kept: Values, offset: Values, gain: Values, axis: int, is_complex: bool
+) -> jax.Array:
+    entries = entries_of(jnp.moveaxis(fields, axis, -1), is_complex)
+    flat = Encoding(offset.shape, False, None, offset, gain)
+    return flat.encode(entries if kept is None else entries[kept], float)
+
+
+@jax.jit
+def _row_energies(block: jax.Array, modes: Values, weights: Values, counted: Values) -> jax.Array:
+    return jnp.stack([(x**2).sum(1, where=counted[None]) for x in (block - modes @ weights, block)])
+
+
 def encode(source: TiledArray, norm: Norm) -> Matrix:
     """The matrix of `source`, after a pass that finds its mask, reference and scales."""
-    if is_jax(source.array):
-        fields = jnp.moveaxis(with_automatic_axes(source.array), source.time_axis, -1)
-        return DeviceMatrix(fields, encoding_on_device(fields, norm))
+    if is_on_device(source.array):
+        return DeviceMatrix(source, encoding_on_device(source, norm))
     moments = RunningMoments(norm)
     for tile in source.tiles(None, "reference"):
         moments.add(tile)
@@ -185,7 +245,7 @@ def encode_and_reduce(
 
     Both come from one pass, unless the norm has scales, which need a pass of their own.
     """
-    if is_jax(source.array) or norm.variables is not None:
+    if is_on_device(source.array) or norm.variables is not None:
         matrix = encode(source, norm)
         return matrix, reduce(matrix.row_blocks())
     moments = RunningMoments(norm)
@@ -193,8 +253,17 @@ def encode_and_reduce(
     return StreamedMatrix(source, moments.encoding()), sums
 
 
-def cross_product(left: HostOrDevice, right: HostOrDevice) -> np.ndarray:
+def cross_product(left: Values, right: Values) -> np.ndarray:
     """left^T right in NumPy. It is computed where the operands are, so only the result moves."""
+    if isinstance(right, DeviceMatrix):
+        return right.gram() if left is right else right.overlap(left)
     if isinstance(right, jax.Array):
         return to_host(jnp.tensordot(left, right, (0, 0), precision="highest"))
     return np.asarray(left.T @ right)
+
+
+def column_energies(block: Values) -> np.ndarray:
+    """The squared norms of the columns of `block`, in NumPy."""
+    if isinstance(block, DeviceMatrix):
+        return np.concatenate([column_energies(part) for _, part in block.column_blocks()])
+    return to_host((block**2).sum(axis=0))

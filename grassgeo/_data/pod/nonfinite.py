@@ -14,6 +14,8 @@ from grassgeo._data.pod.encoding import cell_index, entries_of
 from grassgeo._data.snapshots.tiles import Tile
 from grassgeo._host.devices import to_host
 from grassgeo._host.notices import counted
+from grassgeo._linalg.numpy_or_jax import Values
+from grassgeo._linalg.trees import library
 
 ALL_MISSING = "Every value of the snapshots is NaN or masked. Check how they were read."
 
@@ -43,30 +45,25 @@ class NonFiniteCounter:
         with np.errstate(invalid="ignore", over="ignore"):
             if np.isfinite((values @ np.ones_like(values[0])).sum()):
                 return
-        if self._counts is None:
-            self._counts = _Counts(
-                nan=np.zeros(self.size, np.int64),
-                non_finite=np.zeros(self.size, np.int64),
-                first_snapshot=np.full(self.size, self.count, np.int64),
-            )
-        counts = self._counts
-        bad = ~np.isfinite(values)
-        first = np.where(bad.any(axis=1), columns.start + bad.argmax(axis=1), self.count)
-        counts.nan[entries] += np.isnan(values).sum(axis=1)
-        counts.non_finite[entries] += bad.sum(axis=1)
-        counts.first_snapshot[entries] = np.minimum(counts.first_snapshot[entries], first)
-        values[bad] = 0
+        self._count(entries, columns.start, values)
+        values[~np.isfinite(values)] = 0
 
-    def add_device(self, fields: jax.Array) -> None:
-        """Count the non-finite values of all snapshots at once, from `fields` (*field_shape, K)."""
-        if not to_host(jnp.isfinite(fields).all()):
-            values = entries_of(fields, self.is_complex)
-            bad = ~jnp.isfinite(values)
-            self._counts = _Counts(
-                nan=to_host(jnp.isnan(values).sum(axis=1)),
-                non_finite=to_host(bad.sum(axis=1)),
-                first_snapshot=to_host(bad.argmax(axis=1)),
-            )
+    def add_device(self, fields: jax.Array, time_axis: int, first_column: int = 0) -> None:
+        """Count the non-finite values of the snapshots `fields`, from this column on."""
+        if not to_host(_are_finite(fields)):
+            values = entries_of(jnp.moveaxis(fields, time_axis, -1), self.is_complex)
+            self._count(slice(None), first_column, values)
+
+    def _count(self, entries: np.ndarray | slice, first_column: int, values: Values) -> None:
+        if self._counts is None:
+            zeros = np.zeros((2, self.size), np.int64)
+            self._counts = _Counts(zeros[0], zeros[1], np.full(self.size, self.count))
+        counts, xp = self._counts, library(values)
+        bad = ~xp.isfinite(values)
+        first = to_host(xp.where(bad.any(axis=1), first_column + bad.argmax(axis=1), self.count))
+        counts.nan[entries] += to_host(xp.isnan(values).sum(axis=1))
+        counts.non_finite[entries] += to_host(bad.sum(axis=1))
+        counts.first_snapshot[entries] = np.minimum(counts.first_snapshot[entries], first)
 
     def fixed_mask(self) -> np.ndarray:
         """(entries,): False where every snapshot is NaN. Any other non-finite value raises."""
@@ -98,3 +95,8 @@ class NonFiniteCounter:
                 f"{cell_index(entry, self.field_shape)}. {rule}. {remedy}; if a solver diverged, "
                 "drop those snapshots."
             )
+
+
+@jax.jit
+def _are_finite(array: jax.Array) -> jax.Array:
+    return jnp.isfinite(array).all()

@@ -7,8 +7,8 @@ where the largest variable is smooth. A small box of the snapshots shows that.
 
 import numpy as np
 
+from grassgeo._data.snapshots.on_device import is_on_device
 from grassgeo._data.snapshots.tiles import TiledArray, read_box, real_dtype
-from grassgeo._host.arrays import is_jax
 from grassgeo._host.devices import to_host
 
 _BOX_CELLS = 2**14  # of each variable
@@ -53,5 +53,7 @@ def _middle_box(source: TiledArray, axis: int) -> np.ndarray:
     )
     dtype = complex if source.is_complex else float
     array = source.array
-    values = to_host(array[box]).astype(dtype) if is_jax(array) else read_box(array, box, dtype)
+    values = (
+        to_host(array[box]).astype(dtype) if is_on_device(array) else read_box(array, box, dtype)
+    )
     return np.moveaxis(np.moveaxis(values, source.time_axis, -1), axis, 0)

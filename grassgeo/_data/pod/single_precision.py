@@ -20,8 +20,8 @@ from grassgeo._data.pod.spectrum import (
     descending_eigenpairs,
     spectrum_from_eigenpairs,
 )
+from grassgeo._data.snapshots.on_device import is_on_device
 from grassgeo._data.snapshots.tiles import TiledArray, real_dtype
-from grassgeo._host.arrays import is_jax
 
 _MIN_VALUES = 2**25  # for float32 to be tried. A smaller source takes under a second in float64
 _MIN_ROWS_PER_SNAPSHOT = 10  # with fewer, the trial on one block costs too much of the pass
@@ -43,7 +43,7 @@ def single_precision_spectrum(
     """
     size = source.entry_count
     count = source.count
-    is_single = real_dtype(source.array.dtype) == np.float32 and not is_jax(source.array)
+    is_single = real_dtype(source.array.dtype) == np.float32 and not is_on_device(source.array)
     is_large = size * count >= _MIN_VALUES and size >= _MIN_ROWS_PER_SNAPSHOT * count
     if not (is_single and is_large) or count > GRAM_LIMIT or norm.variables is not None:
         return None

@@ -19,9 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from grassgeo._data.pod.first_pass import NO_VARIATION
-from grassgeo._data.pod.matrix import cross_product
+from grassgeo._data.pod.matrix import column_energies, cross_product
 from grassgeo._host.arrays import HostOrDevice
-from grassgeo._host.devices import to_host
 
 Blocks = Iterator[HostOrDevice]  # one pass over M, in blocks of rows
 
@@ -199,7 +198,7 @@ def _sketch(blocks: Blocks, vectors: np.ndarray, train: np.ndarray) -> Sketch:
             B = block @ right
             gram += cross_product(B, B)
             overlap += cross_product(B, block)
-            energies += to_host((block**2).sum(axis=0))
+            energies += column_energies(block)
     return Sketch(right, gram, overlap, energies)
 
 

@@ -10,7 +10,7 @@ from grassgeo._data.snapshots.containers import AS_RUNS, Snapshots, unpack, warn
 from grassgeo._data.snapshots.holdout import Holdout, by_labels, kept_back
 from grassgeo._data.snapshots.labels import is_labelled
 from grassgeo._data.snapshots.layout import Layout
-from grassgeo._data.snapshots.lazy import concatenated
+from grassgeo._data.snapshots.on_device import joined
 from grassgeo._data.snapshots.runs import Axis, split_runs, times_by_run, within_a_run
 from grassgeo._data.snapshots.tiles import TiledArray, real_dtype
 from grassgeo._data.snapshots.time_axis import Clock
@@ -97,7 +97,7 @@ def check_snapshots(
     """Check these arguments of `fit`, join the runs, and choose the training snapshots."""
     runs, own_clocks = _checked_runs(snapshots, times, time_axis, run_axis)
     axis = runs[0]._time_axis
-    source = TiledArray(concatenated([run.values for run in runs], axis), axis)
+    source = TiledArray(joined([run.values for run in runs], axis), axis)
 
     run_times = [run.times for run in runs]
     lengths = [len(each) for each in run_times]

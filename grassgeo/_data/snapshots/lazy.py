@@ -114,8 +114,13 @@ def stacked(arrays: Sequence[Sliceable]) -> LazyArray:
     return LazyArray(read, (len(arrays), *first.shape), dtype, (1, *chunks_of(first)), strides)
 
 
-def concatenated(arrays: Sequence[Sliceable], axis: int) -> Sliceable:
-    """A lazy view of `arrays` joined along `axis`. A single array is returned as it is."""
+def concatenated(
+    arrays: Sequence[Sliceable], axis: int, join: Callable[[list[Any]], Any] | None = None
+) -> Sliceable:
+    """A lazy view of `arrays` joined along `axis`. A single array is returned as it is.
+
+    The parts of a slice are joined in NumPy, or else given to `join` as they are.
+    """
     first = arrays[0]
     if len(arrays) == 1:
         return first
@@ -127,8 +132,9 @@ def concatenated(arrays: Sequence[Sliceable], axis: int) -> Sliceable:
         for array, start, stop in zip(arrays, starts, starts[1:]):
             own = slice(max(box[axis].start, start) - start, min(box[axis].stop, stop) - start)
             if own.start < own.stop:
-                parts.append(fetch(array, (*box[:axis], own, *box[axis + 1 :])))
-        return np.concatenate(parts, axis, dtype=dtype)
+                part = (*box[:axis], own, *box[axis + 1 :])
+                parts.append(array[part] if join else fetch(array, part))
+        return join(parts) if join else np.concatenate(parts, axis, dtype=dtype)
 
     shape = *first.shape[:axis], int(starts[-1]), *first.shape[axis + 1 :]
     return LazyArray(read, shape, dtype, chunks_of(first), strides_of(first))

@@ -34,7 +34,7 @@ def split_runs(snapshots: SnapshotsLike, run_axis: Axis) -> list[SnapshotsLike]:
     if _is_list(snapshots):
         if run_axis != 0 or not snapshots:
             raise ValueError("A list of runs takes run_axis=0, and must hold at least one run.")
-        return [_on_host(run) for run in snapshots]
+        return list(snapshots)
     axis = _run_axis_index(snapshots, run_axis)
     if isinstance(snapshots, Snapshots):
         return [
@@ -46,7 +46,12 @@ def split_runs(snapshots: SnapshotsLike, run_axis: Axis) -> list[SnapshotsLike]:
         run_labels = [name for name, coord in snapshots.coords.items() if coord.dims == (dim,)]
         unlabelled = snapshots.drop_vars(run_labels)
         return [unlabelled.isel({dim: index}) for index in range(snapshots.shape[axis])]
-    array = _on_host(sliceable(snapshots))
+    array = sliceable(snapshots)
+    if is_jax(array) and not is_traced(array):
+        from grassgeo._data.snapshots.on_device import OnDevice  # reading files needs no JAX
+
+        view = OnDevice.of(array)
+        return [view.picked(axis, index) for index in range(array.shape[axis])]
     return [picked(array, axis, index) for index in range(array.shape[axis])]
 
 
@@ -124,12 +129,3 @@ def _run_of_snapshots(snapshots: Snapshots, axis: int, index: int) -> Snapshots:
         raise ValueError("run_axis is the time axis, which read has put last. Name another.")
     values, layout = picked(snapshots.values, axis, index), snapshots._layout
     return dataclasses.replace(snapshots, values=values, _layout=layout.without_axis(axis, ndim))
-
-
-def _on_host(run: SnapshotsLike) -> SnapshotsLike:
-    """`run` in NumPy if it is a JAX array: runs are streamed, and JAX would compile each slice."""
-    if not is_jax(run) or is_traced(run):
-        return run
-    from grassgeo._host.devices import to_host  # here, since reading files must not import JAX
-
-    return to_host(run)

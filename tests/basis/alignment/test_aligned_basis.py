@@ -132,10 +132,13 @@ def test_what_cannot_be_aligned_is_refused(basis):
             call()
 
 
-def test_traced_compress_under_local_x64_while_its_input_is_being_computed(basis):
-    run = unlike_speeds()[0][2]
-    with jax.enable_x64(True):
-        compress = jax.jit(lambda q: basis.compress(q, T))
-        late = jax.jit(lambda q, big: q + 0 * (big @ big).sum())
-        results = [compress(late(run, np.ones((600, 600)))) for _ in range(10)]
-    assert_allclose(results, [basis.compress(run, T)] * 10, atol=1e-8)
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [40, 400])
+def test_traced_compress_needs_no_host_and_agrees_with_numpy(basis, x64, count):
+    """Of 400 snapshots, both fit the clock to every fourth."""
+    t = np.random.default_rng(0).permutation(np.linspace(2, 5, count))
+    run = moving_bump(1.05, 1.37, t) + 1e-3 * np.random.default_rng(1).normal(size=(64, count))
+    compress = jax.jit(basis.compress)
+    assert "callback" not in str(compress.trace(run, t).jaxpr)
+    assert_allclose(compress(run, t), basis.compress(run, t), atol=1e-7)
+    assert np.isnan(compress(run, np.r_[t[1], t[1:]])[-1]).all()

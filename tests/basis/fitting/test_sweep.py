@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import grassgeo
 from grassgeo import fit, sweep
-from tests.helpers import T, family, unlike_speeds, waves
+from tests.helpers import T, family, long_cases, python, unlike_speeds, waves
 
 Q = waves()
 ROUGH = {"init": "random", "max_steps": 3}  # so that the seeds differ
@@ -27,6 +27,32 @@ def test_each_row_is_that_of_a_sweep_with_its_seed(result):
     assert frame["seed"].tolist() == [5, 0, 9] and frame["error"].nunique() == 3
     alone = [sweep(Q, T, ranks=[2], seed=x, holdout=0.2, **ROUGH)[0] for x in (5, 0, 9)]
     assert_allclose(frame["holdout_error"], [row.holdout_error for row in alone], 1e-4)
+
+
+ON_TWO_DEVICES = """
+import sys, jax, numpy as np
+from grassgeo import sweep
+from grassgeo._basis.fitting.search import programs
+from tests.helpers import T, waves
+
+t = np.linspace(2, 5, int(sys.argv[1]))
+segments = int(sys.argv[2]) if sys.argv[2].isdigit() else sys.argv[2]
+options = {"ranks": [2], "segments": segments, "max_steps": 12, "effort": 0}
+together = sweep(waves(12, t), t, seeds=[5, 0, 9], **options)
+assert {len(key[-1]) for key in programs._programs} == {2}  # no program of one seed or device
+alone = [sweep(waves(12, t), t, seed=seed, **options)[0] for seed in (5, 0, 9)]
+for ours, theirs in zip(together, alone):
+    np.testing.assert_allclose(ours.restarts.error, theirs.restarts.error, 1e-3)
+assert len({row.error for row in together}) == 3
+"""
+
+
+@pytest.mark.parametrize(
+    ("count", "segments"), long_cases((40, 8), (33_000, 1), (40, "auto"), slow=2)
+)
+def test_seeds_share_all_devices_and_give_what_they_give_alone(count, segments):
+    done = python("-c", ON_TWO_DEVICES, str(count), str(segments), JAX_NUM_CPU_DEVICES="2")
+    assert done.returncode == 0, done.stderr
 
 
 def test_seeds_in_several_batches(result, monkeypatch):

@@ -154,6 +154,8 @@ if cluster:
     )
 import grassgeo
 from tests.helpers import T, waves
+from grassgeo._data.snapshots import on_device
+on_device._SMALL_BYTES = 0  # in several blocks
 Q = waves(400).astype("f4")
 sharding = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
 array = jax.make_array_from_callback(Q.shape, sharding, lambda index: Q[index])

@@ -25,10 +25,9 @@ from grassgeo._geodesics.piecewise import (
     with_knots,
 )
 from grassgeo._linalg.numpy_or_jax import orthonormal
-from grassgeo._linalg.trees import cast, take
-from grassgeo._optim.results import Result, Status
+from grassgeo._linalg.trees import take
+from grassgeo._optim.results import Result
 from grassgeo._search.compile import FOR_FEW_STEPS, FOR_SMALL_PRODUCTS
-from grassgeo._search.defaults import GRAD_TOL
 from grassgeo._search.options import SearchOptions
 from grassgeo._search.piecewise.cost import Blocks, ByJoints
 from grassgeo._search.piecewise.joints import Joints, geodesic_of
@@ -38,9 +37,6 @@ from grassgeo._search.restarts import Objective, Solution, floats_of_a_restart, 
 from grassgeo._search.single.stages import pod_geodesic
 
 _ROUGH_STEPS = 12  # of a rough fit
-# The solver runs in float32, which is faster. Below this error, which is then partly round-off, its
-# best result goes on in float64.
-_FLOAT32_ERROR = 5e-5
 _COPIES = 20  # of its point, that the solver holds in a step
 
 Point = Joints | PiecewiseGeodesic
@@ -57,8 +53,7 @@ def find_piecewise(
     """For each seed the best piecewise geodesic. Equal `padded_segments` share a compilation."""
     search = options.search.in_dtype(float)
     rank = search.padded_rank
-    may_round = start is None and search.stall_tol > 0 and search.grad_tol >= GRAD_TOL
-    solver = _Solver(problem, np.subtract(knots, 0.5), padded_segments, bool(may_round))
+    solver = _Solver(problem, np.subtract(knots, 0.5), padded_segments)
     given = with_knots(start, range(len(knots))) if isinstance(start, PiecewiseGeodesic) else None
 
     def one_geodesic(is_needed: list[Any]) -> list[Any]:
@@ -78,7 +73,7 @@ def rough_piecewise(
     """For each seed a fit from one start and few steps, good enough to compare sets of knots."""
     steps = min(int(options.search.max_steps), _ROUGH_STEPS)
     search = options.search.replace(max_steps=steps, restarts=1, batch_size=1)
-    solver = _Solver(problem, np.subtract(knots, 0.5), padded_segments, may_round=True)
+    solver = _Solver(problem, np.subtract(knots, 0.5), padded_segments)
     blocks = Blocks.of(problem.Y, problem.tau, solver.knots)
     runs = screen(_noises(problem, knots, search, seeds), blocks, None, search, solver)
     return [with_knots(geodesic_of(take(run.point, 0)), knots) for run in runs]
@@ -91,32 +86,16 @@ def _noises(problem: Problem, knots: Knots, options: SearchOptions, seeds: Seque
 
 @dataclasses.dataclass(frozen=True)
 class _Solver:
-    """`restarts.resume`, padded and compiled, with NumPy's float64 in and out."""
+    """`restarts.resume`, padded and compiled. In float32 round-off would pass for a stall."""
 
     problem: Problem
     knots: np.ndarray
     padded_segments: int
-    may_round: bool
 
     def __call__(
         self, kind: Any, runs: list[Result], options: SearchOptions, chosen: list[Any]
     ) -> list[Result]:
         """The `runs` of each seed, of which the `chosen` have gone on."""
-        if self.may_round:
-            runs = self._in(np.float32, kind, runs, options, chosen)
-            chosen = [
-                own
-                and len(x.cost) == 1
-                and x.cost < _FLOAT32_ERROR
-                and x.status != Status.MAX_STEPS
-                for own, x in zip(chosen, runs)
-            ]
-        return self._in(np.float64, kind, runs, options, chosen)
-
-    def _in(
-        self, dtype: type, kind: Any, runs: list[Result], options: SearchOptions, chosen: list[Any]
-    ) -> list[Result]:
-        """The same in this `dtype`. Nothing is compiled if no seed is chosen."""
         if not any(chosen):
             return runs
         Y, tau = self.problem.Y, self.problem.tau
@@ -131,17 +110,12 @@ class _Solver:
         floats = floats_of_a_restart(len(tau), features, rank) + _COPIES * math.prod(padded)
         found = programs.run(
             [(_resume, FOR_FEW_STEPS if count > 1 else FOR_SMALL_PRODUCTS)],
-            [
-                cast(x._replace(point=_resized(x.point, *padded)), dtype)
-                for x in compress(runs, chosen)
-            ],
-            kind.of(*cast((Y, tau, knots), dtype)),
-            programs.watched_if_long(options.in_dtype(dtype), Y.size),
+            [x._replace(point=_resized(x.point, *padded)) for x in compress(runs, chosen)],
+            kind.of(Y, tau, knots),
+            programs.watched_if_long(options.in_dtype(float), Y.size),
             floats=count * floats,
         )
-        ends = (
-            x._replace(point=_orthonormal(_resized(x.point, *sizes))) for x in cast(found, float)
-        )
+        ends = (x._replace(point=_orthonormal(_resized(x.point, *sizes))) for x in found)
         return [next(ends) if own else run for own, run in zip(chosen, runs)]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._data.snapshots.containers import Snapshots
+from grassgeo._data.snapshots.on_device import is_on_device
 
 
 class ProjectedRun(NamedTuple):
@@ -21,7 +22,8 @@ class ProjectedRun(NamedTuple):
     @classmethod
     def of(cls, basis: DynamicBasis, run: Snapshots) -> "ProjectedRun":
         """From one pass over the snapshots of `run`."""
-        weights, energies = basis._on_host().overlaps_and_energies(run)
+        modes = basis._in_jax(np.dtype(float)) if is_on_device(run.values) else basis._on_host()
+        weights, energies = modes.overlaps_and_energies(run)
         times = basis._timing.window.normalize(run.times)
         order = np.argsort(times)
         return cls.from_weights(basis, times[order], weights[:, order], energies[order])
