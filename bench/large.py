@@ -30,6 +30,33 @@ def generate(path: Path, rows: int, count: int = SNAPSHOTS) -> None:
     out.flush()
 
 
+def on_a_device(rows: int, runs: int) -> dict[str, float]:
+    """`fit` on a JAX array, and how far the peak rises above what the process held before."""
+    import jax
+    import jax.numpy as jnp
+
+    import grassgeo
+
+    def waves(size: int) -> jax.Array:
+        x, t = jnp.linspace(0, 12, size)[:, None], jnp.linspace(0, 20, 400 // runs)
+        speeds = jnp.linspace(1, 1.2, runs)[:, None, None]
+        return jnp.squeeze(jnp.cos(x - speeds * t) + jnp.sin(3 * x * (1 + t / 5)))
+
+    options = {"rank": 4, "run_axis": 0 if runs > 1 else None}
+    grassgeo.fit(jax.jit(waves, static_argnums=0)(2000), **options)  # compiles the search
+    data = jax.jit(waves, static_argnums=0)(rows).block_until_ready()
+    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    before = high_water_mark()
+    seconds, model = common.timed(grassgeo.fit, data, **options)
+    rise = (high_water_mark() - before) * 2**30 / data.nbytes
+    return {"s": seconds, "peak over the data's size": rise, "error": model.report.error}
+
+
+def high_water_mark() -> float:
+    """Of this process's resident memory, in GiB."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+
+
 def measure(task: str, path: str, *options: str) -> dict[str, float]:
     """One contender, in this fresh process."""
     row: dict[str, float] = {}
@@ -43,6 +70,8 @@ def measure(task: str, path: str, *options: str) -> dict[str, float]:
         with contextlib.redirect_stdout(io.StringIO()) as output, contextlib.suppress(SystemExit):
             command_line()
         row["error"] = json.loads(output.getvalue())["error"]
+    elif task == "jax":
+        return on_a_device(*map(int, options))
     elif task == "svd":
         data = np.load(path)
         data -= data.mean(axis=1, keepdims=True)
@@ -68,8 +97,7 @@ def measure(task: str, path: str, *options: str) -> dict[str, float]:
             started = time.perf_counter()
             slab.T @ slab
             row["s"] += time.perf_counter() - started
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    return row | {"peak GiB": int(peak) / 2**20}
+    return row | {"peak GiB": high_water_mark()}
 
 
 def add(results: common.Results, table: str, what: str, *task: object) -> None:
@@ -80,11 +108,19 @@ def add(results: common.Results, table: str, what: str, *task: object) -> None:
 
 
 def main() -> None:
-    options = common.arguments(__doc__).parse_args()
+    parser = common.arguments(__doc__)
+    parser.add_argument("--only", choices=["grassgeo"], help="leave out the rivals and other sizes")
+    options = parser.parse_args()
     results, rows = common.Results(), ROWS // 10 if options.quick else ROWS
+    for runs in 1, 4:
+        row = common.child("-m", "bench.large", "--measure", "jax", "", 400_000, runs)[1]
+        results.add("a JAX array of 400,000 x 400", {"runs": runs} | row)
     with tempfile.TemporaryDirectory() as folder:
         generate(path := Path(folder) / "snapshots.npy", rows)
         run = functools.partial(add, results, f"{rows:,} x {SNAPSHOTS}")
+        if options.only:
+            run("grassgeo fit --rank 20", "grassgeo", path, "--rank=20")
+            return results.finish(options.json)
         for _ in range(1 if options.quick else 2):
             run("the float64 Gram product alone", "gram", path)
             run("grassgeo fit --rank 20", "grassgeo", path, "--rank=20")

@@ -67,7 +67,7 @@ def programs() -> Iterator[Program]:
 
 
 def grid() -> Iterator[Program]:
-    """Sizes that are no multiples of Triton's tiles, for the search, its gradient and the layers."""
+    """Sizes that are no multiples of Triton's tiles, for the search and for the layers."""
     for sizes in (37, 101, 3), (200, 500, 12), (60, 130, 5, 7):
         yield from solves(*sizes)
     for size, rank, segments in (300, 3, 1), (300, 10, 5), (1000, 12, 24):

@@ -297,9 +297,11 @@ class DynamicBasis:
         is_placed = is_jax(data) and not is_traced(data) and len(data.devices()) == 1
         device = next(iter(data.devices())) if is_placed and data.committed else None
         key = dtype, device, devices_for_work()[0]
-        if key not in (sent := _sent_modes.setdefault(self, {})):
+        is_on_a_mesh = not jax.sharding.get_abstract_mesh().empty  # whose arrays serve it alone
+        if key not in (sent := {} if is_on_a_mesh else _sent_modes.setdefault(self, {})):
             own = self._modes, self._encoding.offset, self._encoding.gain
-            with library_settings(), jax.default_device(device or key[2]):
+            outside_any_trace = contextlib.nullcontext if is_on_a_mesh else jax.core.eval_context
+            with outside_any_trace(), jax.default_device(device or key[2]):
                 modes, offset, gain = jax.tree.map(lambda x: jnp.asarray(x, dtype), own)
             sent[key] = Modes(modes, dataclasses.replace(self._encoding, offset=offset, gain=gain))
         return sent[key]

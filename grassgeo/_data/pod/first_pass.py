@@ -106,8 +106,7 @@ def encoding_on_device(source: TiledArray, norm: Norm) -> Encoding:
     kept = non_finite.fixed_mask()
     if not varies:
         raise ValueError(NO_VARIATION)
-    weighted_sum, *moments = sums
-    return _encoding(norm, kept, first, weighted_sum, None if norm.variables is None else moments)
+    return _encoding(norm, kept, first, sums[0], None if norm.variables is None else sums[1:])
 
 
 @functools.partial(jax.jit, static_argnums=4)

@@ -38,13 +38,18 @@ class _Recipe(NamedTuple):
 
 
 # The guide frames, in the order of `guide_frames`.
-_ROTATION, _EARLY_LATE, _POD, _RANDOM = range(4)
+_ROTATION, _WHITE_ROTATION, _EARLY_LATE, _POD, _RANDOM = range(5)
 
 # A row for each restart and a column for each of its trials. No kind wins everywhere: rotation
-# planes suit waves and wakes, early-with-late suits transport, slow angles suit data that barely
-# turns, and large ones find what the others miss.
+# planes suit waves and wakes, white ones a weak wave beside a strong one, early-with-late suits
+# transport, slow angles suit data that barely turns, and large ones find what the others miss.
 _RECIPES = (
-    (_Recipe(_ROTATION, 0.02, 0), *[_Recipe(_ROTATION, 0.4, 0)] * 3),
+    (
+        _Recipe(_ROTATION, 0.02, 0),
+        _Recipe(_WHITE_ROTATION, 0.02, 0),
+        _Recipe(_ROTATION, 0.4, 0),
+        _Recipe(_ROTATION, 0.4, 0),
+    ),
     (_Recipe(_EARLY_LATE, 0.02, 0), *[_Recipe(_EARLY_LATE, 0.5, 0)] * 3),
     (_Recipe(_POD, 0.02, 0.3), *[_Recipe(_RANDOM, 1, 1)] * 3),
     (_Recipe(_POD, 0.02, 3), *[_Recipe(_RANDOM, 1, 6)] * 3),
@@ -62,25 +67,28 @@ _FFT_VALUES = 2**24  # the most that are transformed at once, which bounds the m
 
 
 def guide_frames(problem: Problem, rank: Array, padded_rank: int) -> Array:
-    """The frames (4, 2w, 2w) in the leading features that guided starts begin from.
+    """The frames (5, 2w, 2w) in the leading features that guided starts begin from.
 
     Columns 2i and 2i + 1 of each frame span plane i. In order, the planes are:
     0. those in which the snapshots rotate from one to the next;
-    1. pairs of a direction that is active early and one that is active late;
-    2. pairs of POD mode i and POD mode i + r;
-    3. all zero, so that the added noise makes a random frame.
+    1. the same with every feature scaled to unit energy ("white");
+    2. pairs of a direction that is active early and one that is active late;
+    3. pairs of POD mode i and POD mode i + r;
+    4. all zero, so that the added noise makes a random frame.
     """
     index = jnp.arange(2 * padded_rank, dtype=rank.dtype)
     in_rank = index < 2 * rank
     Y = jnp.where(in_rank[:, None], problem.Y[: 2 * padded_rank], 0)
-    white = Y / nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
+    norms = nonzero(jnp.linalg.norm(Y, axis=1, keepdims=True))
+    white = Y / norms
     lagged = matmul(Y[:, 1:] * problem.links[None], Y[:, :-1].T)
     if problem.lagged is not None:
         lagged = jnp.where(in_rank[:, None] & in_rank[None], problem.lagged, 0)
     i_with_i_plus_r = index // 2 + index % 2 * rank
     identity = jnp.eye(len(Y), dtype=Y.dtype)
     paired = jnp.stack([_modes_by_time(white, problem.tau, in_rank), identity, 0 * identity])
-    return jnp.concatenate([_rotation_planes(lagged)[None], paired[..., i_with_i_plus_r]])
+    planes = jax.vmap(_rotation_planes)(jnp.stack([lagged, lagged / norms / norms.T]))
+    return jnp.concatenate([planes, paired[..., i_with_i_plus_r]])
 
 
 class Draft(NamedTuple):
