@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 
 import grassgeo
@@ -13,7 +14,7 @@ WHOLE = {
     ("cylinder", 6): 0.00266,
     ("kdv", 6): 0.0243,
 }
-SWEEPS = ("ks", [4, 8, 12], 1), ("cylinder", [2, 4], 1), ("ks", [4], 4)
+SWEEPS = ("ks", [8], 1), ("ks", [4], 20)
 
 
 def spread(snapshots: np.ndarray, times: np.ndarray, best: float, seeds: int, **options) -> dict:
@@ -36,10 +37,14 @@ def batched(results: common.Results, name: str, **options) -> None:
     }
     row = {"case": name} | options
     # In turn, since the speed of a shared machine drifts.
-    seconds = np.array([[common.timed(way)[0] for way in ways.values()] for _ in range(4)])
-    for title, (first, *warm) in zip(ways, seconds.T):
-        row |= {f"{title} first s": first, f"{title} warm s": min(warm)}
-    results.add("eight seeds", row | {"warm ratio": row["seeds= warm s"] / row["loop warm s"]})
+    timings = [[common.timed(way) for way in ways.values()] for _ in range(4)]
+    for title, (first, *warm) in zip(ways, zip(*timings)):
+        row |= {f"{title} first s": first[0], f"{title} warm s": min(each[0] for each in warm)}
+    (_, together), (_, alone) = timings[0]
+    changes = [abs(ours.error / theirs[0].error - 1) for ours, theirs in zip(together, alone)]
+    row |= {"median change": float(np.median(changes)), "largest change": max(changes)}
+    row["warm ratio"] = row["seeds= warm s"] / row["loop warm s"]
+    results.add(f"eight seeds on {jax.local_device_count()} devices", row)
 
 
 def main() -> None:

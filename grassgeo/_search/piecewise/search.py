@@ -36,7 +36,10 @@ from grassgeo._search.restarts import (
 )
 
 FEW_SEGMENTS = 16  # the most that are moved by their angles. More take long, and gain little
-SCREENING_STEPS = 8
+# The steps of all restarts. Few segments often converge within theirs, and `fit` then has one
+# program less to compile. Many segments have little to decide each.
+_SCREENING_STEPS_FEW = 40
+_SCREENING_STEPS_MANY = 8
 _WIDE_ANGLE = 1.2  # a segment that turns further than this is moved by its angles
 
 # `restarts.resume` for each of several seeds, with the class of the objective in place of the
@@ -71,13 +74,16 @@ def search_piecewise(
     objective = ByAngles.of(problem.Y, problem.tau, knots)
 
     # 1. All restarts take a few steps by their joints.
-    few_steps = options.replace(max_steps=xp.minimum(SCREENING_STEPS, options.max_steps))
+    is_few = len(knots) - 1 <= FEW_SEGMENTS
+    steps = _SCREENING_STEPS_FEW if is_few else _SCREENING_STEPS_MANY
+    few_steps = options.replace(max_steps=xp.minimum(steps, options.max_steps))
     screened = screen(noises, objective.blocks, start, few_steps, solver)
 
     # 2. The best one goes on alone.
     bests = [argmin_finite(runs.cost) for runs in screened]
     leaders = [take(runs, best[None]) for runs, best in zip(screened, bests)]
-    leaders = solver(ByJoints, leaders, options, [True] * len(leaders))
+    is_unfinished = [run.status[0] == Status.MAX_STEPS.value for run in leaders]
+    leaders = solver(ByJoints, leaders, options, is_unfinished)
     leaders = [_at(geodesic_of(take(run.point, 0)), run, objective) for run in leaders]
 
     # 3. The given start, or else one geodesic, takes its place if that is better.
@@ -93,7 +99,6 @@ def search_piecewise(
     leaders = list(map(select, is_behind, rivals, leaders))
 
     # 4. That goes on by its angles, and so does a leader with a segment that turns far.
-    is_few = len(knots) - 1 <= FEW_SEGMENTS
     is_wide = [is_few & xp.any(run.point.angles > _WIDE_ANGLE) for run in leaders]
     winners = solver(ByAngles, leaders, options, list(map(operator.or_, is_behind, is_wide)))
     return list(map(functools.partial(_outcome, objective), screened, bests, winners))
