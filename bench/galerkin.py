@@ -1,10 +1,11 @@
-"""`galerkin` beside POD-Galerkin in error and time, and beside the full model on `plume`.
+"""`galerkin` beside POD-Galerkin in error and time, and beside the full model.
 
-POD-Galerkin is the same function on a basis that does not turn, so both sides have the same
-operators and the same Runge-Kutta steps.
+On `blob`, POD-Galerkin is plain NumPy, and takes the time steps of the full model. Elsewhere it is
+`galerkin` on a basis that does not turn.
 """
 
 import dataclasses
+import functools
 import statistics
 import warnings
 
@@ -110,6 +111,62 @@ def beside_the_full_model(results, n):
     results.add("beside the full model", row)
 
 
+def plain_pod_galerkin(problem, modes):
+    """The reduced solver of `blob` on these `modes` (n, r), by Crank and Nicolson."""
+    inverse = np.linalg.inv(modes.T @ (problem.mass @ modes))
+    operators = np.stack([inverse @ modes.T @ problem.rhs(0, modes, unit) for unit in np.eye(2)])
+    one, h = np.eye(len(inverse)), (problem.times[1] - problem.times[0]) / 4
+
+    @functools.lru_cache(1)
+    def step(*args):
+        half = h / 2 * np.tensordot(args, operators, 1)
+        return np.linalg.solve(one - half, one + half)
+
+    def solve(first, args):
+        step.cache_clear()
+        Z = [modes.T @ first]
+        for t in h * (np.arange(4 * len(problem.times) - 4) + 0.5):
+            Z.append(step(*(args(t) if callable(args) else args)) @ Z[-1])
+        return modes @ np.transpose(Z[::4])
+
+    return solve
+
+
+def on_finite_elements(results, n, seed):
+    """In JAX's default float32, beside SciPy's sparse solver."""
+    problem = equations.blob(seed, n)
+    times, first, args = problem.times, problem.test[0, :, 0], problem.test_args[0]
+    fitting, model = common.timed(fitted, problem)
+    options = {"degree": 1, "args": args, "mass": problem.mass}
+    building, rom = common.timed(grassgeo.galerkin, model, problem.rhs, **options)
+    results.add("blob: before the first call", {"fit s": fitting, "galerkin s": building})
+    full = warm_seconds(problem.solve, first, args, repeats=5)
+
+    def report(name, call, solve=None):
+        row = {"call": name, "first s": common.timed(call)[0], "ms": 1e3 * warm_seconds(call)}
+        runs = zip(problem.test, problem.test_args) if solve else ()
+        errors = [error(model, solve(run[:, 0], own), run) for run, own in runs] or [0.0] * 3
+        row |= {"full over it": 1e3 * full / row["ms"], "steady": max(errors[:2])}
+        results.add("blob", row | {"varying": errors[2]})
+        return max(errors)
+
+    def predict(first, args):
+        return rom.predict(first, times, args)
+
+    report("the full model", lambda: problem.solve(first, args))
+    ours = report("predict", lambda: predict(first, args), predict)
+    z = model.compress(first, times[0])
+    advance = jax.jit(lambda args: rom.advance(z, times, args))
+    report("advance", lambda: advance(args))
+    many, batched = np.outer(np.linspace(0.9, 1.1, 256), args), jax.jit(jax.vmap(advance))
+    report("advance, 256 args", lambda: batched(many))
+    modes = np.linalg.svd(np.hstack(problem.train), full_matrices=False).U
+    for rank in (7, *POD_RANKS[3:]):
+        solve = plain_pod_galerkin(problem, np.ascontiguousarray(modes[:, :rank]))
+        if report(f"POD, {rank} modes", functools.partial(solve, first, args), solve) <= ours:
+            break
+
+
 def _reset_peak():
     """On Linux, let the peak memory start again from the present use. Returns it, in KiB."""
     with open("/proc/self/clear_refs", "w") as file:
@@ -124,14 +181,17 @@ def _peak():
 
 def main():
     parser = common.arguments(__doc__)
-    parser.add_argument("--only", choices=["pod", "plume"], help="one of the two comparisons")
+    parser.add_argument("--only", choices=["blob", "pod", "plume"], help="one comparison")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of the runs")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     results = common.Results()
-    for name in () if options.only == "plume" else FAMILIES[: 2 if options.quick else None]:
+    parts = [options.only] if options.only else ["blob", "pod", "plume"]
+    if "blob" in parts:
+        on_finite_elements(results, 48 if options.quick else 96, options.seeds[0])
+    jax.config.update("jax_enable_x64", True)
+    for name in FAMILIES[: 2 if options.quick else None] if "pod" in parts else ():
         beside_pod(results, name, options.seeds[: 1 if options.quick else None])
-    for n in () if options.only == "pod" else (128,) if options.quick else (128, 256):
+    for n in () if "plume" not in parts else (128,) if options.quick else (128, 256):
         beside_the_full_model(results, n)
     results.finish(options.json)
 

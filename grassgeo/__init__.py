@@ -23,7 +23,8 @@ if _TYPE_CHECKING:
     from grassgeo._optim.riemannian import riemannian
     from grassgeo._rom.dynamics.fit import fit_dynamics
     from grassgeo._rom.dynamics.model import ReducedModel
-    from grassgeo._rom.galerkin.model import GalerkinModel, galerkin
+    from grassgeo._rom.galerkin.build import galerkin
+    from grassgeo._rom.galerkin.model import GalerkinModel
     from grassgeo._rom.load import load
     from grassgeo._search.restarts import Solution
     from grassgeo._search.solve import solve
@@ -45,7 +46,7 @@ _HOMES = {
     "fit": "_basis.fitting.fit",
     "fit_dynamics": "_rom.dynamics.fit",
     "fit_runs": "_basis.fitting.fit",
-    "galerkin": "_rom.galerkin.model",
+    "galerkin": "_rom.galerkin.build",
     "load": "_rom.load",
     "read": "_io.read",
     "riemannian": "_optim.riemannian",

@@ -12,12 +12,12 @@ from grassgeo._basis.model.arguments import (
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
-from grassgeo._rom.dynamics.learning.projected import ProjectedRun
 from grassgeo._rom.dynamics.model import ReducedModel, checked_parameters, predicted_coordinates
 from grassgeo._rom.dynamics.parameters import ParametersLike
 from grassgeo._rom.dynamics.start import Start, default_times
 from grassgeo._rom.dynamics.trust import positions
 from grassgeo._rom.galerkin.model import GalerkinModel, solved_coordinates
+from grassgeo._rom.runs import ProjectedRun
 from grassgeo.plot._canvas import Axes
 from grassgeo.plot._labels import set_time_axis, snapshot_at, time_positions, time_title
 from grassgeo.plot._panels import comparison_height, draw_comparison, escape_math, new_page

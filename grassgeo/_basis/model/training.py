@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from grassgeo._basis.alignment.alignment import Alignment
 from grassgeo._basis.alignment.template import ShapeMap
 from grassgeo._basis.model.layer import Constants, Layer, PhaseFinder
 from grassgeo._basis.model.phases import Timing
@@ -26,7 +27,7 @@ from grassgeo._geodesics.piecewise import (
     with_knots,
 )
 from grassgeo._host.devices import library_settings, to_host
-from grassgeo._linalg.numpy_or_jax import orthonormal, product
+from grassgeo._linalg.numpy_or_jax import Values, orthonormal, product
 
 if TYPE_CHECKING:
     from grassgeo._basis.model.basis import DynamicBasis
@@ -54,16 +55,19 @@ def constants_of(model: "DynamicBasis") -> Constants:
     alignment = model._timing.alignment
     if alignment is None:
         return Constants(model._segments.knots, encoding.offset, encoding.gain, None)
+    modes = model._encoding.at_all_entries(product(model._modes, alignment.compared_axes()))
+    knots = alignment.ends[0] + np.ptp(alignment.ends) * model._segments.knots
+    return Constants(knots, encoding.offset, encoding.gain, phase_finder(alignment, modes))
+
+
+def phase_finder(alignment: Alignment, modes: Values) -> PhaseFinder:
+    """The template in the `compared_axes` of `alignment`, which these `modes` stand for."""
     axes = alignment.compared_axes()
     reduced = alignment.in_modes(axes, axes.shape[1])
     # It ignores nothing more. A row of zeros says so, since Orbax cannot save an empty array.
     shape_map = ShapeMap(reduced.mean, 0 * reduced.mean[None], np.array(reduced.typical_norm))
-    modes = model._encoding.at_all_entries(product(model._modes, axes))
-    knots = alignment.ends[0] + np.ptp(alignment.ends) * model._segments.knots
-    finder = PhaseFinder(
-        modes, shape_map, reduced.template.spline, np.array(float(bool(alignment.period)))
-    )
-    return Constants(knots, encoding.offset, encoding.gain, finder)
+    is_periodic = np.array(float(bool(alignment.period)))
+    return PhaseFinder(modes, shape_map, reduced.template.spline, is_periodic)
 
 
 def with_layer(model: "DynamicBasis", layer: Layer) -> "DynamicBasis":

@@ -1,17 +1,11 @@
 """`fit_dynamics`: from a basis and several runs to a model that predicts another."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from grassgeo._basis.model.arguments import (
-    accept,
-)
 from grassgeo._basis.model.basis import DynamicBasis
-from grassgeo._data.snapshots.containers import Snapshots
-from grassgeo._data.snapshots.runs import ONE_LONG_RUN, run_labels, split_runs, times_by_run
-from grassgeo._data.snapshots.times import checked_times, time_order, warn_if_outside
+from grassgeo._data.snapshots.runs import ONE_LONG_RUN, run_labels
 from grassgeo._host.arrays import SnapshotsLike, TimesLike
 from grassgeo._host.devices import library_settings
 from grassgeo._host.notices import counted, warn
@@ -23,7 +17,6 @@ from grassgeo._rom.dynamics.learning.errors import (
     errors_with_clocks,
 )
 from grassgeo._rom.dynamics.learning.few_samples import best_polynomial
-from grassgeo._rom.dynamics.learning.projected import ProjectedRun, speed_of
 from grassgeo._rom.dynamics.learning.trajectories import Trajectories, common_grid
 from grassgeo._rom.dynamics.learning.validation import learn, validate
 from grassgeo._rom.dynamics.model import ReducedModel
@@ -34,6 +27,7 @@ from grassgeo._rom.dynamics.parts.training_range import (
     standardized,
     without_rounding,
 )
+from grassgeo._rom.runs import ProjectedRun, accepted_runs, runs_of, speed_of
 
 _CLEAR_WIN = 0.9  # of the mean run's error; a smaller gain is of little use, and may be luck
 _MOST_TIMES = 256  # at which the runs' states are kept
@@ -68,16 +62,11 @@ def fit_dynamics(
         raise ValueError(
             f"model must be a basis from fit, or rom.basis, not a {type(model).__name__}."
         )
-    shape = getattr(runs.values if isinstance(runs, Snapshots) else runs, "shape", ())
-    is_one_run = len(shape) == len(model._encoding.field_shape) + 1
-    parts = [runs] if is_one_run else split_runs(runs, run_axis)
+    parts = runs_of(model, runs, run_axis)
     check_run_count(len(parts))
     table = parameter_table(parameters, len(parts), run_labels(runs, run_axis))
     values = without_rounding(table.values)
-    given = [
-        _accepted(model, *pair, index)
-        for index, pair in enumerate(zip(parts, times_by_run(times, len(parts))))
-    ]
+    given = accepted_runs(model, parts, times)
     with library_settings():
         projected = [ProjectedRun.of(model, run) for run in progress(given, "runs")]
 
@@ -128,24 +117,6 @@ def check_run_count(count: int) -> None:
             "tested on runs that are left out. Give more, in a list or along run_axis, and fit "
             f"their basis with fit_runs. {ONE_LONG_RUN}"
         )
-
-
-def _accepted(
-    model: DynamicBasis, run: SnapshotsLike, times: TimesLike | None, index: int
-) -> Snapshots:
-    """The run with this `index`, checked against the model. None of its values is read."""
-    try:
-        given = accept(model, run, times, numbered=True)
-        if np.size(given.times) < 2:
-            raise ValueError("It has one snapshot, which shows no change. Leave it out.")
-        times = checked_times(
-            given.times, tuple(given.values.shape), given._time_axis, movable=False
-        )
-        time_order(times)
-        warn_if_outside(model._timing.window.normalize(times))
-    except ValueError as error:
-        raise ValueError(f"Run {index}: {error}") from None
-    return dataclasses.replace(given, times=times)
 
 
 def _training_range(

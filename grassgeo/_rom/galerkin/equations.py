@@ -1,24 +1,20 @@
-"""The user's dq/dt = rhs(t, q, args), as the rate of change F of the layer's flat real state."""
+"""The user's mass @ dq/dt = rhs(t, q, args), on the flat real state of a `Layer`."""
 
 import dataclasses
-import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax import Array
 
-from grassgeo._data.pod.encoding import Encoding
-from grassgeo._linalg.numpy_or_jax import Values, product
-from grassgeo._linalg.trees import STATIC, PyTree, take
+from grassgeo._data.pod.encoding import Encoding, entries_of
+from grassgeo._linalg.numpy_or_jax import Values, library, product
+from grassgeo._linalg.trees import STATIC, PyTree
+from grassgeo._rom.galerkin.program import Program, shape_of
 
-Rhs = Callable[[Array, Array, PyTree], Array]
-
-_STATES_AT_ONCE = 16  # of the size of the field
+Rhs = Callable[[Any, Any, PyTree], Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,72 +27,68 @@ class Opaque:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equations:
-    """F(t, state, args) = gain * rhs(t, offset + state / gain, args). A pytree.
+    """F(t, state, args) = weight * rhs(t, offset + size * state, args). A pytree, in NumPy or JAX.
 
-    The state has all n entries of the field, as in a `Layer`: the masked ones are zero.
+    The state has all n entries of the field, and is near 1 in norm whatever the user's units.
+    Without a mass matrix, F is its rate of change over the window of time. Masked entries are zero
+    in all three arrays.
     """
 
     offset: Values  # (n,)
-    gain: Values | None  # (n,), zero at masked entries. None for ones
+    size: Values  # (n,)
+    weight: Values  # (n,)
     rhs: Opaque = dataclasses.field(metadata=STATIC)
     field_shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     is_complex: bool = dataclasses.field(metadata=STATIC)
 
-    def rate(self, t: Array, state: Array, args: PyTree) -> Array:
-        """F, (n,)."""
-        encoding = Encoding(self.field_shape, self.is_complex, None, self.offset, self.gain)
-        field = encoding.to_fields(state[:, None], with_offset=True, masked=0)[..., 0]
-        rate = jnp.asarray(self.rhs.value(t, field, args))
-        return encoding.encode(rate[..., None], state.dtype, with_offset=False)[:, 0]
+    def field(self, entries: Values) -> Values:
+        """The field with these real `entries` (n,)."""
+        plain = Encoding(self.field_shape, self.is_complex, None, self.offset, None)
+        return plain.to_fields(entries[:, None], with_offset=False)[..., 0]
 
-    @functools.partial(jax.jit, static_argnames="args_vary")
-    def projected_rates(
-        self, modes: Array, times: Array, weights: Array, args: PyTree, args_vary: bool
-    ) -> tuple[Array, Array]:
-        """modes^T F (k, p) and ||F||^2 (k,), at the `times` (k,) and states `weights @ modes.T`.
+    def entries(self, field: Values) -> Values:
+        """The inverse of `field`."""
+        return entries_of(field[..., None], self.is_complex)[:, 0]
 
-        If `args_vary`, each of their leaves has a first axis of k.
-        """
+    def rate(self, t: Values, state: Values, args: PyTree, rhs: Rhs | None = None) -> Values:
+        """F, (n,), with any other form of `rhs` in its place."""
+        xp = library(state)
+        field = self.field(self.offset + self.size * state)
+        with jax.default_matmul_precision("highest"):
+            rate = self.entries(xp.asarray((rhs or self.rhs.value)(t, field, args)))
+        return self.weight * xp.where(self.weight != 0, rate, 0).astype(state.dtype)
 
-        def rate(each: tuple[Array, Array]) -> Array:
-            index, state = each
-            return self.rate(times[index], state, take(args, index) if args_vary else args)
-
-        count = len(times)
-        groups = math.ceil(count / _STATES_AT_ONCE)
-        members = np.resize(np.arange(count, dtype=np.int32), (groups, math.ceil(count / groups)))
-
-        def of_group(own: Array) -> tuple[Array, Array]:
-            rates = lax.map(rate, (own, product(weights[own], modes.T)))
-            return product(rates, modes), jnp.sum(rates**2, axis=1)
-
-        overlaps, squares = lax.map(of_group, members)
-        return overlaps.reshape(members.size, -1)[:count], squares.ravel()[:count]
-
-    def uses_time(self, args: PyTree) -> bool:
-        """Whether t enters `rhs`. Its program shows that, where samples could miss it."""
-        state = jax.ShapeDtypeStruct(self.offset.shape, jnp.result_type(float))
-        traced = jax.make_jaxpr(lambda t, own, *rest: own.rate(t, *rest))(0.0, self, state, args)
-        return dce_jaxpr(traced.jaxpr, [True])[1][0]
-
-    def checked_dtype(self, args: PyTree) -> np.dtype:
-        """The dtype that `rhs` returns for `args`. Raises unless JAX traces it to one field."""
+    def program(self, args: PyTree) -> Program:
+        """`rhs` as JAX traces it for such `args`. Raises unless it can, and gives one field."""
         q = jax.ShapeDtypeStruct(self.field_shape, jnp.result_type(1j if self.is_complex else 1.0))
+        arguments = shape_of(0.0), q, jax.tree.map(shape_of, args)
         try:
-            rate = jax.eval_shape(lambda *x: self.rhs.value(*x), jnp.zeros(()), q, args)
+            program = Program.of(self.rhs.value, *arguments)
         except Exception as error:
-            hint = " If it needs args, give them." if args is None else ""
-            raise ValueError(
+            raise Untraceable(
                 f"JAX cannot trace rhs(t, q, args) for q of shape {q.shape}: "
-                f"{type(error).__name__}: {str(error).partition(chr(10))[0]} Write it with "
-                f"jax.numpy, without a Python `if` on values, and with arrays as args.{hint}"
+                f"{type(error).__name__}: {str(error).partition(chr(10))[0]} If it is a polynomial "
+                "in q, give its degree, with which it may be NumPy and SciPy. Else write it with "
+                "jax.numpy, without a Python `if` on values, and with arrays as args."
+                + " If it needs args, give them."
+                * (args is None)
             ) from error
-        if getattr(rate, "shape", None) != q.shape:
+        self.check_result(jax.tree.unflatten(program.code.result, program.code.jaxpr.out_avals))
+        return program
+
+    def check_result(self, rate: Any) -> None:
+        """Raise unless `rhs` has returned one field."""
+        if getattr(rate, "shape", None) != self.field_shape:
             found = f"the shape {rate.shape}" if hasattr(rate, "shape") else type(rate).__name__
-            raise ValueError(f"rhs returns {found}, but must return one field like q, {q.shape}.")
-        if rate.dtype.kind == "c" and not self.is_complex:
+            raise ValueError(
+                f"rhs returns {found}, but must return one field like q, {self.field_shape}."
+            )
+        if np.dtype(rate.dtype).kind == "c" and not self.is_complex:
             raise ValueError("rhs is complex, but the model's field is real. Return its real part.")
-        return rate.dtype
+
+
+class Untraceable(ValueError):
+    """An `rhs` that fails under JAX's tracing."""
 
 
 @jax.tree_util.register_dataclass
@@ -111,14 +103,3 @@ class Projection:
         """frame^T F(t, frame y, args), (2r,), for the frame of this `segment`."""
         frame = self.frames[segment]
         return product(self.equations.rate(t, product(frame, y), args), frame)
-
-
-def args_at(args: Callable[[Array], PyTree], times: Array) -> PyTree:
-    """The values of the function `args` at `times` (k,), along a first axis."""
-    try:
-        return jax.vmap(args)(times)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError(
-            "JAX cannot trace args as a function of the time. Write it with jax.numpy, such as "
-            "jnp.interp for a table, and jnp.where in place of `if`."
-        ) from error

@@ -9,29 +9,28 @@ Each p_i is interpolated from as many values of F as it has coefficients, which 
 is then compared with F at other states and args.
 """
 
-import contextlib
 import dataclasses
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import scipy
 
 from grassgeo._basis.model.basis import DynamicBasis
-from grassgeo._host.devices import to_host
 from grassgeo._host.memory import check_fits
 from grassgeo._host.progress import progress
 from grassgeo._linalg.numpy_or_jax import Values, library
 from grassgeo._linalg.trees import STATIC, PyTree
-from grassgeo._rom.galerkin.equations import Equations
+from grassgeo._rom.galerkin.sampling import AllModes, Sampler
 
 # A monomial is interpolated at the point whose entries are these, by their powers in it. Any
 # distinct numbers would determine the polynomial.
 _NODES = 0.0, 1.0, -1.0, 0.5
 _CHECKED_SIZES = 0.1, 1.0, 3.0  # of the random states of the check, over those of the fit
+_STATES_AT_ONCE = 16  # of the size of the field
 
 
 @jax.tree_util.register_dataclass
@@ -39,20 +38,36 @@ _CHECKED_SIZES = 0.1, 1.0, 3.0  # of the random states of the check, over those 
 class Operators:
     """The polynomials above, for m segments and A real numbers in args. A pytree."""
 
-    coefficients: Values  # (m, 2r, terms): those of p_0, then of p_1, ..., for y / unit
-    unit: Values  # the norm of a typical state
+    coefficients: Values  # (m, 2r, terms): those of p_0, then of p_1, ...
     step: Values  # (A,)
     degrees: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # of p_0, ..., p_A
 
     def rate(self, segment: Values, t: Values, y: Values, args: PyTree) -> Values:
         """frame^T F(t, frame y, args), (2r,), for the frame of this `segment`. NumPy or JAX."""
+        return (self.coefficients[segment] * self.terms(y, args)[None]).sum(axis=1)
+
+    def terms(self, y: Values, args: PyTree) -> Values:
+        """The monomials in `y` and `args` that the coefficients multiply."""
         xp = library(y)
         one = xp.ones(1, y.dtype)
-        inputs = xp.concatenate([one, y / self.unit])
+        inputs = xp.concatenate([one, y])
         weights = xp.concatenate([one, flat_args(args, y) / self.step])
         of_args, of_inputs = _terms(len(y), self.degrees)
-        terms = math.prod([inputs[factor] for factor in of_inputs.T], start=weights[of_args])
-        return xp.sum(self.coefficients[segment] * terms[None], axis=1)
+        return math.prod([inputs[factor] for factor in of_inputs.T], start=weights[of_args])
+
+    def check(
+        self, segment: int, y: Values, args: PyTree, true: Values, share: float, cause: str
+    ) -> None:
+        """Raise, with this `cause`, unless `rate` is within this `share` of the `true` one."""
+        difference = np.linalg.norm(self.rate(segment, 0, y, args) - true)
+        # Where terms cancel, their round-off remains.
+        of_terms = np.linalg.norm(np.abs(self.coefficients[segment]) @ np.abs(self.terms(y, args)))
+        if not difference <= share * (np.linalg.norm(true) + of_terms / 30):
+            relative = difference / (np.linalg.norm(true) or 1)
+            raise ValueError(
+                f"The reduced operators differ from rhs, by {relative:.2g} of its size. {cause}. "
+                "Correct degree, pass what is not affine as args of its own, or leave out degree."
+            )
 
 
 def flat_args(args: PyTree, like: Values) -> Values:
@@ -64,12 +79,12 @@ def flat_args(args: PyTree, like: Values) -> Values:
 
 
 def _args_like(args: PyTree, flat: np.ndarray) -> PyTree:
-    """The inverse of `flat_args` for each row of `flat` (k, A): `args` with a first axis of k."""
+    """The inverse of `flat_args`: the numbers `flat` (A,) in the structure of `args`."""
     rest = [flat]
 
     def take(leaf: Any) -> np.ndarray:
-        taken, rest[0] = np.split(rest[0], [np.size(leaf)], axis=1)
-        return taken.reshape(len(flat), *np.shape(leaf))
+        taken, rest[0] = np.split(rest[0], [np.size(leaf)])
+        return taken.reshape(np.shape(leaf))
 
     return jax.tree.map(lambda x: take(x) + 1j * take(x) if np.iscomplexobj(x) else take(x), args)
 
@@ -100,27 +115,6 @@ def _interpolation(size: int, degree: int) -> tuple[np.ndarray, Any]:
     return points[:, 1:], matrix.tocsc()
 
 
-class Sampler(NamedTuple):
-    """Evaluates F on the host's behalf, in float64 if `rhs` allows it."""
-
-    equations: Equations
-    is_double: bool
-    tolerance: float  # the relative difference from F that round-off may explain
-
-    @classmethod
-    def of(cls, equations: Equations, args: PyTree) -> "Sampler":
-        """For an `rhs` that JAX can trace with these `args` under the caller's settings."""
-        with contextlib.suppress(ValueError), jax.enable_x64(True):
-            if np.finfo(equations.checked_dtype(args)).bits == 64:
-                return cls(equations, True, 1e-5)
-        return cls(equations, jax.config.values["jax_enable_x64"], 1e-3)
-
-    def rates(self, *arguments: PyTree, args_vary: bool) -> Any:
-        """`Equations.projected_rates`, in NumPy."""
-        with jax.enable_x64(self.is_double):
-            return jax.device_get(self.equations.projected_rates(*arguments, args_vary=args_vary))
-
-
 def reduced_operators(
     basis: DynamicBasis, sampler: Sampler, degree: int, args: PyTree
 ) -> Operators:
@@ -135,23 +129,26 @@ def reduced_operators(
         f"Computing operators of shape {shape}, for degree {degree} and {len(given)} args,",
         "Lower the rank or the segments, give fewer args, or leave out degree.",
     )
-    if sampler.equations.uses_time(args):
-        raise ValueError(
-            "rhs depends on the time t, but with degree its operators are computed once. Move what "
-            "varies into args, which may be a function of the time, or leave out degree."
-        )
-    modes = basis._encoding.at_all_entries(to_host(basis._modes))
+    modes = AllModes.of(basis)
     rng = np.random.default_rng(0)
-    unit = basis._typical_norm
-    sizes = np.full(basis.rank, unit / basis.rank**0.5)
-    sizes = sizes if basis._statistics is None else basis._statistics.size
-    # How far the args of the check lie from the given ones. Single precision cannot reach as far.
-    far = np.array([[2], [30], [1e6 if sampler.tolerance < 1e-4 else 300]])
-    spread = np.vstack([np.repeat([0 * step, np.abs(given) / 2], 3, axis=0), far * step])
+    sizes = np.ones(basis.rank) if basis._statistics is None else basis._statistics.size
+    sizes = sizes / np.linalg.norm(sizes)
+    tolerance = 1e-5 if sampler.is_double else 1e-3
+    # How far the args of the check lie from the given ones, on either side. Single precision cannot
+    # reach as far.
+    far = np.array([[2], [30], [1e6 if sampler.is_double else 300]])
+    spread = np.vstack([np.zeros((3, len(step))), np.abs(given) / 2, 2 * np.abs(given), far * step])
 
     def rates(frame: np.ndarray, y: np.ndarray, flat: np.ndarray) -> np.ndarray:
-        arguments = frame, np.zeros(len(y)), y, _args_like(args, flat)
-        return sampler.rates(*arguments, args_vary=True)[0].astype(float)
+        """frame^T F for the `frame` (2r, n), at each row of `y` and of the `flat` args."""
+        groups = np.array_split(np.arange(len(y)), math.ceil(len(y) / _STATES_AT_ONCE))
+        return np.vstack(
+            [
+                sampler.rates(0.0 * x, y[x] @ frame, (_args_like(args, row) for row in flat[x]))
+                @ frame.T
+                for x in groups
+            ]
+        )
 
     def moved(indices: np.ndarray) -> np.ndarray:
         """The flat args at which d_i is 1 for each of these i, and all other d are 0."""
@@ -159,8 +156,9 @@ def reduced_operators(
 
     # An argument often multiplies a term of lower degree, as a viscosity does. Differences along a
     # random line of states show that, and it saves most of the work on its polynomial.
-    mixtures = modes @ rng.normal(size=(modes.shape[1], size)) / modes.shape[1] ** 0.5
-    line = np.outer(np.arange(degree + 1), unit * np.eye(size)[0])
+    count = segments.frames.shape[1]
+    mixtures = modes.states(rng.normal(size=(size, count)) / count**0.5).astype(float)
+    line = np.outer(np.arange(degree + 1), np.eye(size)[0])
     without_args = rates(mixtures, line, moved(np.zeros(degree + 1)))
     degrees = [degree]
     for index in range(1, 1 + len(given)):
@@ -172,36 +170,24 @@ def reduced_operators(
     counts = [math.comb(size + each, each) for each in degrees]
     solvers = {count: scipy.sparse.linalg.splu(matrix[:count, :count]) for count in set(counts)}
     of_args = _terms(size, tuple(degrees))[0]
-    samples = unit * np.vstack([points[:count] for count in counts])
+    samples = np.vstack([points[:count] for count in counts])
     coefficients = np.empty((*shape[:2], len(samples)))
-    operators = Operators(coefficients, np.array(unit), step, tuple(degrees))
+    operators = Operators(coefficients, step, tuple(degrees))
     for segment in progress(range(len(coefficients)), "reduced operators"):
         # F is also taken at states like those of the fit: at these args, near them and far off.
-        z = np.outer(np.tile(_CHECKED_SIZES, 3), sizes) * rng.normal(size=(9, basis.rank))
-        y = segments.at(segment, rng.random(9)).in_frame(z.T).T
-        flat = given + spread * rng.normal(size=spread.shape)
-        frame = np.asarray(modes @ segments.frames[segment].astype(modes.dtype), float)
+        z = np.outer(np.resize(_CHECKED_SIZES, len(spread)), sizes)
+        y = segments.at(segment, rng.random(len(z))).in_frame((z * rng.normal(size=z.shape)).T).T
+        changes = spread * rng.choice([-1, 1], spread.shape) * rng.uniform(0.7, 1.3, spread.shape)
+        y, flat = np.vstack([y, -y]), given + np.vstack([changes, -changes])
+        frame = modes.states(segments.frames[segment].T).astype(float)
         values = rates(frame, np.vstack([samples, y]), np.vstack([moved(of_args), flat]))
 
         base, *others, true = np.split(values, np.cumsum(counts))
-        changes = [base, *(other - base[: len(other)] for other in others)]
-        coefficients[segment] = np.vstack([solvers[len(x)].solve(x) for x in changes]).T
-        for index, (state, own, rate) in enumerate(zip(y, flat, true)):
+        differences = [base, *(other - base[: len(other)] for other in others)]
+        coefficients[segment] = np.vstack([solvers[len(x)].solve(x) for x in differences]).T
+        for index in np.argsort(np.arange(len(y)) % len(spread), stable=True):
             cause = f"It is no polynomial of degree {degree} in q"
-            if index >= len(_CHECKED_SIZES):
+            if index % len(spread) >= len(_CHECKED_SIZES):
                 cause = f"It is not affine in args, or has a term of more than degree {degree}"
-            # Where terms cancel, their round-off remains.
-            allowed = sampler.tolerance * (np.linalg.norm(rate) + np.abs(base).max() / 1000)
-            check_agreement(operators.rate(segment, 0, state, own), rate, allowed, cause)
+            operators.check(segment, y[index], flat[index], true[index], tolerance, cause)
     return operators
-
-
-def check_agreement(found: np.ndarray, true: np.ndarray, allowed: Any, cause: str) -> None:
-    """Raise, with this `cause`, if the rates `found` are further than `allowed` from the `true`."""
-    difference, size = np.linalg.norm(found - true), np.linalg.norm(true)
-    if not difference <= allowed:
-        raise ValueError(
-            f"The reduced operators differ from rhs, by {difference / (size or 1):.2g} of its "
-            f"size. {cause}. Correct degree, pass what is not affine as args of its own, or leave "
-            "out degree."
-        )

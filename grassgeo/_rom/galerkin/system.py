@@ -5,14 +5,14 @@ With the state a = V z and its full rate of change F, the residual of the equati
     F - V dz/dt - (V' z) dphase/dt,    V' = dV/dphase.
 
 Along a geodesic V^T V' = 0, so the residual is least for dz/dt = V^T F, whatever the phase does.
-Without clocks the phase is the time. With clocks, `phase_rate` gives its rate.
+Without clocks the phase is the time. With clocks, `phase_rate` gives its rate. A mass matrix B
+multiplies the last two terms, and then V^T B V dz/dt = V^T (F - B V' z dphase/dt).
 
-Times and phases here are in units of the model's window of time.
+Times and phases here are in units of the model's window of time, and z in those of a typical state.
 """
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,9 @@ from grassgeo._basis.model.layer import PhaseFinder
 from grassgeo._data.snapshots.times import Window
 from grassgeo._geodesics.segments import Segments, segment_of
 from grassgeo._linalg.arithmetic import nonzero, safe_sqrt
-from grassgeo._linalg.numpy_or_jax import product
-from grassgeo._linalg.trees import STATIC, PyTree, take
-from grassgeo._rom.galerkin.equations import Projection
-from grassgeo._rom.galerkin.operators import Operators
+from grassgeo._linalg.numpy_or_jax import Values, product
+from grassgeo._linalg.trees import STATIC, PyTree
+from grassgeo._rom.galerkin.inputs import Inputs
 
 # The template and the residual have equal say in the rate of the phase if ||V' z|| is this share of
 # the speed at which the state moves with its phase.
@@ -37,6 +36,13 @@ _RETURN = 6.0
 _COSTLY = 0.6
 
 
+class Projected(Protocol):
+    """The equations within the frame of each segment. A pytree."""
+
+    def rate(self, segment: Array, t: Array, y: Array, args: PyTree) -> Array:
+        """frame^T F(t, frame y, args), (2r,), for the frame of this `segment`."""
+
+
 class Motion(NamedTuple):
     """The reduced system at one state. Vectors (2r,) are in the frame of the state's segment."""
 
@@ -44,7 +50,7 @@ class Motion(NamedTuple):
     segment: Array
     y: Array  # the state V z
     rate: Array  # F
-    followed: Array  # the part of F that the reduced state follows
+    followed: Array  # the state's rate of change in the reduced system
 
 
 @jax.tree_util.register_dataclass
@@ -52,11 +58,16 @@ class Motion(NamedTuple):
 class System:
     """dx/dtau for x = z, or with clocks x = (z, phase). A pytree."""
 
-    projected: Projection | Operators  # gives F within a frame
+    projected: Projected
     segments: Segments  # without their frames
     # With clocks. In place of its modes (n, q), it holds each frame in them, (m, q, 2r).
     phase_finder: PhaseFinder | None
+    mass: tuple[Values, Values] | None  # B in each frame, (m, 2r, 2r), and its inverse
     window: Window = dataclasses.field(metadata=STATIC)  # over numbers
+
+    def time(self, tau: Array) -> Array:
+        """The user's time at `tau`."""
+        return float(self.window.origin) + self.window.span * tau
 
     def motion(self, tau: Array, x: Array, args: PyTree) -> Motion:
         """The system at the time `tau`, the state `x`, and `args` as they are at that time."""
@@ -64,54 +75,47 @@ class System:
         segments = self.segments
         segment = segment_of(segments.knots, phase)
         bases = segments.at(segment, segments.fraction(segment, phase)[None])
-        y = bases.in_frame(z[:, None])[:, 0]
-        t = float(self.window.origin) + self.window.span * tau
-        rate = self.window.span * self.projected.rate(segment, t, y, args)
-        slope = bases.from_frame(rate[:, None])[:, 0]
+        V = bases.in_frame(jnp.eye(len(z), dtype=z.dtype))  # (2r, r)
+        y = _times(V, z)
+        rate = self.projected.rate(segment, self.time(tau), y, args)
 
         speeds = segments.angles[segment] / jnp.diff(segments.knots)[segment]
         first, second = jnp.split(y, 2)
         turning = jnp.concatenate([-speeds * second, speeds * first])  # V' z
-        followed = bases.in_frame(slope[:, None])[:, 0]
-        if self.phase_finder is None:
-            return Motion(slope, segment, y, rate, followed + turning)
-        finder = self.phase_finder._replace(modes=self.phase_finder.modes[segment])
-        pace = phase_rate(finder, phase, y, rate, turning)
-        return Motion(jnp.append(slope, pace), segment, y, rate, followed + pace * turning)
+        pace = jnp.ones((), z.dtype)
+        if self.phase_finder is not None:
+            finder = self.phase_finder._replace(modes=self.phase_finder.modes[segment])
+            change = rate if self.mass is None else _times(self.mass[1][segment], rate)
+            pace = phase_rate(finder, phase, y, change, turning)
+        if self.mass is None:
+            slope = _times(V.T, rate)
+        else:
+            tested = product(V.T, self.mass[0][segment])
+            slope = _solved(product(tested, V), _times(V.T, rate) - pace * _times(tested, turning))
+        followed = _times(V, slope) + pace * turning
+        slope = slope if self.phase_finder is None else jnp.append(slope, pace)
+        return Motion(slope, segment, y, rate, followed)
 
     @jax.jit
-    def slope(self, tau: Array, x: Array, args: PyTree) -> Array:
+    def slope(self, tau: Array, x: Array, inputs: Inputs) -> Array:
         """dx/dtau."""
-        return self.motion(tau, x, args).slope
+        return self.motion(tau, x, inputs(self.time(tau))).slope
 
-    @functools.partial(jax.jit, static_argnames="args_vary")
-    def runge_kutta(self, x: Array, tau: Array, args: PyTree, args_vary: bool) -> Array:
-        """The states (len(x), K) from `x` on, by the classical method of order 4.
 
-        Args:
-            x: the first state.
-            tau: (K - 1, substeps, 3), the start, the middle and the end of each step.
-            args: if `args_vary`, each leaf has those three axes first.
-        """
+def _times(matrix: Array, vector: Array) -> Array:
+    """A small product, in a form that the compiler fuses with its neighbours."""
+    return jnp.sum(matrix * vector[None], axis=1)
 
-        def step(x: Array, inputs: PyTree) -> tuple[Array, None]:
-            times, own_args = inputs
 
-            def slope(point: int, x: Array) -> Array:
-                return self.motion(times[point], x, take(own_args, point) if args_vary else args)[0]
+def _solved(matrix: Array, vector: Array) -> Array:
+    """matrix^-1 vector, for a small positive definite matrix, by Gauss and Jordan's elimination."""
+    rows = jnp.arange(len(vector), dtype=jnp.int32)[:, None]
 
-            h = times[2] - times[0]
-            a = slope(0, x)
-            b = slope(1, x + h / 2 * a)
-            c = slope(1, x + h / 2 * b)
-            return x + h / 6 * (a + 2 * b + 2 * c + slope(2, x + h * c)), None
+    def eliminate(both: Array, pivot: Array) -> tuple[Array, None]:
+        row = both[pivot][None] / both[pivot, pivot]
+        return jnp.where(rows == pivot, row, both - both[:, pivot][:, None] * row), None
 
-        @jax.checkpoint  # so that a gradient keeps fields for one interval only
-        def interval(x: Array, inputs: PyTree) -> tuple[Array, Array]:
-            return (lax.scan(step, x, inputs)[0],) * 2
-
-        later = lax.scan(interval, x, (tau, args if args_vary else None))[1]
-        return jnp.concatenate([x[None], later]).T
+    return lax.scan(eliminate, jnp.column_stack([matrix, vector]), rows[:, 0])[0][:, -1]
 
 
 def phase_rate(finder: PhaseFinder, phase: Array, y: Array, rate: Array, turning: Array) -> Array:

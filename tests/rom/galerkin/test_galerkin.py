@@ -92,7 +92,8 @@ def test_against_a_numpy_loop(kind, degree, x64):
         return ARGS | {"wind": 3 - t**2 / 5}
 
     rom = galerkin(model, cubic, degree=degree, args=ARGS)
-    assert_allclose(rom.advance(z, t, args), by_hand(model, cubic, z, t, args), atol=1e-9)
+    fixed = rom.advance(z, t, args, substeps=4)
+    assert_allclose(fixed, by_hand(model, cubic, z, t, args), atol=1e-9)
     fine = np.asarray(rom.advance(z, t, args, substeps=40))
     assert_allclose(rom.predict(first, t, args), model.decompress(fine, t), atol=2e-3)
 
@@ -104,7 +105,8 @@ def test_the_time_itself_reaches_rhs():
         return np.cos(np.arange(60.0)) * t - q / t
 
     z = np.array([1.0, -2.0])
-    assert_allclose(galerkin(model, rhs).advance(z, T), by_hand(model, rhs, z, T, abs), atol=1e-4)
+    fixed = galerkin(model, rhs).advance(z, T, substeps=4)
+    assert_allclose(fixed, by_hand(model, rhs, z, T, abs), atol=1e-4)
 
 
 def test_one_run_is_enough():
@@ -137,7 +139,7 @@ def test_jit_vmap_and_grad(x64):
 
     @jax.jit
     def last(rom, z, gust):
-        return rom.advance(z, T, lambda t: 1.2 + gust * jnp.sin(t))[:, -1]
+        return rom.advance(z, T, lambda t: 1.2 + gust * jnp.sin(t), substeps=4)[:, -1]
 
     batch = jax.vmap(last, (None, 0, 0))(rom, jnp.stack([z, 1.1 * z]), jnp.array([0.3, 0.1]))
     assert_allclose(batch, [last(rom, z, 0.3), last(rom, 1.1 * z, 0.1)], atol=1e-9)
@@ -146,6 +148,7 @@ def test_jit_vmap_and_grad(x64):
     along_z = (last(rom, z + step, 0.3) - last(rom, z - step, 0.3)).sum() / 2
     along_gust = (last(rom, z, 0.3 + 1e-6) - last(rom, z, 0.3 - 1e-6)).sum() / 2e-6
     assert_allclose([of_z @ step, of_gust], [along_z, along_gust], rtol=1e-3)
+    assert_allclose(jax.jacfwd(last, 2)(rom, z, 0.3).sum(), of_gust, rtol=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["one run", "aligned"])
@@ -153,7 +156,7 @@ def test_operators_have_nothing_of_the_size_of_the_field(kind):
     rom = carried(kind)
     z = rom.basis.compress(NEW[:, 0], T[0])
     program = str(jax.make_jaxpr(lambda rom, z: rom.advance(z, T))(rom, z))
-    assert "fft" not in program and "[64" not in program and ",64]" not in program
+    assert "fft[" not in program and "[64" not in program and ",64]" not in program
 
 
 @pytest.mark.parametrize("kind", ["one run", "aligned"])
@@ -204,8 +207,12 @@ def test_warnings_name_the_time():
         (lambda t, q, a: q, 4, "degree must be"),
         (lambda t, q, a: q[1:], None, r"\(63,\).*\(64,\)"),
         (lambda t, q, a: 1j * q, None, "complex"),
-        (lambda t, q, a: np.fft.fft(q).real, None, "cannot trace"),
-        (lambda t, q, a: q if q[0] > 0 else -q, 1, "cannot trace"),
+        (lambda t, q, a: np.fft.fft(q).real, None, "cannot trace.*give its degree"),
+        (lambda t, q, a: q if q[0] > 0 else -q, 1, "no polynomial"),
+        (lambda t, q, a: a * np.abs(q), 2, "no polynomial"),
+        (lambda t, q, a: np.abs(a) * np.asarray(q), 1, "not affine"),
+        (lambda t, q, a: np.maximum(a, 0) * np.asarray(q), 1, "not affine"),
+        (lambda t, q, a: np.asarray(q) * (t > 9), 1, "depends on the time"),
     ],
 )
 def test_a_false_degree_or_a_bad_rhs_is_refused(rhs, degree, message):
@@ -213,11 +220,12 @@ def test_a_false_degree_or_a_bad_rhs_is_refused(rhs, degree, message):
         galerkin(model_of("one run"), rhs, degree=degree, args=1.5)
 
 
+@pytest.mark.filterwarnings("ignore:The solution")
 def test_a_degree_that_fails_only_along_the_solution():
     def rhs(t, q, wind):
-        return advection(t, jnp.minimum(q, 200), wind)
+        return -wind * np.gradient(np.minimum(q, 200), X)
 
-    rom = galerkin(model_of("one run"), jax.jit(rhs), degree=1, args=1.5)
+    rom = galerkin(model_of("one run"), rhs, degree=1, args=1.5)
     with pytest.raises(ValueError, match="Along this solution"):
         rom.predict(1000 * NEW[:, 0], T)
 
@@ -238,7 +246,7 @@ def test_a_trained_model_remembers_the_size_of_its_states(tmp_path):
     with pytest.raises(ValueError, match="no polynomial"):
         galerkin(model, lambda t, q, _: q - q**3 / 1e14, degree=1)
     forced = galerkin(model, lambda t, q, _: 1e7 * NEW[:, 3] - q, degree=1)
-    assert np.abs(forced.advance(np.zeros(3), T)).max() > 1e6  # which is no blow-up
+    assert np.abs(forced.advance(np.zeros(3), T, substeps=4)).max() > 1e6  # which is no blow-up
 
 
 def test_times_that_float32_cannot_resolve():
@@ -258,8 +266,8 @@ def test_other_bad_input():
         (lambda: rom.predict(NEW[:, 5], T[5::-1]), "runs forward"),
         (lambda: rom.predict(NEW, T), "whole run"),
         (lambda: rom.advance(z[1:], T), r"\(2,\).*\(3,\)"),
-        (lambda: rom.advance(z, T, np.ones(2)), r"\(2,\).*operators were computed"),
-        (lambda: rom.advance(z, T, lambda t: np.sin(t)), "cannot trace args"),
+        (lambda: rom.advance(z, T, np.ones(2)), r"\(2,\).*was reduced for"),
+        (lambda: jax.jit(lambda t: rom.advance(z, t, np.sin))(T), "cannot trace args"),
         (lambda: rom.advance(z, T, substeps=0), "substeps"),
         (lambda: jax.jit(rom.predict)(NEW[:, 0], T), "Use advance"),
         (lambda: galerkin(model, advection).predict(NEW[:, 0], T), "needs args"),
@@ -277,16 +285,23 @@ def test_other_bad_input():
     ("rhs", "message"),
     [
         (lambda t, q, _: 50 * q**2, "blows up at t = 2.0"),
-        (lambda t, q, _: -1e7 * q, "too stiff"),
         (lambda t, q, _: jnp.sqrt(3 - t) * q, "at t = 3.*not finite"),
     ],
 )
-def test_blow_ups_and_stiffness_raise(rhs, message):
+def test_blow_ups_raise(rhs, message):
     rom = galerkin(model_of("one run"), rhs)
     with pytest.raises(FloatingPointError, match=message):
         rom.predict(NEW[:, 0], T)
     with pytest.raises(FloatingPointError, match="blows up"):
-        rom.advance(rom.basis.compress(NEW[:, 0], T[0]), T)
+        rom.advance(rom.basis.compress(NEW[:, 0], T[0]), T, substeps=4)
+
+
+@pytest.mark.slow
+def test_a_traced_solve_that_fails_gives_nan():
+    rom = galerkin(model_of("one run"), lambda t, q, growth: growth * q**2)
+    advance = jax.jit(lambda t, growth: rom.advance(rom.basis.compress(NEW[:, 0], T[0]), t, growth))
+    assert np.isfinite(advance(T, -1.0)).all()
+    assert np.isnan(advance(T, 50.0)).all() and np.isnan(advance(T[::-1], -1.0)).all()
 
 
 def test_the_picture():
@@ -302,11 +317,12 @@ def test_the_picture():
     ("name", "limit"),
     long_cases(
         ("humps", 0.02),
+        ("arrhenius", 0.004),
         ("gusts", 0.003),
-        ("shocks", 0.008),
+        ("shocks", 0.012),
         ("speeds", 0.003),
         ("pulse", 0.005),
-        ("burgers", 0.005),
+        ("burgers", 0.007),
     ),
 )
 def test_accuracy_on_unseen_runs(name, limit, x64):

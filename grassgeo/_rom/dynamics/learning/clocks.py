@@ -23,10 +23,10 @@ import numpy as np
 from grassgeo._basis.alignment.runs import at_all_times
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._rom.dynamics.learning.few_samples import best_polynomial
-from grassgeo._rom.dynamics.learning.projected import ProjectedRun, speed_of
 from grassgeo._rom.dynamics.learning.trajectories import Trajectories
 from grassgeo._rom.dynamics.parts.clock_model import ClockModel
 from grassgeo._rom.dynamics.parts.polynomial import Polynomial
+from grassgeo._rom.runs import ProjectedRun, speed_of
 
 _STARTING_TIMES = 9  # S. Clocks are smooth, so few do
 _NODES_PER_START = 4  # how many of the T times lie from one starting time up to the next

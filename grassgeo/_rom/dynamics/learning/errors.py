@@ -12,12 +12,12 @@ from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._basis.model.signatures import may_be_among, run_signature
 from grassgeo._host.progress import progress
 from grassgeo._rom.dynamics.learning.clocks import learn_clock
-from grassgeo._rom.dynamics.learning.projected import ProjectedRun
 from grassgeo._rom.dynamics.learning.trajectories import Trajectories
 from grassgeo._rom.dynamics.learning.validation import Validation
 from grassgeo._rom.dynamics.parts.clock_model import roll_out_run
 from grassgeo._rom.dynamics.parts.step_model import median_roll_out
 from grassgeo._rom.dynamics.report import DynamicsReport
+from grassgeo._rom.runs import ProjectedRun
 
 # Only above this error is it checked whether clocks would help, which takes time.
 _POOR_PREDICTION = 0.02

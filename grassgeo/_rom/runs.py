@@ -1,13 +1,51 @@
-"""A run in the coordinates of a basis, with what is needed to measure a prediction of it."""
+"""The runs that a reduced model learns from: checked, and in the coordinates of its basis."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from grassgeo._basis.model.arguments import accept
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._data.snapshots.containers import Snapshots
 from grassgeo._data.snapshots.on_device import is_on_device
+from grassgeo._data.snapshots.runs import split_runs, times_by_run
+from grassgeo._data.snapshots.times import checked_times, time_order, warn_if_outside
+from grassgeo._host.arrays import SnapshotsLike, TimesLike
+
+
+def runs_of(model: DynamicBasis, runs: SnapshotsLike, run_axis: int | str) -> list[SnapshotsLike]:
+    """The `runs` in a list. An array with no axis for them is one run."""
+    shape = getattr(runs.values if isinstance(runs, Snapshots) else runs, "shape", ())
+    is_one_run = len(shape) == len(model._encoding.field_shape) + 1
+    return [runs] if is_one_run else split_runs(runs, run_axis)
+
+
+def accepted_runs(
+    model: DynamicBasis, runs: list[SnapshotsLike], times: TimesLike | None
+) -> list[Snapshots]:
+    """The `runs`, checked, with one vector of `times` for all or one for each."""
+    pairs = zip(runs, times_by_run(times, len(runs)))
+    return [_accepted(model, *pair, index) for index, pair in enumerate(pairs)]
+
+
+def _accepted(
+    model: DynamicBasis, run: SnapshotsLike, times: TimesLike | None, index: int
+) -> Snapshots:
+    """The run with this `index`, checked against the model. None of its values is read."""
+    try:
+        given = accept(model, run, times, numbered=True)
+        if np.size(given.times) < 2:
+            raise ValueError("It has one snapshot, which shows no change. Leave it out.")
+        times = checked_times(
+            given.times, tuple(given.values.shape), given._time_axis, movable=False
+        )
+        time_order(times)
+        warn_if_outside(model._timing.window.normalize(times))
+    except ValueError as error:
+        raise ValueError(f"Run {index}: {error}") from None
+    return dataclasses.replace(given, times=times)
 
 
 class ProjectedRun(NamedTuple):
