@@ -174,7 +174,7 @@ def bore(seed=0) -> Problem:
     return _problem(rhs, _jitted(rhs, times, 6), first, times, [1.3, 0.1], [1.7, 0.5], seed, tide)
 
 
-def _burning(u, activation):
+def burning(u, activation):
     return (1 - u) * jnp.exp(-activation * (1 - u) / (0.2 + 0.8 * u))
 
 
@@ -182,7 +182,7 @@ def arrhenius(seed=0) -> Problem:
     """A flame with the rate args[0] and the activation energy args[1]."""
 
     def rhs(t, u, args):
-        return 360 * jnp.diff(jnp.pad(u, 1, "edge"), 2) + args[0] * _burning(u, args[1])
+        return 360 * jnp.diff(jnp.pad(u, 1, "edge"), 2) + args[0] * burning(u, args[1])
 
     def swing(t):
         return jnp.array([450 + 130 * jnp.sin(11 * t), 4.5])
@@ -199,11 +199,11 @@ def kernel(seed=0, n=128) -> Problem:
         around = jnp.pad(u, 1, "edge")
         behind, ahead = around[:-2, 1:-1], around[2:, 1:-1]
         spread = behind + ahead + around[1:-1, :-2] + around[1:-1, 2:] - 4 * u
-        return 0.004 * n**2 * spread - args[0] * n * (ahead - behind) / 2 + args[1] * _burning(u, 4)
+        return 0.004 * n**2 * spread - args[0] * n * (ahead - behind) / 2 + args[1] * burning(u, 4)
 
     x, times = (np.arange(n) + 0.5) / n, np.linspace(0, 0.8, 81)
     first = scipy.special.expit((0.1 - np.hypot(x[:, None] - 0.35, x - 0.5)) / 0.012)
-    solve = _jitted(rhs, times, max(2 * n**2 // 128**2, 2))  # as few steps as are stable
+    solve = _jitted(rhs, times, max(2 * n**2 // 128**2, 3))  # as few steps as are stable
     return _problem(rhs, solve, first, times, [0.28, 90], [0.32, 130], seed, train=8)
 
 
@@ -218,7 +218,7 @@ def mesh(seed=0) -> Problem:
     def rhs(t, u, args):
         flux = 30 * (u[right] - u[left])
         spread = jax.ops.segment_sum(flux, left, len(points)).at[right].add(-flux)
-        return spread + args[0] * _burning(u, 4)
+        return spread + args[0] * burning(u, 4)
 
     times, first = np.linspace(0, 1, 81), scipy.special.expit((0.1 - points[:, 0]) / 0.02)
     return _problem(rhs, _jitted(rhs, times, 4), first, times, [90], [140], seed, train=6)

@@ -90,9 +90,9 @@ def beside_the_full_model(results, n):
     fitting, model = common.timed(fitted, problem)
     fitting_warm = common.timed(fitted, problem)[0]
     problem = problem._replace(train=None)
-    before = _reset_peak()
+    before = reset_peak()
     building, rom = common.timed(grassgeo.galerkin, model, problem.rhs, degree=2, args=args)
-    peak = _peak() - before
+    added = peak() - before
     z = model.compress(run[..., 0], times[0])
     first = common.timed(rom.advance, z, times, args)[0]
     substeps = equations.plume_substeps(n)
@@ -106,7 +106,7 @@ def beside_the_full_model(results, n):
         Z = rom.advance(model.compress(run[..., 0], times[0]), times, args)
         errors.append(error(model, model.decompress(np.asarray(Z), times), run))
     row = {"n": n, "fit s": fitting, "warm fit s": fitting_warm, "operators s": building}
-    row |= {"operators GiB": peak / 2**20, "compile s": first - ours, "advance ms": 1e3 * ours}
+    row |= {"operators GiB": added / 2**20, "compile s": first - ours, "advance ms": 1e3 * ours}
     row |= {"full ms": 1e3 * theirs, "ratio": theirs / ours, "error": max(errors)}
     results.add("beside the full model", row)
 
@@ -167,14 +167,14 @@ def on_finite_elements(results, n, seed):
             break
 
 
-def _reset_peak():
+def reset_peak():
     """On Linux, let the peak memory start again from the present use. Returns it, in KiB."""
     with open("/proc/self/clear_refs", "w") as file:
         file.write("5")
-    return _peak()
+    return peak()
 
 
-def _peak():
+def peak():
     with open("/proc/self/status") as file:
         return int(file.read().split("VmHWM:")[1].split()[0])
 

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from grassgeo._basis.model.arguments import accept_first, check_one_state, real_numbers
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._basis.model.phases import phase_dtype
+from grassgeo._data.snapshots.lazy import fetch
 from grassgeo._data.snapshots.times import check_forward, check_run_times
 from grassgeo._host.arrays import SnapshotsLike, TimesLike, is_jax, is_traced
 from grassgeo._host.devices import known
@@ -23,6 +24,7 @@ from grassgeo._linalg.trees import STATIC, PyTree, library
 from grassgeo._public import public_in
 from grassgeo._rom.galerkin import solving, trust
 from grassgeo._rom.galerkin.full import FullModel
+from grassgeo._rom.galerkin.hyper import hyper_reduced
 from grassgeo._rom.galerkin.inputs import Inputs, Steady, inputs_of
 from grassgeo._rom.galerkin.system import System
 
@@ -58,9 +60,9 @@ class GalerkinModel:
         """
         basis = self.basis
         Z, basis_tau = basis._timing.split_phase(solved_coordinates(self, first, t, args), t)
-        fields = basis._on_host().snapshots(
-            basis._segments.decompress(Z, basis_tau), basis._layout.time_axis
-        )
+        modes = basis._on_host()
+        weights = modes.alike(basis._segments.decompress(Z, basis_tau))
+        fields = modes.snapshots(weights, basis._layout.time_axis)
         return jnp.asarray(fields) if is_jax(first) else basis._layout.present(fields, t)
 
     def advance(
@@ -108,6 +110,24 @@ class GalerkinModel:
         if not basis._timing.has_clocks:
             pace = jnp.ones(np.size(z) - len(x), x.dtype)
         return jnp.concatenate([slope[: basis.rank] * (basis._typical_norm / window.span), pace])
+
+    def hyper_reduce(
+        self, runs: SnapshotsLike, t: TimesLike, args: Any = None, *, points: int | None = None
+    ) -> "GalerkinModel":
+        """This model, with `rhs` evaluated at only a few points in each segment.
+
+        The points and what they need of the field are found from the JAX program of `rhs`, which
+        must be local: no FFT, linear solve or sum over the field. No step has the field's size.
+
+        Args:
+            runs, t: as for `fit_dynamics`, and usually those of the fit. One run can be enough.
+            args: a sequence with those of each run, or None if all had the default.
+            points: in each segment. By default the fewest that hold the projected `rhs` to about
+                0.01 % on samples that were not fitted.
+        """
+        projected, full = hyper_reduced(self._full, runs, t, args, self._or_default(None), points)
+        system = dataclasses.replace(self._system, projected=projected)
+        return GalerkinModel(system, self._args, full)
 
     def __repr__(self) -> str:
         return f"GalerkinModel({self.basis._headline()}, {self._full.reduction})"
@@ -216,10 +236,13 @@ def solved_coordinates(
     tau = rom._checked_tau(t)
     timing.window.normalize(t)  # raises for numbers in place of dates, which the result needs
     inputs = rom._inputs(args, tau)
-    given = accept_first(basis, first, t)
-    weights = basis._on_host().overlaps(given)
+    given, modes = accept_first(basis, first, t), basis._on_host()
+    state = modes.encoding.encode(np.moveaxis(fetch(given.values), given._time_axis, -1), float)
+    if not np.isfinite(state).all():
+        modes.check_finite(given)
+    weights = (modes.vectors.T @ modes.alike(state)).astype(float)
     basis_tau = timing.tau_of_run(weights, tau[:1])
     z = basis._segments.compress(weights, basis_tau)
-    trust.warn_of_first_state(basis, given, basis._segments.decompress(z, basis_tau), tau[0])
+    trust.warn_of_first_state(basis, state, basis._segments.decompress(z, basis_tau), tau[0])
     x = rom._state(timing.with_phase(z, basis_tau)[:, 0])
     return rom._coordinates(rom._solved(x, tau, inputs).astype(float), tau)

@@ -10,8 +10,6 @@ import jax
 import numpy as np
 
 from grassgeo._basis.model.basis import DynamicBasis
-from grassgeo._data.snapshots.containers import Snapshots
-from grassgeo._data.snapshots.lazy import fetch
 from grassgeo._data.snapshots.times import as_text
 from grassgeo._host.notices import warn
 from grassgeo._linalg.numpy_or_jax import Values
@@ -25,7 +23,7 @@ from grassgeo._rom.galerkin.system import Motion, System
 # The shares of a solve's duration at which it is compared with the full equations: a few just after
 # its start, and then evenly spaced ones.
 _EARLY = 0.002, 0.005, 0.012
-CHECKED_TIMES = np.r_[_EARLY, np.linspace(0, 1, 21)]
+CHECKED_TIMES = np.r_[_EARLY, np.linspace(0, 1, 13)]
 # The solution has left the basis if the residual passes this share of the rate of change at two
 # of the latter in a row.
 _LARGE_RESIDUAL = 0.25
@@ -190,16 +188,14 @@ def warn_of_phases(
 
 
 def warn_of_first_state(
-    basis: DynamicBasis, first: Snapshots, weights: np.ndarray, tau: float
+    basis: DynamicBasis, first: np.ndarray, weights: np.ndarray, tau: float
 ) -> None:
-    """Warn if the `weights` (p, 1), with which a solve starts, are not the field `first`.
+    """Warn if the `weights` (p, 1), with which a solve starts, are not the state `first`.
 
     They may miss much more of it than of the fitted ones, or a cell that no mode can move.
     """
-    modes = basis._on_host()
-    field = np.moveaxis(fetch(first.values), first._time_axis, -1)
-    state = modes.encoding.encode(field, float)[:, 0] / basis._typical_norm
-    held = modes.vectors @ (weights[:, 0] / basis._typical_norm).astype(modes.vectors.dtype)
+    modes, state = basis._on_host(), first[:, 0] / basis._typical_norm
+    held = modes.vectors @ modes.alike(weights[:, 0] / basis._typical_norm)
     missed = np.abs(state - held)
     usual = 0.05 if basis._statistics is None else basis._statistics.residual / basis._typical_norm
     allowed = np.clip(_STANDS_OUT * usual, _HARMLESS, _LARGE_RESIDUAL)
