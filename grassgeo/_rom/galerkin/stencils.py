@@ -11,18 +11,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from grassgeo._rom.galerkin import pairs
 from grassgeo._rom.galerkin.program import Program, Step
+from grassgeo._rom.galerkin.rewrites import rewritten
 
 _WIDEST = 128  # the most entries that one may be made of in one operation
 _ELEMENTWISE = re.compile(
     "add|add_any|sub|mul|div|rem|neg|abs|sign|max|min|clamp|select_n|floor|ceil|round|nextafter|"
     "pow|integer_pow|square|r?sqrt|cbrt|exp|exp2|expm1|log|log1p|logistic|a?(sin|cos|tan)h?|atan2|"
     "erfc?|erf_inv|(l|di|poly)gamma|igammac?|bessel_i[01]e|real|imag|complex|conj|is_finite|"
-    "eq|ne|lt|le|gt|ge|and|or|xor|not|shift_.*|convert_element_type|stop_gradient|reduce_precision"
+    "(eq|lt|le)(_to)?|ne|gt|ge|and|or|xor|not|shift_.*|"
+    "convert_element_type|stop_gradient|reduce_precision"
 )
 _MOVES = re.compile(
     "slice|pad|concatenate|split|(un)?stack|reshape|squeeze|transpose|rev|tile|broadcast_in_dim|"
@@ -129,7 +132,7 @@ class Stencils:
         """`_results`, which keep the derivatives that a `custom_jvp` gives them."""
         if step.name != "custom_jvp_call":
             return self._results(step, operands)
-        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.equation.invars]
+        shapes = _shapes_of_operands(step)
         varying = [
             index
             for index in range(step.equation.params["num_consts"], len(shapes))
@@ -164,18 +167,25 @@ class Stencils:
             return step(*operands)
         if (results := self._local(step, operands, shapes[0] if shapes else ())) is not None:
             return results
-        if max([*sizes, *map(math.prod, shapes)]) > self._widest:
+        if max([*sizes, *map(math.prod, shapes)]) <= self._widest:
+            return [  # anything may be done with a few numbers, such as args
+                self._add(Operation(lambda *x, i=i: step(*x)[i], operands, whole=True), shape)
+                for i, shape in enumerate(shapes)
+            ]
+        if (simpler := rewritten(step)) is None:
             return [Coupled(step)] * len(shapes)
-        return [  # anything may be done with a few numbers, such as args
-            self._add(Operation(lambda *x, i=i: step(*x)[i], operands, whole=True), shape)
-            for i, shape in enumerate(shapes)
+        program = Program.of(simpler, *_shapes_of_operands(step))
+        return [
+            Coupled(Step(x.step.equation, step.origin)) if isinstance(x, Coupled) else x
+            for x in program.interpret(self._with_slopes, _same, operands, "custom_jvp_call")
         ]
 
     def _local(self, step: Step, operands: list[Any], shape: tuple[int, ...]) -> list[Any] | None:
         """The results, of which the first has this `shape`, if each entry is made of a few."""
         name, params = step.name, step.equation.params
         indices = range(len(operands))[_MOVES_BY_INDEX.get(name, slice(0))]
-        has_fixed_indices = not any(isinstance(operands[i], Entries) for i in indices)
+        is_varying = [isinstance(x, Entries) for x in operands]
+        has_fixed_indices = not any(is_varying[i] for i in indices)
         if _MOVES.fullmatch(name) or (name in _MOVES_BY_INDEX and has_fixed_indices):
             moved = [x if i in indices else self._numbers(x) for i, x in enumerate(operands)]
             if name == "gather" and params["fill_value"] is not None:
@@ -186,10 +196,19 @@ class Stencils:
             return [Entries(np.asarray(x)) for x in step(*moved)]
         if _ELEMENTWISE.fullmatch(name):
             return [self._elementwise(lambda *x: step(*x)[0], operands, shape)]
+        if name == "gather" and params["slice_sizes"] == (1,) and not is_varying[0]:  # a table
+            rules = {x: params[x] for x in ("mode", "fill_value")}
+
+            def look_up(index: jax.Array) -> jax.Array:
+                return jnp.asarray(operands[0]).at[index].get(**rules, wrap_negative_indices=False)
+
+            return [
+                self._elementwise(look_up, [Entries(operands[1].numbers.reshape(shape))], shape)
+            ]
 
         if (combined := _COMBINED.fullmatch(name)) is not None:
             reduction = _REDUCTIONS.get(combined[1], combined[1])
-            if len(operands) > 1 and isinstance(operands[1], Entries):
+            if any(is_varying[1:2]):  # a scatter to places that vary
                 return None
             members = np.concatenate([self._numbers(x).ravel() for x in operands[::2]])
             return self._groups(reduction, members, pairs.targets(step, operands), shape)
@@ -226,6 +245,10 @@ class Stencils:
             return None
         members = members[np.argsort(targets, stable=True)]
         return [self._add(Groups(reduction, members, np.r_[0, np.cumsum(counts)]), shape)]
+
+
+def _shapes_of_operands(step: Step) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.equation.invars]
 
 
 def _same(constant: Any) -> Any:

@@ -51,6 +51,13 @@ ON_ALL = {
     "nested": lambda q, a: jax.jit(lambda x: jax.nn.softplus(x) + jax.nn.relu(x) - rounded(x))(q),
     "complex": lambda q, a: (jnp.exp(1j * q) * (a[0] + 2j)).imag,
     "a few numbers": lambda q, a: q * jnp.interp(a[0], np.arange(99.0), np.cos(np.arange(99))),
+    "cases": lambda q, a: (
+        jnp.select([q < -0.3, q < 0.4], [q, q * q], a[0]) + jnp.piecewise(q, [q < 0], [jnp.sin, 2])
+    ),
+    "branch": lambda q, a: lax.cond(a[1] > 0, lambda: 2 * q, lambda: jnp.roll(q, 1)),
+    "loop": lambda q, a: lax.scan(lambda c, x: (a[0] * c + x, c * x), q[0], q, reverse=True)[1],
+    "table": lambda q, a: jnp.interp(q, np.linspace(-1, 1, 99), np.cos(np.arange(99) / 30)),
+    "running": lambda q, a: lax.cumsum(q, reverse=True) / 3 + q.argmin(axis=0) / 3,
     "unused": lambda q, a: (jnp.fft.fft(q), q + jnp.linalg.solve(jnp.diag(a), q[:2, 4])[0])[1],
 }
 ON_A_ROW = {
@@ -110,6 +117,7 @@ def test_random_programs(seed):
         (lambda q: jnp.cumsum(q), "cumsum"),
         (lambda q: np.ones((N, N)) @ q, "dot_general"),
         (lambda q: q[q.astype(int)], "gather"),
+        (lambda q: lax.fori_loop(0, 2, lambda _, x: x / x.max(), q), "reduce_max"),
     ],
 )
 def test_what_couples_the_field_is_refused_with_its_line(function, name):
