@@ -16,7 +16,7 @@ import grassgeo
 from bench import common, equations
 
 POD_RANKS = 10, 15, 20, 30, 40, 60, 80, 120
-FAMILIES = "pulse", "burgers", "speeds", "gusts", "shocks", "humps"
+FAMILIES = "burgers", "speeds", "shocks", "pulse", "gusts", "humps"
 
 
 def fitted(problem):
@@ -46,7 +46,7 @@ def warm_seconds(function, *arguments, repeats=15):
 
 
 def measure(model, problem, degree):
-    """The worst error of `predict` over the unseen runs, and the warm time of one `advance`."""
+    """The worst error of `predict` over the unseen runs, and a function that times `advance`."""
     rom = grassgeo.galerkin(model, problem.rhs, degree=degree, args=problem.test_args[0])
     times = problem.times
     errors = [
@@ -54,7 +54,7 @@ def measure(model, problem, degree):
         for run, args in zip(problem.test, problem.test_args)
     ]
     z = model.compress(problem.test[0, ..., 0], times[0])
-    return max(errors), warm_seconds(jax.jit(lambda z: rom.advance(z, times)), z)
+    return max(errors), lambda: warm_seconds(jax.jit(lambda z: rom.advance(z, times)), z)
 
 
 def beside_pod(results, name, seeds):
@@ -63,7 +63,7 @@ def beside_pod(results, name, seeds):
     ours, seconds = measure(model, problem, problem.degree)
     others = [equations.PROBLEMS[name](seed) for seed in seeds[1:]]
     worst = [ours, *(measure(fitted(other), other, other.degree)[0] for other in others)]
-    row = {"problem": name, "errors": ", ".join(f"{x:.2g}" for x in worst), "ms": 1e3 * seconds}
+    row = {"problem": name, "errors": ", ".join(f"{x:.2g}" for x in worst), "ms": 1e3 * seconds()}
 
     centred = np.hstack(problem.train) - model.reference[:, None]
     modes = np.linalg.svd(centred, full_matrices=False).U
@@ -75,12 +75,12 @@ def beside_pod(results, name, seeds):
             return measure(pod_basis(model, modes, rank), problem, degree)
 
     same, same_seconds = pod(6 + problem.align)
-    row |= {"POD, as many": same, "its ms": 1e3 * same_seconds}
+    row |= {"POD, as many": same, "its ms": 1e3 * same_seconds()}
     for rank in POD_RANKS:
         theirs, their_seconds = pod(rank)
         if theirs <= ours:
             break
-    row |= {"modes to match": rank, "their error": theirs, "their ms": 1e3 * their_seconds}
+    row |= {"modes to match": rank, "their error": theirs, "their ms": 1e3 * their_seconds()}
     results.add("beside POD-Galerkin", row)
 
 
@@ -183,13 +183,14 @@ def main():
     parser = common.arguments(__doc__)
     parser.add_argument("--only", choices=["blob", "pod", "plume"], help="one comparison")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of the runs")
+    parser.add_argument("--families", nargs="+", default=FAMILIES, choices=FAMILIES)
     options = parser.parse_args()
     results = common.Results()
     parts = [options.only] if options.only else ["blob", "pod", "plume"]
     if "blob" in parts:
         on_finite_elements(results, 48 if options.quick else 96, options.seeds[0])
     jax.config.update("jax_enable_x64", True)
-    for name in FAMILIES[: 2 if options.quick else None] if "pod" in parts else ():
+    for name in options.families[: 2 if options.quick else None] if "pod" in parts else ():
         beside_pod(results, name, options.seeds[: 1 if options.quick else None])
     for n in () if "plume" not in parts else (128,) if options.quick else (128, 256):
         beside_the_full_model(results, n)

@@ -81,53 +81,63 @@ def pod_deim(problem, modes, reactions):
     return advance, predict
 
 
-def beside_the_full_model(results, n, seed, with_deim):
+def calls_at(results, n, seed, with_deim):
+    """By their names, the calls to time on `kernel`, each with its worst error."""
     problem = equations.kernel(seed, n)
     times, first, args = problem.times, problem.test[0, ..., 0], problem.test_args[0]
-    full = warm_seconds(problem.solve, first, args, repeats=5)
+    runs = warm_seconds(problem.solve, first, args, repeats=5) * len(problem.train)
     fitting, model = common.timed(fitted, problem)
     rom = grassgeo.galerkin(model, problem.rhs, args=args)
     before = reset_peak()
     building, fast = common.timed(rom.hyper_reduce, problem.train, times, problem.train_args)
-    row = {"n": n, "runs s": full * len(problem.train), "fit s": fitting}
-    results.add("building", row | {"hyper_reduce s": building, "GiB": (peak() - before) / 2**20})
+    row = {"n": n, "runs s": runs, "fit s": fitting, "hyper_reduce s": building}
+    row["GiB"] = (peak() - before) / 2**20
 
-    def report(name, call, errors):
-        row = {"n": n, "call": name, "first s": common.timed(call)[0]}
-        row["ms"] = 1e3 * warm_seconds(call)
-        results.add("kernel", row | {"full over it": 1e3 * full / row["ms"], "error": errors.max()})
-
-    results.add("kernel", {"n": n, "call": "the full model", "ms": 1e3 * full})
     predict, z = predictor(fast, problem), model.compress(first, times[0])
-    cold = common.timed(predict, first, args)[0]
-    ours = errors_of(predict, model, problem)
-    with warnings.catch_warnings(action="ignore"):
-        report(f"predict, after {cold:.2g} s", lambda: predict(first, args), ours)
     advance = jax.jit(lambda args: fast.advance(z, times, args))
-    report("advance", lambda: advance(args), ours)
-    if not with_deim:
-        return
+    row["first predict s"] = common.timed(predict, first, args)[0]
+    results.add("before the timing", row | {"first advance s": common.timed(advance, args)[0]})
+    ours = errors_of(predict, model, problem).max()
+    calls = {
+        "the full model": (lambda: problem.solve(first, args), 0.0),
+        "predict": (lambda: predict(first, args), ours),
+        "advance": (lambda: advance(args), ours),
+    }
+    return calls | (deim_calls(problem, model, ours) if with_deim else {})
 
-    snapshots = np.hstack(problem.train.reshape(len(problem.train), n * n, -1))
+
+def deim_calls(problem, model, ours):
+    """Those of POD-DEIM with our number of coordinates, and at our error."""
+    first, args, calls = problem.test[0, ..., 0], problem.test_args[0], {}
+    snapshots = np.hstack(problem.train.reshape(len(problem.train), first.size, -1))
     modes = leading_modes(snapshots)
     reactions = leading_modes(np.asarray(equations.burning(snapshots, 4)))
     for rank in POD_RANKS:
         peers = [pod_deim(problem, modes[:, :rank], reactions[:, : k * rank]) for k in (1, 2, 3)]
-        errors = [np.nan_to_num(errors_of(peer[1], model, problem), nan=np.inf) for peer in peers]
-        best = int(np.argmin(np.max(errors, axis=1)))
-        if rank == POD_RANKS[0] or errors[best].max() <= ours.max():
-            name, z = (
-                f"POD-DEIM {rank}, {(best + 1) * rank} points",
-                first.ravel() @ modes[:, :rank],
-            )
-            report(
-                f"{name}: advance",
-                functools.partial(peers[best][0], jnp.asarray(z), args),
-                errors[best],
-            )
-            report(f"{name}: predict", functools.partial(peers[best][1], first, args), errors[best])
-        if errors[best].max() <= ours.max():
+        errors = [errors_of(predict, model, problem).max() for _, predict in peers]
+        best = int(np.argmin(np.nan_to_num(errors, nan=np.inf)))
+        if rank == POD_RANKS[0] or errors[best] <= ours:
+            name = f"POD-DEIM, {rank} modes and {(best + 1) * rank} points"
+            (advance, predict), z = peers[best], jnp.asarray(first.ravel() @ modes[:, :rank])
+            calls[f"{name}: advance"] = functools.partial(advance, z, args), errors[best]
+            calls[f"{name}: fields"] = functools.partial(predict, first, args), errors[best]
+        if errors[best] <= ours:
             break
+    return calls
+
+
+def beside_the_full_model(results, sizes, seed):
+    """The calls take turns, so that a change in the machine's speed meets them all."""
+    calls = {
+        (n, name): both
+        for n in sizes
+        for name, both in calls_at(results, n, seed, with_deim=n == sizes[-1]).items()
+    }
+    rounds = [[warm_seconds(call, repeats=5) for call, _ in calls.values()] for _ in range(7)]
+    seconds = dict(zip(calls, np.median(rounds, axis=0)))
+    for (n, name), own in seconds.items():
+        row = {"n": n, "call": name, "ms": 1e3 * own, "error": calls[n, name][1]}
+        results.add("kernel", row | {"full over it": seconds[n, "the full model"] / own})
 
 
 def main():
@@ -136,9 +146,8 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of the runs")
     options = parser.parse_args()
     results = common.Results()
-    sizes = (128,) if options.quick else (128, 256)
-    for n in sizes if options.only != "error" else ():
-        beside_the_full_model(results, n, options.seeds[0], with_deim=n == sizes[-1])
+    if options.only != "error":
+        beside_the_full_model(results, (128,) if options.quick else (128, 256), options.seeds[0])
     for name in PROBLEMS[: 1 if options.quick else None] if options.only != "time" else ():
         for seed in options.seeds[: 1 if options.quick else None]:
             beside_the_full_rhs(results, name, seed)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import grassgeo
-from bench import families, rivals
+from bench import equations, families, rivals
 from grassgeo import examples, plot
 
 
@@ -50,6 +50,24 @@ def unseen_run() -> Figure:
         lower.plot(x, fields[:, -1], "C3", label="predicted")
         lower.set_xlabel("x")
         lower.legend(loc="upper left")
+    return figure
+
+
+def travelling_points() -> Figure:
+    flame = equations.kernel()
+    basis = grassgeo.fit_runs(flame.train, flame.times, rank=6)
+    rom = grassgeo.galerkin(basis, flame.rhs)
+    system = rom.hyper_reduce(flame.train, flame.times, flame.train_args)._system
+    run, figure = flame.test[0], Figure((10, 2.8), layout="constrained")
+    phases = basis.compress(run, flame.times)[-1] / np.ptp(flame.times)
+    for ax, index in zip(figure.subplots(1, 4), (2, 25, 50, 75)):
+        entries = system.projected.entries[
+            np.searchsorted(system.segments.knots[1:-1], phases[index])
+        ]
+        ax.imshow(run[..., index].T, "Oranges", vmin=0, vmax=1.6, origin="lower")
+        ax.plot(*np.unravel_index(entries, run.shape[:2]), "k.", markersize=3)
+        ax.set(title=f"t = {flame.times[index]:g}", xticks=[], yticks=[])
+    figure.suptitle(f"The {len(entries)} of {run[..., 0].size:,} cells at which rhs is evaluated")
     return figure
 
 
@@ -154,6 +172,14 @@ def overfitting() -> Figure:
 
 
 if __name__ == "__main__":
-    every = unseen_run, turning_column, turning_mode, segments_joining, gaps, overfitting
+    every = (
+        unseen_run,
+        travelling_points,
+        turning_column,
+        turning_mode,
+        segments_joining,
+        gaps,
+        overfitting,
+    )
     for draw in [draw for draw in every if draw.__name__ in sys.argv or len(sys.argv) == 1]:
         draw().savefig(Path(__file__).with_name(draw.__name__.replace("_", "-") + ".png"), dpi=90)

@@ -46,7 +46,8 @@ def riemannian(
     The state is that of `optimiser`, and is not transported: momentum stays as it was gathered at
     earlier frames. That matters only when single steps are long; `riemannian_adam` does transport
     it. Only the parameters stay orthonormal, and not a copy or an average of them in the state, as
-    in `optax.contrib.schedule_free`; docs/jax.md has the remedy.
+    in `optax.contrib.schedule_free`. To use such an average, apply to the parameters the update of
+    `riemannian(optax.identity()).update(optax.tree.sub(average, params), (), params)`.
 
     Args:
         optimiser: such as `optax.sgd(0.1, momentum=0.9)` or `optax.lion(1e-3)`.
