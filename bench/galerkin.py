@@ -94,13 +94,11 @@ def beside_the_full_model(results, n):
     building, rom = common.timed(grassgeo.galerkin, model, problem.rhs, degree=2, args=args)
     added = peak() - before
     z = model.compress(run[..., 0], times[0])
-    first = common.timed(rom.advance, z, times, args)[0]
+    advance = jax.jit(lambda z: rom.advance(z, times, args))
+    first = common.timed(advance, z)[0]
     substeps = equations.plume_substeps(n)
     full = jax.jit(lambda q: equations.simulate(problem.rhs, q, times, args, substeps))
-    ours, theirs = (
-        warm_seconds(rom.advance, z, times, args),
-        warm_seconds(full, run[..., 0], repeats=3),
-    )
+    ours, theirs = warm_seconds(advance, z), warm_seconds(full, run[..., 0], repeats=3)
     errors = []
     for run, args in zip(problem.test, problem.test_args):
         Z = rom.advance(model.compress(run[..., 0], times[0]), times, args)
