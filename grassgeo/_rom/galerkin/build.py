@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -104,7 +103,7 @@ def _operators(full: FullModel, degree: int, args: PyTree) -> tuple[Operators, F
         check_precision(full.basis, np.float32)
     check_polynomial(program, sampler, degree, args)
     operators = reduced_operators(full.basis, sampler, degree, args)
-    traced: dict[Hashable, Traced] = {shapes_of(args): Traced(sampler, uses_time=False)}
+    traced = {shapes_of(args): Traced(sampler, uses_time=False)}
     check = functools.partial(_check_operators, operators)
     return operators, dataclasses.replace(
         full, traced=traced, check=check, reduction=f"degree={degree}"

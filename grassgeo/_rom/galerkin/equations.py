@@ -66,12 +66,13 @@ class Equations:
             program = Program.of(self.rhs.value, *arguments)
         except Exception as error:
             raise Untraceable(
-                f"JAX cannot trace rhs(t, q, args) for q of shape {q.shape}: "
-                f"{type(error).__name__}: {str(error).partition(chr(10))[0]} If it is a polynomial "
-                "in q, give its degree, with which it may be NumPy and SciPy. Else write it with "
-                "jax.numpy, without a Python `if` on values, and with arrays as args."
-                + " If it needs args, give them."
+                "If rhs needs args, give them. "
                 * (args is None)
+                + f"JAX cannot trace rhs(t, q, args) for q of shape {q.shape} "
+                f"({type(error).__name__}: {str(error).partition(chr(10))[0]}). If it is a "
+                "polynomial in q, give its degree, with which it may be NumPy and SciPy. Else, and "
+                "for hyper_reduce, write it with jax.numpy, without a Python `if` on values, and "
+                "with arrays as args."
             ) from error
         self.check_result(jax.tree.unflatten(program.code.result, program.code.jaxpr.out_avals))
         return program

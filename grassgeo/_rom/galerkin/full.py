@@ -1,7 +1,7 @@
 """What a `GalerkinModel` keeps on the host: the full equations, for checking args and solutions."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +42,7 @@ class FullModel:
     equations: Equations
     mass: Mass | None
     args: Callable[..., PyTree] | None
-    traced: dict[Hashable, Traced] = dataclasses.field(default_factory=dict)
+    traced: dict[tuple[Any, ...], Traced] = dataclasses.field(default_factory=dict)
     check: Callable[[Samples], None] | None = None
     reduction: str = "degree=None"
 
@@ -52,9 +52,10 @@ class FullModel:
         kinds = [jnp.result_type(x).kind for x in jax.tree.leaves(args) if self.check is None]
         if (shapes := (*shapes_of(args), *kinds)) not in self.traced:
             if self.check is not None:
+                given, own = (jax.tree.unflatten(x[0], x[1:]) for x in (shapes, *self.traced))
                 raise ValueError(
-                    f"args has the shapes {shapes}, but the model was reduced for "
-                    f"{next(iter(self.traced))}. Give args like those, or reduce it again."
+                    ("No args were given" if args is None else f"args has the shapes {given}")
+                    + f", but the model was reduced for the shapes {own}. Give args in that form."
                 )
             program = self.equations.program(args)
             sampler = Sampler.compiled(self.equations, program)

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ from grassgeo._host.progress import progress, stage
 from grassgeo._linalg.numpy_or_jax import Values, product
 from grassgeo._linalg.trees import PyTree
 from grassgeo._rom.galerkin.equations import Untraceable
-from grassgeo._rom.galerkin.full import FullModel, Traced, shapes_of
+from grassgeo._rom.galerkin.full import FullModel, shapes_of
 from grassgeo._rom.galerkin.program import Program, shape_of
 from grassgeo._rom.galerkin.restriction import restrict
 from grassgeo._rom.galerkin.sampling import AllModes
@@ -112,7 +112,7 @@ def hyper_reduced(
     needed, function = restrict(stencils, entries)
     modes = AllModes.of(basis)
     frames = [modes.rows(own) @ frame for own, frame in zip(needed, basis._segments.frames)]
-    traced: dict[Hashable, Traced] = {shapes_of(example): whole}
+    traced = {shapes_of(example): whole}
     check = functools.partial(_warn_of_points, basis)
     full = dataclasses.replace(
         full, traced=traced, check=check, reduction=f"points={entries.shape[1]}"
@@ -131,6 +131,8 @@ def _args_of_runs(args: Any, count: int) -> list[Callable[[float], PyTree]]:
 
     def at(own: Any, t: float) -> PyTree:
         values = own(t) if callable(own) else own
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(values)):
+            raise ValueError(f"The args of a run are not finite: {values}. Leave that run out.")
         return jax.tree.map(lambda x: np.asarray(x, np.result_type(np.asarray(x), float)), values)
 
     each = args if isinstance(args, list | tuple) else np.asarray(args)
@@ -242,7 +244,8 @@ def _warn_of_points(basis: DynamicBasis, samples: Samples) -> None:
     sizes = np.linalg.norm(samples.rates, axis=1)
     misses = np.linalg.norm(samples.motion.rate - samples.rates, axis=1)
     shares = misses / np.maximum(sizes, max(np.median(sizes), 1))
-    if np.count_nonzero(is_far := shares > _TOO_FAR) > 1:
+    is_far = shares > _TOO_FAR
+    if shares[is_far].sum() > 2 * _TOO_FAR:  # at two times, or twice as much at one
         warn(
             f"From {time_text(basis, samples.tau[is_far].min())} the points no longer stand for "
             f"the whole rhs: they miss up to {shares.max():.0%} of it. Give hyper_reduce runs with "

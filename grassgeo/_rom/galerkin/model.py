@@ -112,7 +112,12 @@ class GalerkinModel:
         return jnp.concatenate([slope[: basis.rank] * (basis._typical_norm / window.span), pace])
 
     def hyper_reduce(
-        self, runs: SnapshotsLike, t: TimesLike, args: Any = None, *, points: int | None = None
+        self,
+        runs: SnapshotsLike,
+        t: TimesLike | None = None,
+        args: Any = None,
+        *,
+        points: int | None = None,
     ) -> "GalerkinModel":
         """This model, with `rhs` evaluated at only a few points in each segment.
 
@@ -121,7 +126,8 @@ class GalerkinModel:
 
         Args:
             runs, t: as for `fit_dynamics`, and usually those of the fit. One run can be enough.
-            args: a sequence with those of each run, or None if all had the default.
+            args: a sequence with those of each run, or None if all had the default. All later
+                `args` must have their form.
             points: in each segment. By default the fewest that hold the projected `rhs` to about
                 0.01 % on samples that were not fitted.
         """
@@ -140,7 +146,7 @@ class GalerkinModel:
         is_judged = not _is_in_trace(system, x, tau, inputs)
         times = xp.maximum(tau, tau[0])
         if is_judged:
-            times = np.r_[times, np.interp(trust.CHECKED_TIMES, [0, 1], [times[0], times.max()])]
+            times = np.r_[times, trust.checked_times(system, times, inputs)]
         times = times.astype(x.dtype)
         order = xp.argsort(times, stable=True)
         stops = xp.sort(times[: len(tau)]) if varies else None

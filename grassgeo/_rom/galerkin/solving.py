@@ -6,6 +6,7 @@ states in those of a typical one.
 """
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -90,21 +91,24 @@ def _go_on(
     if stops is not None:
         controller = diffrax.ClipStepSizeController(controller, step_ts=lax.stop_gradient(stops))
     saved = diffrax.SubSaveAt(ts=jnp.clip(wanted, first, last)), diffrax.SubSaveAt(t1=True)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_slope),
-        method,
-        first,
-        last,
-        _LONGEST_STEP / 10,
-        so_far.x,
-        (system, inputs),
-        saveat=diffrax.SaveAt(subs=saved),
-        stepsize_controller=controller,
-        event=diffrax.Event(lambda t, y, args, **_: ~(jnp.linalg.norm(y) < so_far.limit)),
-        max_steps=(_IMPLICIT_STEPS if is_stiff else _EXPLICIT_STEPS)
-        + (0 if stops is None else 2 * len(stops)),
-        throw=False,
-    )
+    with warnings.catch_warnings():
+        # Only constants of rhs may be complex: the state is real.
+        warnings.filterwarnings("ignore", "Complex dtype support")
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(_slope),
+            method,
+            first,
+            last,
+            _LONGEST_STEP / 10,
+            so_far.x,
+            (system, inputs),
+            saveat=diffrax.SaveAt(subs=saved),
+            stepsize_controller=controller,
+            event=diffrax.Event(lambda t, y, args, **_: ~(jnp.linalg.norm(y) < so_far.limit)),
+            max_steps=(_IMPLICIT_STEPS if is_stiff else _EXPLICIT_STEPS)
+            + (0 if stops is None else 2 * len(stops)),
+            throw=False,
+        )
     (states, (x,)), (_, (tau,)) = solution.ys, solution.ts
     states = jnp.where((is_open & (wanted > first))[:, None], states, so_far.states)
     tau, x = jnp.where(is_open, tau, so_far.tau), jnp.where(is_open, x, so_far.x)

@@ -65,7 +65,7 @@ class System:
     mass: tuple[Values, Values] | None  # B in each frame, (m, 2r, 2r), and its inverse
     window: Window = dataclasses.field(metadata=STATIC)  # over numbers
 
-    def time(self, tau: Array) -> Array:
+    def time(self, tau: Values) -> Values:
         """The user's time at `tau`."""
         return float(self.window.origin) + self.window.span * tau
 

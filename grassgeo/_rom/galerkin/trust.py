@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from grassgeo._basis.model.basis import DynamicBasis
 from grassgeo._data.snapshots.times import as_text
 from grassgeo._host.notices import warn
+from grassgeo._linalg.arithmetic import nonzero
 from grassgeo._linalg.numpy_or_jax import Values
 from grassgeo._linalg.trees import PyTree, take
 from grassgeo._rom.galerkin.inputs import Inputs, Steady
@@ -23,7 +25,7 @@ from grassgeo._rom.galerkin.system import Motion, System
 # The shares of a solve's duration at which it is compared with the full equations: a few just after
 # its start, and then evenly spaced ones.
 _EARLY = 0.002, 0.005, 0.012
-CHECKED_TIMES = np.r_[_EARLY, np.linspace(0, 1, 13)]
+_EVEN = np.linspace(0, 1, 13)
 # The solution has left the basis if the residual passes this share of the rate of change at two
 # of the latter in a row.
 _LARGE_RESIDUAL = 0.25
@@ -136,6 +138,25 @@ class Judge(NamedTuple):
     def _as_change(self, rates: np.ndarray) -> np.ndarray:
         """Values of F (k, n) as rates of change of the state: roughly, by a lumped mass matrix."""
         return rates if self.mass is None else rates * self.mass.inverse_of_lumped
+
+
+def checked_times(system: System, tau: np.ndarray, inputs: Inputs) -> np.ndarray:
+    """Where to judge a solve over the times `tau`. One is moved to where args are most unusual."""
+    early, even = (tau[0] + np.ptp(tau) * np.array(shares) for shares in (_EARLY, _EVEN))
+    if not isinstance(inputs, Steady):
+        unusual = tau[int(_most_unusual(inputs, system.time(tau)))]
+        even[1 + np.abs(even[1:] - unusual).argmin()] = unusual if unusual > tau[0] else even[1]
+    return np.r_[early, even]
+
+
+@jax.jit
+def _most_unusual(inputs: Inputs, times: Values) -> jax.Array:
+    """The index of the time at which an entry of args is the most mean deviations off its mean."""
+    scores = jnp.zeros(len(times))
+    for leaf in jax.tree.leaves(jax.vmap(inputs.__call__)(times)):
+        off = jnp.abs(leaf - leaf.mean(axis=0)).reshape(len(times), -1)
+        scores = jnp.maximum(scores, (off / nonzero(off.mean(axis=0))).max(axis=1, initial=0))
+    return scores.argmax()
 
 
 @jax.jit

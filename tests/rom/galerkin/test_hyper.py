@@ -98,6 +98,17 @@ def test_one_geodesic_of_one_run_with_weights_scales_and_masks():
     assert_same_field(rom, rom.hyper_reduce(run, TIMES), run, {"rate": 31.0})
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_complex_field():
+    def rhs(t, q, _):
+        return (3j + 1j * jnp.abs(q) ** 2) * q
+
+    run = FIRST[:, None] * np.exp((3j + 1j * FIRST[:, None] ** 2) * TIMES)
+    fast = galerkin(fit(run, TIMES, rank=4), rhs).hyper_reduce(run, TIMES)
+    assert error(fast.predict(run[:, 0], TIMES), run) < 3e-3
+
+
 def test_a_mass_matrix_and_a_given_number_of_points():
     mass = scipy.sparse.diags_array([1 / 6, 2 / 3, 1 / 6], offsets=[-1, 0, 1], shape=(N, N))
     rom = galerkin(models()[0].basis, flame, args=33.0, mass=mass)
@@ -106,14 +117,19 @@ def test_a_mass_matrix_and_a_given_number_of_points():
     assert_same_field(rom, fast, runs()[1], 31.0)
 
 
-def test_args_that_no_run_had_are_warned_of():
+def brief(t):
+    return jnp.array([33.0, 30 * jnp.exp(-(((t - 0.125) / 0.005) ** 2))])
+
+
+@pytest.mark.parametrize("args", [np.array([33.0, 3]), *slow(brief)])
+def test_args_that_no_run_had_are_warned_of(args):
     def rhs(t, u, args):
         return flame(t, u, args[0]) - args[1] * u * np.exp(-(((X - 0.1) / 0.05) ** 2))
 
     rom = galerkin(models()[0].basis, rhs, args=np.array([33.0, 0]))
     fast = rom.hyper_reduce(runs(), TIMES, np.c_[RATES, 0 * RATES])
     with pytest.warns(GrassgeoWarning) as caught:
-        fast.predict(FIRST, TIMES, np.array([33.0, 3]))
+        fast.predict(FIRST, TIMES, args)
     assert any("points no longer stand for" in str(each.message) for each in caught)
 
 
@@ -137,7 +153,7 @@ def test_bad_input():
         (lambda: in_numpy.hyper_reduce(runs(), TIMES), "degree.*no step has the size"),
         (lambda: rom.hyper_reduce(runs(), TIMES, RATES[:3]), r"each run \(4 here\)"),
         (lambda: rom.hyper_reduce(runs(), TIMES, [1, 2, 3, np.ones(2)]), "differ in their shapes"),
-        (lambda: rom.hyper_reduce(runs(), TIMES, RATES * np.nan), "not finite"),
+        (lambda: rom.hyper_reduce(runs(), TIMES, [1, 2, 3, np.nan]), "not finite"),
         (lambda: rom.hyper_reduce(runs(), TIMES, RATES, points=0), "points must be"),
         (lambda: rom.hyper_reduce(runs()[:, 1:], TIMES, RATES), "shape"),
         (lambda: fast.predict(FIRST, TIMES, np.ones(2)), "was reduced for"),
