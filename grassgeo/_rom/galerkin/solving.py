@@ -22,7 +22,9 @@ _TOLERANCE = 1e-5  # of a step, relative to a typical state
 _LONGEST_STEP = 0.005  # where the equations vary in time, so that no brief change is stepped over
 _EXPLICIT_STEPS = 4096  # besides those that the given times force
 _IMPLICIT_STEPS = 2**15
-_FORCED = 0.02  # the error that a step may have where the time is too coarse for a shorter one
+# How many tolerances a step may be off where the time is too coarse for a shorter one, if explicit
+# and if implicit.
+_FORCED = 20, 2000
 _NEWTON_ITERATIONS = 3
 BLOWN_UP = 1e6  # times a typical state, or the first one if that is larger
 
@@ -78,15 +80,13 @@ def _go_on(
     diffrax = require("diffrax", "equations")
     is_open = ~so_far.is_done & so_far.is_bounded
     first, last = so_far.tau, jnp.where(is_open, wanted[-1], so_far.tau)
-    method, control = _stiff_method() if is_stiff else (diffrax.Tsit5(), diffrax.PIDController)
-    # Only the implicit method may force a step that is too long, as across a jump of an input.
+    method = _stiff_method() if is_stiff else diffrax.Tsit5()
     shortest = 4 * float(jnp.finfo(wanted.dtype).eps) * jnp.maximum(jnp.abs(wanted).max(), 0.1)
-    controller = control(
+    controller = _controller(is_stiff)(
         rtol=_TOLERANCE,
         atol=_TOLERANCE / BLOWN_UP * so_far.limit,
         dtmin=lax.stop_gradient(shortest),
         dtmax=None if stops is None else _LONGEST_STEP,
-        force_dtmin=is_stiff,
     )
     if stops is not None:
         controller = diffrax.ClipStepSizeController(controller, step_ts=lax.stop_gradient(stops))
@@ -116,8 +116,8 @@ def _go_on(
     return Solved(states, tau, x, so_far.limit, is_done)
 
 
-def _stiff_method() -> tuple[Any, Any]:
-    """Kvaerno's method of order 3, and the class of its controller.
+def _stiff_method() -> Any:
+    """Kvaerno's method of order 3.
 
     It takes a fixed number of Newton iterations: Diffrax's test of convergence is on the rates,
     whose round-off in a stiff system passes any tolerance. An iteration that has not converged
@@ -129,19 +129,34 @@ def _stiff_method() -> tuple[Any, Any]:
         def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
             return state.step >= _NEWTON_ITERATIONS, state.result
 
+    return diffrax.Kvaerno3(root_finder=Newton(_TOLERANCE, _TOLERANCE))
+
+
+def _controller(is_stiff: bool) -> Any:
+    """The class of a controller that takes steps of the least length only while that is safe.
+
+    The explicit method must stay near its tolerance. The implicit one may cross a jump of an input,
+    or a transient that is briefer than a step. But if it moves against the slope, it has jumped
+    over a blow-up.
+    """
+    diffrax = require("diffrax", "equations")
+
     class Controller(diffrax.PIDController):  # type: ignore[name-defined]
         def adapt_step_size(self, *step: Any) -> Any:
-            """Stop at a forced step that is far off and against the slope: it jumped a blow-up."""
             tau, _, before, after, args, error = step[:6]
             is_kept, *others, result = super().adapt_step_size(*step)
-            is_near = jnp.linalg.norm(error) < _FORCED / _TOLERANCE * self.atol
-            fails = (
-                is_kept & ~is_near & ~(jnp.sum((after - before) * _slope(tau, before, args)) > 0)
+            tolerance = self.atol + self.rtol * jnp.abs(before).max()
+            is_safe = jnp.abs(error).max() < _FORCED[is_stiff] * tolerance
+            if is_stiff:
+                is_safe |= jnp.sum((after - before) * _slope(tau, before, args)) > 0
+            stop = diffrax.RESULTS.dt_min_reached
+            return (
+                is_kept & is_safe,
+                *others,
+                diffrax.RESULTS.where(is_kept & ~is_safe, stop, result),
             )
-            result = diffrax.RESULTS.where(fails, diffrax.RESULTS.dt_min_reached, result)
-            return is_kept & ~fails, *others, result
 
-    return diffrax.Kvaerno3(root_finder=Newton(_TOLERANCE, _TOLERANCE)), Controller
+    return Controller
 
 
 def _slope(tau: Array, x: Array, args: tuple[System, Inputs]) -> Array:

@@ -54,7 +54,9 @@ def test_an_unseen_run():
 
 
 @pytest.mark.slow
-def test_args_that_vary_in_time():
+def test_args_that_vary_in_time(monkeypatch):
+    monkeypatch.delattr("grassgeo._rom.galerkin.solving._stiff_method")  # long to compile
+
     def rate(t):
         return 32 + 7 * jnp.sin(9 * t)
 
@@ -68,7 +70,7 @@ def test_no_step_has_the_size_of_the_field():
     assert not re.search(rf"[\[,]({N}|{N + 1}|{N + 2})[\],]", str(program))
 
 
-@pytest.mark.parametrize("substeps", [2, *slow(None)])
+@pytest.mark.parametrize("substeps", [*slow(2), pytest.param(None, marks=pytest.mark.figures)])
 def test_jit_vmap_and_grad(substeps):
     fast = models()[1]
     z = fast.basis.compress(FIRST, 0.0)
