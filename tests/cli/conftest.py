@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.helpers import waves
+from tests.helpers import command, waves
 
 
 @pytest.fixture
@@ -12,7 +12,7 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     np.save("u.npy", waves())
 
-    def command(line, fails=False):
+    def run(line, fails=False):
         status, (out, err) = command(line.split()), capsys.readouterr()
         assert bool(status) == fails, err
         if fails:
@@ -20,4 +20,4 @@ def cli(tmp_path, monkeypatch, capsys):
             return message
         return json.loads(out) if "--json" in line else out
 
-    return command
+    return run

@@ -15,6 +15,7 @@ RUNS, PARAMETERS = family()
 ALL = xr.DataArray(RUNS, {"time": T, "x": np.linspace(0, 6, 24)}, ("member", "x", "time"), "u")
 
 
+@pytest.mark.slow
 def test_from_files_to_a_prediction(cli):
     for index, run in enumerate(ALL):
         run.T.to_netcdf(f"run{index}.nc")
@@ -120,6 +121,7 @@ def test_rows_are_paired_with_files(cli):
     )
 
 
+@pytest.mark.slow
 def test_align(cli):
     runs, parameters = unlike_speeds()
     np.savez("all.npz", u=runs, t=T, p=parameters)

@@ -28,6 +28,7 @@ def path(request):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [TAUS, TAUS[0]], ids=["each", "shared"])
 def test_minibatches_match_a_loop(path, tau):
     basis = jax.jit(path.basis)

@@ -30,6 +30,7 @@ def trained(optimiser, geodesic, steps):
     return point, values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "inner",
     [optax.sgd(0.3, momentum=0.9), optax.lion(0.01), optax.contrib.muon(0.05), optax.lbfgs()],

@@ -4,11 +4,12 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, long_cases
+
+NOTEBOOKS = [(path,) for path in sorted(ROOT.glob("notebooks/*.ipynb"), reverse=True)]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", long_cases(*NOTEBOOKS, slow=2), ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = NotebookClient(nbformat.read(path, 4), timeout=400).execute()

@@ -101,7 +101,7 @@ def probed(Y, tau, **options):
 gradient = jax.jit(jax.grad(probed, (0, 1), has_aux=True))
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_gradients_match_refits_for_short_and_for_wide_turns(x64):
     rng = np.random.default_rng(2)
     along, shift = rng.normal(size=(8, 40)), 0.1 * rng.normal(size=40)

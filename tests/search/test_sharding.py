@@ -7,7 +7,9 @@ from tests.helpers import python
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("part", ["explicit", "not explicit"])
+@pytest.mark.parametrize(
+    "part", [pytest.param("explicit", marks=pytest.mark.figures), "not explicit"]
+)
 def test_on_a_mesh(part):
     """Layouts do not depend on how well the code is optimised, which is most of the time."""
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

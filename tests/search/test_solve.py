@@ -121,6 +121,7 @@ def test_mistakes_with_jax_name_their_remedy():
         solve(KEY, Y, TAU, 2, init=Y)
 
 
+@pytest.mark.slow
 def test_a_weak_rotation_beside_a_strong_one_is_found_from_every_key():
     errors = [float(solve(jax.random.key(seed), Y, TAU, 2).error) for seed in range(16)]
     assert max(errors) < 1.02 * min(errors)

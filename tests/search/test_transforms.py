@@ -27,7 +27,7 @@ def probed(Y, tau, key=KEY):
 gradient = jax.jit(jax.grad(probed, (0, 1), has_aux=True))
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_gradients_match_refits_behind_a_network(x64):
     rng = np.random.default_rng(2)
     weights, direction = np.eye(8) + 0.2 * rng.normal(size=(8, 8)), rng.normal(size=(8, 8))
@@ -50,6 +50,7 @@ def test_gradients_match_refits_behind_a_network(x64):
     assert_allclose(moving.restarts.error, slopes, rtol=1e-4)
 
 
+@pytest.mark.figures
 @pytest.mark.parametrize(
     "data",
     [
@@ -60,13 +61,12 @@ def test_gradients_match_refits_behind_a_network(x64):
     ],
     ids=["tied", "zero angles", "rank deficient", "zero"],
 )
-@pytest.mark.slow
 def test_gradients_stay_finite(x64, data):
     slopes, _ = gradient(jnp.asarray(data), jnp.asarray(TAU))
     assert all(np.abs(slope).max() < 1e4 for slope in slopes)
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_vmap_of_grad_over_keys_and_data_matches_a_loop_and_compiles_once(x64):
     keys, batch = jax.random.split(KEY, 2), np.stack([features(seed)[0] for seed in range(2)])
 
@@ -94,8 +94,8 @@ def test_new_data_or_tolerances_compile_nothing(x64, caplog):
     assert not [line for line in caplog.messages if "solve" in line]
 
 
+@pytest.mark.figures
 @pytest.mark.parametrize(("wide", "solver"), [(True, "cg"), (False, "cg"), (True, "adam")])
-@pytest.mark.slow
 def test_float32_stays_float32_under_strict_promotion(wide, solver):
     def error(Y, tau):
         solution = solve(KEY, Y, tau, 2, solver=solver)

@@ -103,7 +103,7 @@ def test_warping_finds_the_cheapest_rising_matches(seed):
     assert tuple(match_in_order(run, template, np.zeros(7))) == best
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_long_runs_need_no_matrix_of_all_pairs():
     times = np.linspace(0, 1, 12_000)
     frequencies = 400, 420, 440

@@ -95,7 +95,7 @@ def test_the_layer_and_galerkin_start_anywhere_too():
     assert errors.max() < 1.5 * np.median(errors) < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_windows_of_one_wake_forecast_its_rest(data):
     """The recipe in docs/prediction.md."""
     Q, t = cases.cylinder()[:2]

@@ -129,6 +129,7 @@ def test_sweep_with_holdout():
     assert_allclose([rows[2].error, rows[2].holdout_error], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_target_error_gives_the_smallest_rank():
     model = fit(Q, T, target_error=0.2)
     assert model.rank == 2 and model.projection_error(Q, T) <= 0.2 < model.report.pod_2r_error * 3

@@ -47,6 +47,7 @@ def test_a_mask_gives_the_errors_of_a_fit_without_those_snapshots():
     assert_allclose(report.holdout_error, alone.projection_error(Q[:, MASK], T[MASK]), 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options"),
     [

@@ -50,7 +50,9 @@ def test_a_sweep_compares_numbers_of_segments():
 
 @pytest.mark.parametrize(
     ("name", "targets"),
-    long_cases(("burgers", (0.022, 0.003)), ("pulse", (0.026, 0.0032)), ("ripple", (0.041, 0.017))),
+    long_cases(
+        ("burgers", (0.022, 0.003)), ("pulse", (0.026, 0.0032)), ("ripple", (0.041, 0.017)), slow=0
+    ),
 )
 def test_many_segments_on_the_families(name, targets):
     runs = families.FAMILIES[name]()
@@ -81,7 +83,7 @@ def test_the_bisection_does_not_cross_the_limit_of_wide_turns():
     assert _least_count(lambda count: False, 2, 49) is None
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_a_target_on_the_travelling_pulse_takes_the_fewest_segments():
     snapshots, times = cases.split("transport")[0][:2]
     model = fit(snapshots, times, rank=4, target_error=0.09, segments="auto", reference="zero")

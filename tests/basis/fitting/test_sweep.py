@@ -47,9 +47,7 @@ assert len({row.error for row in together}) == 3
 """
 
 
-@pytest.mark.parametrize(
-    ("count", "segments"), long_cases((40, 8), (33_000, 1), (40, "auto"), slow=2)
-)
+@pytest.mark.parametrize(("count", "segments"), long_cases((40, 8), (33_000, 1), (40, "auto")))
 def test_seeds_share_all_devices_and_give_what_they_give_alone(count, segments):
     done = python("-c", ON_TWO_DEVICES, str(count), str(segments), JAX_NUM_CPU_DEVICES="2")
     assert done.returncode == 0, done.stderr
@@ -73,6 +71,7 @@ def test_the_table_and_the_picture_give_median_and_range(result):
     assert (band.min(), *ax.lines[0].get_ydata(), band.max()) == tuple(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("runs", "options"),
     [

@@ -162,7 +162,7 @@ def test_the_phase_of_single_fields():
     assert_allclose(phase(model.layer, q, 5.0), phase(model.layer, q), atol=1e-5)  # no other match
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_near_picks_the_period():
     x, t = 2 * np.pi * np.arange(64)[:, None] / 64, T
 

@@ -132,6 +132,7 @@ def test_float32_pressure_fits_as_well_as_its_fluctuation():
     assert_allclose(*errors, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [200, 30])
 def test_singular_values_down_to_1e_minus_12(size):
     rng = np.random.default_rng(0)

@@ -57,7 +57,7 @@ def test_runs_with_times_of_their_own(rom):
     assert_allclose(found.predict(truth[:, 0], T), truth, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_advance_is_pure_jax(rom):
     z = rom.basis.compress(damped_waves(NEW, T), T)
     batch = np.linspace(0.5, 1, 100, dtype="f4")[:, None] * z[:, 0].astype("f4")

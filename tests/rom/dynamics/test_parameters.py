@@ -114,6 +114,7 @@ def test_the_estimate_grows_outside_the_range(rom):
     assert np.all(np.diff(estimates) > 0) and estimates[-1] > 30 * estimates[0]
 
 
+@pytest.mark.slow
 def test_few_runs_are_interpolated_and_not_averaged():
     """Leaving out either of two of four runs is an extrapolation, which favours the mean run."""
     x = np.linspace(0, 1, 48)[:, None]

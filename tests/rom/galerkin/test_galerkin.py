@@ -81,7 +81,7 @@ def by_hand(model, rhs, z, times, args, substeps=4):
 
 @pytest.mark.filterwarnings("ignore:The solution")
 @pytest.mark.parametrize("degree", [None, 3])
-@pytest.mark.parametrize("kind", ["one geodesic", "mixed"])
+@pytest.mark.parametrize("kind", ["one geodesic", *slow("mixed")])
 def test_against_a_numpy_loop(kind, degree, x64):
     """Weights, scales, a mask, complex values, two references, and args that vary in time."""
     model, t = model_of(kind), T[::3]
@@ -113,7 +113,7 @@ def test_one_run_is_enough():
     assert error(carried("one run").predict(2 * NEW[:, 0], T), 2 * NEW) < 0.03
 
 
-@pytest.mark.parametrize("degree", [1, *slow(None)])
+@pytest.mark.parametrize("degree", slow(1, None))
 def test_the_phase_stops_and_turns_back(degree):
     def wind(t):
         return 3 * jnp.cos(t - 2)
@@ -125,6 +125,7 @@ def test_the_phase_stops_and_turns_back(degree):
     assert_allclose(phases, 2 + 3 / 1.5 * np.sin(T - 2), atol=0.03)  # a typical speed is 1.5
 
 
+@pytest.mark.slow
 def test_predict_does_not_depend_on_the_times_asked_for():
     rom = carried("aligned")
     every, few = rom.predict(NEW[:, 0], T), rom.predict(NEW[:, 0], T[[0, -1, 7]])
@@ -151,6 +152,7 @@ def test_jit_vmap_and_grad(x64):
     assert_allclose(jax.jacfwd(last, 2)(rom, z, 0.3).sum(), of_gust, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["one run", "aligned"])
 def test_operators_have_nothing_of_the_size_of_the_field(kind):
     rom = carried(kind)
@@ -179,6 +181,7 @@ def test_dates_and_labels():
     assert fields.dims == run.dims and np.all(fields.time == days) and error(fields, run) < 0.03
 
 
+@pytest.mark.slow
 def test_warnings_name_the_time():
     def reversing(t):
         return jnp.where(t < 3.5, 1.5, -1.5)
@@ -281,6 +284,7 @@ def test_other_bad_input():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rhs", "message"),
     [

@@ -11,8 +11,9 @@ import scipy
 
 from bench import equations
 from grassgeo import GrassgeoWarning, fit, fit_runs, galerkin
-from tests.helpers import slow
 from tests.rom.galerkin.test_galerkin import error
+
+pytestmark = pytest.mark.slow
 
 N = 211
 X, TIMES = (np.arange(N) + 0.5) / N, np.linspace(0, 1, 41)
@@ -53,7 +54,6 @@ def test_an_unseen_run():
     assert re.search(r"points=\d+\)", repr(fast))
 
 
-@pytest.mark.slow
 def test_args_that_vary_in_time(monkeypatch):
     monkeypatch.delattr("grassgeo._rom.galerkin.solving._stiff_method")  # long to compile
 
@@ -70,7 +70,7 @@ def test_no_step_has_the_size_of_the_field():
     assert not re.search(rf"[\[,]({N}|{N + 1}|{N + 2})[\],]", str(program))
 
 
-@pytest.mark.parametrize("substeps", [*slow(2), pytest.param(None, marks=pytest.mark.figures)])
+@pytest.mark.parametrize("substeps", [2, pytest.param(None, marks=pytest.mark.figures)])
 def test_jit_vmap_and_grad(substeps):
     fast = models()[1]
     z = fast.basis.compress(FIRST, 0.0)
@@ -100,7 +100,7 @@ def test_one_geodesic_of_one_run_with_weights_scales_and_masks():
     assert_same_field(rom, rom.hyper_reduce(run, TIMES), run, {"rate": 31.0})
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 @pytest.mark.filterwarnings("error")
 def test_a_complex_field():
     def rhs(t, q, _):
@@ -123,7 +123,9 @@ def brief(t):
     return jnp.array([33.0, 30 * jnp.exp(-(((t - 0.125) / 0.005) ** 2))])
 
 
-@pytest.mark.parametrize("args", [np.array([33.0, 3]), *slow(brief)])
+@pytest.mark.parametrize(
+    "args", [np.array([33.0, 3]), pytest.param(brief, marks=pytest.mark.figures)]
+)
 def test_args_that_no_run_had_are_warned_of(args):
     def rhs(t, u, args):
         return flame(t, u, args[0]) - args[1] * u * np.exp(-(((X - 0.1) / 0.05) ** 2))
@@ -165,13 +167,8 @@ def test_bad_input():
             call()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        *slow("mesh"),
-        *(pytest.param(x, marks=pytest.mark.figures) for x in ("arrhenius", "kernel", "shocks")),
-    ],
-)
+@pytest.mark.figures
+@pytest.mark.parametrize("name", ["mesh", "arrhenius", "kernel", "shocks"])
 def test_as_accurate_as_the_full_rhs(name):
     with jax.enable_x64(True):
         problem = equations.PROBLEMS[name](1)

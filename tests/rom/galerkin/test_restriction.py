@@ -98,6 +98,7 @@ def check(names, seed):
     return needed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_each_operation(name):
     assert check([name], 0).shape[1] <= 35

@@ -53,6 +53,7 @@ def test_finite_elements_in_scipy(mass):
     assert "[40" not in program and ",40]" not in program
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [None, 1])
 def test_the_residual_with_a_mass_matrix_is_orthogonal_to_the_turning_basis(degree, x64):
     model, matrix, z = rod(2), jnp.asarray(STIFFNESS.toarray()), np.array([1.0, -0.5, 0.3])
@@ -81,7 +82,7 @@ def test_stiff_systems():
         assert error(rod().decompress(np.asarray(advance(k)), TIMES), truth) < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_two_times_give_the_answer_and_the_gradient_of_many():
     rom = carried("aligned")
     z = rom.basis.compress(NEW[:, 0], T[0])
@@ -91,7 +92,7 @@ def test_two_times_give_the_answer_and_the_gradient_of_many():
     assert slope == pytest.approx(np.ptp(T) / 1.5, rel=0.03)  # the phase goes at wind / 1.5
 
 
-@pytest.mark.parametrize("xp", [np, *slow(jnp)])
+@pytest.mark.parametrize("xp", slow(np, jnp))
 def test_a_brief_gust_between_given_times(xp):
     start, width = 3.01, 1e-3
     t = np.sort(np.r_[T, start, start + width])
@@ -103,6 +104,7 @@ def test_a_brief_gust_between_given_times(xp):
     assert error(carried("aligned").predict(truth[:, 0], t, wind), truth) < 0.02
 
 
+@pytest.mark.slow
 def test_advance_warns_and_does_not_go_back():
     rom = carried("aligned")
     z = rom.basis.compress(NEW[:, 0], T[0])
@@ -132,6 +134,7 @@ def test_products_in_rhs_ask_for_full_precision():
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "background"), [(1e20, 0), (1e-22, 0), (0.1, 1e5)])
 def test_fields_of_any_size(size, background):
     model = fit(background + size * NEW, T, rank=3, segments=8)
@@ -154,6 +157,7 @@ def test_a_sparse_matrix_in_args_is_refused_by_name():
             galerkin(rod(), lambda t, q, A: A @ q, degree=1, args=matrix)
 
 
+@pytest.mark.slow
 def test_the_checks_take_little_more_memory_than_the_result():
     x = np.linspace(0, 1, 200_000)[:, None]
     run = sum(np.exp(-k * k * TIMES / 9) * np.sin(k * np.pi * x) for k in (1, 2))
@@ -177,7 +181,7 @@ def test_without_diffrax_the_extra_is_named(monkeypatch):
         galerkin(model_of("one run"), advection)
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_a_string_needs_scale_axis_and_is_told_so():
     second = 41**2 * (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40))
     matrix = np.block([[0 * second, np.eye(40)], [second, -0.2 * np.eye(40)]])
@@ -194,7 +198,7 @@ def test_a_string_needs_scale_axis_and_is_told_so():
     assert error(predicted(scale_axis=0), run) < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.figures
 def test_a_sudden_start_is_warned_of():
     problem = equations.piston()
     rom = galerkin(fit_runs(problem.train, problem.times, rank=6), problem.rhs)
