@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from grassgeo._linalg.trees import PyTree
-from grassgeo._rom.galerkin.program import Program, Step, depends_on
+from grassgeo._rom.galerkin.program import Program, Step, steps_from
 from grassgeo._rom.galerkin.sampling import Sampler
 
 # The primitives that branch, or that become constant to round-off.
@@ -23,7 +23,7 @@ _NO_POLYNOMIALS = re.compile(
 
 def uses_time(program: Program, args: PyTree) -> bool:
     """Whether t enters the result of the `program` of rhs(t, q, args)."""
-    return depends_on(program, [True, False, *[False] * len(jax.tree.leaves(args))])
+    return bool(steps_from(program, [True, False, *[False] * len(jax.tree.leaves(args))]))
 
 
 def check_polynomial(program: Program | None, sampler: Sampler, degree: int, args: PyTree) -> None:
@@ -45,8 +45,7 @@ def check_polynomial(program: Program | None, sampler: Sampler, degree: int, arg
 
 def _first_branch(program: Program, marked: list[bool]) -> Step | None:
     """The first step that is no polynomial in the `marked` arguments."""
-    steps: list[Step] = []
-    depends_on(program, marked, lambda step, _: steps.append(step) or ())  # type: ignore[func-returns-value]
+    steps = steps_from(program, marked)
 
     def is_squared(value: Any) -> bool:
         """Whether only even powers are taken of `value`, as in abs(q) ** 2."""

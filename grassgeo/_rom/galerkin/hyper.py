@@ -179,6 +179,7 @@ def _drawn(
     Z = np.array([[np.interp(tau, run.tau, row) for row in run.Z] for run in runs])
 
     def some_runs(gaps: np.ndarray) -> np.ndarray:
+        """For each sample, a random one of the runs that come nearest to its tau."""
         return np.argmax((gaps == gaps.min(axis=0)) * (1 + rng.random(gaps.shape)), axis=0)
 
     def between(a: np.ndarray, b: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -190,6 +191,7 @@ def _drawn(
     y = basis._segments.at(segment, fractions).in_frame(z + jitter * rng.normal(size=z.shape)).T
 
     def inputs() -> tuple[np.ndarray, PyTree]:
+        """For each sample, the time and the args of any run when it is nearest to that tau."""
         own = [runs[index] for index in some_runs(0 * gaps)]
         t = [run.t[np.abs(run.tau - at).argmin()] for run, at in zip(own, tau)]
         return np.array(t), jax.tree.map(

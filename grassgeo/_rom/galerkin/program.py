@@ -157,24 +157,19 @@ def _interpret(
     return list(map(read, jaxpr.outvars))
 
 
-def depends_on(program: Program, marked: list[bool], notice: Rule | None = None) -> bool:
-    """Whether the result depends on the `marked` leaves of the arguments.
-
-    `notice` is shown each step on the way from them to the result, with which of its operands do.
-    """
-    steps: list[tuple[Step, list[Any]]] = []
+def steps_from(program: Program, marked: list[bool]) -> list[Step]:
+    """The steps, in order, on the way from the `marked` leaves of the arguments to the result."""
+    steps: list[Step] = []
 
     def rule(step: Step, operands: list[Any]) -> list[Any]:
         """A value is None, or else the numbers of the steps that lead to it from those leaves."""
         earlier = [x for x in operands if x is not None]
-        steps.append((step, [x is not None for x in operands]))
+        steps.append(step)
         own = frozenset([len(steps) - 1]).union(*earlier) if earlier else None
         return [own] * len(step.equation.outvars)
 
     results = program.interpret(rule, lambda _: None, [frozenset() if x else None for x in marked])
-    for index in sorted(frozenset().union(*filter(None, results))) if notice else ():
-        notice(*steps[index])  # type: ignore[misc]
-    return any(result is not None for result in results)
+    return [steps[index] for index in sorted(frozenset().union(*filter(None, results)))]
 
 
 def shape_of(array: Any) -> jax.ShapeDtypeStruct:
